@@ -1,0 +1,1 @@
+"""Who decides: prosumers, producers, flywheel substations and the market."""

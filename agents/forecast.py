@@ -1,0 +1,82 @@
+"""Forecasts of loads and renewable power. A forecaster learns actual values only from past meter readings."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import lfilter
+
+from dercosim.models.arrays import Floats
+from dercosim.models.clock import Clock
+from dercosim.models.plant import Conditions, Reading
+
+
+class Forecaster:
+    """Uses the given forecast where there is one, and elsewhere persistence: the same time on the last day seen."""
+
+    def __init__(self, clock: Clock, given: Floats, past: Floats, opening: Floats, *, update: bool) -> None:
+        """`given` spans the clock's series and `past` its history, both with NaN where they have no value.
+
+        `opening` is the reading as the run starts. Until a day has been seen, persistence holds the last reading.
+        """
+        self._clock, self._given, self._update = clock, given, update
+        self._seen = np.full_like(given, np.nan)
+        self._seen[:, : clock.history] = past
+        self._latest = opening
+
+    def observe(self, step: int, actual: Floats) -> None:
+        self._seen[:, self._clock.span(step, step + 1)] = self._latest = actual
+
+    def predict(self, now: int, first: int, end: int) -> Floats:
+        """The steps from `first` up to `end`, as foreseen when step `now` begins."""
+        forecast = self._given[:, self._clock.span(first, end)].copy()
+        if np.isnan(forecast).any():
+            forecast = np.where(np.isnan(forecast), self._recall(self._clock.last_known(first, end, now)), forecast)
+            forecast = np.where(np.isnan(forecast), self._latest, forecast)
+        if self._update and first == now:
+            # Tziovani 2023, section 4.5.4: P(t + 1) ← (A(t) + P(t + 1))/2.
+            measured = self._recall(np.array([now - 1]))
+            forecast[:, :1] = np.where(np.isnan(measured), forecast[:, :1], (forecast[:, :1] + measured) / 2)
+        return forecast
+
+    def error(self, now: int, first: int, end: int) -> Floats:
+        """By how much a past forecast fell short of what was then measured."""
+        return self._recall(np.arange(first, end)) - self.predict(now, first, end)
+
+    def _recall(self, steps: np.ndarray) -> Floats:
+        columns = steps + self._clock.history
+        return np.where(columns >= 0, self._seen[:, np.maximum(columns, 0)], np.nan)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The forecasters of a group of sites."""
+
+    load_kw: Forecaster
+    load_kvar: Forecaster
+    available_kw: Forecaster
+
+    def observe(self, step: int, reading: Reading) -> None:
+        self.load_kw.observe(step, reading.load_kw)
+        self.load_kvar.observe(step, reading.load_kvar)
+        self.available_kw.observe(step, reading.pv_kw + reading.curtailed_kw)
+
+    def predict(self, now: int, end: int) -> Conditions:
+        return Conditions(*(part.predict(now, now, end) for part in (self.load_kw, self.load_kvar, self.available_kw)))
+
+
+def noise(clock: Clock, seed: int, names: Sequence[str], correlation_h: float) -> Floats:
+    """Autoregressive noise of unit variance over the clock's series, with one stream for each name.
+
+    It is drawn outward from the start, so a name's noise depends neither on other names nor on the series' length.
+    """
+    kept = np.exp(-clock.hours / correlation_h)
+    rows = np.empty((len(names), clock.history + clock.reach))
+    for row, name in zip(rows, names, strict=True):
+        ahead, behind = np.random.default_rng([seed, zlib.crc32(name.encode())]).spawn(2)
+        before = [kept * ahead.normal()]
+        for rng, part in (ahead, row[clock.history :]), (behind, row[: clock.history][::-1]):
+            if part.size:
+                part[:], _ = lfilter([np.sqrt(1 - kept**2)], [1, -kept], rng.normal(size=part.size), zi=before)
+    return rows

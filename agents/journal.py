@@ -1,0 +1,19 @@
+"""Things that users must hear of, with where and when they happened."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Event(NamedTuple):
+    step: int
+    kind: str
+    where: str
+    what: str
+
+
+class Journal:
+    def __init__(self) -> None:
+        self.events: list[Event] = []
+
+    def note(self, step: int, kind: str, places: Iterable[str], what: str) -> None:
+        self.events += [Event(step, kind, str(where), what) for where in places]

@@ -1,0 +1,70 @@
+"""The general local solver: any agent's cvxpy statement with the signal's pull added."""
+
+import threading
+from typing import Any, Literal
+
+import cvxpy as cp
+
+from dercosim.agents.contract import Problem, Schedule, Signal
+
+Method = Literal["clarabel", "osqp"]
+
+_OPTIONS: dict[Method, dict[str, Any]] = {
+    "clarabel": {"solver": cp.CLARABEL},
+    "osqp": {"solver": cp.OSQP, "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 200_000, "polishing": False},
+}
+# cvxpy numbers its objects through shared counters, so only one thread may build a model at a time.
+_MODELLING = threading.Lock()
+
+
+class SolveError(RuntimeError):
+    """A solver ended without an optimum."""
+
+
+def solve(model: cp.Problem, solver: str, **options: Any) -> bool:
+    """Solve, and say whether to full accuracy. Raises SolveError with the solver's reason.
+
+    This takes the steps of `model.solve` one by one, because that warns, and threads cannot filter warnings apart.
+    """
+    try:
+        data, chain, inverse = model.get_problem_data(solver, canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts=options)
+        solution = chain.invert(chain.solve_via_data(model, data, warm_start=True, solver_opts=options), inverse)
+    except cp.SolverError as error:
+        raise SolveError("numerical failure") from error
+    if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise SolveError(solution.status)
+    model.unpack(solution)
+    return bool(solution.status == cp.OPTIMAL)
+
+
+class ProximalSolver:
+    """Compiles a problem once. Each call then only updates the solver's objective."""
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self._options = _OPTIONS[method]
+        with _MODELLING:
+            statement = problem.statement(cones=method != "osqp")
+            self._read = statement.schedule
+            offer = problem.offer()
+            # Solvers' tolerances are absolute, so power is measured in the site's own size.
+            self._size_kw = float(max(offer.flexible_kw.max(), offer.flexible_kvar.max())) or 1.0
+            self._origin = offer.p_kw, offer.q_kvar
+            self._rho = [cp.Parameter(offer.p_kw.shape, nonneg=True) for _ in "pq"]
+            self._pull = [cp.Parameter(offer.p_kw.shape) for _ in "pq"]
+            cost, constraints = statement.cost / (problem.hours * self._size_kw), list(statement.constraints)
+            for net, origin, rho, pull in zip(
+                (statement.p_kw, statement.q_kvar), self._origin, self._rho, self._pull, strict=True
+            ):
+                moved = cp.Variable(origin.shape)
+                constraints.append(moved == (net - origin) / self._size_kw)
+                cost += cp.sum(cp.multiply(rho, cp.square(moved))) / 2 - cp.sum(cp.multiply(pull, moved))
+            self._model = cp.Problem(cp.Minimize(cost), constraints)
+            self._model.get_problem_data(self._options["solver"], canon_backend=cp.SCIPY_CANON_BACKEND)
+
+    def __call__(self, signal: Signal) -> Schedule:
+        for axis, (rho, target) in enumerate([(signal.rho_p, signal.target_kw), (signal.rho_q, signal.target_kvar)]):
+            self._rho[axis].value = rho * self._size_kw
+            self._pull[axis].value = rho * (target - self._origin[axis])
+        if not solve(self._model, **self._options):
+            raise SolveError(cp.OPTIMAL_INACCURATE)
+        return self._read()

@@ -1,0 +1,90 @@
+"""The substation's two levels of control above the flywheel's own (Tziovani 2023, section 5.4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dercosim.agents.journal import Journal
+from dercosim.agents.proximal import SolveError
+from dercosim.agents.substation.mpc import LexicographicMpc, Outlook
+from dercosim.models.arrays import Floats
+from dercosim.models.flywheel import Flywheel
+
+
+@dataclass(frozen=True)
+class Substation:
+    name: str
+    flywheel: Flywheel
+    initial_kwh: float
+    is_site: bool  # it takes part in the coordination, rather than following it
+    lowest_kw: float | None  # the transformer's limits; if None, a follower keeps to the transformer's rating
+    highest_kw: float | None
+    reserve_soc: float  # μ and η of eq. 5.10
+    reserve_from: float
+    horizon_s: int
+
+
+@dataclass(frozen=True)
+class Briefing:
+    """What the coordination expects at the transformer, with one value a control step."""
+
+    first: int  # step
+    flow_kw: Floats
+    lowest_kw: Floats  # the flows that its rating allows
+    highest_kw: Floats
+
+
+@dataclass(frozen=True)
+class Order:
+    """The MPC's first step."""
+
+    power_kw: float
+    net_load_kw: float
+    lowest_kw: float
+    highest_kw: float
+
+    def revised_kw(self, net_load_kw: float) -> float:
+        """The secondary controller, Algorithm 5: keep the flow within its limits, or no further out than planned."""
+        planned_kw = self.net_load_kw + self.power_kw
+        lowest_kw, highest_kw = min(planned_kw, self.lowest_kw), max(planned_kw, self.highest_kw)
+        return min(max(self.power_kw, lowest_kw - net_load_kw), highest_kw - net_load_kw)
+
+
+def reserve_share(net_load_kw: Floats, highest_kw: Floats, start: float) -> Floats:
+    """Eq. 5.10 over μ: it rises from 0 to 1 as the load goes from the share `start` of the limit to the limit."""
+    loading = np.divide(net_load_kw, highest_kw, out=np.ones_like(net_load_kw), where=highest_kw > 0)
+    return np.clip((loading - start) / (1 - start), 0, 1)
+
+
+class Tertiary:
+    """Turns the coordination's latest plan into the MPC's outlook."""
+
+    def __init__(self, substation: Substation, step_s: int, mpc_step_s: int, journal: Journal) -> None:
+        self._substation, self._step_s, self._mpc_step_s, self._journal = substation, step_s, mpc_step_s, journal
+        self._steps = max(substation.horizon_s // mpc_step_s, 1)
+        self._mpc = LexicographicMpc(substation.flywheel, mpc_step_s / 3600, self._steps, tracking=substation.is_site)
+
+    def order(self, time_s: int, energy_kwh: float, briefing: Briefing, plan_kw: Floats | None) -> Order:
+        substation = self._substation
+        steps = (time_s + self._mpc_step_s * np.arange(self._steps)) // self._step_s - briefing.first
+        steps = steps[steps < len(briefing.flow_kw)]
+        plan_kw = None if plan_kw is None else plan_kw[steps]
+        net_load_kw = briefing.flow_kw[steps] - (0 if plan_kw is None else plan_kw)
+
+        def limit_kw(own_kw: float | None, rated_kw: Floats, none_kw: float) -> Floats:
+            if own_kw is None and not substation.is_site:
+                return rated_kw[steps]
+            return np.full(len(steps), none_kw if own_kw is None else own_kw)
+
+        lowest_kw = limit_kw(substation.lowest_kw, briefing.lowest_kw, -np.inf)
+        highest_kw = limit_kw(substation.highest_kw, briefing.highest_kw, np.inf)
+        reserve_kwh = substation.reserve_soc * substation.flywheel.capacity_kwh
+        share = reserve_share(net_load_kw, highest_kw, substation.reserve_from)
+        outlook = Outlook(net_load_kw, lowest_kw, highest_kw, reserve_kwh * share, plan_kw)
+        try:
+            power_kw = float(self._mpc.solve(energy_kwh, outlook).power_kw[0])
+        except SolveError as error:
+            what = f"HiGHS ended with: {error}; the flywheel shaved the present load only"
+            self._journal.note(time_s // self._step_s, "mpc_failed", [substation.name], what)
+            power_kw = float(np.clip(0, lowest_kw[0] - net_load_kw[0], highest_kw[0] - net_load_kw[0]))
+        return Order(power_kw, float(net_load_kw[0]), float(lowest_kw[0]), float(highest_kw[0]))

@@ -1,0 +1,164 @@
+"""The flywheel's lexicographic model predictive controller (Tziovani 2023, section 5.4.2).
+
+In order, it minimises the transformer's peak violation, its violated energy, the shortfall of the reserve, and last
+the flywheel's losses or its distance from a plan. Each stage bounds the values of the objectives before it.
+"""
+
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from dercosim.agents.proximal import SolveError
+from dercosim.models.arrays import Floats
+from dercosim.models.flywheel import Flywheel
+
+_SLACK = 1e-6  # of an earlier objective, in rated power
+_WASTE = 1e-5  # share of the capacity that a step may lose beyond its loss planes
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """One value for each of the controller's steps."""
+
+    net_load_kw: Floats
+    lowest_kw: Floats  # the transformer's limits
+    highest_kw: Floats
+    reserve_kwh: Floats
+    plan_kw: Floats | None = None  # if given, the last stage tracks it
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    power_kw: Floats
+    energy_kwh: Floats  # after each step
+
+
+class LexicographicMpc:
+    """Each stage keeps its own HiGHS model and basis. Only bounds change between solves.
+
+    Power is in units of the rating, and energy in hours at that power.
+    """
+
+    def __init__(self, flywheel: Flywheel, hours: float, steps: int, *, tracking: bool) -> None:
+        self._flywheel, self._hours, self._steps = flywheel, hours, steps
+        self._planes = [flywheel.plane(hours, charging=charging) for charging in (True, False)]
+        sizes = {
+            "power": steps,
+            "energy": steps + 1,
+            "limit": steps + 1,
+            "excess": steps,
+            "short": steps,
+            "miss": steps,
+        }
+        self._columns = _slices(sizes | {"peak": 1})
+        identity = sparse.eye_array(self._columns["peak"].stop, format="csr")
+        power, energy, limit, excess, short, miss, peak = (identity[where] for where in self._columns.values())
+        intercepts_kw, slopes = flywheel.chords()
+        (kept_c, gain_c), (kept_d, gain_d) = self._planes
+        total = sparse.csr_array(np.ones((1, steps)))
+        rows = {
+            "charging": energy[1:] - kept_c * energy[:-1] - gain_c * power,  # ≤ 0, eq. 5.5b
+            "discharging": energy[1:] - kept_d * energy[:-1] - gain_d * power,  # ≤ 0, eq. 5.5a
+            "chords": sparse.vstack([limit - slope * energy for slope in slopes]),  # ≤ intercept, eqs. 5.5c and 5.5d
+            "within": sparse.vstack([sign * power - end for sign in (1, -1) for end in (limit[:-1], limit[1:])]),
+            "import": power - excess,  # ≤ highest − net load, eq. 5.1b
+            "export": -power - excess,  # ≤ net load − lowest
+            "peak": excess - total.T @ peak,
+            "reserve": -energy[1:] - short,  # ≤ −reserve, eq. 5.1c
+            "above": power - miss,  # ≤ plan
+            "below": -power - miss,  # ≤ −plan
+            "objectives": sparse.vstack([peak, total @ excess, total @ short]),
+        }
+        self._rows = _slices({name: block.shape[0] for name, block in rows.items()})
+        matrix = sparse.csr_array(sparse.vstack(list(rows.values())))
+        self._upper = np.zeros(matrix.shape[0])
+        self._upper[self._rows["chords"]] = np.repeat(intercepts_kw / flywheel.power_kw, steps + 1)
+        last = total @ miss if tracking else total @ power - energy[[steps]] / hours  # what goes in and is not kept
+        self._stages = [_model(matrix, cost) for cost in sparse.vstack([rows["objectives"], last]).toarray()]
+
+    def solve(self, energy_kwh: float, outlook: Outlook) -> Trajectory:
+        """A trajectory that the flywheel can follow. The outlook may be shorter than the horizon.
+
+        The loss planes are only lower bounds, so a stage could burn energy to hide reverse flow. A step in which it
+        does gets a direction, and that direction's plane becomes an equality.
+        """
+        count = len(outlook.net_load_kw)
+        direction = np.zeros(self._steps)
+        direction[:count] = outlook.net_load_kw < outlook.lowest_kw
+        cornered = outlook.net_load_kw <= outlook.lowest_kw + _WASTE * self._flywheel.power_kw
+        while True:
+            power_kw, path_kwh = self._solve_relaxed(energy_kwh, outlook, direction)
+            power_kw, path_kwh = power_kw[:count], path_kwh[: count + 1]
+            exact_kwh = np.min([kept * path_kwh[:-1] + gain * power_kw for kept, gain in self._planes], axis=0)
+            wasting = (exact_kwh - path_kwh[1:] > _WASTE * self._flywheel.capacity_kwh) & (direction[:count] == 0)
+            if not wasting.any():
+                return Trajectory(power_kw, path_kwh[1:])
+            # Waste would move to the steps nearby, so all that are free up to the last reverse flow are fixed at once.
+            last = np.flatnonzero(wasting | (direction[:count] != 0))[-1]
+            free = np.flatnonzero(direction[: last + 1] == 0)
+            charging = (power_kw > _WASTE * self._flywheel.power_kw) & ~wasting | cornered
+            direction[free] = np.where(charging[free], 1, -1)
+
+    def _solve_relaxed(self, energy_kwh: float, outlook: Outlook, direction: Floats) -> tuple[Floats, Floats]:
+        rated_kw, rows, columns = self._flywheel.power_kw, self._rows, self._columns
+        upper, lower = self._upper.copy(), np.full_like(self._upper, -np.inf)
+
+        def bound(name: str, values: Floats) -> None:
+            upper[rows[name]] = np.pad(values / rated_kw, (0, self._steps - len(values)), constant_values=np.inf)
+
+        plan_kw = np.empty(0) if outlook.plan_kw is None else outlook.plan_kw
+        bound("import", outlook.highest_kw - outlook.net_load_kw)
+        bound("export", outlook.net_load_kw - outlook.lowest_kw)
+        bound("reserve", -outlook.reserve_kwh)
+        bound("above", plan_kw)
+        bound("below", -plan_kw)
+        for name, sign in ("charging", 1), ("discharging", -1):
+            lower[rows[name]] = np.where(direction == sign, 0, -np.inf)
+            upper[rows[name]] = np.where(direction == -sign, np.inf, 0)
+        low, high = np.zeros(columns["peak"].stop), np.full(columns["peak"].stop, np.inf)
+        low[columns["power"]], high[columns["power"]] = np.where(direction > 0, 0, -1), np.where(direction < 0, 0, 1)
+        high[columns["energy"]] = self._flywheel.capacity_kwh / rated_kw
+        low[columns["energy"].start] = high[columns["energy"].start] = energy_kwh / rated_kw
+
+        # A stage whose objective is known to be zero needs no solve.
+        peak, violated, short, last = self._stages
+        reached = upper[rows["objectives"]]
+        reached[:] = _SLACK, np.inf, np.inf
+        if min(upper[rows["import"]].min(), upper[rows["export"]].min()) < 0:
+            reached[0] = np.inf
+            reached[0] = _minimise(peak, low, high, lower, upper)[0] + _SLACK
+        if reached[0] > 2 * _SLACK:
+            reached[1] = _minimise(violated, low, high, lower, upper)[0] + _SLACK
+        if outlook.reserve_kwh.any():
+            reached[2] = _minimise(short, low, high, lower, upper)[0] + _SLACK
+        _, solution = _minimise(last, low, high, lower, upper)
+        return rated_kw * solution[columns["power"]], rated_kw * solution[columns["energy"]]
+
+
+def _slices(sizes: dict[str, int]) -> dict[str, slice]:
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+
+
+def _model(matrix: sparse.csr_array, cost: Floats) -> highspy.Highs:
+    model = highspy.Highs()
+    model.setOptionValue("output_flag", False)
+    rows, columns = matrix.shape
+    model.addVars(columns, np.zeros(columns), np.zeros(columns))
+    model.changeColsCost(columns, np.arange(columns, dtype=np.int32), cost)
+    model.addRows(rows, np.zeros(rows), np.zeros(rows), matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+    return model
+
+
+def _minimise(model: highspy.Highs, low: Floats, high: Floats, lower: Floats, upper: Floats) -> tuple[float, Floats]:
+    model.changeColsBounds(len(low), np.arange(len(low), dtype=np.int32), low, high)
+    model.changeRowsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)
+    model.run()
+    if model.getModelStatus() != highspy.HighsModelStatus.kOptimal:  # an old basis can be ill-conditioned
+        model.clearSolver()
+        model.run()
+    if model.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        raise SolveError(model.modelStatusToString(model.getModelStatus()))
+    return model.getObjectiveValue(), np.array(model.getSolution().col_value)

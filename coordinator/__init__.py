@@ -1,0 +1,1 @@
+"""Coordination methods, and the executors that run local solves."""

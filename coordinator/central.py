@@ -1,0 +1,171 @@
+"""The central controller: one second-order cone programme over all sites (Tziovani 2023, section 4.4.1).
+
+Its plan is put through the exact power flow. In time steps where it leant on losses that no real feeder has, the
+physics then takes the tangent plane of l = (P² + Q²)/v at that flow, and the problem is solved again. Storage that
+charges and discharges at once has its direction fixed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from dercosim.agents.contract import Problem, Schedule
+from dercosim.agents.proximal import SolveError, solve
+from dercosim.coordinator import contract
+from dercosim.coordinator.contract import Dialogue, Disclose, Network, Outcome, Status, Task
+from dercosim.models.arrays import Bools, Floats
+from dercosim.models.tree import L, P, Q, V
+
+_SOLVES = 15
+_SETTLED_COST = 1e-4  # share of the turnover
+
+
+@dataclass(frozen=True)
+class _Solution:
+    schedules: list[Schedule]
+    cost: float
+    flow: Floats  # as the programme has it
+    excess: Floats
+    grid_price: Floats
+    accurate: bool
+
+
+@dataclass(frozen=True)
+class Central:
+    network: Network
+
+    def coordinate(self, task: Task) -> Dialogue:
+        problems: Sequence[Problem] = yield Disclose()
+        network, offer = self.network, task.offer
+        turnover = task.usual_price * task.hours * (np.abs(offer.p_kw) + 0.1 * offer.flexible_kw).sum()
+        flow = np.ones((len(task.import_price), len(network.tree.parent), 4))
+        linearised = np.zeros(len(flow), dtype=bool)
+        soft = tightened = False
+        last_cost, safest, least_excess = np.inf, None, np.inf
+        reason = "the repair of the relaxation did not settle"
+        for count in range(1, _SOLVES + 1):
+            try:
+                solution = _solve(network, task, problems, flow, linearised, soft)
+            except SolveError as error:
+                if soft:
+                    reason = f"Clarabel ended with: {error}"
+                    break
+                soft = True
+                continue
+            schedule = Schedule.stack(solution.schedules)
+            true_flow = network.flow(schedule.p_kw, schedule.q_kvar)
+            excess = network.limits.excess(true_flow)
+            flow = np.where(np.isnan(true_flow), solution.flow, true_flow)
+            misled = (excess > solution.excess + network.limits.tolerance).any(axis=1)
+            settled = not linearised.any() or abs(solution.cost - last_cost) <= _SETTLED_COST * turnover
+            linearised, last_cost = linearised | misled, solution.cost
+            if schedule.loose.any():
+                if not misled.any() or count > _SOLVES // 2:
+                    problems = [problem.tightened(s) for problem, s in zip(problems, solution.schedules, strict=True)]
+                    tightened = True
+            elif settled and not misled.any():
+                doubts = {
+                    contract.REPAIRED_STORAGE: tightened,
+                    contract.LOOSE_NETWORK: linearised.any(),
+                    contract.NOT_CONVEX: not offer.convex.all(),
+                    "Clarabel stopped short of its full accuracy": not solution.accurate,
+                }
+                status, reason = _status(bool((excess > network.limits.tolerance).any()), doubts)
+                return Outcome(status, count, true_flow, reason, solution.grid_price, schedule=schedule)
+            elif excess.sum() <= least_excess:
+                safest, least_excess = schedule, excess.sum()
+        applied = "the safest plan found" if safest else "each site's own rule"
+        schedule = safest or Schedule.stack([problem.rule() for problem in problems])
+        flow = network.flow(schedule.p_kw, schedule.q_kvar)
+        return Outcome(Status.FAILED, count, flow, f"{reason}, so {applied} was applied", schedule=schedule)
+
+
+def _status(broken: bool, doubts: dict[str, bool | np.bool_]) -> tuple[Status, str]:
+    if broken:
+        return Status.INFEASIBLE, contract.UNFITTABLE
+    return next(((Status.FEASIBLE, doubt) for doubt, holds in doubts.items() if holds), (Status.OPTIMAL, ""))
+
+
+def _solve(
+    network: Network, task: Task, problems: Sequence[Problem], around: Floats, linearised: Bools, soft: bool
+) -> _Solution:
+    statements = [problem.statement() for problem in problems]
+    cost = sum(statement.cost for statement in statements) / task.hours
+    constraints = [constraint for statement in statements for constraint in statement.constraints]
+    p_kw, q_kvar = cp.vstack([s.p_kw for s in statements]), cp.vstack([s.q_kvar for s in statements])
+    flow, grid_price = np.ones_like(around), np.zeros(around.shape[:2])
+    excess = np.zeros((len(around), len(network.limits.node)))
+    if not (nodes := network.tree.order).size:
+        accurate = solve(cp.Problem(cp.Minimize(cost), constraints), cp.CLARABEL)
+    else:
+        grid = _Grid(network, task, p_kw, q_kvar, around, linearised, soft)
+        cost += grid.cost
+        accurate = solve(cp.Problem(cp.Minimize(cost), constraints + grid.constraints), cp.CLARABEL)
+        flow[:, nodes] = np.transpose([np.asarray(part.value) for part in grid.flow])
+        grid_price[:, nodes] = (grid.balance.dual_value / grid.size_kva).T
+        excess += np.asarray(grid.excess.value).T
+    schedules = [statement.schedule() for statement in statements]
+    return _Solution(schedules, task.hours * float(cost.value), flow, excess, grid_price, accurate)
+
+
+class _Grid:
+    """Eqs. 4.3 to 4.7 and the cone 4.17, with one row an edge. Each edge is scaled by the most that it may carry."""
+
+    def __init__(
+        self,
+        network: Network,
+        task: Task,
+        p_kw: cp.Expression,
+        q_kvar: cp.Expression,
+        around: Floats,
+        linearised: Bools,
+        soft: bool,
+    ) -> None:
+        tree, limits, nodes = network.tree, network.limits, network.tree.order
+        r, x, g, b = (column[nodes, None] for column in (tree.r, tree.x, tree.g, tree.b))
+        pick = sparse.eye_array(len(tree.parent), format="csr")[:, nodes]
+        parents, sites, rows = pick[tree.parent[nodes]], pick[network.nodes], pick[limits.node]
+        self.size_kva = size = _sizes_kva(network, task)[nodes, None]
+
+        p, q, v, l = (cp.Variable((len(nodes), len(around))) for _ in range(4))  # noqa: E741
+        cone = cp.SOC(cp.vec(l + v, "F"), cp.vstack([cp.vec(side, "F") for side in (2 * p, 2 * q, l - v)]))
+        p, q, l = cp.multiply(size, p), cp.multiply(size, q), cp.multiply(size**2, l)  # noqa: E741
+        self.flow = p, q, v, l
+        lossy = l
+        if linearised.any():
+            p_0, q_0, v_0, l_0 = (around[:, nodes, k].T for k in (P, Q, V, L))
+            slopes = 2 * p_0 / v_0, 2 * q_0 / v_0, -l_0 / v_0
+            lossy = cp.multiply(~linearised[None], l) + _weighted([linearised * s for s in slopes], (p, q, v))
+
+        source_v = np.where(tree.parent[tree.parent[nodes]] < 0, tree.source_v[nodes], 0)[:, None]
+        drawn_kw = sites.T @ p_kw + cp.multiply(g, v) + parents.T @ (p + cp.multiply(r, lossy))
+        drawn_kvar = sites.T @ q_kvar - cp.multiply(b, v) + parents.T @ (q + cp.multiply(x, lossy))
+        self.balance = (drawn_kw - p) / size == 0
+        drop = _weighted([2 * r, 2 * x, r**2 + x**2], (p, q, lossy))
+        self.constraints = [cone, self.balance, (drawn_kvar - q) / size == 0, parents @ v + source_v == v + drop]
+
+        losses_kw = r[:, 0] @ l + tree.g_loss[nodes] @ v
+        self.cost = losses_kw @ network.weighted_loss_price(task.import_price)
+        bound, shape = limits.bound[:, None], (len(limits.node), len(around))
+        self.excess: cp.Expression = cp.Variable(shape, nonneg=True) if soft else cp.Constant(np.zeros(shape))
+        self.cost += task.violation_price * cp.sum(self.excess)
+        if limits.node.size:
+            value = _weighted(list(limits.weights.T[:, :, None]), [rows @ part for part in self.flow])
+            self.constraints.append((value - self.excess - bound) / np.abs(bound) <= 0)
+
+
+def _weighted(weights: Sequence[Floats], parts: Sequence[cp.Expression]) -> cp.Expression:
+    terms = [cp.multiply(weight, part) for weight, part in zip(weights, parts, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+def _sizes_kva(network: Network, task: Task) -> Floats:
+    tree, offer = network.tree, task.offer
+    sites = np.hypot(offer.p_kw, offer.q_kvar).max(axis=1, keepdims=True) + offer.flexible_kw + offer.flexible_kvar
+    size_kva: Floats = tree.gather(network.nodes, sites)[0] + np.hypot(tree.g, tree.b)
+    for node in tree.order[::-1]:
+        size_kva[tree.parent[node]] += size_kva[node]
+    return np.maximum(size_kva, max(1e-3 * size_kva.max(), 1e-6))

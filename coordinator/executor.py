@@ -1,0 +1,91 @@
+"""Runs the sites' local solves on workers that each hold a shard."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from dercosim.agents.contract import Offer, Problem, Schedule
+from dercosim.coordinator.contract import Ask, Plans, Reply, Request
+from dercosim.coordinator.shard import Shard, SolverName
+
+_In, _Out = TypeVar("_In"), TypeVar("_Out")
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Threads:
+    """A pool in which the caller works too. Compiled kernels release the GIL, so they run side by side."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._pool = ThreadPoolExecutor(max(count - 1, 1), thread_name_prefix="dercosim")
+
+    def map(self, work: Callable[[_In], _Out], items: Sequence[_In]) -> list[_Out]:
+        others = [self._pool.submit(work, item) for item in items[1:]]
+        return [work(items[0]), *(other.result() for other in others)]
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+
+class Workers(Protocol):
+    @property
+    def count(self) -> int: ...
+
+    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Call a method of Shard on as many workers as there are arguments, all at once."""
+
+
+class InProcess:
+    def __init__(self, threads: Threads, solver: SolverName) -> None:
+        self.count = threads.count
+        self._threads = threads
+        self._shards = [Shard(solver) for _ in range(threads.count)]
+
+    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        return self._threads.map(lambda i: getattr(self._shards[i], method)(*arguments[i]), range(len(arguments)))
+
+
+class Executor:
+    """The sites' side of a coordination. Rows run through the problems in order."""
+
+    def __init__(self, workers: Workers) -> None:
+        self._workers = workers
+        self._problems: Sequence[Problem] = ()
+        self._shares: list[slice] = []
+
+    def pose(self, problems: Sequence[Problem]) -> Offer:
+        starts = np.cumsum([0, *map(len, problems)]).tolist()
+        cuts = np.linspace(0, starts[-1], min(self._workers.count, starts[-1]) + 1).astype(int).tolist()
+        self._problems, self._shares = problems, [slice(*pair) for pair in pairwise(cuts)]
+
+        def parts(share: slice) -> list[Problem]:
+            return [
+                problem.take(slice(max(share.start - start, 0), share.stop - start))
+                for problem, (start, end) in zip(problems, pairwise(starts), strict=True)
+                if start < share.stop and share.start < end
+            ]
+
+        self._workers.call("pose", [(parts(share),) for share in self._shares])
+        return Offer.stack([problem.offer() for problem in problems])
+
+    def rehearse(self, problems: Sequence[Problem]) -> None:
+        """Compile what these problems need, so that the first coordination is timed like any other."""
+        self.pose(problems)
+        self._workers.call("rehearse", [()] * len(self._shares))
+
+    def reply(self, request: Request) -> Reply:
+        if not isinstance(request, Ask):
+            return self._problems
+        asks = [Ask(request.signal and request.signal.take(share), request.exact) for share in self._shares]
+        return Plans.stack(self._workers.call("answer", [(ask,) for ask in asks]))
+
+    def schedule(self) -> Schedule:
+        return Schedule.stack(self._workers.call("schedule", [()] * len(self._shares)))

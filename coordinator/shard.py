@@ -1,0 +1,111 @@
+"""One worker's share of the sites, with their solvers kept alive between rounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from dercosim.agents.contract import Problem, Schedule, Signal, Solver
+from dercosim.agents.proximal import Method, ProximalSolver, SolveError
+from dercosim.coordinator.contract import Ask, Plans
+from dercosim.models.arrays import Bools, Ints
+
+SolverName = Literal["kernel", "clarabel", "osqp"]
+
+
+@dataclass
+class _Batch:
+    """Sites that one solver answers for."""
+
+    rows: Ints
+    problem: Problem
+    solver: Solver
+    last: Schedule | None = None
+
+
+class Shard:
+    def __init__(self, solver: SolverName) -> None:
+        self._use_kernel = solver == "kernel"
+        self._method: Method = "osqp" if solver == "osqp" else "clarabel"
+        self.pose([])
+
+    def pose(self, problems: Sequence[Problem]) -> None:
+        self._problems = problems
+        self._batches: list[_Batch] = []
+        self._repaired = np.zeros(sum(map(len, problems)), dtype=bool)
+        self._schedule: Schedule | None = None
+
+    def rehearse(self) -> None:
+        """Have the posed problems' kernels compiled."""
+        for site in (problem.take(slice(1)) for problem in self._problems):
+            if self._use_kernel and (kernel := site.kernel()):
+                offer = site.offer()
+                kernel(Signal(offer.p_kw, offer.q_kvar, np.ones_like(offer.p_kw), np.ones_like(offer.p_kw)))
+
+    def answer(self, ask: Ask) -> Plans:
+        failed = np.zeros_like(self._repaired)
+        if ask.signal is None:
+            schedule = Schedule.stack([problem.rule() for problem in self._problems])
+        else:
+            schedule = self._optimise(ask.signal, ask.exact, failed)
+        self._schedule = schedule
+        return Plans(schedule.p_kw, schedule.q_kvar, schedule.loose, self._repaired.copy(), failed)
+
+    def schedule(self) -> Schedule:
+        """The device set-points behind the last answer."""
+        assert self._schedule is not None
+        return self._schedule
+
+    def _optimise(self, signal: Signal, exact: bool, failed: Bools) -> Schedule:
+        if not self._batches:
+            ends = np.cumsum([len(problem) for problem in self._problems])
+            for problem, end in zip(self._problems, ends, strict=True):
+                self._batches += self._batch(problem, np.arange(end - len(problem), end))
+        # A repaired site joins a new batch, whose answer overrides the old one's. Its former neighbours keep their
+        # solver and its warm start, so no answer depends on how the sites are shared among workers.
+        answers = []
+        for batch in self._batches:
+            schedule = _solve(batch, signal, exact, failed)
+            answers.append((batch.rows, schedule))
+            if exact and (loose := np.flatnonzero(schedule.loose & ~self._repaired[batch.rows])).size:
+                self._repaired[batch.rows[loose]] = True
+                self._batches += self._batch(batch.problem.tightened(schedule).take(loose), batch.rows[loose])
+        return _merged(answers, len(failed))
+
+    def _batch(self, problem: Problem, rows: Ints) -> list[_Batch]:
+        if self._use_kernel and (kernel := problem.kernel()):
+            return [_Batch(rows, problem, kernel)]
+        sites = [problem.take(slice(row, row + 1)) for row in range(len(problem))]
+        return [_Batch(rows[i : i + 1], site, ProximalSolver(site, self._method)) for i, site in enumerate(sites)]
+
+
+def _solve(batch: _Batch, signal: Signal, exact: bool, failed: Bools) -> Schedule:
+    """The batch's answer. A site whose solver fails keeps its last good plan, or else its own rule."""
+    whole = len(batch.rows) == len(failed)
+    try:
+        schedule = batch.solver(signal if whole else signal.take(batch.rows))
+        bad = ~np.isfinite(schedule.p_kw.sum(axis=1) + schedule.q_kvar.sum(axis=1))
+    except SolveError:
+        schedule, bad = batch.problem.rule(), np.ones(len(batch.rows), dtype=bool)
+    if bad.any():
+        answers = [
+            (np.arange(len(bad)), schedule),
+            (np.flatnonzero(bad), batch.problem.rule().take(np.flatnonzero(bad))),
+        ]
+        if batch.last is not None:
+            kept = np.flatnonzero(bad & ~(exact & batch.last.loose))
+            answers.append((kept, batch.last.take(kept)))
+        schedule = _merged(answers, len(bad))
+    failed[batch.rows], batch.last = bad, schedule
+    return schedule
+
+
+def _merged(answers: Sequence[tuple[Ints, Schedule]], count: int) -> Schedule:
+    """Later answers override earlier ones."""
+    if len(answers) == 1:
+        return answers[0][1]
+    merged = answers[0][1].take(np.zeros(count, dtype=np.int64))
+    for rows, schedule in answers:
+        merged.put(rows, schedule)
+    return merged

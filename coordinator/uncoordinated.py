@@ -1,0 +1,36 @@
+"""The two baselines, which ignore the grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dercosim.agents.contract import Signal
+from dercosim.coordinator.contract import Ask, Dialogue, Network, Outcome, Plans, Status, Task, judge
+
+_TIE_BREAK = 1e-4  # share of the usual price, at a site's full flexibility
+
+
+@dataclass(frozen=True)
+class OwnRule:
+    """Each site follows its own rule: the self-consumption scheme of Tziovani 2023, section 4.5.2."""
+
+    network: Network
+
+    def coordinate(self, task: Task) -> Dialogue:
+        plans: Plans = yield Ask(None, exact=True)
+        return Outcome(Status.RULE, 0, self.network.flow(plans.p_kw, plans.q_kvar))
+
+
+@dataclass(frozen=True)
+class OwnBill:
+    """Each site minimises its own cost. Among equally cheap plans it takes the one that moves its devices least."""
+
+    network: Network
+
+    def coordinate(self, task: Task) -> Dialogue:
+        offer = task.offer
+        size_kw = np.where(offer.flexible_kw > 0, offer.flexible_kw, 1.0)
+        rho = np.broadcast_to(task.usual_price / size_kw, offer.p_kw.shape)
+        plans: Plans = yield Ask(Signal(offer.p_kw, offer.q_kvar, _TIE_BREAK * rho, rho), exact=True)
+        status, reason = judge(plans, offer)
+        return Outcome(status, 1, self.network.flow(plans.p_kw, plans.q_kvar), reason)

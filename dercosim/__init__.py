@@ -1,0 +1,71 @@
+"""Multi-agent co-simulation of distributed energy resources on an AC feeder."""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dercosim.api import check, plan, run
+    from dercosim.results.folder import Result, load
+    from dercosim.scenarios.errors import InputError
+    from dercosim.scenarios.fields import Series
+    from dercosim.scenarios.schema import (
+        PV,
+        Battery,
+        Coordinator,
+        Execution,
+        Fleet,
+        FleetBattery,
+        FleetPV,
+        Forecast,
+        Grid,
+        Market,
+        Producer,
+        ProducerBattery,
+        Prosumer,
+        Scenario,
+        Substation,
+        Time,
+    )
+
+__version__ = version("dercosim")
+
+# These names are the public interface. Every module is private.
+__all__ = [
+    "PV",
+    "Battery",
+    "Coordinator",
+    "Execution",
+    "Fleet",
+    "FleetBattery",
+    "FleetPV",
+    "Forecast",
+    "Grid",
+    "InputError",
+    "Market",
+    "Producer",
+    "ProducerBattery",
+    "Prosumer",
+    "Result",
+    "Scenario",
+    "Series",
+    "Substation",
+    "Time",
+    "check",
+    "load",
+    "plan",
+    "run",
+]
+_HOMES = "scenarios.errors", "scenarios.fields", "scenarios.schema", "results.folder", "api"
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        """Import on first use, as the solvers take seconds."""
+        if name not in __all__:
+            raise AttributeError(f"module 'dercosim' has no attribute {name!r}")
+        modules = (import_module(f"dercosim.{home}") for home in _HOMES)
+        return next(getattr(module, name) for module in modules if hasattr(module, name))
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

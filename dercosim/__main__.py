@@ -1,0 +1,5 @@
+import sys
+
+from dercosim.cli import main
+
+sys.exit(main())

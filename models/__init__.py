@@ -1,0 +1,1 @@
+"""Physics and mathematics as small plain functions."""

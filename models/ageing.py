@@ -1,0 +1,43 @@
+"""Cycle wear in depth segments (Tziovani 2023, section 6.3.2, after Xu et al. 2018)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dercosim.models.arrays import Floats
+
+
+def life_lost(depth: Floats, factor: float, exponent: float) -> Floats:
+    """The share of its life that a battery loses in one cycle of a depth (eq. 6.9)."""
+    return factor * depth**exponent
+
+
+@dataclass(frozen=True)
+class Segments:
+    """A battery's capacity cut into equal segments, each dearer to discharge than the one before."""
+
+    size_kwh: float
+    cost_per_kwh: Floats  # of stored energy taken out
+
+    @classmethod
+    def of(
+        cls, capacity_kwh: float, replacement_per_kwh: float, factor: float, exponent: float, count: int
+    ) -> "Segments":
+        """Eq. 6.17, per kWh stored rather than per kWh delivered."""
+        lost = life_lost(np.linspace(0, 1, count + 1), factor, exponent)
+        return cls(capacity_kwh / count, replacement_per_kwh * count * np.diff(lost))
+
+    def fill(self, energy_kwh: float) -> Floats:
+        """The energy in each segment when the cheapest are filled first."""
+        return _cheapest_first(energy_kwh, np.full(len(self.cost_per_kwh), self.size_kwh))
+
+    def cycle(self, held_kwh: Floats, change_kwh: float) -> tuple[Floats, float]:
+        """The segments after a change in stored energy, and its cost. On a closed cycle this is rainflow counting."""
+        if change_kwh >= 0:
+            return held_kwh + _cheapest_first(change_kwh, self.size_kwh - held_kwh), 0.0
+        taken_kwh = _cheapest_first(-change_kwh, held_kwh)
+        return held_kwh - taken_kwh, float(self.cost_per_kwh @ taken_kwh)
+
+
+def _cheapest_first(amount_kwh: float, room_kwh: Floats) -> Floats:
+    return np.clip(amount_kwh - (np.cumsum(room_kwh) - room_kwh), 0, room_kwh)

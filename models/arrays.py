@@ -1,0 +1,52 @@
+"""Array types, records of arrays with one row a site, and the compiler's settings."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile with numba: cached on disk, free of the GIL, and dividing by zero as numpy does."""
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A record whose arrays all have one row a site. Other fields hold for every site."""
+
+    def take(self, rows: slice | Ints) -> Self:
+        """The same record for some of the sites."""
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays = {name: part[rows] for name, part in parts.items() if isinstance(part, np.ndarray)}
+        records = {name: part.take(rows) for name, part in parts.items() if isinstance(part, Rows)}
+        return replace(self, **arrays, **records)
+
+    @classmethod
+    def stack(cls, records: Sequence[Self]) -> Self:
+        """One record for the sites of several, which must hold only arrays and records."""
+        if len(records) == 1:
+            return records[0]
+        columns = ([getattr(record, field.name) for record in records] for field in fields(cls))
+        return cls(
+            *(parts[0].stack(parts) if isinstance(parts[0], Rows) else np.concatenate(parts) for parts in columns)
+        )
+
+    def put(self, rows: Ints, record: Self) -> None:
+        """Overwrite some of the sites in place."""
+        for field in fields(self):
+            mine, theirs = getattr(self, field.name), getattr(record, field.name)
+            if isinstance(mine, Rows):
+                mine.put(rows, theirs)
+            else:
+                mine[rows] = theirs

@@ -1,0 +1,64 @@
+"""The run's control steps. Step 0 begins at the start, and steps before it are negative."""
+
+import datetime as dt
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dercosim.models.arrays import Ints
+
+DAY_S = 86_400
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Series span the steps from −history to reach along their last axis."""
+
+    start: pd.Timestamp  # in UTC
+    zone: str
+    step_s: int
+    steps: int  # of the run
+    horizon: int
+    replan: int  # steps from one coordination to the next
+    history: int
+    reach: int
+
+    @property
+    def hours(self) -> float:
+        return self.step_s / 3600
+
+    @property
+    def day_steps(self) -> int:
+        return DAY_S // self.step_s
+
+    def span(self, first: int, end: int) -> slice:
+        """Where the steps from `first` up to `end` lie in a series."""
+        return slice(first + self.history, end + self.history)
+
+    def horizon_end(self, step: int) -> int:
+        return min(step + self.horizon, self.reach)
+
+    def time(self, step: int) -> pd.Timestamp:
+        return self.start + pd.Timedelta(seconds=step * self.step_s)
+
+    def times(self, first: int, end: int) -> pd.DatetimeIndex:
+        return pd.date_range(self.time(first), periods=end - first, freq=f"{self.step_s}s")
+
+    def local(self, step: int) -> str:
+        return f"{self.time(step).tz_convert(self.zone):%Y-%m-%d %H:%M %Z}"
+
+    def date(self, step: int) -> dt.date:
+        return self.time(step).tz_convert(self.zone).date()
+
+    def step_at(self, date: dt.date, time: dt.time = dt.time.min) -> int:
+        """The first step that begins no earlier than a local time."""
+        local = pd.Timestamp(dt.datetime.combine(date, time))
+        moment = local.tz_localize(self.zone, ambiguous=True, nonexistent="shift_forward")
+        return math.ceil((moment - self.start).total_seconds() / self.step_s)
+
+    def last_known(self, first: int, end: int, known_end: int) -> Ints:
+        """For each step, itself if it lies before `known_end`, else the latest step whole days earlier that does."""
+        steps = np.arange(first, end)
+        return steps - self.day_steps * np.maximum((steps - known_end) // self.day_steps + 1, 0)

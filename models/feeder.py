@@ -1,0 +1,60 @@
+"""A feeder as nodes and π branches, in per unit of 1 kVA and of each node's nominal voltage.
+
+On that base a power is in kW or kvar, and a current is the kVA that it carries at nominal voltage.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dercosim.models.arrays import Complexes, Floats, Ints, Rows
+
+NOWHERE = -1  # the node of a bus that is out of service, and of a site that is not on the feeder
+
+
+@dataclass(frozen=True)
+class Branches(Rows):
+    """Lines and transformers in service. An ideal ratio at the start feeds a π section."""
+
+    kind: NDArray[np.str_]  # "line" or "trafo"
+    index: Ints  # in the feeder file's table of that kind
+    ends: Ints  # shape (branches, 2): the start and end nodes
+    impedance: Complexes
+    shunt: Complexes  # half at each side
+    ratio: Floats
+    rating_kva: Floats  # shape (branches, 2): the rated current at each end, infinite if there is none
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def label(self, row: int) -> str:
+        return f"{self.kind[row]} {self.index[row]}"
+
+    def admittance(self) -> Complexes:
+        """Shape (branches, 2, 2): the currents into both ends, from the voltages at both ends."""
+        own, mutual = 1 / self.impedance + self.shunt / 2, -1 / (self.impedance * self.ratio)
+        return np.array([[own / self.ratio**2, mutual], [mutual, own]]).transpose(2, 0, 1)
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """Buses that closed switches join share a node. A line behind an open switch ends at a node with no bus."""
+
+    bus_index: Ints
+    bus_node: Ints
+    node_shunt: Complexes  # capacitors and reactors, as admittances
+    sources: Ints  # nodes
+    source_vm_pu: Floats
+    branches: Branches
+
+    @classmethod
+    def copper_plate(cls) -> "Feeder":
+        """One node with no bus, no limits and no losses."""
+        none, pairs = np.empty(0, dtype=np.int64), np.empty((0, 2), dtype=np.int64)
+        branches = Branches(none.astype(str), none, pairs, none + 0j, none + 0j, none + 0.0, pairs + 0.0)
+        return cls(none, none, np.zeros(1, dtype=np.complex128), np.zeros(1, dtype=np.int64), np.ones(1), branches)
+
+    @property
+    def node_count(self) -> int:
+        return len(self.node_shunt)

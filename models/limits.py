@@ -1,0 +1,93 @@
+"""Voltage and current limits, each as one linear row over a node's flow: a·P + b·Q + c·v + d·l ≤ bound.
+
+Rows are scaled so that their excess is roughly the kW that must move to clear it. Their multipliers are then prices.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dercosim.models.arrays import Floats, Ints
+from dercosim.models.feeder import Feeder
+from dercosim.models.tree import Tree, V, from_parent
+
+# How far outside its limits an optimiser's plan may lie.
+VOLTAGE_TOLERANCE_PU = 5e-5
+LOADING_TOLERANCE = 1e-3
+
+
+class Limits(NamedTuple):
+    """Rows in the order of their nodes."""
+
+    node: Ints
+    first: Ints  # node j has the rows first[j] to first[j + 1]
+    weights: Floats  # shape (rows, 4), along the last axis of a flow
+    bound: Floats
+    tolerance: Floats
+
+    @classmethod
+    def of(
+        cls, feeder: Feeder, tree: Tree, band_pu: tuple[float, float], margin_pu: float = 0, margin_loading: float = 0
+    ) -> "Limits":
+        parts = zip(_voltages(feeder, tree, band_pu, margin_pu), _currents(feeder, tree, margin_loading), strict=True)
+        node, weights, bound, tolerance = (np.concatenate(part) for part in parts)
+        rows = np.argsort(node, kind="stable")
+        first = np.searchsorted(node[rows], np.arange(feeder.node_count + 1))
+        return cls(node[rows], first, weights[rows], bound[rows], tolerance[rows])
+
+    def excess(self, flow: Floats) -> Floats:
+        """Shape (steps, rows): how far each limit is broken, or 0. A step with no power flow breaks all of them."""
+        excess = np.einsum("trk,rk->tr", flow[:, self.node], self.weights) - self.bound
+        return np.where(np.isnan(excess), np.abs(self.bound), np.maximum(excess, 0))
+
+    def room_kw(self, node: int, flow: Floats) -> tuple[Floats, Floats]:
+        """How far P at a node may fall and rise within its edge's ratings, with Q and v as they are."""
+        p, q, v, _ = flow[:, node].T
+        lowest_kw, highest_kw = np.full(len(p), -np.inf), np.full(len(p), np.inf)
+        for row in range(self.first[node], self.first[node + 1]):
+            a, b, c, d = self.weights[row]
+            if d > 0:
+                middle_kw = -a * v / (2 * d)
+                reach_kw = np.sqrt(np.maximum(middle_kw**2 - q**2 + (self.bound[row] - b * q - c * v) * v / d, 0))
+                lowest_kw = np.maximum(lowest_kw, middle_kw - reach_kw)
+                highest_kw = np.minimum(highest_kw, middle_kw + reach_kw)
+        return lowest_kw - p, highest_kw - p
+
+
+def _voltages(
+    feeder: Feeder, tree: Tree, band_pu: tuple[float, float], margin_pu: float
+) -> tuple[Ints, Floats, Floats, Floats]:
+    path = np.zeros(feeder.node_count)
+    for node in tree.order:
+        path[node] = path[tree.parent[node]] + np.hypot(tree.r[node], tree.x[node])
+    nodes = np.intersect1d(feeder.bus_node, tree.order)
+    sign, limit_pu = np.repeat([-1.0, 1.0], len(nodes)), np.repeat(band_pu, len(nodes))
+    nodes = np.tile(nodes, 2)
+    # A margin never takes more than half of the room that the unloaded feeder has.
+    room_pu = sign * (limit_pu - np.sqrt(tree.source_v[nodes]) * tree.base_pu[nodes])
+    limit_pu = limit_pu - sign * np.clip(room_pu / 2, 0, margin_pu)
+    per_kw = 2 * path[nodes] * tree.base_pu[nodes] ** 2
+    weights = np.zeros((len(nodes), 4))
+    weights[:, V] = sign / (2 * path[nodes])
+    return nodes, weights, sign * limit_pu**2 / per_kw, 2 * limit_pu * VOLTAGE_TOLERANCE_PU / per_kw
+
+
+def _currents(feeder: Feeder, tree: Tree, margin: float) -> tuple[Ints, Floats, Floats, Floats]:
+    """A terminal's current is α·I + β·V in its edge's current and its node's voltage, so its square is a row."""
+    ends, admittance = from_parent(feeder, tree.parent, tree.base_pu)
+    turned = (ends != feeder.branches.ends)[:, :1]
+    rating = np.where(turned, feeder.branches.rating_kva[:, ::-1], feeder.branches.rating_kva) * tree.base_pu[ends]
+    nodes = np.repeat(ends[:, 1], 2)
+    alpha = admittance[:, :, 0].ravel() * (tree.r + 1j * tree.x)[nodes]
+    beta = admittance.sum(axis=2).ravel()
+    rated = np.isfinite(rating.ravel())
+    nodes, alpha, beta, rating = nodes[rated], alpha[rated], beta[rated], (1 - margin) * rating.ravel()[rated]
+    cross = 2 * alpha * beta.conj()
+    weights = np.column_stack([cross.real, cross.imag, np.abs(beta) ** 2, np.abs(alpha) ** 2])
+    # The two ends of a short line, and equal branches in parallel, give rows that differ by nothing that matters.
+    share = np.abs(alpha) / rating
+    likeness = np.column_stack([weights[:, :2] / (rating**2 * share)[:, None], np.log(share)])
+    _, kept = np.unique(np.column_stack([nodes, np.rint(likeness / LOADING_TOLERANCE * 5)]), axis=0, return_index=True)
+    scale = share / (2 * np.abs(alpha) ** 2)
+    bound = scale * rating**2
+    return nodes[kept], (scale[:, None] * weights)[kept], bound[kept], 2 * LOADING_TOLERANCE * bound[kept]

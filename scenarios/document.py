@@ -1,0 +1,224 @@
+"""From a scenario file and overrides to a validated Scenario, and back."""
+
+import copy
+import datetime as dt
+import tomllib
+import typing
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from dercosim.scenarios.errors import Fault, Faults, InputError, Refusal, closest, suggest
+from dercosim.scenarios.fields import Series, duration_text
+from dercosim.scenarios.readers.text import read_text
+from dercosim.scenarios.schema import FORMAT_VERSION, Scenario
+
+Document = dict[str, Any]
+Location = Sequence[int | str]
+
+# They let the checks go on when a required table is beyond repair.
+_STAND_INS = {"time": {"start": dt.datetime(2016, 1, 1)}, "market": {"day_ahead": 0.0}}
+
+
+def bundled() -> dict[str, Path]:
+    folder = Path(str(resources.files("dercosim.scenarios.bundled")))
+    return {file.stem: file for file in sorted(folder.glob("*.toml"))}
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """`key=value` with a TOML value. Anything else is a string."""
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not key or not equals:
+        raise InputError([Fault("--set", setting, "write it as key=value, such as coordinator.kind=local")])
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, text
+
+
+def open_scenario(source: str | Path | Scenario, settings: Mapping[str, Any]) -> tuple[Scenario, Faults]:
+    """As much of the scenario as is valid, with absolute paths, and the faults of the rest."""
+    if isinstance(source, Scenario):
+        document, folder, faults = _plain(source), Path.cwd(), Faults("scenario")
+    else:
+        document, folder, faults = *_read(source), Faults(str(source))
+    if isinstance(version := document.get("format_version"), int) and version > FORMAT_VERSION:
+        faults.add("format_version", f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim")
+        faults.raise_any()
+    document = _anchored(document, "", [folder])
+    for key, value in settings.items():
+        with faults.catching(key):
+            # A path typed in a shell is most often meant from the working folder.
+            _assign(document, key.split("."), _anchored(_plain(value), key.rpartition(".")[2], [folder, Path.cwd()]))
+    return _validated(document, faults), faults
+
+
+def _read(source: str | Path) -> tuple[Document, Path]:
+    names, file = bundled(), Path(source)
+    is_bundled = not file.is_file() and str(source) in names
+    if file.is_dir() and not is_bundled:
+        file = file / "scenario.toml"
+    try:
+        if not is_bundled and not file.exists():
+            raise Refusal(f"there is no such file; give a scenario file or a bundled name: {', '.join(names)}")
+        document = tomllib.loads(read_text(names[str(source)] if is_bundled else file))
+    except Refusal as refusal:
+        raise InputError([Fault(str(source), "", refusal.args[0])]) from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError([Fault(str(source), "", f"is not valid TOML: {error}")]) from None
+    return document, Path.cwd() if is_bundled else file.resolve().parent
+
+
+def _plain(value: Any, *, defaults: bool = False) -> Any:
+    """Models as dictionaries. Series and nets are left as they are."""
+    if isinstance(value, BaseModel):
+        stated = ((key, part) for key, part in value if defaults or key in value.model_fields_set)
+        return {key: _plain(part, defaults=defaults) for key, part in stated if part is not None}
+    if type(value) is dict:
+        return {key: _plain(part, defaults=defaults) for key, part in value.items()}
+    return [_plain(part, defaults=defaults) for part in value] if isinstance(value, list | tuple) else value
+
+
+def _mapped(value: Any, key: str, change: Callable[[str, Any], Any]) -> Any:
+    """A copy of a document with `change` applied to each value and its last key."""
+    if type(value) is dict:
+        return {inner: _mapped(part, inner, change) for inner, part in value.items()}
+    return [_mapped(part, key, change) for part in value] if isinstance(value, list) else change(key, value)
+
+
+def _anchored(value: Any, key: str, folders: Sequence[Path]) -> Any:
+    def anchor(key: str, value: Any) -> Any:
+        if key not in ("file", "source") or not isinstance(value, str | Path) or str(value).startswith("simbench:"):
+            return value
+        paths = [folder / text for text in (str(value), str(value).replace("\\", "/")) for folder in folders]
+        with suppress(OSError, ValueError, RuntimeError):
+            return str(next((path for path in [*paths, Path(value).expanduser()] if path.exists()), paths[0]).resolve())
+        return str(paths[0])
+
+    return _mapped(value, key, anchor)
+
+
+def _assign(node: Any, parts: list[str], value: Any) -> None:
+    """In a list, a part is an entry's name or its position."""
+    key: Any = parts[0]
+    if isinstance(node, list):
+        names = [entry.get("name") if isinstance(entry, dict) else None for entry in node]
+        if key not in names and not (key.isdecimal() and int(key) < len(node)):
+            raise Refusal(f"no entry is named {key!r}; {suggest(key, filter(None, names))}")
+        key = names.index(key) if key in names else int(key)
+    elif len(parts) > 1 and type(node.get(key)) not in (dict, list):
+        node[key] = {}
+    if len(parts) == 1:
+        node[key] = value
+    elif type(node[key]) in (dict, list):
+        _assign(node[key], parts[1:], value)
+
+
+def _validated(document: Document, faults: Faults) -> Scenario:
+    """Note each fault, cut it out and try again, so that the files which the rest names can be checked too."""
+    first = True
+    while True:
+        try:
+            return Scenario.model_validate(document)
+        except ValidationError as failure:
+            errors = failure.errors()
+        if first:
+            unknown = [error["loc"] for error in errors if error["type"] == "extra_forbidden"]
+            meant = {(*where[:-1], closest(where[-1], _keys(where))) for where in unknown}
+            for error in errors:
+                misspelt = error["type"] == "missing" and error["loc"] in meant
+                faults.add(_key(document, error["loc"]), *([] if misspelt else [_explained(error)]))
+        first = False
+        cuts = {error["loc"][: -1 if error["type"] == "missing" else None] for error in errors}
+        for location in sorted(cuts, key=lambda cut: [f"{part:>9}" for part in cut], reverse=True):
+            _cut(document, location)
+        document = copy.deepcopy(_STAND_INS) | document
+
+
+def _cut(node: Any, location: Location) -> None:
+    for depth, part in enumerate(location):
+        if depth == len(location) - 1 or type(node[part]) not in (dict, list):
+            del node[part]
+            return
+        node = node[part]
+
+
+def _key(node: Any, location: Location) -> str:
+    """The dotted key, which names a list's entry as `--set` does."""
+    parts = []
+    for part in location:
+        with suppress(LookupError, TypeError):
+            node = node[part]
+        name = node.get("name") if isinstance(part, int) and type(node) is dict else None
+        parts.append(name if isinstance(name, str) and name else str(part))
+    return ".".join(parts)
+
+
+def _keys(location: Location) -> list[str]:
+    """The keys of the table that holds a location."""
+
+    def table(annotation: Any) -> type[BaseModel] | None:
+        if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+            return annotation
+        return next(filter(None, map(table, typing.get_args(annotation))), None)
+
+    model: type[BaseModel] = Scenario
+    for part in location[:-1]:
+        if isinstance(part, str):
+            model = table(model.model_fields[part].annotation) or Series
+    return list(model.model_fields)
+
+
+def _explained(error: ErrorDetails) -> str:
+    match error["type"]:
+        case "extra_forbidden":
+            return f"is not a known key; {suggest(error['loc'][-1], _keys(error['loc']))}"
+        case "missing":
+            return "is missing; add it"
+        case "value_error":
+            return str(error["ctx"]["error"])
+        case "model_type":
+            return f"must be a table, with keys from: {', '.join(_keys((*error['loc'], '')))}"
+        case "list_type":
+            return f"must be a list of tables, each under [[{error['loc'][-1]}]]"
+    is_percentage = error.get("ctx", {}).get("le") == 1 and 1 < error["input"] <= 100
+    hint = f"; write a fraction, such as {error['input'] / 100:g}" if is_percentage else ""
+    return f"{error['msg'].replace('Input should', 'must')}, not {error['input']!r:.60}{hint}"
+
+
+def write_scenario(scenario: Scenario, folder: Path) -> None:
+    """Write scenario.toml with every default stated. Series and nets that came from memory go to inputs/."""
+    count = 0
+
+    def stored(key: str, value: Any) -> Any:
+        nonlocal count
+        if isinstance(value, dt.timedelta):
+            return duration_text(value)
+        if isinstance(value, dt.datetime) and value.tzinfo:
+            return pd.Timestamp(value).tz_convert("UTC").to_pydatetime()
+        if isinstance(value, Path):
+            return str(value)
+        if not isinstance(value, pd.Series) and not hasattr(value, "ext_grid"):
+            return value
+        (folder / "inputs").mkdir(exist_ok=True)
+        if key == "source":
+            import pandapower
+
+            pandapower.to_json(value, str(folder / "inputs/feeder.json"))
+            return "inputs/feeder.json"
+        count += 1
+        file = f"inputs/{count}-{key}.csv"
+        value.rename("value").rename_axis("time").to_csv(folder / file)
+        is_price = key in type(scenario.market).model_fields
+        unit = f"{scenario.currency}/kWh" if is_price else "pu" if key.endswith("profile") else "kW"
+        return {"file": file, "column": "value", "unit": unit}
+
+    text = tomli_w.dumps(_mapped(_plain(scenario, defaults=True), "", stored))
+    (folder / "scenario.toml").write_text(text, encoding="utf-8")

@@ -1,0 +1,126 @@
+"""The kinds of value that scenario keys take."""
+
+import datetime as dt
+import re
+import zoneinfo
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
+
+from dercosim.scenarios.errors import suggest
+
+_UNIT_S = {"d": 86_400, "h": 3600, "min": 60, "s": 1}
+_DURATION_PART = r"(\d+(?:\.\d+)?)\s*(d|h|min|s)\s*"
+
+
+class Table(BaseModel):
+    """A table of the scenario file. It is immutable, and refuses keys that it does not know."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool | str):
+        raise ValueError(f"must be a number without quotes or a unit, not {value!r}")
+    return value
+
+
+def _duration(value: Any) -> dt.timedelta:
+    if isinstance(value, str) and re.fullmatch(f"(?:{_DURATION_PART})+", value.strip()):
+        seconds = sum(float(count) * _UNIT_S[unit] for count, unit in re.findall(_DURATION_PART, value))
+    elif isinstance(value, dt.timedelta):
+        seconds = value.total_seconds()
+    else:
+        raise ValueError(f'must be a duration such as "30s", "15min", "24h" or "7d", not {value!r}')
+    if not 1 <= seconds <= 1e9 or abs(seconds - round(seconds)) > 1e-6:
+        raise ValueError(f"must be a whole number of seconds, from 1 s to 30 years, not {value!r}")
+    return dt.timedelta(seconds=round(seconds))
+
+
+def duration_text(duration: dt.timedelta) -> str:
+    seconds = int(duration.total_seconds())
+    return next(f"{seconds // size}{unit}" for unit, size in _UNIT_S.items() if unit != "d" and seconds % size == 0)
+
+
+def _moment(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError(f"must be written as 2022-06-15T00:00:00, or as 12:00:00 for a time of day, not {value!r}")
+    return value
+
+
+def _zone(name: str) -> str:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"{name!r} is no time zone; {suggest(name, sorted(zoneinfo.available_timezones()))}") from None
+    return name
+
+
+def _bus(value: Any) -> int | str:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer | str):
+        raise ValueError(f"must be a bus's index or name, not {value!r}")
+    return value if isinstance(value, str) else int(value)
+
+
+def _range(value: Any) -> Any:
+    return (value, value) if isinstance(value, int | float) else value
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_number)]
+Positive = Annotated[Number, Field(gt=0)]
+NotNegative = Annotated[Number, Field(ge=0)]
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+Share = Annotated[Number, Field(gt=0, le=1)]
+Loss = Annotated[Number, Field(ge=0, lt=1)]
+Range = Annotated[tuple[Positive, Positive], BeforeValidator(_range)]
+Name = Annotated[str, Field(min_length=1)]
+Bus = Annotated[int | str, PlainValidator(_bus)]
+Zone = Annotated[str, AfterValidator(_zone)]
+Duration = Annotated[dt.timedelta | str, PlainValidator(_duration)]
+Moment = Annotated[dt.datetime, BeforeValidator(_moment)]
+TimeOfDay = Annotated[dt.time, BeforeValidator(_moment)]
+
+
+def seconds(duration: Duration) -> int:
+    return int(_duration(duration).total_seconds())
+
+
+class Series(Table):
+    """A column of a CSV file, a folder of OMIE files, or one of SimBench's profiles."""
+
+    file: Path | None = None
+    simbench: str | None = None
+    column: str | None = None
+    unit: str | None = None
+    zone: Zone | None = None
+    scale: Number = 1.0
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if (self.file is None) == (self.simbench is None):
+            raise ValueError("needs either `file` or `simbench`")
+        return self
+
+
+def _values(value: Any) -> Any:
+    if isinstance(value, pd.Series | Series):
+        return value
+    if isinstance(value, dict):
+        return Series.model_validate(value)
+    if isinstance(value, int | float | np.number) and not isinstance(value, bool) and np.isfinite(value):
+        return float(value)
+    raise ValueError(
+        f'must be a number or a table such as {{ file = "a.csv", column = "b", unit = "c" }}, not {value!r}'
+    )
+
+
+def _prices(value: Any) -> Any:
+    return value if isinstance(value, str) and value == "stylised" else _values(value)
+
+
+Values = Annotated[Series | float | pd.Series, PlainValidator(_values)]
+PriceValues = Annotated[Series | float | pd.Series | Literal["stylised"], PlainValidator(_prices)]

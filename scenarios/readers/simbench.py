@@ -1,0 +1,92 @@
+"""SimBench's grids and profiles (Meinecke et al. 2020; ODbL). Extracting either takes seconds, so both are cached."""
+
+import io
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import platformdirs
+
+from dercosim.models.arrays import Floats, Ints
+from dercosim.scenarios.errors import Refusal, suggest
+from dercosim.scenarios.readers.timeline import Timeline, epoch_s
+
+_YEAR = 2016
+_QUARTER_S = 900
+
+
+def read_net(code: str) -> Any:
+    import pandapower
+
+    def extract() -> bytes:
+        import simbench
+
+        if code not in (codes := simbench.collect_all_simbench_codes()):
+            raise Refusal(f"SimBench has no grid {code!r}; {suggest(code, codes)}")
+        net = simbench.get_simbench_net(code)
+        del net["profiles"]
+        return str(pandapower.to_json(net)).encode()
+
+    name = "".join(letter if letter.isalnum() else "-" for letter in code)
+    return pandapower.from_json_string(_cached(f"{name}-pandapower{version('pandapower')}.json", extract).decode())
+
+
+class Profiles:
+    """One SimBench scenario's profiles, moved by whole weeks onto a run's dates.
+
+    They follow the local wall clock, so that a Sunday noon stays a Sunday noon.
+    """
+
+    def __init__(self, scenario: int, start: pd.Timestamp, zone: str, edges: Ints) -> None:
+        self._table = pd.read_parquet(io.BytesIO(_cached(f"profiles-{scenario}.parquet", lambda: _extract(scenario))))
+        quarters = np.arange(edges[0] // _QUARTER_S, edges[-1] // _QUARTER_S + 1) * _QUARTER_S
+        times = pd.DatetimeIndex(pd.to_datetime(quarters, unit="s", utc=True))
+        date = start.tz_convert(zone).tz_localize(None).normalize()
+        weeks = round((date - date.replace(year=_YEAR)).days / 7)
+        origin = pd.Timestamp(_YEAR, 1, 1, tz="UTC") + pd.Timedelta(weeks=weeks)
+        wall_s = epoch_s(times.tz_convert(zone).tz_localize(None).tz_localize("UTC"))
+        rows = (wall_s - int(origin.timestamp())) // _QUARTER_S
+        # Past either end of the year, go on 52 weeks away.
+        rows = np.where((rows < 0) | (rows >= len(self._table)), rows % (52 * 7 * 96), rows)
+        self._timeline, self._edges = Timeline(rows, quarters, quarters + _QUARTER_S), edges
+        self._made: dict[str, Floats] = {}
+
+    def __getitem__(self, name: str) -> Floats:
+        """A profile per unit of rated power."""
+        if name not in self._made:
+            if name not in self._table:
+                raise Refusal(f"SimBench has no profile {name!r}; {suggest(name, self._table.columns)}")
+            self._made[name] = self._timeline.means(self._table[name].to_numpy(), self._edges)
+        return self._made[name]
+
+
+def _extract(scenario: int) -> bytes:
+    """One row for each quarter-hour of the wall clock."""
+    import simbench
+
+    tables = [table for table in simbench.get_all_simbench_profiles(scenario).values() if len(table)]
+    stamps = pd.DatetimeIndex(pd.to_datetime(tables[0]["time"], format="%d.%m.%Y %H:%M"))
+    table = pd.concat([table.drop(columns="time") for table in tables], axis=1).set_axis(stamps)
+    table = table.loc[~stamps.duplicated(), ~table.columns.duplicated()]
+    year = pd.date_range(str(_YEAR), str(_YEAR + 1), freq=f"{_QUARTER_S}s", inclusive="left")
+    return table.reindex(year).ffill().to_parquet(index=False)
+
+
+def _cached(name: str, make: Callable[[], bytes]) -> bytes:
+    folder = Path(os.environ.get("DERCOSIM_CACHE") or platformdirs.user_cache_dir("dercosim"))
+    file = folder / f"simbench-{version('simbench')}" / name
+    with suppress(OSError):
+        return file.read_bytes()
+    data = make()
+    with suppress(OSError):  # with no cache, runs are only slower
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:
+            draft.write(data)
+        Path(draft.name).replace(file)
+    return data

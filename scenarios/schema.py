@@ -1,0 +1,196 @@
+"""The scenario, as a TOML file states it and as Python builds it. docs/scenario.md describes every key."""
+
+import datetime as dt
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PlainValidator
+
+from dercosim.scenarios.fields import (
+    Bus,
+    Duration,
+    Fraction,
+    Loss,
+    Moment,
+    Name,
+    NotNegative,
+    Number,
+    Positive,
+    PriceValues,
+    Range,
+    Share,
+    Table,
+    TimeOfDay,
+    Values,
+    Whole,
+    Zone,
+)
+
+FORMAT_VERSION = 1
+
+
+class Time(Table):
+    start: Moment
+    zone: Zone = "UTC"
+    duration: Duration = dt.timedelta(hours=24)
+    step: Duration = dt.timedelta(minutes=15)
+    horizon: Duration = dt.timedelta(hours=24)
+    mpc_step: Duration | None = None
+    secondary_step: Duration = dt.timedelta(seconds=30)
+
+
+def _grid_source(value: Any) -> Any:
+    if isinstance(value, str | Path) or hasattr(value, "ext_grid"):
+        return value
+    raise ValueError(f'must be a pandapower JSON file, "simbench:CODE" or a pandapower net, not {value!r}')
+
+
+class Grid(Table):
+    source: Annotated[Any, PlainValidator(_grid_source)]
+    v_min: Annotated[Number, Field(ge=0.5, le=1.5)] = 0.9
+    v_max: Annotated[Number, Field(ge=0.5, le=1.5)] = 1.1
+    background: bool = True
+
+
+class Market(Table):
+    day_ahead: PriceValues
+    import_fee: Values = 0.0
+    import_price: Values | None = None
+    export_price: Values | None = None
+    surplus_price: Values | None = None
+    deficit_price: Values | None = None
+    imbalance_spread: NotNegative = 0.15
+    gate_closure: TimeOfDay = dt.time(12)
+    publication: TimeOfDay = dt.time(13)
+
+
+class Coordinator(Table):
+    kind: Literal["none", "local", "central", "admm"] = "admm"
+    loss_weight: Loss = 0.5
+    max_rounds: Annotated[Whole, Field(ge=1)] = 500
+    margin_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.005
+    margin_loading: Loss = 0.05
+
+
+class Forecast(Table):
+    kind: Literal["perfect", "persistence", "noise", "series"] | None = None
+    error: Fraction = 0.1
+    correlation: Duration = dt.timedelta(hours=2)
+    update: bool = True
+
+
+class Execution(Table):
+    backend: Literal["auto", "local", "ray"] = "auto"
+    workers: Annotated[Whole, Field(ge=1, le=1024)] | None = None
+    solver: Literal["kernel", "clarabel", "osqp"] = "kernel"
+
+
+class PV(Table):
+    power: Values
+    inverter_kva: Positive
+    min_power_factor: Fraction = 0.9
+    forecast: Values | None = None
+
+
+class Storage(Table):
+    """What every battery states, whatever its size and wear."""
+
+    min_power_factor: Fraction = 0.9
+    charge_efficiency: Share = 0.96
+    discharge_efficiency: Share = 0.96
+    min_soc: Fraction = 0.1
+    max_soc: Fraction = 1.0
+    initial_soc: Fraction = 0.5
+    final_soc: Fraction | None = None
+
+
+class SizedStorage(Storage):
+    capacity_kwh: Positive
+    power_kw: Positive
+    inverter_kva: Positive | None = None
+
+
+class Battery(SizedStorage):
+    wear_per_kwh: NotNegative = 0.0
+    wear_per_kw2h: NotNegative = 0.0
+
+
+class ProducerBattery(SizedStorage):
+    replacement_per_kwh: NotNegative = 0.0
+    cycle_factor: NotNegative = 5.24e-4
+    cycle_exponent: Annotated[Number, Field(ge=1)] = 2.03
+    segments: Annotated[Whole, Field(ge=1, le=500)] = 50
+
+
+class Prosumer(Table):
+    name: Name
+    bus: Bus | None = None
+    load: Values = 0.0
+    load_forecast: Values | None = None
+    power_factor: Share = 1.0
+    pv: PV | None = None
+    battery: Battery | None = None
+
+
+class FleetPV(Table):
+    share: Fraction = 1.0
+    size_kw: Range
+    profile: Values | None = None
+    min_power_factor: Fraction = 0.9
+
+
+class FleetBattery(Storage):
+    share: Fraction = 1.0
+    capacity_kwh: Range
+    hours: Positive = 2.0
+    wear_per_kwh: NotNegative = 0.0
+    wear_per_kw2h: NotNegative = 0.0
+
+
+class Fleet(Table):
+    load_profile: Values | None = None
+    pv: FleetPV | None = None
+    battery: FleetBattery | None = None
+
+
+class Producer(PV):
+    name: Name
+    bus: Bus | None = None
+    export_limit_kw: Positive | None = None
+    bidding: Literal["deterministic", "stochastic"] = "deterministic"
+    past_days: Annotated[Whole, Field(ge=1, le=365)] = 10
+    battery: ProducerBattery | None = None
+
+
+class Substation(Table):
+    name: Name
+    bus: Bus | None = None
+    mode: Literal["follower", "site"] = "follower"
+    import_limit_kw: Positive | None = None
+    export_limit_kw: NotNegative | None = None
+    capacity_kwh: Positive
+    power_kw: Positive
+    initial_soc: Fraction = 0.0
+    charge_loss: Loss = 0.075
+    discharge_loss: Loss = 0.075
+    charge_standby_per_h: NotNegative = 0.2
+    discharge_standby_per_h: NotNegative = 0.2
+    reserve_soc: Fraction = 0.15
+    reserve_from: Loss = 0.7
+    horizon: Duration = dt.timedelta(hours=6)
+
+
+class Scenario(Table):
+    format_version: Annotated[Whole, Field(ge=1)] = FORMAT_VERSION
+    currency: Name = "EUR"
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    time: Time
+    market: Market
+    grid: Grid | None = None
+    coordinator: Coordinator = Coordinator()
+    forecast: Forecast = Forecast()
+    execution: Execution = Execution()
+    fleet: Fleet | None = None
+    prosumers: list[Prosumer] = Field(default_factory=list)
+    producers: list[Producer] = Field(default_factory=list)
+    substations: list[Substation] = Field(default_factory=list)

@@ -1,0 +1,70 @@
+"""The recorder: it keeps what the plants did in each control step, once the market has settled it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from dercosim.agents.market import Settlement
+from dercosim.coordinator.contract import Outcome, Residuals, Status
+from dercosim.models.arrays import Floats
+from dercosim.models.clock import Clock
+from dercosim.models.plant import Reading
+from dercosim.simulators.base import Simulator
+from dercosim.simulators.grid import GridInterval
+from dercosim.simulators.solvers import Dispatch
+from dercosim.simulators.substation import FlywheelTick
+
+
+@dataclass(frozen=True)
+class Coordination:
+    step: int
+    status: Status
+    reason: str
+    iterations: int
+    seconds: float
+    residuals: Sequence[Residuals]
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The first four lists have one entry a control step."""
+
+    meters: list[Reading] = field(default_factory=list)
+    settlements: list[Settlement] = field(default_factory=list)
+    grid: list[GridInterval] = field(default_factory=list)
+    grid_prices: list[Floats | None] = field(default_factory=list)
+    flywheel_ticks: list[FlywheelTick] = field(default_factory=list)
+    coordinations: list[Coordination] = field(default_factory=list)
+
+
+class RecorderSimulator(Simulator):
+    inputs = "meters", "settlement", "grid_interval", "flywheel_ticks", "outcome", "dispatch"
+
+    def __init__(self, clock: Clock, recording: Recording, on_step: Callable[[], object]) -> None:
+        super().__init__(clock, clock.step_s, closes=True)
+        self._recording, self._on_step = recording, on_step
+
+    def act(
+        self,
+        time_s: int,
+        /,
+        meters: Reading,
+        settlement: Settlement,
+        grid_interval: GridInterval,
+        outcome: Outcome,
+        dispatch: Dispatch,
+        flywheel_ticks: Sequence[FlywheelTick] = (),
+    ) -> dict[str, Any]:
+        if (step := time_s // self.clock.step_s - 1) < 0:
+            return {}
+        recording, prices = self._recording, outcome.grid_price
+        recording.meters.append(meters)
+        recording.settlements.append(settlement)
+        recording.grid.append(grid_interval)
+        recording.grid_prices.append(None if prices is None else prices[step - dispatch.first].copy())
+        recording.flywheel_ticks.extend(flywheel_ticks)
+        if step == dispatch.first:
+            report = outcome.status, outcome.reason, outcome.iterations, dispatch.seconds, outcome.residuals
+            recording.coordinations.append(Coordination(step, *report))
+        self._on_step()
+        return {}

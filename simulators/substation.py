@@ -1,0 +1,110 @@
+"""Flywheel substations, as three simulators: one for each of their time scales."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dercosim.agents.contract import loss_price
+from dercosim.agents.market import Quote
+from dercosim.agents.substation.control import Briefing, Order, Substation, Tertiary
+from dercosim.agents.substation.site import FlywheelProblem
+from dercosim.models.arrays import Floats
+from dercosim.models.clock import Clock
+from dercosim.models.plant import Reading
+from dercosim.simulators.base import Simulator
+from dercosim.simulators.solvers import Dispatch
+
+
+@dataclass(frozen=True)
+class FlywheelTick:
+    """One step of the secondary controller, with one value a substation."""
+
+    orders: Sequence[Order]
+    revised_kw: Floats
+    power_kw: Floats
+    energy_kwh: Floats  # at the step's end
+    loss_kw: Floats
+
+
+def _stored_kwh(substations: Sequence[Substation], tick: FlywheelTick | None) -> list[float]:
+    return [substation.initial_kwh for substation in substations] if tick is None else tick.energy_kwh.tolist()
+
+
+class SubstationSimulator(Simulator):
+    """At each control step, the flywheels that are sites pose their problems."""
+
+    inputs = "quote", "flywheel_tick"
+    outputs = ("flywheel_problems",)
+
+    def __init__(self, clock: Clock, substations: Sequence[Substation]) -> None:
+        super().__init__(clock, clock.step_s * clock.replan)
+        self._substations = substations
+
+    def act(self, time_s: int, /, quote: Quote, flywheel_tick: FlywheelTick | None) -> dict[str, Any]:
+        step = time_s // self.clock.step_s
+        prices = quote.expected(step, self.clock.horizon_end(step))
+        costs = prices.day_ahead, loss_price(prices.import_price), np.zeros_like(prices.day_ahead)
+        stored = zip(self._substations, _stored_kwh(self._substations, flywheel_tick), strict=True)
+        problems = [FlywheelProblem(self.clock.hours, s.flywheel, kwh, *costs) for s, kwh in stored if s.is_site]
+        return {"flywheel_problems": problems}
+
+
+class MpcSimulator(Simulator):
+    """Every few minutes, each flywheel's MPC gives a new order."""
+
+    inputs = "briefings", "dispatch", "flywheel_tick"
+    outputs = ("orders",)
+
+    def __init__(
+        self,
+        clock: Clock,
+        period_s: int,
+        substations: Sequence[Substation],
+        controllers: Sequence[Tertiary],
+        first: int,
+    ) -> None:
+        """The flywheels that are sites have the dispatch's rows from `first` on."""
+        super().__init__(clock, period_s)
+        self._substations, self._controllers, self._first = substations, controllers, first
+
+    def act(
+        self, time_s: int, /, briefings: Sequence[Briefing], dispatch: Dispatch, flywheel_tick: FlywheelTick | None
+    ) -> dict[str, Any]:
+        plans_kw = iter(dispatch.orders.battery_kw[self._first :])
+        stored_kwh = _stored_kwh(self._substations, flywheel_tick)
+        parts = zip(self._substations, self._controllers, stored_kwh, briefings, strict=True)
+        orders = [mpc.order(time_s, kwh, told, next(plans_kw) if s.is_site else None) for s, mpc, kwh, told in parts]
+        return {"orders": orders}
+
+
+class FlywheelSimulator(Simulator):
+    """Every few seconds, the secondary controller revises the order and the plant follows it as far as it can."""
+
+    inputs = "orders", "transformer_kw"
+    outputs = "flywheel_tick", "flywheel_ticks", "flywheel_reading"
+    site_outputs = "flywheel_reading", ("p_kw", "energy_kwh")
+
+    def __init__(self, clock: Clock, period_s: int, substations: Sequence[Substation]) -> None:
+        super().__init__(clock, period_s, [substation.name for substation in substations])
+        self._substations, self._hours = substations, period_s / 3600
+        self._ticks: list[FlywheelTick] = []  # of the present control step
+
+    def act(self, time_s: int, /, orders: Sequence[Order], transformer_kw: Floats | None) -> dict[str, Any]:
+        last = self._ticks[-1] if self._ticks else None
+        # The measurement is one step old. Carrying over its forecast error, not its level, lets a planned step pass.
+        error_kw = np.zeros(len(orders))
+        if last and transformer_kw is not None:
+            error_kw = np.nan_to_num(transformer_kw - last.power_kw - [order.net_load_kw for order in last.orders])
+        tick = FlywheelTick(orders, *np.empty((4, len(orders))))
+        for i, energy_kwh in enumerate(_stored_kwh(self._substations, last)):
+            flywheel = self._substations[i].flywheel
+            tick.revised_kw[i] = orders[i].revised_kw(orders[i].net_load_kw + error_kw[i])
+            tick.power_kw[i] = flywheel.clip_kw(tick.revised_kw[i], energy_kwh, self._hours)
+            tick.energy_kwh[i] = flywheel.after_kwh(energy_kwh, tick.power_kw[i], self._hours)
+            tick.loss_kw[i] = tick.power_kw[i] - (tick.energy_kwh[i] - energy_kwh) / self._hours
+        self._ticks = [*self._ticks, tick] if time_s % self.clock.step_s else [tick]
+        mean_kw, loss_kw = np.mean([(each.power_kw, each.loss_kw) for each in self._ticks], axis=0)[..., None]
+        reading = Reading.of_storage(mean_kw, loss_kw, tick.energy_kwh[:, None])
+        return {"flywheel_tick": tick, "flywheel_ticks": self._ticks, "flywheel_reading": reading}

@@ -1,0 +1,91 @@
+"""Seeded synthetic sites and signals, rich in degenerate cases."""
+
+import numpy as np
+
+from dercosim.agents.contract import Signal
+from dercosim.agents.site import Meter, SiteProblem
+from dercosim.models.inverter import Inverters
+from dercosim.models.plant import Devices
+from dercosim.models.storage import Batteries
+
+
+def random_sites(seed, count, steps):
+    """Round numbers are drawn often, so that prices tie and batteries fill in a whole number of steps."""
+    rng = np.random.default_rng(seed)
+    shape = (count, steps)
+
+    def pick(*values):
+        return rng.choice(np.array(values, dtype=float), (count, 1))
+
+    def maybe_round(values, unit):
+        return np.where(pick(0, 1), np.round(values / unit) * unit, values)
+
+    hours = float(rng.choice([0.25, 0.5, 1.0]))
+    size_kw = pick(0.1, 1, 5, 5, 100, 3000)
+    power_kw = size_kw * pick(0, 0.5, 1, 1, 1, 1)
+    capacity_kwh = power_kw * hours * pick(0.5, 1, 2, 4, 8, 5.3)
+    min_soc, max_soc = pick(0, 0, 0.1, 0.5), pick(1, 1, 0.9, 0.5)
+    battery = Batteries(
+        capacity_kwh=capacity_kwh,
+        power_kw=power_kw,
+        min_kwh=capacity_kwh * min_soc,
+        max_kwh=capacity_kwh * max_soc,
+        initial_kwh=capacity_kwh * pick(0, 0.3, 0.5, 1),
+        final_kwh=capacity_kwh * np.minimum(pick(0, 0.3, 0.5, 1), max_soc),
+        charge_efficiency=pick(1, 0.96, 0.8),
+        discharge_efficiency=pick(1, 0.96, 0.8),
+        wear_per_kwh=pick(0, 0, 0.03),
+        wear_per_kw2h=pick(0, 0, 0.02) / size_kw,
+    )
+    pv = Inverters.rated(size_kw * pick(0, 1, 1, 2), pick(1, 0.9, 0.9, 0.5, 0))
+    devices = Devices(pv, Inverters.rated(power_kw * pick(1, 1, 1.05, 2), pick(1, 0.9, 0.9, 0.5, 0)), battery)
+
+    sell = maybe_round(rng.normal(0.1, 0.1, shape) * pick(0, 1, 1, 1), 0.1) + pick(0, 0, 0.1, -0.15)
+    trades = pick(0, 0, 0, 1)
+    limit_kw = np.where(trades, size_kw * pick(0.3, 1), np.inf)
+    meter = Meter(sell + pick(0, 0.03, 0.2), sell, trades * size_kw * rng.uniform(-1, 0, shape), limit_kw)
+    load_kw = (1 - trades) * size_kw * maybe_round(rng.uniform(0, 1.5, shape), 1)
+    available_kw = pv.kva * np.clip(rng.uniform(-0.5, 1.3, shape), 0, 1)
+    direction = pick(0, 0, 0, 1) * rng.choice([-1.0, 1.0], shape)
+    # A fixed direction comes from a feasible path, so these sites start in range and have no end target.
+    free = ~direction.any(axis=1, keepdims=True)
+    energy_kwh = np.where(free, battery.initial_kwh, np.clip(battery.initial_kwh, battery.min_kwh, battery.max_kwh))
+    battery.final_kwh[~free] = 0
+    convex = np.ones(count, dtype=bool)
+    return SiteProblem(hours, devices, meter, load_kw, 0.25 * load_kw, available_kw, energy_kwh, direction, convex)
+
+
+def random_signal(seed, problem):
+    rng = np.random.default_rng([seed, 1])
+    shape = problem.load_kw.shape
+    size_kw = site_size_kw(problem)
+
+    def pick(*values):
+        return rng.choice(np.array(values, dtype=float), (shape[0], 1))
+
+    rho = pick(0.02, 0.1, 0.1, 1) / size_kw * np.where(pick(0, 1), 1, rng.uniform(0.5, 2, shape))
+    target_kw = size_kw * pick(0, 0.3, 1, 3) * rng.normal(size=shape)
+    target_kvar = size_kw * pick(0, 0.3, 1, 3) * rng.normal(size=shape)
+    return Signal(target_kw, target_kvar, rho, rho * pick(0.3, 1))
+
+
+def site_size_kw(problem):
+    size_kw = np.maximum(problem.devices.pv_inverter.kva, problem.devices.battery.power_kw)
+    return np.where(size_kw > 0, size_kw, 1.0)
+
+
+def objective(problem, signal, schedule):
+    """Each site's bill, wear and pull, from the schedule alone."""
+    battery, meter = problem.devices.battery, problem.meter
+    above_kw = schedule.p_kw - meter.contract_kw
+    stored_kw = np.diff(schedule.energy_kwh, axis=1, prepend=problem.energy_kwh) / problem.hours
+    loss = 1 / battery.discharge_efficiency - battery.charge_efficiency
+    both_ways_kw = (battery.stored_kw(schedule.orders.battery_kw) - stored_kw) / np.where(loss > 0, loss, np.inf)
+    rate = (
+        np.where(above_kw > 0, meter.buy, meter.sell) * above_kw
+        + battery.wear_per_hour(schedule.orders.battery_kw)
+        + battery.wear_per_kwh * both_ways_kw
+        + signal.rho_p / 2 * (schedule.p_kw - signal.target_kw) ** 2
+        + signal.rho_q / 2 * (schedule.q_kvar - signal.target_kvar) ** 2
+    )
+    return problem.hours * rate.sum(axis=1)
