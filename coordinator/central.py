@@ -6,7 +6,7 @@ charges and discharges at once has its direction fixed.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +20,8 @@ from dercosim.models.arrays import Bools, Floats
 from dercosim.models.tree import L, P, Q, V
 
 _SOLVES = 15
-_SETTLED_COST = 1e-4  # share of the turnover
+_SETTLED_COST = 1e-4  # share of the turnover and of the price of violations
+_CLARABEL = {"tol_gap_abs": 1e-7, "tol_feas": 1e-7, "max_iter": 500}
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,14 @@ class Central:
             excess = network.limits.excess(true_flow)
             flow = np.where(np.isnan(true_flow), solution.flow, true_flow)
             misled = (excess > solution.excess + network.limits.tolerance).any(axis=1)
-            settled = not linearised.any() or abs(solution.cost - last_cost) <= _SETTLED_COST * turnover
+            stake = turnover + task.violation_price * task.hours * excess.sum()
+            settled = not linearised.any() or abs(solution.cost - last_cost) <= _SETTLED_COST * stake
             linearised, last_cost = linearised | misled, solution.cost
             if schedule.loose.any():
                 if not misled.any() or count > _SOLVES // 2:
-                    problems = [problem.tightened(s) for problem, s in zip(problems, solution.schedules, strict=True)]
+                    # Waste can move from site to site, so the second time all directions are fixed.
+                    marked = [replace(each, loose=each.loose | tightened) for each in solution.schedules]
+                    problems = [problem.tightened(each) for problem, each in zip(problems, marked, strict=True)]
                     tightened = True
             elif settled and not misled.any():
                 doubts = {
@@ -98,14 +102,16 @@ def _solve(
     p_kw, q_kvar = cp.vstack([s.p_kw for s in statements]), cp.vstack([s.q_kvar for s in statements])
     flow, grid_price = np.ones_like(around), np.zeros(around.shape[:2])
     excess = np.zeros((len(around), len(network.limits.node)))
-    if not (nodes := network.tree.order).size:
-        accurate = solve(cp.Problem(cp.Minimize(cost), constraints), cp.CLARABEL)
-    else:
-        grid = _Grid(network, task, p_kw, q_kvar, around, linearised, soft)
-        cost += grid.cost
-        accurate = solve(cp.Problem(cp.Minimize(cost), constraints + grid.constraints), cp.CLARABEL)
+    nodes = network.tree.order
+    if grid := _Grid(network, task, p_kw, q_kvar, around, linearised, soft) if nodes.size else None:
+        cost, constraints = cost + grid.cost, constraints + grid.constraints
+    # Clarabel does best when a typical site's cost in a step is about a hundredth.
+    unit = 100 * task.usual_price * (float((task.offer.flexible_kw + np.abs(task.offer.p_kw)).mean()) or 1.0)
+    gap = 1e-8 if soft else 1e-5  # violations dwarf the rest of the cost
+    accurate = solve(cp.Problem(cp.Minimize(cost / unit), constraints), cp.CLARABEL, tol_gap_rel=gap, **_CLARABEL)
+    if grid:
         flow[:, nodes] = np.transpose([np.asarray(part.value) for part in grid.flow])
-        grid_price[:, nodes] = (grid.balance.dual_value / grid.size_kva).T
+        grid_price[:, nodes] = (unit * grid.balance.dual_value / grid.size_kva).T
         excess += np.asarray(grid.excess.value).T
     schedules = [statement.schedule() for statement in statements]
     return _Solution(schedules, task.hours * float(cost.value), flow, excess, grid_price, accurate)
@@ -150,11 +156,12 @@ class _Grid:
         losses_kw = r[:, 0] @ l + tree.g_loss[nodes] @ v
         self.cost = losses_kw @ network.weighted_loss_price(task.import_price)
         bound, shape = limits.bound[:, None], (len(limits.node), len(around))
-        self.excess: cp.Expression = cp.Variable(shape, nonneg=True) if soft else cp.Constant(np.zeros(shape))
+        share = cp.Variable(shape, nonneg=True) if soft else cp.Constant(np.zeros(shape))
+        self.excess = cp.multiply(np.abs(bound), share)
         self.cost += task.violation_price * cp.sum(self.excess)
         if limits.node.size:
             value = _weighted(list(limits.weights.T[:, :, None]), [rows @ part for part in self.flow])
-            self.constraints.append((value - self.excess - bound) / np.abs(bound) <= 0)
+            self.constraints.append((value - bound) / np.abs(bound) <= share)
 
 
 def _weighted(weights: Sequence[Floats], parts: Sequence[cp.Expression]) -> cp.Expression:

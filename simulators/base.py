@@ -58,6 +58,7 @@ class Simulator(mosaik_api_v3.Simulator):
         given = {name: value for name, sources in inputs.get(ALL, {}).items() for value in sources.values()}
         if self.loop:
             self._values.pop(self.loop[1], None)
+            inputs.get(ALL, {}).pop(self.loop[0], None)  # without its cache, mosaik would deliver it again
         self._values |= self.act(time, **given)
         # mosaik slows down with a simulator that has no next step, so one that has finished names a time after the end.
         return time + self._period_s if time + self._period_s <= self._last_s else self._last_s + 2
