@@ -6,7 +6,7 @@ and its multipliers are the next prices. Only net power and prices pass between 
 Arrays of the shape (2, sites, steps) hold active power, then reactive power. A site's give is 1/ρ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,103 +20,111 @@ from dercosim.models.arrays import Floats
 # ρ is the usual price over the site's flexibility, times a stiffness that each time step adapts for itself.
 _REACTIVE_RHO = 0.3
 _RELAXATION = 1.6
-_ADAPTATION = 1.5
+_ADAPTATION = 1.3
+_CLOSING_ADAPTATION = 3.0
 _STIFFEN_ABOVE, _SOFTEN_BELOW = 1.0, 0.1  # the change in prices over the change in proposals
+_CLOSE = 0.5  # a step whose power is within this many tolerances needs no more stiffness
 _SOFTEST, _STIFFEST = 0.1, 1e4
-_SOFTENING_ROUNDS = 100  # afterwards ρ can only rise, so it settles and the method's convergence proof applies
 
 # Errors in prices, on all of the sites' flexibility, may be worth this share of the turnover. That bounds the excess
 # cost, which is usually a tenth of it or less.
 _PRICE_TOLERANCE = 3e-3
-_POWER_TOLERANCE = 2e-3  # share of the flexibility
+_LEAST_TURNOVER = 0.02  # share of the flexibility, as is the next
+_POWER_TOLERANCE = 2e-3
 _NEARLY = 5  # within this many tolerances, sites begin to repair loose plans
 _LATER_STEPS = 20  # tolerances allowed in the steps that will be planned again
 _LAST_SHARE = 0.25  # of the round limit, in which only safety counts
 _NODE_STEPS_A_THREAD = 1000
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Iterate:
-    step: int
-    shift: Floats  # the network's proposal, less the offer
+    """The network's side after a round."""
+
+    proposal: Floats
     price: Floats
     stiffness: Floats  # shape (steps,)
     state: State
 
-    def moved_to(self, step: int, count: int) -> "_Iterate":
-        """The warm start for a later horizon. Its new steps begin as the last old one."""
-        kept = np.minimum(np.arange(count) + step - self.step, len(self.stiffness) - 1)
-        state = State(*(part[kept] for part in self.state))
-        return _Iterate(step, self.shift[..., kept], self.price[..., kept], self.stiffness[kept], state)
+
+@dataclass(frozen=True)
+class _Errors:
+    """How far each time step is from the end, in tolerances."""
+
+    power: Floats
+    price: Floats
+    limits: Floats  # by which the sites' own plans break limits that the network step keeps
+    applied: int
+
+    @property
+    def residual(self) -> float:
+        """The steps that will be applied must pass on their own, or a closed loop could gather an error from each."""
+        return float(max(error[:end].mean() for error in (self.power, self.price) for end in (self.applied, None)))
 
 
 class Admm:
     def __init__(self, network: Network, max_rounds: int, threads: Threads) -> None:
         self._network, self._max_rounds, self._threads = network, max_rounds, threads
-        self._last: _Iterate | None = None
+        self._last: tuple[Task, _Iterate] | None = None
         # Compile now, so that no coordination's time includes it.
         nothing = np.zeros((2, len(network.nodes), 1))
         self._project(nothing, nothing, np.ones(1), 1.0, State.flat(network.tree, network.limits, 1))
 
     def coordinate(self, task: Task) -> Dialogue:
-        network, offer, steps = self._network, task.offer, len(task.import_price)
-        idle, size = np.stack([offer.p_kw, offer.q_kvar]), np.stack([offer.flexible_kw, offer.flexible_kvar])
-        usual_give = np.stack([offer.flexible_kw, offer.flexible_kvar / _REACTIVE_RHO]) / task.usual_price
-        loss_price, weights = network.weighted_loss_price(task.import_price), size / (size.sum() or 1.0)
-        cold = _Iterate(task.step, 0 * idle, 0 * idle, np.ones(steps), State.flat(network.tree, network.limits, steps))
-        self._last = now = self._last.moved_to(task.step, steps) if self._last else cold
+        network, size, now = self._network, _size(task), self._start(task)
+        usual_give = size / np.reshape([1, _REACTIVE_RHO], (2, 1, 1)) / task.usual_price
+        loss_price = network.weighted_loss_price(task.import_price)
         residuals: list[Residuals] = []
-        exact = failing = False
+        exact = failed_before = False
         safest: tuple[tuple[float, float], Ask] | None = None
 
         for count in range(1, self._max_rounds + 1):
             closing = count > (1 - _LAST_SHARE) * self._max_rounds
             give = usual_give / now.stiffness
-            rho, proposal = 1 / np.where(size > 0, give, 1), idle + now.shift
-            target = proposal - now.price * give
+            rho, target = 1 / np.where(size > 0, give, 1), now.proposal - now.price * give
             ask = Ask(Signal(*target, *rho), exact or closing)
             plans: Plans = yield ask
             planned = np.stack([plans.p_kw, plans.q_kvar])
-
-            wanted = _RELAXATION * planned + (1 - _RELAXATION) * proposal + now.price * give
+            wanted = _RELAXATION * planned + (1 - _RELAXATION) * now.proposal + now.price * give
             price = self._project(wanted, give, loss_price, task.violation_price, now.state)
-            answer = wanted - price * give
+            new = replace(now, proposal=wanted - price * give, price=price)
 
-            apart, mispriced = np.abs(planned - answer), np.abs((planned - target) * rho - price) * weights
-            residuals.append(Residuals(apart.max(), mispriced.sum() / steps))
-            # Where limits cannot be met, prices are huge and matter only in proportion.
-            mispriced /= np.maximum(np.abs(price), task.usual_price)
-            turnover = max(np.abs(plans.p_kw).sum() / (size.sum() or 1.0), 0.02 * steps)
-            error = max(
-                mispriced.sum() / turnover / _PRICE_TOLERANCE,
-                apart.sum() / (size.sum() or 1.0) / steps / _POWER_TOLERANCE,
-            )
-            repriced = (np.abs(price - now.price) * size).sum(axis=(0, 1)) / (now.stiffness * task.usual_price)
-            moved = np.abs(answer - proposal).sum(axis=(0, 1))
-            change = np.where(repriced > _STIFFEN_ABOVE * moved, _ADAPTATION, 1.0)
-            change[(repriced < _SOFTEN_BELOW * moved) & (count <= _SOFTENING_ROUNDS)] = 1 / _ADAPTATION
-            now.shift, now.price = np.where(size > 0, answer - idle, 0), price
+            errors, residual = _errors(task, planned, (planned - target) * rho, new)
+            residuals.append(residual)
+            if errors.residual <= _NEARLY or closing:
+                exact, flow = True, network.flow(*planned)
+                errors = replace(errors, limits=self._avoidable(task, flow, new.state))
+                # One failure may be a solver's bad luck, so it is not the last word.
+                usable = not plans.loose.any() and (failed_before or not plans.failed.any())
+                if usable and max(errors.residual, errors.limits.max()) <= 1:
+                    self._last = task, new
+                    status, reason = self._status(task, plans, flow, loss_price, new.state)
+                    return Outcome(status, count, flow, reason, new.state.prices[..., PRICE_P].copy(), residuals)
+            change = _adaptation(task, now, new, errors)
+            if closing:
+                change[errors.limits > 1] = _CLOSING_ADAPTATION
+                excess = np.maximum(network.limits.excess(flow) - network.limits.tolerance, 0)
+                if (harm := (excess[: task.applied].sum(), excess.sum())) <= (safest[0] if safest else harm):
+                    safest = harm, ask
+            now = replace(new, stiffness=np.clip(now.stiffness * change, _SOFTEST, _STIFFEST))
+            failed_before = bool(plans.failed.any())
 
-            # One failure may be a solver's bad luck, so it is not the last word.
-            usable, failing = not plans.loose.any() and (failing or not plans.failed.any()), plans.failed.any()
-            if (error <= 1 and usable) or closing:
-                flow = network.flow(*planned)
-                avoidable = self._avoidable(task, flow, now.state)
-                if error <= 1 and usable and avoidable.max() <= 1:
-                    status, reason = self._status(task, plans, flow, loss_price, now.state)
-                    return Outcome(status, count, flow, reason, now.state.prices[..., PRICE_P].copy(), residuals)
-                if closing:
-                    change[avoidable > 1] = 2 * _ADAPTATION
-                    excess = np.maximum(network.limits.excess(flow) - network.limits.tolerance, 0)
-                    if (harm := (excess[: task.applied].sum(), excess.sum())) <= (safest[0] if safest else harm):
-                        safest = harm, ask
-            exact |= error <= _NEARLY
-            now.stiffness = np.clip(now.stiffness * change, _SOFTEST, _STIFFEST)
-
+        self._last = task, now
         if safest and safest[1] is not ask:
             plans = yield safest[1]
         reason = f"ADMM reached its limit of {count} rounds, so the safest of its last plans was applied"
         return Outcome(Status.ROUND_LIMIT, count, network.flow(plans.p_kw, plans.q_kvar), reason, None, residuals)
+
+    def _start(self, task: Task) -> _Iterate:
+        """Where the last coordination ended, moved on in time. Steps that are new begin as its last one."""
+        idle, steps = _idle(task), len(task.import_price)
+        if self._last is None:
+            return _Iterate(idle, 0 * idle, np.ones(steps), State.flat(self._network.tree, self._network.limits, steps))
+        before, last = self._last
+        kept = np.minimum(np.arange(steps) + task.step - before.step, len(last.stiffness) - 1)
+        moved = np.where(_size(task) > 0, (last.proposal - _idle(before))[..., kept], 0)
+        state = State(*(part[kept] for part in last.state))
+        return _Iterate(idle + moved, last.price[..., kept], last.stiffness[kept], state)
 
     def _project(
         self, wanted: Floats, give: Floats, loss_price: Floats, violation_price: float, state: State
@@ -148,3 +156,35 @@ class Admm:
         if status == Status.OPTIMAL and losses_would_pay(tree, limits, loss_price, state):
             return Status.FEASIBLE, contract.LOOSE_NETWORK
         return status, reason
+
+
+def _idle(task: Task) -> Floats:
+    return np.stack([task.offer.p_kw, task.offer.q_kvar])
+
+
+def _size(task: Task) -> Floats:
+    return np.stack([task.offer.flexible_kw, task.offer.flexible_kvar])
+
+
+def _errors(task: Task, planned: Floats, acted_on: Floats, new: _Iterate) -> tuple[_Errors, Residuals]:
+    """`acted_on` is the price under which the sites' plans are their best."""
+    size = _size(task)
+    total = size.sum() or 1.0
+    apart, mispriced = np.abs(planned - new.proposal), np.abs(acted_on - new.price) * (size / total)
+    # Where limits cannot be met, prices are huge and matter only in proportion.
+    relative = (mispriced / np.maximum(np.abs(new.price), task.usual_price)).sum(axis=(0, 1))
+    turnover = max(np.abs(planned[0]).sum(axis=0).mean() / total, _LEAST_TURNOVER)
+    power, price = apart.sum(axis=(0, 1)) / total / _POWER_TOLERANCE, relative / turnover / _PRICE_TOLERANCE
+    return _Errors(power, price, np.zeros_like(power), task.applied), Residuals(
+        apart.max(), mispriced.sum() / len(power)
+    )
+
+
+def _adaptation(task: Task, old: _Iterate, new: _Iterate, errors: _Errors) -> Floats:
+    """The factor on each step's stiffness: up while prices move and plans do not, and down in the opposite case."""
+    repriced = (np.abs(new.price - old.price) * _size(task)).sum(axis=(0, 1)) / (old.stiffness * task.usual_price)
+    moved = np.abs(new.proposal - old.proposal).sum(axis=(0, 1))
+    agreed = np.maximum(errors.power, errors.limits) < _CLOSE
+    stiffer = (repriced > _STIFFEN_ABOVE * moved) & ~agreed
+    softer = (repriced < _SOFTEN_BELOW * moved) | (agreed & (errors.price > 1))
+    return np.where(stiffer, _ADAPTATION, np.where(softer, 1 / _ADAPTATION, 1.0))
