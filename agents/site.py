@@ -84,7 +84,7 @@ class SiteProblem(Rows):
             constraints += [p_kw[limited] <= meter.limit_kw[limited], p_kw[limited] >= -meter.limit_kw[limited]]
 
         def schedule() -> Schedule:
-            pv, battery = np.clip(pv_kw.value, 0, self.available_kw), np.asarray(battery_kw.value)
+            pv, battery = np.clip(np.asarray(pv_kw.value), 0, self.available_kw), np.asarray(battery_kw.value)
             pv, battery = self._unwasted(pv, battery, np.asarray(stored_kw.value))
             pv_q = devices.pv_inverter.clip_kvar(pv, np.asarray(pv_kvar.value))
             battery_q = devices.battery_inverter.clip_kvar(battery, np.asarray(battery_kvar.value))

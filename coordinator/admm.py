@@ -21,6 +21,7 @@ from dercosim.models.arrays import Floats
 _REACTIVE_RHO = 0.3
 _RELAXATION = 1.6
 _ADAPTATION = 1.3
+_DAMPING = 0.7  # of a step's adaptation each time that it turns, so that ρ settles
 _CLOSING_ADAPTATION = 3.0
 _STIFFEN_ABOVE, _SOFTEN_BELOW = 1.0, 0.1  # the change in prices over the change in proposals
 _CLOSE = 0.5  # a step whose power is within this many tolerances needs no more stiffness
@@ -75,6 +76,7 @@ class Admm:
         usual_give = size / np.reshape([1, _REACTIVE_RHO], (2, 1, 1)) / task.usual_price
         loss_price = network.weighted_loss_price(task.import_price)
         residuals: list[Residuals] = []
+        pace, heading = np.ones_like(loss_price), np.zeros_like(loss_price)
         exact = failed_before = False
         safest: tuple[tuple[float, float], Ask] | None = None
 
@@ -100,7 +102,9 @@ class Admm:
                     self._last = task, new
                     status, reason = self._status(task, plans, flow, loss_price, new.state)
                     return Outcome(status, count, flow, reason, new.state.prices[..., PRICE_P].copy(), residuals)
-            change = _adaptation(task, now, new, errors)
+            direction = _direction(task, now, new, errors)
+            pace[direction * heading < 0] *= _DAMPING
+            heading, change = np.where(direction, direction, heading), _ADAPTATION ** (pace * direction)
             if closing:
                 change[errors.limits > 1] = _CLOSING_ADAPTATION
                 excess = np.maximum(network.limits.excess(flow) - network.limits.tolerance, 0)
@@ -180,11 +184,11 @@ def _errors(task: Task, planned: Floats, acted_on: Floats, new: _Iterate) -> tup
     )
 
 
-def _adaptation(task: Task, old: _Iterate, new: _Iterate, errors: _Errors) -> Floats:
-    """The factor on each step's stiffness: up while prices move and plans do not, and down in the opposite case."""
+def _direction(task: Task, old: _Iterate, new: _Iterate, errors: _Errors) -> Floats:
+    """Where each step's stiffness should go: up while prices move and plans do not, and down in the opposite case."""
     repriced = (np.abs(new.price - old.price) * _size(task)).sum(axis=(0, 1)) / (old.stiffness * task.usual_price)
     moved = np.abs(new.proposal - old.proposal).sum(axis=(0, 1))
     agreed = np.maximum(errors.power, errors.limits) < _CLOSE
     stiffer = (repriced > _STIFFEN_ABOVE * moved) & ~agreed
     softer = (repriced < _SOFTEN_BELOW * moved) | (agreed & (errors.price > 1))
-    return np.where(stiffer, _ADAPTATION, np.where(softer, 1 / _ADAPTATION, 1.0))
+    return np.where(stiffer, 1.0, np.where(softer, -1.0, 0.0))

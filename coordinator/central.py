@@ -73,7 +73,7 @@ class Central:
             elif settled and not misled.any():
                 doubts = {
                     contract.REPAIRED_STORAGE: tightened,
-                    contract.LOOSE_NETWORK: linearised.any(),
+                    contract.LOOSE_NETWORK: bool(linearised.any()),
                     contract.NOT_CONVEX: not offer.convex.all(),
                     "Clarabel stopped short of its full accuracy": not solution.accurate,
                 }
@@ -87,7 +87,7 @@ class Central:
         return Outcome(Status.FAILED, count, flow, f"{reason}, so {applied} was applied", schedule=schedule)
 
 
-def _status(broken: bool, doubts: dict[str, bool | np.bool_]) -> tuple[Status, str]:
+def _status(broken: bool, doubts: dict[str, bool]) -> tuple[Status, str]:
     if broken:
         return Status.INFEASIBLE, contract.UNFITTABLE
     return next(((Status.FEASIBLE, doubt) for doubt, holds in doubts.items() if holds), (Status.OPTIMAL, ""))
@@ -97,7 +97,7 @@ def _solve(
     network: Network, task: Task, problems: Sequence[Problem], around: Floats, linearised: Bools, soft: bool
 ) -> _Solution:
     statements = [problem.statement() for problem in problems]
-    cost = sum(statement.cost for statement in statements) / task.hours
+    cost: cp.Expression = sum(statement.cost for statement in statements) / task.hours
     constraints = [constraint for statement in statements for constraint in statement.constraints]
     p_kw, q_kvar = cp.vstack([s.p_kw for s in statements]), cp.vstack([s.q_kvar for s in statements])
     flow, grid_price = np.ones_like(around), np.zeros(around.shape[:2])

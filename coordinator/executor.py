@@ -12,7 +12,8 @@ from dercosim.agents.contract import Offer, Problem, Schedule
 from dercosim.coordinator.contract import Ask, Plans, Reply, Request
 from dercosim.coordinator.shard import Shard, SolverName
 
-_In, _Out = TypeVar("_In"), TypeVar("_Out")
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
 
 
 def cores() -> int:

@@ -126,7 +126,8 @@ def _own_loads(tree: Tree, loss_price: float, wishes: Floats, flow: Floats, subt
 @compiled
 def _excess(limits: Limits, k: int, flow: Floats, j: int) -> float:
     w = limits.weights
-    return w[k, P] * flow[j, P] + w[k, Q] * flow[j, Q] + w[k, V] * flow[j, V] + w[k, L] * flow[j, L] - limits.bound[k]
+    value = w[k, P] * flow[j, P] + w[k, Q] * flow[j, Q] + w[k, V] * flow[j, V] + w[k, L] * flow[j, L]
+    return float(value - limits.bound[k])
 
 
 @compiled

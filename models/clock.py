@@ -61,4 +61,5 @@ class Clock:
     def last_known(self, first: int, end: int, known_end: int) -> Ints:
         """For each step, itself if it lies before `known_end`, else the latest step whole days earlier that does."""
         steps = np.arange(first, end)
-        return steps - self.day_steps * np.maximum((steps - known_end) // self.day_steps + 1, 0)
+        days_back: Ints = np.maximum((steps - known_end) // self.day_steps + 1, 0)
+        return steps - self.day_steps * days_back

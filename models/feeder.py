@@ -52,7 +52,8 @@ class Feeder:
     def copper_plate(cls) -> "Feeder":
         """One node with no bus, no limits and no losses."""
         none, pairs = np.empty(0, dtype=np.int64), np.empty((0, 2), dtype=np.int64)
-        branches = Branches(none.astype(str), none, pairs, none + 0j, none + 0j, none + 0.0, pairs + 0.0)
+        sections = np.empty(0, dtype=np.complex128)
+        branches = Branches(none.astype(str), none, pairs, sections, sections, np.empty(0), np.empty((0, 2)))
         return cls(none, none, np.zeros(1, dtype=np.complex128), np.zeros(1, dtype=np.int64), np.ones(1), branches)
 
     @property

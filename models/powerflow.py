@@ -29,7 +29,7 @@ class GridState:
 
     @property
     def losses_kw(self) -> Floats:
-        return self.entering_kva.real.sum(axis=1)
+        return np.asarray(self.entering_kva.real.sum(axis=1))
 
 
 class GridPlant:
@@ -74,7 +74,7 @@ class GridPlant:
             out = self._model.calculate_power_flow(max_iterations=50, output_component_types=wanted)
         except (IterationDiverge, SparseMatrixError):
             nothing = np.full((len(branches), 2), np.nan)
-            return GridState(np.full(feeder.node_count, np.nan), nothing + 0j, nothing[:, 0], np.nan, np.nan)
+            return GridState(np.full(feeder.node_count, np.nan), nothing.astype(complex), nothing[:, 0], np.nan, np.nan)
 
         def at_ends(quantity: str) -> Floats:
             if not len(branches):
@@ -82,7 +82,7 @@ class GridPlant:
             return np.column_stack([out[ComponentType.generic_branch][f"{quantity}_{end}"] for end in ("from", "to")])
 
         vm_pu = out[ComponentType.node]["u_pu"].copy()
-        entering_kva = (at_ends("p") + 1j * at_ends("q")) / 1e3
+        entering_kva = np.asarray(at_ends("p") + 1j * at_ends("q"), dtype=np.complex128) / 1e3
         loading = (at_ends("i") / _AMPS / branches.rating_kva).max(axis=1)
         shunt_kw = feeder.node_shunt.real * vm_pu**2
         # A stiff source's own power is a huge admittance times a rounding error, so sum what leaves its node.

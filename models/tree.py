@@ -80,9 +80,6 @@ class Tree(NamedTuple):
         _sweep(self, load_kw, load_kvar, flow)
         return flow
 
-    def losses_kw(self, flow: Floats) -> Floats:
-        return flow[..., L] @ self.r + flow[..., V] @ self.g_loss
-
     def delivered_kw(self, flow: Floats, node: int) -> Floats:
         """The power that a node takes from the terminals of its edge."""
         return flow[:, node, P] - float(self.g_edge[node]) * flow[:, node, V]

@@ -98,7 +98,7 @@ def _generation(inputs: Inputs, key: str, power: Floats, rating: float) -> Float
 
 
 def _check_range(faults: Faults, key: str, battery: Storage | None) -> None:
-    for name in ("min_soc", "final_soc") if battery else ():
+    for name in "min_soc", "final_soc":
         if battery and (getattr(battery, name) or 0) > battery.max_soc:
             faults.add(f"{key}.{name}", f"is above max_soc, {battery.max_soc:g}; lower it")
 
@@ -164,11 +164,12 @@ def _fleet(fleet: Fleet, seed: int, inputs: Inputs, grid: FeederFile) -> list[Si
 
 
 def make_devices(sites: Sequence[Site]) -> Devices:
-    def column(name: str, absent: float = 0.0) -> Floats:
-        """NaN where a battery leaves the key out."""
-        return np.array([[getattr(site.battery, name, absent)] for site in sites], dtype=np.float64)
+    def column(name: str, absent: float | Floats = 0.0) -> Floats:
+        """`absent` stands for a site without a battery, and for a battery without that key."""
+        values = np.array([[getattr(site.battery, name, None)] for site in sites], dtype=np.float64)
+        return np.where(np.isnan(values), absent, values)
 
-    capacity_kwh, kva = column("capacity_kwh"), np.nan_to_num(column("inverter_kva"), nan=column("power_kw"))
+    capacity_kwh, kva = column("capacity_kwh"), column("inverter_kva", column("power_kw"))
     min_soc, max_soc, initial_soc = column("min_soc"), column("max_soc"), column("initial_soc")
     battery = Batteries(
         capacity_kwh=capacity_kwh,
@@ -176,7 +177,7 @@ def make_devices(sites: Sequence[Site]) -> Devices:
         min_kwh=capacity_kwh * min_soc,
         max_kwh=capacity_kwh * max_soc,
         initial_kwh=capacity_kwh * initial_soc,
-        final_kwh=capacity_kwh * np.nan_to_num(column("final_soc"), nan=np.minimum(initial_soc, max_soc)),
+        final_kwh=capacity_kwh * column("final_soc", np.minimum(initial_soc, max_soc)),
         charge_efficiency=column("charge_efficiency", 1),
         discharge_efficiency=column("discharge_efficiency", 1),
         wear_per_kwh=column("wear_per_kwh"),

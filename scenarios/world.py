@@ -191,6 +191,6 @@ def make_coordinator(setup: Setup, threads: Threads) -> Coordinator:
     network.flow(*np.zeros((2, len(nodes), 1)))  # compiles it, outside any coordination's time
     if settings.kind == "admm":
         return Admm(network, settings.max_rounds, threads)
-    return (
-        Central(network) if settings.kind == "central" else {"none": OwnRule, "local": OwnBill}[settings.kind](network)
-    )
+    if settings.kind == "central":
+        return Central(network)
+    return OwnBill(network) if settings.kind == "local" else OwnRule(network)

@@ -37,7 +37,7 @@ class Simulator(mosaik_api_v3.Simulator):
             batch |= {"trigger": [self.loop[0]], "non-persistent": [self.loop[1]]}
         site = {"public": False, "params": [], "attrs": list(self.site_outputs[1])}
         meta: Any = {"type": "hybrid" if self.loop else "time-based", "models": {ALL: batch, _SITE: site}}
-        super().__init__(meta)
+        super().__init__(meta)  # type: ignore[no-untyped-call]
         self.clock, self._period_s = clock, period_s
         self._last_s = clock.steps * clock.step_s - (not closes)
         self._rows = {f"{_SITE}:{name}": row for row, name in enumerate(sites)}

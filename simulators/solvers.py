@@ -58,5 +58,5 @@ class SolverSimulator(Simulator):
             return {"dispatch": Dispatch(step, schedule.orders, time.perf_counter() - self._started)}
         reply = self._executor.reply(request)
         if isinstance(reply, Plans):
-            self._failed = [self._names[row] for row in reply.failed.nonzero()[0]]
+            self._failed = [self._names[row] for row in reply.failed.nonzero()[0].tolist()]
         return {"reply": reply}

@@ -15,6 +15,7 @@ from dercosim.models.arrays import Floats
 from dercosim.models.flywheel import Flywheel
 
 _SLACK = 1e-6  # of an earlier objective, in rated power
+_TIE_BREAK = 1e-3  # keeps a flywheel that tracks a plan from wasting energy for no reason
 _WASTE = 1e-5  # share of the capacity that a step may lose beyond its loss planes
 
 
@@ -75,7 +76,8 @@ class LexicographicMpc:
         matrix = sparse.csr_array(sparse.vstack(list(rows.values())))
         self._upper = np.zeros(matrix.shape[0])
         self._upper[self._rows["chords"]] = np.repeat(intercepts_kw / flywheel.power_kw, steps + 1)
-        last = total @ miss if tracking else total @ power - energy[[steps]] / hours  # what goes in and is not kept
+        losses = total @ power - energy[steps:] / hours  # what goes in and is not kept
+        last = sparse.csr_array(total @ miss + _TIE_BREAK * losses if tracking else losses)
         self._stages = [_model(matrix, cost) for cost in sparse.vstack([rows["objectives"], last]).toarray()]
 
     def solve(self, energy_kwh: float, outlook: Outlook) -> Trajectory:
@@ -94,11 +96,12 @@ class LexicographicMpc:
             exact_kwh = np.min([kept * path_kwh[:-1] + gain * power_kw for kept, gain in self._planes], axis=0)
             wasting = (exact_kwh - path_kwh[1:] > _WASTE * self._flywheel.capacity_kwh) & (direction[:count] == 0)
             if not wasting.any():
-                return Trajectory(power_kw, path_kwh[1:])
+                # At exactly zero the plant would have the standby loss of discharging.
+                return Trajectory(np.where(direction[:count] > 0, power_kw.clip(min=1e-9), power_kw), path_kwh[1:])
             # Waste would move to the steps nearby, so all that are free up to the last reverse flow are fixed at once.
             last = np.flatnonzero(wasting | (direction[:count] != 0))[-1]
             free = np.flatnonzero(direction[: last + 1] == 0)
-            charging = (power_kw > _WASTE * self._flywheel.power_kw) & ~wasting | cornered
+            charging = (power_kw > _WASTE * self._flywheel.power_kw) | cornered
             direction[free] = np.where(charging[free], 1, -1)
 
     def _solve_relaxed(self, energy_kwh: float, outlook: Outlook, direction: Floats) -> tuple[Floats, Floats]:

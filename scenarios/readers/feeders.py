@@ -117,7 +117,7 @@ def _unmodelled(net: Any) -> Iterator[str]:
     for kind, table in net.items():
         is_element = isinstance(table, pd.DataFrame) and "in_service" in table and not kind.startswith(("_", "res_"))
         if is_element and kind not in _MODELLED and len(live := _live(table)):
-            yield f"{kind} {_some(live.index)} cannot be modelled; take it out of service, or replace it by a load or sgen"
+            yield f"{kind} {_some(live.index)} cannot be modelled; take it out of service, or make it a load or sgen"
     if not len(_live(net.ext_grid)):
         yield "it has no source; add an ext_grid"
     loads = _live(net.load)
@@ -134,7 +134,7 @@ def _notes(net: Any) -> Iterator[str]:
     trafos = _live(net.trafo)
     untyped = trafos.get("tap_changer_type", pd.Series(index=trafos.index)).isna()
     if len(ignored := trafos.index[untyped & ((trafos.tap_pos - trafos.tap_neutral).fillna(0) != 0)]):
-        yield f'the tap of trafo {_some(ignored)} is ignored, as in pandapower; set tap_changer_type to "Ratio" to use it'
+        yield f'the tap of trafo {_some(ignored)} is ignored, as in pandapower, until tap_changer_type is "Ratio"'
 
 
 def _converted(net: Any) -> tuple[Feeder, list[str]]:
@@ -187,7 +187,7 @@ def _converted(net: Any) -> tuple[Feeder, list[str]]:
         (invalid | (branches.rating_kva <= 0).any(axis=1), "has a missing or impossible parameter; correct it"),
     ):
         if wrong.any():
-            faults.append(f"{_some([branches.label(row) for row in np.flatnonzero(wrong)])} {fault}")
+            faults.append(f"{_some([branches.label(row) for row in np.flatnonzero(wrong).tolist()])} {fault}")
     return Feeder(bus_index, bus_node, node_shunt, source_nodes, vm_pu, branches), faults
 
 
@@ -203,4 +203,5 @@ def _ratings_kva(net: Any, kind: str) -> np.ndarray:
         rating_mva = table.sn_mva.to_numpy()[:, None] * np.transpose(sides)
     else:  # all out of service
         return np.full((len(table), 2), np.inf)
-    return np.nan_to_num(rating_mva * (table.df * table.parallel).to_numpy(float)[:, None] / _BASE_MVA, nan=np.inf)
+    rating_kva = rating_mva * (table.df * table.parallel).to_numpy(float)[:, None] / _BASE_MVA
+    return np.where(np.isnan(rating_kva), np.inf, rating_kva)

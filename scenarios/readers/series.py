@@ -67,7 +67,7 @@ class SeriesReader:
                 self._tables[key] = refusal
         if isinstance(table := self._tables[key], Refusal):
             raise table
-        reasons = []
+        reasons: list[str] = []
         try:
             factor, per_interval = self._conversion(source, table.unit, quantity)
         except Refusal as refusal:

@@ -75,7 +75,7 @@ def _extract(scenario: int) -> bytes:
     table = pd.concat([table.drop(columns="time") for table in tables], axis=1).set_axis(stamps)
     table = table.loc[~stamps.duplicated(), ~table.columns.duplicated()]
     year = pd.date_range(str(_YEAR), str(_YEAR + 1), freq=f"{_QUARTER_S}s", inclusive="left")
-    return table.reindex(year).ffill().to_parquet(index=False)
+    return bytes(table.reindex(year).ffill().to_parquet(index=False))
 
 
 def _cached(name: str, make: Callable[[], bytes]) -> bytes:

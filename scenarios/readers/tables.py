@@ -1,6 +1,7 @@
 """Tables of series: plain CSV files, and the daily price files of the Iberian market operator OMIE."""
 
 import csv
+import datetime as dt
 import io
 import re
 from dataclasses import dataclass
@@ -122,7 +123,7 @@ def _omie(path: Path, files: list[Path]) -> SeriesTable:
         lines = (line.strip() for line in read_text(file).split("\n"))
         rows = [[cell.strip() for cell in line.split(";")] for line in lines if line[:1].isdigit()]
         try:
-            (date,) = {pd.Timestamp(*map(int, row[:3])) for row in rows}
+            (date,) = {pd.Timestamp(dt.date(*map(int, row[:3]))) for row in rows}
             midnight, end = (day.tz_localize(_OMIE_ZONE) for day in (date, date + pd.Timedelta(days=1)))
             length_s = (end - midnight).total_seconds() / len(rows)
             whole = [int(row[3]) for row in rows] == list(range(1, len(rows) + 1)) and length_s in (900, 3600)

@@ -56,7 +56,8 @@ class Timeline:
         into = np.clip(edges - starts[row], 0, lengths[row])
 
         def integrals(rates: Floats) -> Floats:
-            return np.diff(np.append(0, np.cumsum(rates * lengths))[row] + rates[row] * into)
+            totals: Floats = np.append(0, np.cumsum(rates * lengths))[row] + rates[row] * into
+            return np.diff(totals)
 
         # A step that lies within one row takes its value exactly, which keeps equal prices equal.
         within = edges[1:] <= (starts + lengths)[row[:-1]]

@@ -1,0 +1,83 @@
+import datetime as dt
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dercosim.agents.forecast import Forecaster, noise
+from dercosim.agents.market import Accounts, Bid, Market, Prices, Rules
+from dercosim.agents.producer import auctions
+from dercosim.models.clock import Clock
+from dercosim.models.plant import Reading
+
+CLOCK = Clock(pd.Timestamp("2022-10-28T22:00Z"), "Europe/Madrid", 3600, 48, 24, 1, history=48, reach=73)
+RAMP = np.arange(-48.0, 73)
+
+
+def forecaster(given, past=RAMP[:48], update=False):
+    return Forecaster(CLOCK, np.full((1, 121), given), np.full((1, 48), past), np.array([[0.5]]), update=update)
+
+
+def market(day_ahead, surplus, deficit, foresight=False):
+    prices = Prices(*(np.full(121, values) for values in (day_ahead, day_ahead + 0.1, day_ahead, surplus, deficit)))
+    accounts = Accounts(np.array([0, 1]), np.array([2]), np.array([], dtype=int))
+    return Market(CLOCK, prices, Rules(dt.time(12), dt.time(13), foresight, False), accounts)
+
+
+def test_persistence_repeats_the_last_day_seen():
+    sites = forecaster(np.nan)
+    sites.observe(0, np.array([[100.0]]))
+    assert sites.predict(1, 1, 27)[0].tolist() == [*range(-23, 0), 100, -23, -22]
+    assert sites.predict(-12, 11, 13)[0].tolist() == [-13, -36]
+
+
+def test_persistence_without_history_holds_the_last_reading():
+    sites = forecaster(np.nan, past=np.nan)
+    assert sites.predict(0, 0, 2).tolist() == [[0.5, 0.5]]
+    sites.observe(0, np.array([[3.0]]))
+    assert sites.predict(1, 1, 3).tolist() == [[3, 3]]
+
+
+def test_the_update_averages_the_next_step_with_the_last_measurement():
+    sites = forecaster(10.0, update=True)
+    sites.observe(0, np.array([[4.0]]))
+    assert sites.predict(1, 1, 4).tolist() == [[7, 10, 10]]
+
+
+def test_noise_has_the_stated_variance_and_memory_and_depends_on_seed_and_name_alone():
+    many = noise(CLOCK, 3, [str(name) for name in range(2000)], 2)
+    assert many.std(axis=0) == pytest.approx(1, abs=0.07)
+    assert (many[:, 1:] * many[:, :-1]).mean(axis=0) == pytest.approx(np.exp(-0.5), abs=0.1)
+    assert noise(replace(CLOCK, history=5, reach=9), 3, ["7"], 2)[0] == pytest.approx(many[7, 43:57])
+    assert noise(CLOCK, 4, ["7"], 2)[0] != pytest.approx(many[7])
+
+
+def test_gates_close_at_local_noon_and_a_long_day_is_bid_whole():
+    assert auctions(CLOCK, dt.time(12)) == [(-13, 0, 24), (11, 24, 49), (36, 49, 73)]
+
+
+def test_tomorrows_prices_are_unknown_until_published_and_imbalance_prices_until_past():
+    exchange = market(RAMP, RAMP - 1, 2 * RAMP + 100)
+    assert exchange.quote(12).expected(23, 26).day_ahead.tolist() == [23, 0, 1]
+    assert exchange.quote(13).expected(23, 26).day_ahead.tolist() == [23, 24, 25]
+    assert exchange.quote(12).expected(11, 13).deficit.tolist() == [122, 12 + 88]
+    assert market(RAMP, RAMP, RAMP, foresight=True).quote(0).expected(60, 61).day_ahead == [60]
+
+
+@pytest.mark.parametrize(
+    ("prices", "delivered_kw", "curtailed_kw", "bill", "curtailment_cost"),
+    [
+        ((0.1, 0.06, 0.15), 14, 0, -1.24, 0),
+        ((0.1, 0.06, 0.15), 4, 2, -0.1, 0.3),
+        ((0.1, 0.0, 0.15), 14, 0, -1, 0),
+        ((-0.02, -0.05, -0.01), 14, 0, 0.4, 0),
+        ((-0.02, -0.05, -0.01), 0, 10, 0.1, 0),
+    ],
+)
+def test_settlement_of_a_bid_of_ten(prices, delivered_kw, curtailed_kw, bill, curtailment_cost):
+    exchange, p_kw = market(*prices), np.array([[2.0], [-3], [-delivered_kw], [50]])
+    exchange.take(Bid(0, 0, np.array([10.0])))
+    settled = exchange.settle(0, replace(Reading.of_storage(p_kw, p_kw, p_kw), curtailed_kw=0 * p_kw + curtailed_kw))
+    assert settled.bills == pytest.approx([2 * (prices[0] + 0.1), -3 * prices[0], bill, 0])
+    assert settled.trades.curtailment_cost == pytest.approx([curtailment_cost])
