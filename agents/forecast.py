@@ -75,8 +75,8 @@ def noise(clock: Clock, seed: int, names: Sequence[str], correlation_h: float) -
     rows = np.empty((len(names), clock.history + clock.reach))
     for row, name in zip(rows, names, strict=True):
         ahead, behind = np.random.default_rng([seed, zlib.crc32(name.encode())]).spawn(2)
-        before = [kept * ahead.normal()]
-        for rng, part in (ahead, row[clock.history :]), (behind, row[: clock.history][::-1]):
+        row[clock.history] = first = ahead.normal()
+        for rng, part in (ahead, row[clock.history + 1 :]), (behind, row[: clock.history][::-1]):
             if part.size:
-                part[:], _ = lfilter([np.sqrt(1 - kept**2)], [1, -kept], rng.normal(size=part.size), zi=before)
+                part[:], _ = lfilter([np.sqrt(1 - kept**2)], [1, -kept], rng.normal(size=part.size), zi=[kept * first])
     return rows

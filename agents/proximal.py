@@ -9,9 +9,9 @@ from dercosim.agents.contract import Problem, Schedule, Signal
 
 Method = Literal["clarabel", "osqp"]
 
-# Even an answer that a solver calls inaccurate is then well within the coordinators' tolerances.
+# Even an answer that a solver calls inaccurate is well within the coordinators' tolerances.
 _OPTIONS: dict[Method, dict[str, Any]] = {
-    "clarabel": {"solver": cp.CLARABEL, "reduced_tol_gap_abs": 1e-6, "reduced_tol_gap_rel": 1e-6},
+    "clarabel": {"solver": cp.CLARABEL},
     "osqp": {"solver": cp.OSQP, "eps_abs": 1e-5, "eps_rel": 1e-5, "max_iter": 200_000, "polishing": False},
 }
 # cvxpy numbers its objects through shared counters, so only one thread may build a model at a time.

@@ -77,11 +77,15 @@ class SiteProblem(Rows):
         battery_kw, battery_kvar, stored_kw, wear, battery_limits = self._state_battery(cones)
         p_kw = self.load_kw - pv_kw + battery_kw
         q_kvar = self.load_kvar + pv_kvar + battery_kvar
+        # Solvers' tolerances are absolute, so each variable and constraint is in the site's own size.
+        size_kw = devices.pv_inverter.kva + devices.battery.power_kw + np.abs(self.load_kw).max(axis=1)[:, None] + 1e-3
         above_kw = p_kw - meter.contract_kw
-        bill = cp.sum(cp.multiply(meter.sell, above_kw) + cp.multiply(meter.buy - meter.sell, cp.pos(above_kw)))
+        bought_kw = cp.multiply(size_kw, cp.pos(above_kw / size_kw))
+        bill = cp.sum(cp.multiply(meter.sell, above_kw) + cp.multiply(meter.buy - meter.sell, bought_kw))
         constraints = pv_limits + battery_limits
         if (limited := np.flatnonzero(np.isfinite(meter.limit_kw))).size:
-            constraints += [p_kw[limited] <= meter.limit_kw[limited], p_kw[limited] >= -meter.limit_kw[limited]]
+            share = p_kw[limited] / meter.limit_kw[limited]
+            constraints += [share <= 1, share >= -1]
 
         def schedule() -> Schedule:
             pv, battery = np.clip(np.asarray(pv_kw.value), 0, self.available_kw), np.asarray(battery_kw.value)
@@ -125,7 +129,7 @@ class SiteProblem(Rows):
         limits += [charge + discharge <= 1, energy == before + self.hours * stored]
         wear = cp.sum(cp.multiply(battery.wear_per_kwh * battery.power_kw, discharging))
         if battery.wear_per_kw2h.any():
-            wear += cp.sum_squares(cp.multiply(np.sqrt(battery.wear_per_kw2h), battery_kw))
+            wear += cp.sum(cp.multiply(battery.wear_per_kw2h * battery.power_kw**2, cp.square(charging - discharging)))
         spread = self._spread(rows)
         return spread @ battery_kw, spread @ battery_kvar, spread @ cp.multiply(battery.power_kw, stored), wear, limits
 

@@ -27,11 +27,13 @@ _STIFFEN_ABOVE, _SOFTEN_BELOW = 1.0, 0.1  # the change in prices over the change
 _CLOSE = 0.5  # a step whose power is within this many tolerances needs no more stiffness
 _SOFTEST, _STIFFEST = 0.1, 1e4
 
-# Errors in prices, on all of the sites' flexibility, may be worth this share of the turnover. That bounds the excess
-# cost, which is usually a tenth of it or less.
-_PRICE_TOLERANCE = 3e-3
-_LEAST_TURNOVER = 0.02  # share of the flexibility, as is the next
-_POWER_TOLERANCE = 2e-3
+# The excess cost is at most what the errors in prices are worth on all of the sites' flexibility, which overstates
+# it many times, plus what the errors in power are worth at the prices. Both are shares of the turnover.
+_PRICE_TOLERANCE = 2e-3
+_VALUE_TOLERANCE = 1.5e-4
+_POWER_TOLERANCE = 2e-3  # share of the flexibility, as is the next
+_LEAST_TURNOVER = 0.02
+_HUGE = 3  # times the usual price
 _NEARLY = 5  # within this many tolerances, sites begin to repair loose plans
 _LATER_STEPS = 20  # tolerances allowed in the steps that will be planned again
 _LAST_SHARE = 0.25  # of the round limit, in which only safety counts
@@ -175,10 +177,12 @@ def _errors(task: Task, planned: Floats, acted_on: Floats, new: _Iterate) -> tup
     size = _size(task)
     total = size.sum() or 1.0
     apart, mispriced = np.abs(planned - new.proposal), np.abs(acted_on - new.price) * (size / total)
+    unsettled = np.abs((new.price * (planned - new.proposal)).sum(axis=(0, 1))) / total
     # Where limits cannot be met, prices are huge and matter only in proportion.
-    relative = (mispriced / np.maximum(np.abs(new.price), task.usual_price)).sum(axis=(0, 1))
-    turnover = max(np.abs(planned[0]).sum(axis=0).mean() / total, _LEAST_TURNOVER)
-    power, price = apart.sum(axis=(0, 1)) / total / _POWER_TOLERANCE, relative / turnover / _PRICE_TOLERANCE
+    unit = np.maximum(task.usual_price, np.abs(new.price).max(axis=(0, 1)) / _HUGE)
+    turnover = unit * max(np.abs(planned[0]).sum(axis=0).mean() / total, _LEAST_TURNOVER)
+    power = np.maximum(apart.sum(axis=(0, 1)) / total / _POWER_TOLERANCE, unsettled / turnover / _VALUE_TOLERANCE)
+    price = mispriced.sum(axis=(0, 1)) / turnover / _PRICE_TOLERANCE
     return _Errors(power, price, np.zeros_like(power), task.applied), Residuals(
         apart.max(), mispriced.sum() / len(power)
     )

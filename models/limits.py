@@ -9,7 +9,7 @@ import numpy as np
 
 from dercosim.models.arrays import Floats, Ints
 from dercosim.models.feeder import Feeder
-from dercosim.models.tree import Tree, V, from_parent
+from dercosim.models.tree import L, Tree, V, from_parent
 
 # How far outside its limits an optimiser's plan may lie.
 VOLTAGE_TOLERANCE_PU = 5e-5
@@ -39,6 +39,20 @@ class Limits(NamedTuple):
         """Shape (steps, rows): how far each limit is broken, or 0. A step with no power flow breaks all of them."""
         excess = np.einsum("trk,rk->tr", flow[:, self.node], self.weights) - self.bound
         return np.where(np.isnan(excess), np.abs(self.bound), np.maximum(excess, 0))
+
+    def voltage_room_kw(self, tree: Tree, node: int, flow: Floats) -> tuple[Floats, Floats]:
+        """How far the load at a node may fall and rise before any voltage meets its limit, to first order."""
+        shared_r = np.zeros(len(tree.parent))
+        while node >= 0:
+            shared_r[node], node = tree.r[node], tree.parent[node]
+        for child in tree.order:
+            shared_r[child] += shared_r[tree.parent[child]]
+        rows = np.flatnonzero((self.weights[:, L] == 0) & (shared_r[self.node] > 0))
+        weight, at = self.weights[rows, V], self.node[rows]
+        change_kw = (weight * flow[:, at, V] - self.bound[rows]) / (2 * weight * shared_r[at])
+        return change_kw[:, weight > 0].max(axis=1, initial=-np.inf), change_kw[:, weight < 0].min(
+            axis=1, initial=np.inf
+        )
 
     def room_kw(self, node: int, flow: Floats) -> tuple[Floats, Floats]:
         """How far P at a node may fall and rise within its edge's ratings, with Q and v as they are."""

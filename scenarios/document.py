@@ -49,14 +49,14 @@ def open_scenario(source: str | Path | Scenario, settings: Mapping[str, Any]) ->
         document, folder, faults = _plain(source), Path.cwd(), Faults("scenario")
     else:
         document, folder, faults = *_read(source), Faults(str(source))
-    if isinstance(version := document.get("format_version"), int) and version > FORMAT_VERSION:
-        faults.add("format_version", f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim")
-        faults.raise_any()
     document = _anchored(document, "", [folder])
     for key, value in settings.items():
         with faults.catching(key):
             # A path typed in a shell is most often meant from the working folder.
             _assign(document, key.split("."), _anchored(_plain(value), key.rpartition(".")[2], [folder, Path.cwd()]))
+    if isinstance(version := document.get("format_version"), int) and version > FORMAT_VERSION:
+        faults.add("format_version", f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim")
+        faults.raise_any()
     return _validated(document, faults), faults
 
 

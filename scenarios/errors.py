@@ -60,14 +60,14 @@ class Faults:
         return any(found == key or found.startswith(f"{key}.") for found in self._keys)
 
     @contextmanager
-    def catching(self, key: str) -> Iterator[None]:
-        """Note a refusal under this key. One that many keys share, such as a missing file, is noted once."""
+    def catching(self, key: str, *, once: bool = False) -> Iterator[None]:
+        """Note a refusal under this key. With `once`, a message that other keys have had is not repeated."""
         try:
             yield
         except Refusal as refusal:
             if not self.under(key):
-                self.add(key, *(message for message in refusal.args if message not in self._refusals))
-            self._refusals.update(refusal.args)
+                self.add(key, *(message for message in refusal.args if not (once and message in self._refusals)))
+                self._refusals.update(refusal.args)
 
     def raise_any(self) -> None:
         if self._found:

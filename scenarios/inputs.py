@@ -29,12 +29,12 @@ class Inputs:
     def series(self, key: str, source: PriceValues, quantity: Quantity, history: int = 0) -> Floats:
         """A series that must cover the run, and `history` steps before it."""
         clock = self.clock
-        with self.faults.catching(key):
+        with self.faults.catching(key, once=isinstance(source, Series)):
             values = self.reader.read(source, quantity)
             missing = np.flatnonzero(np.isnan(values[clock.span(-history, clock.reach)])) - history
             if (needed := missing[missing < clock.steps]).size and not self.faults.under("time"):
                 raise Refusal(self._uncovered(source, needed))
-            self.reach = min(self.reach, *missing[:1], clock.reach)
+            self.reach = min([self.reach, *missing[:1].tolist()])
             return values
         return self.zero
 

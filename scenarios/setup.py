@@ -162,7 +162,7 @@ def _placed(inputs: Inputs, given: schema.Substation) -> Placed:
         trafos = grid.net.trafo[grid.net.trafo.in_service.astype(bool)]
         sides = {grid.feeder.bus_node[grid.net.bus.index.get_loc(side)]: int(side) for side in trafos.lv_bus}
         bus = next(iter(sides.values())) if len(sides) == 1 else None
-    index, node = inputs.place(key, bus)
+    index, node = inputs.place(key, bus, optional=grid is None)
     if node != NOWHERE and (not grid or grid.tree.parent[node] < 0):
         inputs.faults.add(key, "must be a bus of a [grid] that a transformer or line feeds, not its source")
     losses = given.charge_loss, given.discharge_loss, given.charge_standby_per_h, given.discharge_standby_per_h

@@ -18,6 +18,7 @@ from dercosim.scenarios.readers.feeders import FeederFile
 from dercosim.scenarios.schema import PV, Battery, Fleet, Producer, Prosumer, Scenario, SizedStorage, Storage
 from dercosim.scenarios.timing import history_needed
 
+_SIMBENCH_SUFFIXES = {"load": ("_pload", "_qload"), "sgen": ("", ""), "storage": ("_storage", "_storage")}
 _STANDBY = 0.01  # a plant may draw this share of its rating at night; more means that the sign is wrong
 
 
@@ -111,8 +112,8 @@ def _elements(inputs: Inputs, grid: FeederFile, kind: str, profile: Floats | Non
     for element in table[table.in_service.astype(bool)].itertuples():
         shapes = [inputs.zero + 1 if profile is None else profile] * 2
         if profile is None and grid.simbench_scenario is not None:
-            profiles, suffixes = inputs.reader.simbench(grid.simbench_scenario), ("_pload", "_qload")
-            shapes = [profiles[element.profile + suffix * (kind == "load")] for suffix in suffixes]
+            profiles = inputs.reader.simbench(grid.simbench_scenario)
+            shapes = [profiles[element.profile + suffix] for suffix in _SIMBENCH_SUFFIXES[kind]]
         p_kw, q_kvar = (kw_per_mw * element.scaling * size for size in (element.p_mw, element.q_mvar))
         if element.bus not in nodes or not np.isfinite(p_kw + q_kvar):
             inputs.faults.add("grid.source", f"{grid.label}: {kind} {element.Index} lacks its bus or power; correct it")

@@ -132,8 +132,10 @@ def _run_world(setup: Setup, run: Run, executor: Executor, threads: Threads, on_
         _start_agents(setup, run.journal, start)
         with world.group():
             start("solvers", SolverSimulator, executor, setup.names, run.journal)
-            ratings, nodes = Limits.of(setup.feeder, setup.tree, setup.band_pu), setup.nodes[len(setup.sites) :]
-            start("controller", ControllerSimulator, make_coordinator(setup, threads), setup.tree, ratings, nodes)
+            # Flywheels may use the margin on ratings, which is there for what the plan misses.
+            limits = Limits.of(setup.feeder, setup.tree, setup.band_pu, margin_pu=setup.margins[0])
+            nodes = setup.nodes[len(setup.sites) :]
+            start("controller", ControllerSimulator, make_coordinator(setup, threads), setup.tree, limits, nodes)
         _start_plants(setup, run.journal, start)
         start("recorder", RecorderSimulator, run.recording, on_step)
 

@@ -20,10 +20,10 @@ class ControllerSimulator(Simulator):
     outputs = "outcome", "briefings"
     loop = "reply", "request"
 
-    def __init__(self, clock: Clock, coordinator: Coordinator, tree: Tree, ratings: Limits, substations: Ints) -> None:
-        """`substations` are the nodes whose flywheels are told the planned flow, and `ratings` has no margins."""
+    def __init__(self, clock: Clock, coordinator: Coordinator, tree: Tree, limits: Limits, substations: Ints) -> None:
+        """`substations` are the nodes whose flywheels are told the planned flow."""
         super().__init__(clock, clock.step_s * clock.replan)
-        self._coordinator, self._tree, self._ratings, self._substations = coordinator, tree, ratings, substations
+        self._coordinator, self._tree, self._limits, self._substations = coordinator, tree, limits, substations
         self._dialogue: Dialogue
 
     def act(self, time_s: int, /, quote: Quote, reply: Offer | Reply | None = None) -> dict[str, Any]:
@@ -44,8 +44,10 @@ class ControllerSimulator(Simulator):
 
     def _briefing(self, step: int, outcome: Outcome, node: int) -> Briefing:
         flow_kw = self._tree.delivered_kw(outcome.flow, node)
-        down_kw, up_kw = self._ratings.room_kw(node, outcome.flow)
+        rated_kw = self._limits.room_kw(node, outcome.flow)
+        by_voltage_kw = self._limits.voltage_room_kw(self._tree, node, outcome.flow)
+        down_kw, up_kw = np.maximum(rated_kw[0], by_voltage_kw[0]), np.minimum(rated_kw[1], by_voltage_kw[1])
         # Where the plan has no power flow, there is nothing to follow.
-        known = np.isfinite(flow_kw)
-        lowest_kw, highest_kw = np.where(known, flow_kw + down_kw, -np.inf), np.where(known, flow_kw + up_kw, np.inf)
-        return Briefing(step, np.nan_to_num(flow_kw), lowest_kw, highest_kw)
+        ranges = np.array([flow_kw + rated_kw[0], flow_kw + rated_kw[1], down_kw, up_kw])
+        ranges = np.where(np.isnan(flow_kw), np.inf * np.array([[-1], [1], [-1], [1]]), ranges)
+        return Briefing(step, np.nan_to_num(flow_kw), *ranges)

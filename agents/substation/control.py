@@ -32,6 +32,8 @@ class Briefing:
     flow_kw: Floats
     lowest_kw: Floats  # the flows that its rating allows
     highest_kw: Floats
+    down_kw: Floats  # how far the flow may move from the plan before a voltage or the rating is at its limit
+    up_kw: Floats
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class Tertiary:
         steps = (time_s + self._mpc_step_s * np.arange(self._steps)) // self._step_s - briefing.first
         steps = steps[steps < len(briefing.flow_kw)]
         plan_kw = None if plan_kw is None else plan_kw[steps]
-        net_load_kw = briefing.flow_kw[steps] - (0 if plan_kw is None else plan_kw)
+        planned_kw = np.zeros(len(steps)) if plan_kw is None else plan_kw
+        net_load_kw = briefing.flow_kw[steps] - planned_kw
 
         def limit_kw(own_kw: float | None, rated_kw: Floats, none_kw: float) -> Floats:
             if own_kw is None and not substation.is_site:
@@ -80,7 +83,10 @@ class Tertiary:
         highest_kw = limit_kw(substation.highest_kw, briefing.highest_kw, np.inf)
         reserve_kwh = substation.reserve_soc * substation.flywheel.capacity_kwh
         share = reserve_share(net_load_kw, highest_kw, substation.reserve_from)
-        outlook = Outlook(net_load_kw, lowest_kw, highest_kw, reserve_kwh * share, plan_kw)
+        # It must not break the limits that the coordination has kept, say by emptying itself into a high voltage.
+        least_kw, most_kw = np.array([briefing.down_kw[steps], briefing.up_kw[steps]]) + planned_kw
+        allowed_kw = np.minimum(least_kw, np.minimum(planned_kw, 0)), np.maximum(most_kw, np.maximum(planned_kw, 0))
+        outlook = Outlook(net_load_kw, lowest_kw, highest_kw, reserve_kwh * share, plan_kw, allowed_kw)
         try:
             power_kw = float(self._mpc.solve(energy_kwh, outlook).power_kw[0])
         except SolveError as error:

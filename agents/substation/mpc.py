@@ -28,6 +28,7 @@ class Outlook:
     highest_kw: Floats
     reserve_kwh: Floats
     plan_kw: Floats | None = None  # if given, the last stage tracks it
+    allowed_kw: tuple[Floats, Floats] | None = None  # bounds on the flywheel's power, which include 0
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,12 @@ class LexicographicMpc:
             upper[rows[name]] = np.where(direction == -sign, np.inf, 0)
         low, high = np.zeros(columns["peak"].stop), np.full(columns["peak"].stop, np.inf)
         low[columns["power"]], high[columns["power"]] = np.where(direction > 0, 0, -1), np.where(direction < 0, 0, 1)
+        if outlook.allowed_kw:
+            (least_kw, most_kw), ahead = outlook.allowed_kw, slice(len(outlook.net_load_kw))
+            low[ahead], high[ahead] = (
+                np.maximum(low[ahead], least_kw / rated_kw),
+                np.minimum(high[ahead], most_kw / rated_kw),
+            )
         high[columns["energy"]] = self._flywheel.capacity_kwh / rated_kw
         low[columns["energy"].start] = high[columns["energy"].start] = energy_kwh / rated_kw
 

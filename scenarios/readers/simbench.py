@@ -70,10 +70,12 @@ def _extract(scenario: int) -> bytes:
     """One row for each quarter-hour of the wall clock."""
     import simbench
 
-    tables = [table for table in simbench.get_all_simbench_profiles(scenario).values() if len(table)]
-    stamps = pd.DatetimeIndex(pd.to_datetime(tables[0]["time"], format="%d.%m.%Y %H:%M"))
-    table = pd.concat([table.drop(columns="time") for table in tables], axis=1).set_axis(stamps)
-    table = table.loc[~stamps.duplicated(), ~table.columns.duplicated()]
+    tables = simbench.get_all_simbench_profiles(scenario)
+    stamps = pd.DatetimeIndex(pd.to_datetime(tables["load"]["time"], format="%d.%m.%Y %H:%M"))
+    # Storage and generation use the same names for different profiles.
+    suffixes = {"load": "", "renewables": "", "storage": "_storage"}
+    parts = [tables[kind].drop(columns="time").add_suffix(suffix) for kind, suffix in suffixes.items()]
+    table = pd.concat(parts, axis=1).set_axis(stamps)[~stamps.duplicated()]
     year = pd.date_range(str(_YEAR), str(_YEAR + 1), freq=f"{_QUARTER_S}s", inclusive="left")
     return bytes(table.reindex(year).ffill().to_parquet(index=False))
 

@@ -6,6 +6,7 @@ from dercosim.agents import bidding, proximal
 from dercosim.agents.proximal import SolveError
 from dercosim.agents.substation import mpc
 from dercosim.coordinator import central
+
 from support.scenarios import START, flywheel, household, producer, series, village, warned
 
 optimisers = pytest.mark.parametrize("kind", ["admm", "central"])
@@ -46,7 +47,7 @@ def test_an_end_target_out_of_reach_gets_full_power(kind):
 
 def test_a_load_that_no_control_can_fit_breaks_the_limits_least_and_only_then():
     load = series(3)
-    load["2022-06-15 03:00":"2022-06-15 04:45"] = 150
+    load["2022-06-15 03:00":"2022-06-15 04:45"] = 220
     results = [
         dc.plan(village(), settings={"prosumers.at2.load": load, "coordinator.kind": k})
         for k in ("admm", "central", "local")
@@ -57,7 +58,11 @@ def test_a_load_that_no_control_can_fit_breaks_the_limits_least_and_only_then():
     for result in results[:2]:
         assert result.steps.status.tolist() == ["infeasible"]
         overload = warned(result)["overload"]
-        assert (overload["first"], overload["steps"], overload["where"]) == ("2022-06-15T01:00:00+00:00", 2, ["line 0"])
+        assert (overload["first"], overload["steps"], sorted(overload["where"])) == (
+            "2022-06-15T01:00:00+00:00",
+            2,
+            ["line 0", "trafo 0"],
+        )
 
 
 @pytest.mark.parametrize("kind", ["none", "admm", "central"])

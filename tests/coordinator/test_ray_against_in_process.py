@@ -9,6 +9,7 @@ import pytest
 
 import dercosim as dc
 from dercosim.coordinator.ray_workers import local_ray
+
 from support.scenarios import flywheel, producer, village
 
 

@@ -5,6 +5,7 @@ from scipy.integrate import solve_ivp
 from dercosim.models.ageing import Segments, life_lost
 from dercosim.models.flywheel import Flywheel
 from dercosim.models.plant import Conditions, SetPoints, SitePlant
+
 from support.sites import random_sites
 
 PROTOTYPE = Flywheel(1.85, 6, 0.106, 0.223, 0.394, 0.419)

@@ -1,16 +1,18 @@
 import numpy as np
 import pandapower as pp
 import pytest
+from pandapower.toolbox import merge_nets
 
 from dercosim.models.limits import Limits
 from dercosim.models.powerflow import GridPlant
 from dercosim.models.tree import L, P, Q, V
 from dercosim.scenarios.readers.feeders import read_feeder
+
 from support.feeders import awkward, street
 
 
 def two_feeders():
-    return pp.merge_nets(street(3, 1), street(5, 2), validate=False, net2_reindex_log_level=None)
+    return merge_nets(street(3, 1), street(5, 2), validate=False, net2_reindex_log_level=None)
 
 
 @pytest.fixture(params=[awkward, street, two_feeders])

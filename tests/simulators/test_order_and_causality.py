@@ -7,15 +7,16 @@ import pytest
 
 import dercosim as dc
 from dercosim.simulators.base import Simulator
+
 from support.scenarios import START, flywheel, household, producer, series, village
 
 
 def test_the_order_of_events_in_a_step(monkeypatch):
     log, step = [], Simulator.step
 
-    def logged(self, time, *arguments):
+    def logged(self, time, inputs, max_advance):
         log.append((time, type(self).__name__.removesuffix("Simulator")))
-        return step(self, time, *arguments)
+        return step(self, time, inputs, max_advance)
 
     monkeypatch.setattr(Simulator, "step", logged)
     scenario = village(step="15min", producers=[producer()], substations=[flywheel(mode="site")])
@@ -98,7 +99,8 @@ def test_a_bid_rests_only_on_what_was_known_at_gate_closure():
 
 
 def test_a_producer_bids_every_day_and_bears_the_grids_curtailment():
-    scenario = village(producers=[producer(bus=5, battery=None)], size_kw=55)
+    scenario = village(prosumers=[], producers=[producer(bus=5, battery=None)])
+    scenario.grid.source.line["max_i_ka"] = 0.02
     free, limited = (
         dc.run(scenario, settings={"time.duration": "48h", "coordinator.kind": k}) for k in ("local", "admm")
     )
@@ -127,3 +129,11 @@ def test_it_runs_inside_a_running_event_loop():
         return dc.run(household())
 
     assert asyncio.run(notebook_cell()).summary["bills"] == pytest.approx(0.6, abs=1e-3)
+
+
+def test_a_follower_does_not_empty_itself_into_a_voltage_that_is_at_its_limit():
+    scenario = village(substations=[flywheel(capacity_kwh=60, initial_soc=1)], step="15min", size_kw=30)
+    settings = {"time.start": "2022-06-15T14:00:00", "time.horizon": "1h", "grid.v_max": 1.02}
+    result = dc.plan(scenario, settings=settings)
+    assert result.summary["max_vm_pu"] == pytest.approx(1.02, abs=2e-4)
+    assert dc.plan(scenario, settings=settings | {"grid.v_max": 1.2}).substations.flywheel_kw.min() < -10

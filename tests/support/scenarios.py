@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import dercosim as dc
+
 from support.feeders import street
 
 START = pd.Timestamp("2022-06-15", tz="Europe/Madrid")

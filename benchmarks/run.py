@@ -1,0 +1,131 @@
+"""Measure the speed targets: python benchmarks/run.py [demo] [kernel] [central] [rounds]
+
+It exits with 1 if a target is missed. Run it on an otherwise idle machine. `central` and `rounds` use the acceptance
+cases in the folder that DERCOSIM_SHARED names, and are skipped without it.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+import dercosim
+
+REPEATS = 5
+SAMPLED_SITES = 12
+
+
+class Figure(NamedTuple):
+    name: str
+    value: float
+    at_least: float = -np.inf
+    at_most: float = np.inf
+
+    @property
+    def met(self) -> bool:
+        return self.at_least <= self.value <= self.at_most
+
+    def __str__(self) -> str:
+        target = f"≥ {self.at_least:g}" if self.at_least > 0 else f"≤ {self.at_most:g}" if self.at_most < np.inf else ""
+        return f"{self.name:<40}{self.value:>10.4g}  {target}{'' if self.met else '  MISSED'}"
+
+
+def cases() -> list[Path]:
+    return sorted(Path(os.environ["DERCOSIM_SHARED"]).glob("cases/*/scenario.toml"))
+
+
+def seconds(work: Callable[..., object], *arguments: object) -> float:
+    started = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - started
+
+
+def demo() -> Iterator[Figure]:
+    """The whole command, first with empty caches."""
+    gb_per_unit = 1e-9 if sys.platform == "darwin" else 1.024e-6
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"DERCOSIM_CACHE": f"{folder}/simbench", "NUMBA_CACHE_DIR": f"{folder}/numba"}
+        command = [sys.executable, "-m", "dercosim", "run", "--quiet", "--force", "--out", f"{folder}/out"]
+        for name, most_s, most_gb in ("first", 180, np.inf), ("warm", 45, 1.5):
+            started = time.perf_counter()
+            with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as run:
+                _, status, usage = os.wait4(run.pid, 0)
+            if status:
+                sys.exit("the demo failed")
+            yield Figure(f"demo, {name}, s", time.perf_counter() - started, at_most=most_s)
+            yield Figure(f"demo, {name}, GB", usage.ru_maxrss * gb_per_unit, at_most=most_gb)
+        warm_rounds = dercosim.load(f"{folder}/out").steps.iterations[1:]
+    yield Figure("demo, warm rounds, median", warm_rounds.median(), at_most=20)
+    yield Figure("demo, warm rounds, most", warm_rounds.max())
+
+
+def kernel() -> Iterator[Figure]:
+    """The solvers answer, on one core, the signals of a cold ADMM run: the demo with a battery at every site."""
+    from dercosim.agents.proximal import ProximalSolver
+    from dercosim.coordinator.executor import Executor
+
+    settings = {"fleet.pv.share": 1, "fleet.battery.share": 1, "producers": [], "substations": []}
+    with (
+        mock.patch.object(Executor, "pose", autospec=True, side_effect=Executor.pose) as posed,
+        mock.patch.object(Executor, "reply", autospec=True, side_effect=Executor.reply) as asked,
+    ):
+        dercosim.plan("demo", settings=settings)
+    (problem,) = posed.call_args.args[1]
+    signals = [call.args[1].signal for call in asked.call_args_list]
+
+    def by_kernel() -> None:
+        solve = problem.kernel()
+        for signal in signals:
+            solve(signal)
+
+    kernel_s = statistics.median(seconds(by_kernel) for _ in range(REPEATS)) / len(signals) / len(problem)
+    yield Figure("kernel, µs a site", 1e6 * kernel_s)
+    for method, at_least in ("clarabel", 100), ("osqp", -np.inf):
+        solves_s = []
+        for row in np.linspace(0, len(problem) - 1, SAMPLED_SITES, dtype=int)[:, None]:
+            solver = ProximalSolver(problem.take(row), method)
+            solver(signals[0].take(row))
+            solves_s += [seconds(solver, signal.take(row)) for signal in signals[1:]]
+        yield Figure(f"warm cvxpy + {method}, µs a site", 1e6 * statistics.mean(solves_s))
+        yield Figure("  times the kernel", statistics.mean(solves_s) / kernel_s, at_least)
+
+
+def central() -> Iterator[Figure]:
+    (village,) = (case for case in cases() if case.parent.name == "village-118")
+    medians = {}
+    for kind in "admm", "central":
+        runs = (dercosim.plan(village, settings={"coordinator.kind": kind}) for _ in range(REPEATS))
+        medians[kind] = statistics.median(run.summary["coordination_seconds"] for run in runs)
+        yield Figure(f"village-118 by {kind}, s", medians[kind])
+    yield Figure("  times ADMM", medians["central"] / medians["admm"], at_least=20)
+
+
+def rounds() -> Iterator[Figure]:
+    counts = {case.parent.name: dercosim.plan(case).summary["iterations"]["max"] for case in cases()}
+    for name, count in counts.items():
+        yield Figure(f"cold rounds, {name}", count, at_most=200)
+    yield Figure("cold rounds, median", statistics.median(counts.values()), at_most=60)
+
+
+if __name__ == "__main__":
+    # The demo goes first, before this process has grown: a child's peak memory starts from that of its parent.
+    benchmarks = {benchmark.__name__: benchmark for benchmark in (demo, kernel, central, rounds)}
+    if not set(sys.argv[1:]) <= set(benchmarks):
+        sys.exit(__doc__)
+    missed = False
+    for name in (name for name in benchmarks if name in (sys.argv[1:] or benchmarks)):
+        if name in ("central", "rounds") and "DERCOSIM_SHARED" not in os.environ:
+            print(f"{name}: skipped, as DERCOSIM_SHARED is not set")
+            continue
+        for figure in benchmarks[name]():
+            print(figure, flush=True)
+            missed |= not figure.met
+    sys.exit(missed)

@@ -1,0 +1,20 @@
+import runpy
+
+import pytest
+
+import dercosim as dc
+
+GAPS = dict.fromkeys(["industrial-15", "congested-13", "village-118", "autumn-13"], 0.001)
+GAPS |= dict.fromkeys(["negative-39", "holiday-15"], 0.005)
+RUNS = [("plan", case) for case in GAPS] + [("run", "congested-13"), ("run", "autumn-13")]
+
+
+@pytest.mark.parametrize("kind", ["admm", "central"])
+@pytest.mark.parametrize(("command", "case"), RUNS)
+def test_the_referee_finds_no_fault(shared, command, case, kind, tmp_path):
+    folder = shared / "cases" / case
+    result = getattr(dc, command)(folder / "scenario.toml", tmp_path, settings={"coordinator.kind": kind})
+    faults, _ = runpy.run_path(str(shared / "cases/referee.py"))["judge"](folder, tmp_path, GAPS[case])
+    assert faults == []
+    assert result.steps.converged.all()
+    assert (result.steps.status == "optimal").all() == (GAPS[case] == 0.001)

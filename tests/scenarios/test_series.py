@@ -1,0 +1,104 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from dercosim import Series
+from dercosim.models.clock import Clock
+from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.readers.series import SeriesReader
+
+ZONE = "Europe/Madrid"
+
+
+def read(source, start, steps, step_s=3600, quantity="power", zone=ZONE):
+    clock = Clock(pd.Timestamp(start, tz=zone).tz_convert("UTC"), zone, step_s, steps, 1, 1, 0, steps)
+    return SeriesReader(clock, "EUR").read(source, quantity)
+
+
+def written(tmp_path, text, **keys):
+    (tmp_path / "a.csv").write_text(text)
+    return Series(file=tmp_path / "a.csv", **{"unit": "kW"} | keys)
+
+
+def omie_day(folder, date, count, version=1, offset=0):
+    rows = [f"{date[:4]};{date[4:6]};{date[6:]};{period + 1};0;{period + offset};" for period in range(count)]
+    (folder / f"marginalpdbc_{date}.{version}").write_text("\r\n".join(["MARGINALPDBC;", *rows, "*", ""]))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_series_reads_back_however_it_was_saved(seed, tmp_path):
+    rng, file = np.random.default_rng(seed), tmp_path / "a.csv"
+    start, minutes = str(rng.choice(["2022-03-26", "2022-10-29", "2022-06-01"])), int(rng.choice([5, 15, 60]))
+    times = pd.date_range(start, periods=72 * 60 // minutes, freq=f"{minutes}min", tz=ZONE)
+    power_kw = rng.normal(0, 50, len(times))
+    unit, factor = [("kW", 1), ("W", 1e3), ("MW", 1e-3), ("kWh", minutes / 60), ("Wh", minutes / 0.06)][seed % 5]
+    stamps = [times, times.tz_convert("UTC"), times.tz_localize(None)][seed % 3]
+    table = pd.DataFrame({" Other ": 1, "Zähler": factor * power_kw}, stamps.rename("Time"))[:: rng.choice([1, -1])]
+    separator, decimal = [(",", "."), (";", ","), ("\t", "."), (";", ".")][seed % 4]
+    encoding, newline = rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]), rng.choice(["\n", "\r\n"])
+    table.to_csv(file, sep=separator, decimal=decimal, encoding=encoding, lineterminator=newline)
+    source = Series(file=file, column="zähler", unit=unit)
+    assert read(source, start, len(times), 60 * minutes) == pytest.approx(power_kw, rel=1e-12)
+    for step_minutes in 1, 20, 120:
+        means_kw = power_kw.repeat(minutes).reshape(-1, step_minutes).mean(axis=1)
+        assert read(source, start, len(means_kw), 60 * step_minutes) == pytest.approx(means_kw, abs=1e-9)
+
+
+def test_gaps_blanks_and_the_ends_are_not_filled(tmp_path):
+    rows = "".join(f"2022-06-01 {hour:02}:00,{value}\n" for hour, value in [(1, 1), (2, 2), (3, ""), (4, 4), (6, 6)])
+    values = read(written(tmp_path, f"time,kw\n{rows}"), "2022-06-01", 8)
+    np.testing.assert_array_equal(values, [np.nan, 1, 2, np.nan, 4, np.nan, 6, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message"),
+    [
+        ("time,a\n01/06/2022 00:00,1\n01/06/2022 01:00,1", {}, "line 2: '01/06/2022 00:00' is not a time"),
+        ("time,a\n2022-06-01 00:00Z,1\n2022-06-01 01:00,1", {}, "line 3"),
+        ("time,a\n2022-06-01 00:00,1\n2022-06-01 00:00,2", {}, "more than one row for 2022-06-01 00:00 CEST"),
+        ("time,a\n2022-03-27 01:00,1\n2022-03-27 02:00,2", {}, "which Europe/Madrid skips; set `zone`"),
+        ("time,a\n2022-06-01 00:00,1,5\n2022-06-01 01:00,2,5", {}, "more cells than the header"),
+        ('time,a\n2022-06-01 00:00,"1,500"\n2022-06-01 01:00,2', {}, "'1,500' is not a plain number"),
+        ("time;a\n2022-06-01 00:00;1.500,5\n2022-06-01 01:00;2", {}, "'1.500,5' is not a plain number"),
+        ("time,a,b\n2022-06-01 00:00,1,1\n2022-06-01 01:00,2,2", {}, "set `column`: choose from a, b"),
+        ("time,load\n2022-06-01 00:00,1\n2022-06-01 01:00,2", {"column": "laod"}, "did you mean 'load'"),
+        ("time,a\n2022-06-01 00:00,1\n2022-06-01 01:00,2", {"unit": "mW"}, "'mW' is not a unit of a power"),
+        ("time,a\n2022-06-01 00:00,1\n2022-06-01 01:00,2", {"unit": None}, "is not stated; set `unit`"),
+        ("time,a\n2022-06-01 00:00,1\n2022-06-01 01:00,2", {"unit": "pu"}, "set `scale`"),
+        ("", {}, "holds no table"),
+    ],
+)
+def test_what_could_be_misread_is_refused(text, keys, message, tmp_path):
+    with pytest.raises(Refusal, match=message):
+        read(written(tmp_path, text, **keys), "2022-06-01", 2)
+
+
+def test_omie_days_of_any_length_and_step_join_up_in_their_last_version(tmp_path):
+    omie_day(tmp_path, "20251025", 24)
+    omie_day(tmp_path, "20251025", 24, version=2, offset=100)
+    omie_day(tmp_path, "20251026", 100)
+    prices = read(Series(file=tmp_path, column="Spain"), "2025-10-25", 49, quantity="price")
+    assert 1e3 * prices == pytest.approx([*range(100, 124), *np.arange(1.5, 100, 4)])
+
+
+def test_an_omie_day_that_is_cut_short_is_refused(tmp_path):
+    omie_day(tmp_path, "20220615", 23)
+    with pytest.raises(Refusal, match=r"20220615\.1 does not hold every period"):
+        read(Series(file=tmp_path, column="Spain"), "2022-06-15", 2, quantity="price")
+
+
+@pytest.mark.parametrize(("column", "mean"), [("Spain", 167.52), ("Portugal", 167.89)])
+def test_omies_2022_has_its_known_means(shared, column, mean):
+    source = Series(file=shared / "data/backtest/iberia-2022/marginalpdbc", column=column)
+    assert 1e3 * read(source, "2022-01-01", 8760, quantity="price").mean() == pytest.approx(mean, abs=0.005)
+
+
+def test_simbench_profiles_move_to_the_same_weekday_and_wall_clock():
+    import simbench
+
+    table = simbench.get_all_simbench_profiles(0)["load"]
+    source = Series(simbench="G1-A_pload", scale=2)
+    for start, zone, twin in [("2016-06-15", "Europe/Berlin", "15.06"), ("2022-03-21", "America/Chicago", "21.03")]:
+        theirs = table.loc[table.time.str.startswith(twin), "G1-A_pload"].to_numpy()
+        assert read(source, start, 96, 900, zone=zone) == pytest.approx(2 * theirs)
+    assert np.isfinite(read(source, "2023-12-25", 400 * 24)).all()
