@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dercosim.models.arrays import Floats, Ints, compiled
-from dercosim.models.limits import Limits
+from dercosim.models.limits import Limits, overshoot
 from dercosim.models.roots import clip
 from dercosim.models.small import (
     Matrix,
@@ -124,13 +124,6 @@ def _own_loads(tree: Tree, loss_price: float, wishes: Floats, flow: Floats, subt
 
 
 @compiled
-def _excess(limits: Limits, k: int, flow: Floats, j: int) -> float:
-    w = limits.weights
-    value = w[k, P] * flow[j, P] + w[k, Q] * flow[j, Q] + w[k, V] * flow[j, V] + w[k, L] * flow[j, L]
-    return float(value - limits.bound[k])
-
-
-@compiled
 def _eliminate(
     tree: Tree,
     limits: Limits,
@@ -146,7 +139,8 @@ def _eliminate(
 ) -> None:
     """Leaves first. With y a node's own (prices, change in v), `back` gets y from its parent's.
 
-    `across` gets the multipliers of the node's edge from y, and `pushes` each limit's new multiplier from the step.
+    `across` gets the multipliers of the node's edge from y, and `pushes` each limit's new multiplier from the step. A
+    limit with a multiplier stays in force. A broken one joins only when `admitting`, which keeps the set from cycling.
     """
     flow, prices, multipliers = state
     for j in tree.order[::-1]:
@@ -158,7 +152,7 @@ def _eliminate(
         hessian: Matrix = zero, zero, zero
         price_l = (loss_price + prices[i, PRICE_P]) * r + prices[i, PRICE_Q] * x + prices[j, _PRICE_V] * z2
         for k in range(limits.first[j], limits.first[j + 1]):
-            excess = _excess(limits, k, flow, j)
+            excess = overshoot(limits, k, flow)
             pushes[k, 3] = np.nan
             if multipliers[k] > 0 or (admitting and excess > 0):
                 pushes[k, 3] = force = min(multipliers[k] + stiffness[k] * excess, violation_price)
@@ -207,7 +201,7 @@ def _substitute(
     across: Floats,
     moves: Floats,
 ) -> tuple[bool, bool]:
-    """Take the step, from the sources out. True if it was small and the same limits bind."""
+    """Take the step, from the sources out. Returns whether it was the last, and whether no limit let go."""
     flow, prices, multipliers = state
     settled = held = True
     for j in tree.order:
@@ -222,7 +216,7 @@ def _substitute(
         flow[j, P], flow[j, Q], flow[j, V], flow[j, L], moves[j] = p, q, v, (p * p + q * q) / v, y[2]
         settled &= abs(y[2]) < _SETTLED_V
         for k in range(limits.first[j], limits.first[j + 1]):
-            force, excess = pushes[k, 3], _excess(limits, k, flow, j)
+            force, excess = pushes[k, 3], overshoot(limits, k, flow)
             if np.isnan(force):
                 force = 0.0
             else:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.models.arrays import Floats, Ints
+from dercosim.models.arrays import Floats, Ints, compiled
 from dercosim.models.feeder import Feeder
-from dercosim.models.tree import L, Tree, V, from_parent
+from dercosim.models.tree import L, P, Q, Tree, V, from_parent
 
 # How far outside its limits an optimiser's plan may lie.
 VOLTAGE_TOLERANCE_PU = 5e-5
@@ -37,8 +37,7 @@ class Limits(NamedTuple):
 
     def excess(self, flow: Floats) -> Floats:
         """Shape (steps, rows): how far each limit is broken, or 0. A step with no power flow breaks all of them."""
-        excess = np.einsum("trk,rk->tr", flow[:, self.node], self.weights) - self.bound
-        return np.where(np.isnan(excess), np.abs(self.bound), np.maximum(excess, 0))
+        return _excess(self, flow)
 
     def voltage_room_kw(self, tree: Tree, node: int, flow: Floats) -> tuple[Floats, Floats]:
         """How far the load at a node may fall and rise before any voltage meets its limit, to first order."""
@@ -66,6 +65,24 @@ class Limits(NamedTuple):
                 lowest_kw = np.maximum(lowest_kw, middle_kw - reach_kw)
                 highest_kw = np.minimum(highest_kw, middle_kw + reach_kw)
         return lowest_kw - p, highest_kw - p
+
+
+@compiled
+def overshoot(limits: Limits, row: int, flow: Floats) -> float:
+    """A row's value less its bound, in one step's flow."""
+    w, j = limits.weights, limits.node[row]
+    value = w[row, P] * flow[j, P] + w[row, Q] * flow[j, Q] + w[row, V] * flow[j, V] + w[row, L] * flow[j, L]
+    return float(value - limits.bound[row])
+
+
+@compiled
+def _excess(limits: Limits, flows: Floats) -> Floats:
+    excess = np.empty((len(flows), len(limits.node)))
+    for t, flow in enumerate(flows):
+        for row in range(len(limits.node)):
+            over = overshoot(limits, row, flow)
+            excess[t, row] = abs(limits.bound[row]) if np.isnan(over) else max(over, 0.0)
+    return excess
 
 
 def _voltages(

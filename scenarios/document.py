@@ -2,6 +2,7 @@
 
 import copy
 import datetime as dt
+import re
 import tomllib
 import typing
 from collections.abc import Callable, Mapping, Sequence
@@ -190,7 +191,7 @@ def _explained(error: ErrorDetails) -> str:
             return f"must be a list of tables, each under [[{error['loc'][-1]}]]"
     is_percentage = error.get("ctx", {}).get("le") == 1 and 1 < error["input"] <= 100
     hint = f"; write a fraction, such as {error['input'] / 100:g}" if is_percentage else ""
-    return f"{error['msg'].replace('Input should', 'must')}, not {error['input']!r:.60}{hint}"
+    return f"{re.sub(r'^[A-Z][a-z]+ should', 'must', error['msg'])}, not {error['input']!r:.60}{hint}"
 
 
 def write_scenario(scenario: Scenario, folder: Path) -> None:

@@ -190,7 +190,7 @@ def make_coordinator(setup: Setup, threads: Threads) -> Coordinator:
     network = Network(
         setup.tree, limits, np.where(nodes == NOWHERE, setup.feeder.sources[0], nodes), settings.loss_weight
     )
-    network.flow(*np.zeros((2, len(nodes), 1)))  # compiles it, outside any coordination's time
+    limits.excess(network.flow(*np.zeros((2, len(nodes), 1))))  # compiles both, outside any coordination's time
     if settings.kind == "admm":
         return Admm(network, settings.max_rounds, threads)
     if settings.kind == "central":

@@ -75,7 +75,9 @@ def _extract(scenario: int) -> bytes:
     # Storage and generation use the same names for different profiles.
     suffixes = {"load": "", "renewables": "", "storage": "_storage"}
     parts = [tables[kind].drop(columns="time").add_suffix(suffix) for kind, suffix in suffixes.items()]
-    table = pd.concat(parts, axis=1).set_axis(stamps)[~stamps.duplicated()]
+    table = (
+        pd.concat([part for part in parts if part.size], axis=1).astype(float).set_axis(stamps)[~stamps.duplicated()]
+    )
     year = pd.date_range(str(_YEAR), str(_YEAR + 1), freq=f"{_QUARTER_S}s", inclusive="left")
     return bytes(table.reindex(year).ffill().to_parquet(index=False))
 

@@ -44,6 +44,11 @@ class SeriesTable:
         if len(found) > 1:
             raise Refusal(f"{self.file} has {len(found)} columns named {wanted!r}; rename all but one")
         cells = self.cells[:, found[0]]
+        if self.separator == ";" and _may_mark_thousands(cells):
+            raise Refusal(
+                f"{self.file}, column {wanted!r}: its points may mark thousands or decimals; "
+                "remove thousands marks, or save the file with commas between its columns"
+            )
         try:
             return cells.astype(np.float64)
         except ValueError:
@@ -56,23 +61,29 @@ class SeriesTable:
         text = cells.str.replace(",", ".") if decimal and not cells.str.contains(".", regex=False).any() else cells
         numbers = pd.to_numeric(text, errors="coerce")
         if (bad := numbers.isna() & ~cells.str.casefold().isin(_BLANKS)).any():
+            worst = max(cells[bad], key=len)
             raise Refusal(
-                f"{self.file}, column {column!r}: {cells[bad].iloc[0]!r:.40} is not a plain number; "
+                f"{self.file}, column {column!r}: {worst!r:.40} is not a plain number; "
                 "write numbers with one decimal mark, and no unit or thousands mark"
             )
         return numbers.to_numpy(dtype=np.float64)
+
+
+def _may_mark_thousands(cells: np.ndarray) -> bool:
+    """Whole numbers beside numbers such as 1.250, as a continental spreadsheet writes them."""
+    pointed = [cell for cell in cells if "." in cell]
+    return 0 < len(pointed) < len(cells) and all(re.fullmatch(r"\s*-?[1-9]\d{0,2}\.\d{3}\s*", cell) for cell in pointed)
 
 
 def read_table(path: Path, zone: str) -> SeriesTable:
     """`zone` is that of stamps without an offset."""
     if path.is_dir():
         return _omie(path, _omie_files(path))
-    text = read_text(path)
-    return _omie(path, [path]) if text.lstrip().upper().startswith("MARGINALPDBC") else _csv(path, text, zone)
+    text = re.sub(r"\A\s*sep=.\n", "", read_text(path, lenient=True)).lstrip("\n")
+    return _omie(path, [path]) if text.lstrip(' "').upper().startswith("MARGINALPDBC") else _csv(path, text, zone)
 
 
 def _csv(file: Path, text: str, zone: str) -> SeriesTable:
-    text = re.sub(r"\A\s*sep=.\n", "", text).lstrip("\n")
     separator = max(",;\t", key=re.sub(r'"[^"]*"', "", text.partition("\n")[0]).count)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
@@ -120,8 +131,8 @@ def _omie(path: Path, files: list[Path]) -> SeriesTable:
     """Rows are year;month;day;period;Portugal;Spain. Periods count hours or quarter-hours from local midnight."""
     starts, lengths_s, cells = [], [], []
     for file in files:
-        lines = (line.strip() for line in read_text(file).split("\n"))
-        rows = [[cell.strip() for cell in line.split(";")] for line in lines if line[:1].isdigit()]
+        lines = re.findall(r"^ *(\d{4} *([;,\t]).*)", read_text(file, lenient=True).replace('"', ""), re.MULTILINE)
+        rows = [[cell.strip() for cell in line.split(separator)] for line, separator in lines]
         try:
             (date,) = {pd.Timestamp(dt.date(*map(int, row[:3]))) for row in rows}
             midnight, end = (day.tz_localize(_OMIE_ZONE) for day in (date, date + pd.Timedelta(days=1)))

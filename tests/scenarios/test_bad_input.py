@@ -132,3 +132,8 @@ def test_control_characters_in_names_reach_the_terminal_escaped():
     text = str(faults(household(), **{"prosumers.0.name": "a\x1b[2J", "prosumers.0.bus": 1})[0])
     assert "a\\x1b[2J" in text
     assert text.isprintable()
+
+
+def test_a_scenario_in_an_unknown_code_page_is_refused_not_garbled(tmp_path):
+    (tmp_path / "s.toml").write_text('seed = 1\ncurrency = "руб"', encoding="cp1251")
+    assert "line 2: the text is not UTF-8" in faults(tmp_path / "s.toml")[0].message

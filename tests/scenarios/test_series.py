@@ -65,6 +65,7 @@ def test_gaps_blanks_and_the_ends_are_not_filled(tmp_path):
         ("time,a\n2022-06-01 00:00,1\n2022-06-01 01:00,2", {"unit": "mW"}, "'mW' is not a unit of a power"),
         ("time,a\n2022-06-01 00:00,1\n2022-06-01 01:00,2", {"unit": None}, "is not stated; set `unit`"),
         ("time,a\n2022-06-01 00:00,1\n2022-06-01 01:00,2", {"unit": "pu"}, "set `scale`"),
+        ("time;a\n2022-06-01 00:00;1.500\n2022-06-01 01:00;950", {}, "may mark thousands"),
         ("", {}, "holds no table"),
     ],
 )
@@ -79,6 +80,14 @@ def test_omie_days_of_any_length_and_step_join_up_in_their_last_version(tmp_path
     omie_day(tmp_path, "20251026", 100)
     prices = read(Series(file=tmp_path, column="Spain"), "2025-10-25", 49, quantity="price")
     assert 1e3 * prices == pytest.approx([*range(100, 124), *np.arange(1.5, 100, 4)])
+
+
+@pytest.mark.parametrize("separator", [",", "\t", '";"'])
+def test_an_omie_day_reads_after_a_spreadsheet_has_saved_it(separator, tmp_path):
+    omie_day(tmp_path, "20220615", 24)
+    (file,) = tmp_path.iterdir()
+    file.write_text(file.read_text().replace(";", separator))
+    assert 1e3 * read(Series(file=file, column="Spain"), "2022-06-15", 24, quantity="price") == pytest.approx(range(24))
 
 
 def test_an_omie_day_that_is_cut_short_is_refused(tmp_path):
