@@ -69,7 +69,7 @@ class Coordinator(Table):
     loss_weight: Loss = 0.5
     max_rounds: Annotated[Whole, Field(ge=1)] = 500
     margin_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.005
-    margin_loading: Loss = 0.05
+    margin_loading: Loss = 0.1
 
 
 class Forecast(Table):
