@@ -12,7 +12,7 @@ Method = Literal["clarabel", "osqp"]
 # Even an answer that a solver calls inaccurate is well within the coordinators' tolerances.
 _OPTIONS: dict[Method, dict[str, Any]] = {
     "clarabel": {"solver": cp.CLARABEL},
-    "osqp": {"solver": cp.OSQP, "eps_abs": 1e-5, "eps_rel": 1e-5, "max_iter": 200_000, "polishing": False},
+    "osqp": {"solver": cp.OSQP, "eps_abs": 1e-5, "eps_rel": 1e-5, "max_iter": 50_000, "polishing": False},
 }
 # cvxpy numbers its objects through shared counters, so only one thread may build a model at a time.
 _MODELLING = threading.Lock()
@@ -66,5 +66,11 @@ class ProximalSolver:
         for axis, (rho, target) in enumerate([(signal.rho_p, signal.target_kw), (signal.rho_q, signal.target_kvar)]):
             self._rho[axis].value = rho * self._size_kw
             self._pull[axis].value = rho * (target - self._origin[axis])
-        solve(self._model, **self._options)
+        try:
+            solve(self._model, **self._options)
+        except SolveError:
+            if self._options is _OPTIONS["clarabel"]:
+                raise
+            with _MODELLING:  # OSQP stalls on a few degenerate problems, which Clarabel solves
+                solve(self._model, **_OPTIONS["clarabel"])
         return self._read()

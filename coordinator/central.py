@@ -105,6 +105,8 @@ def _solve(
     nodes = network.tree.order
     if grid := _Grid(network, task, p_kw, q_kvar, around, linearised, soft) if nodes.size else None:
         cost, constraints = cost + grid.cost, constraints + grid.constraints
+    else:  # nothing else would give reactive power a value
+        constraints.append(q_kvar == task.offer.q_kvar)
     # Clarabel does best when a typical site's cost in a step is about a hundredth.
     unit = 100 * task.usual_price * (float((task.offer.flexible_kw + np.abs(task.offer.p_kw)).mean()) or 1.0)
     gap = 1e-8 if soft else 1e-5  # violations dwarf the rest of the cost

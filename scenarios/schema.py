@@ -110,9 +110,13 @@ class SizedStorage(Storage):
     inverter_kva: Positive | None = None
 
 
-class Battery(SizedStorage):
+class PricedStorage(Storage):
     wear_per_kwh: NotNegative = 0.0
     wear_per_kw2h: NotNegative = 0.0
+
+
+class Battery(PricedStorage, SizedStorage):
+    pass
 
 
 class ProducerBattery(SizedStorage):
@@ -139,12 +143,10 @@ class FleetPV(Table):
     min_power_factor: Fraction = 0.9
 
 
-class FleetBattery(Storage):
+class FleetBattery(PricedStorage):
     share: Fraction = 1.0
     capacity_kwh: Range
     hours: Positive = 2.0
-    wear_per_kwh: NotNegative = 0.0
-    wear_per_kw2h: NotNegative = 0.0
 
 
 class Fleet(Table):

@@ -59,7 +59,10 @@ class Simulator(mosaik_api_v3.Simulator):
         if self.loop:
             self._values.pop(self.loop[1], None)
             inputs.get(ALL, {}).pop(self.loop[0], None)  # without its cache, mosaik would deliver it again
-        self._values |= self.act(time, **given)
+        try:
+            self._values |= self.act(time, **given)
+        except TypeError as error:  # mosaik would take it for a failure to serialise the inputs
+            raise RuntimeError(f"{type(self).__name__} failed at {time} s") from error
         # mosaik slows down with a simulator that has no next step, so one that has finished names a time after the end.
         return time + self._period_s if time + self._period_s <= self._last_s else self._last_s + 2
 

@@ -51,7 +51,7 @@ class FlywheelProblem:
         if self.direction.any():
             constraints.append(after == cp.multiply(self.direction > 0, charging - discharging) + discharging)
         else:
-            chord = min(kept_c, kept_d) * before + ((gain_c + gain_d) * power + gain_c - gain_d) / 2
+            chord = min(kept_c, kept_d) * before + ((gain_c + gain_d) * power - abs(gain_c - gain_d)) / 2
             constraints += [after <= charging, after <= discharging, after >= chord]
         losses = self.hours * power - (after - before)
         cost = rated_kw * (self.hours * self.price @ power + (self.loss_price - self.price) @ losses)

@@ -82,7 +82,7 @@ def test_the_reserve_rises_with_the_load():
 
 
 @pytest.mark.parametrize("method", ["clarabel", "osqp"])
-@pytest.mark.parametrize("flywheel", [COMMERCIAL, PROTOTYPE])
+@pytest.mark.parametrize("flywheel", [COMMERCIAL, PROTOTYPE, Flywheel(185, 600, 0.01, 0.01, 0, 0.9)])
 def test_a_site_flywheel_that_is_paid_to_consume_is_repaired(flywheel, method):
     price, ones = np.repeat([0.1, 0.4], 6), np.ones((1, 12))
     problem = FlywheelProblem(0.25, flywheel, 100, price, price, 0 * price)

@@ -121,3 +121,29 @@ def test_the_baseline_consumes_its_own_power_whatever_the_forecast():
     assert np.all(sites.battery_kw * (sites.pv_kw - sites.load_kw) >= 0)
     assert (sites.p_kw.abs() < 1e-9).mean() > 0.2
     assert not sites[["pv_kvar", "battery_kvar", "curtailed_kw"]].to_numpy().any()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_they_agree_on_generated_feeders_days_and_steps(seed):
+    rng = np.random.default_rng(seed)
+    net = street(int(rng.integers(4, 12)), seed) if seed % 7 else awkward()
+    step, level, size_kw = (
+        rng.choice(["15min", "30min", "1h"]),
+        rng.choice([0, 0.07, 0.12, 0.3]),
+        rng.choice([15, 45, 80]),
+    )
+    others = {"producers": [producer(int(net.bus.index[3]), seed)], "substations": [flywheel(mode="site")]}
+    admm, central = both(village(seed, net, str(step), level, size_kw, **(others if seed % 4 == 0 else {})))
+    gap = 1e-3 if central.steps.status[0] == "optimal" else 5e-3
+    assert admm.summary["total_cost"] == pytest.approx(central.summary["total_cost"], abs=gap * turnover(central))
+    assert admm.steps.converged[0]
+    assert_within_limits(admm)
+
+
+@pytest.mark.parametrize("missing", [(), ("pv",), ("battery",), ("pv", "battery")])
+def test_without_a_grid_all_optimisers_find_the_sites_own_best(missing):
+    settings = {f"prosumers.{row}.{key}": None for row in range(4) for key in ("bus", *missing)}
+    local = dc.plan(village(grid=None), settings=settings | {"coordinator.kind": "local"})
+    for result in both(village(grid=None), **settings):
+        assert result.summary["bills"] == pytest.approx(local.summary["bills"], abs=5e-4 * turnover(local))
+        assert result.sites.q_kvar.to_numpy() == pytest.approx(result.sites.load_kvar, abs=1e-4)
