@@ -6,6 +6,7 @@ import pytest
 
 import dercosim as dc
 from dercosim.scenarios.fields import Table
+
 from support.scenarios import flywheel, producer, village
 
 ROOT = Path(__file__).parents[2]
