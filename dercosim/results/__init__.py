@@ -1,0 +1,1 @@
+"""Results: their tables, summary and folder."""

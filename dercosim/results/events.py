@@ -1,0 +1,103 @@
+"""What went wrong in a run, where and when."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dercosim.coordinator.contract import Status
+from dercosim.scenarios.setup import Setup
+from dercosim.scenarios.world import Run
+
+# Smaller violations are within the optimisers' tolerances. They still show in the summary's extremes.
+VOLTAGE_NOTICE_PU = 2e-4
+LOADING_NOTICE_PERCENT = 0.5
+
+_COLUMNS = ["time", "kind", "where", "what", "amount", "unit"]
+_PLACES = 5
+
+
+def make_events(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """One row for each event, place and control step."""
+    clock = setup.clock
+    notes = [(clock.time(e.step), e.kind, e.where, e.what, np.nan, "") for e in run.journal.events]
+    for c in run.recording.coordinations:
+        if c.status not in (Status.OPTIMAL, Status.RULE):
+            kind = "no_guarantee" if c.status == Status.FEASIBLE else c.status.value
+            notes.append((clock.time(c.step), kind, "coordinator", c.reason, np.nan, ""))
+    what = "the loads are too large for any power flow; the grid's figures leave these steps out"
+    for step, interval in enumerate(run.recording.grid):
+        if np.isnan(interval.lowest_vm_pu).any():
+            notes.append((clock.time(step), "no_power_flow", "grid", what, np.nan, ""))
+    parts = [pd.DataFrame(notes, columns=_COLUMNS), *_violations(setup, tables)]
+    table = pd.concat([part for part in parts if len(part)] or parts[-1:]).drop_duplicates()
+    return table.sort_values("time", kind="stable", ignore_index=True)
+
+
+def _violations(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    def found(
+        table: pd.DataFrame, where: Any, amount: Any, notice: Any, kind: str, what: str, unit: str
+    ) -> pd.DataFrame:
+        rows = table[amount > notice]
+        columns = rows.time, kind, where(rows), what, amount[rows.index], unit
+        return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
+
+    buses, branches, substations, (v_min, v_max) = (
+        tables["buses"],
+        tables["branches"],
+        tables["substations"],
+        setup.band_pu,
+    )
+    for kind, amount, what in (
+        ("undervoltage", v_min - buses.min_vm_pu, f"the voltage fell below {v_min:g} p.u."),
+        ("overvoltage", buses.max_vm_pu - v_max, f"the voltage rose above {v_max:g} p.u."),
+    ):
+        yield found(buses, lambda rows: "bus " + rows.bus.astype(str), amount, VOLTAGE_NOTICE_PU, kind, what, "p.u.")
+
+    flow_kw = substations.transformer_kw
+    beyond = substations.assign(
+        kw=np.maximum(flow_kw - substations.import_limit_kw, -flow_kw - substations.export_limit_kw)
+    )
+    step = pd.Timedelta(seconds=setup.clock.step_s)
+    beyond["time"] = setup.clock.start + (beyond.time - setup.clock.start) // step * step
+    notice_kw = LOADING_NOTICE_PERCENT / 100 * flow_kw.abs()
+    worst = beyond[beyond.kw > notice_kw].groupby(["time", "substation"], as_index=False).agg(kw=("kw", "max"))
+    what = "the transformer's flow passed the substation's own limit"
+    yield found(worst, lambda rows: rows.substation, worst.kw, 0, "substation_limit", what, "kW")
+
+    over, what = branches.max_loading_percent - 100, "the current passed its rating"
+    yield found(
+        branches,
+        lambda rows: rows.kind + " " + rows.branch.astype(str),
+        over,
+        LOADING_NOTICE_PERCENT,
+        "overload",
+        what,
+        "%",
+    )
+
+
+def warnings(events: pd.DataFrame) -> list[dict[str, Any]]:
+    """The events, with one entry for each thing that happened. Its places are in order of severity."""
+    entries = []
+    for (kind, what), group in events.groupby(["kind", "what"], sort=False):
+        ranked = group.sort_values("amount", ascending=False, kind="stable")
+        places, worst = ranked["where"].unique().tolist(), ranked.iloc[0]
+        entry = {
+            "kind": kind,
+            "what": what,
+            "where": places[:_PLACES],
+            "places": len(places),
+            "steps": group.time.nunique(),
+        }
+        entry |= {"first": group.time.min().isoformat(), "last": group.time.max().isoformat()}
+        if np.isfinite(worst.amount):
+            entry["worst"] = {
+                "by": worst.amount,
+                "unit": worst.unit,
+                "where": worst["where"],
+                "time": worst.time.isoformat(),
+            }
+        entries.append(entry)
+    return entries

@@ -1,0 +1,129 @@
+"""The long tables of a run. docs/results.md describes their columns."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dercosim.models.feeder import NOWHERE
+from dercosim.models.plant import Reading
+from dercosim.scenarios.setup import Setup
+from dercosim.simulators.recorder import Recording
+
+_PRICES = {
+    "day_ahead": "day_ahead_price",
+    "import_price": "import_price",
+    "export_price": "export_price",
+    "surplus": "surplus_price",
+    "deficit": "deficit_price",
+}
+
+
+def make_tables(setup: Setup, recording: Recording) -> dict[str, pd.DataFrame]:
+    makers = _sites, _buses, _branches, _market, _substations, _steps, _residuals
+    return {make.__name__.lstrip("_"): make(setup, recording) for make in makers}
+
+
+def _long(times: pd.DatetimeIndex, labels: Mapping[str, Any], values: Mapping[str, Any]) -> pd.DataFrame:
+    """`labels` name the things, and each of `values` broadcasts to the shape (times, things)."""
+    things = pd.DataFrame(labels)
+    table = things.iloc[np.tile(np.arange(len(things)), len(times))].reset_index(drop=True)
+    table.insert(0, "time", times.repeat(len(things)))
+    shape = len(times), len(things)
+    return table.assign(**{name: np.broadcast_to(value, shape).ravel() + 0.0 for name, value in values.items()})
+
+
+def _stacked(records: Sequence[Any], name: str) -> np.ndarray:
+    return np.array([getattr(record, name) for record in records])
+
+
+def _sites(setup: Setup, recording: Recording) -> pd.DataFrame:
+    buses = [site.bus for site in setup.sites] + [placed.bus for placed in setup.substations]
+    labels = {"site": setup.names, "kind": setup.kinds, "bus": pd.array(buses, "Int64") if None in buses else buses}
+    values = {name: _stacked(recording.meters, name)[..., 0] for name in Reading.__annotations__}
+    return _long(
+        setup.clock.times(0, setup.clock.steps), labels, values | {"bill": _stacked(recording.settlements, "bills")}
+    )
+
+
+def _buses(setup: Setup, recording: Recording) -> pd.DataFrame:
+    nodes, unpriced = setup.feeder.bus_node, np.full(setup.feeder.node_count, np.nan)
+    grid_price = np.array([unpriced if prices is None else prices for prices in recording.grid_prices])
+    at_nodes = {
+        "vm_pu": np.array([interval.mean.vm_pu for interval in recording.grid]),
+        "min_vm_pu": _stacked(recording.grid, "lowest_vm_pu"),
+        "max_vm_pu": _stacked(recording.grid, "highest_vm_pu"),
+        "grid_price": grid_price,
+        "price": grid_price + np.array([settlement.prices.day_ahead for settlement in recording.settlements]),
+    }
+    values = {name: np.where(nodes == NOWHERE, np.nan, value[:, nodes]) for name, value in at_nodes.items()}
+    return _long(setup.clock.times(0, setup.clock.steps), {"bus": setup.feeder.bus_index}, values)
+
+
+def _branches(setup: Setup, recording: Recording) -> pd.DataFrame:
+    branches, states = setup.feeder.branches, [interval.mean for interval in recording.grid]
+    entering_kva, rating_kva = _stacked(states, "entering_kva")[..., 0], branches.rating_kva.min(axis=1)
+    values = {
+        "p_kw": entering_kva.real,
+        "q_kvar": entering_kva.imag,
+        "loading_percent": 100 * _stacked(states, "loading"),
+        "max_loading_percent": 100 * _stacked(recording.grid, "highest_loading"),
+        "overload_kva": _stacked(recording.grid, "mean_overload") * np.where(np.isfinite(rating_kva), rating_kva, 0),
+        "losses_kw": _stacked(states, "losses_kw"),
+    }
+    return _long(setup.clock.times(0, setup.clock.steps), {"kind": branches.kind, "branch": branches.index}, values)
+
+
+def _market(setup: Setup, recording: Recording) -> pd.DataFrame:
+    """One row for each producer, and one for each other kind of account, which makes no bids."""
+    times, kinds, settlements = setup.clock.times(0, setup.clock.steps), setup.kinds, recording.settlements
+    published, trades = [s.prices for s in settlements], [s.trades for s in settlements]
+    prices = {column: _stacked(published, name) for name, column in _PRICES.items()}
+    bills, p_kw = _stacked(settlements, "bills"), _stacked(recording.meters, "p_kw")[..., 0]
+    values = {name: _stacked(trades, name) for name in vars(trades[0])} | {"bill": bills[:, kinds == "producer"]}
+    labels = {"participant": np.array(setup.names)[kinds == "producer"], "kind": "producer"}
+    parts = [_long(times, labels, prices | values)]
+    for kind in ("prosumer", "substation"):
+        if (rows := kinds == kind).any() or (kind == "prosumer" and not len(parts[0])):
+            totals = {"delivered_kw": -p_kw[:, rows].sum(axis=1)[:, None], "bill": bills[:, rows].sum(axis=1)[:, None]}
+            parts.append(_long(times, {"participant": [f"{kind}s"], "kind": kind}, prices | totals))
+    table = pd.concat([part for part in parts if len(part)]).reindex(columns=parts[0].columns)
+    return table.sort_values("time", kind="stable", ignore_index=True)
+
+
+def _substations(setup: Setup, recording: Recording) -> pd.DataFrame:
+    ticks, shape = recording.flywheel_ticks, (len(recording.flywheel_ticks), len(setup.substations))
+    orders = [order for tick in ticks for order in tick.orders]
+    transformer_kw = np.concatenate([interval.transformer_kw for interval in recording.grid], axis=None).reshape(shape)
+    flywheel_kw = _stacked(ticks, "power_kw").reshape(shape)
+    values = {
+        "transformer_kw": transformer_kw,
+        "net_load_kw": transformer_kw - flywheel_kw,
+        "forecast_kw": _stacked(orders, "net_load_kw"),
+        "import_limit_kw": _stacked(orders, "highest_kw"),
+        "export_limit_kw": -_stacked(orders, "lowest_kw"),
+        "mpc_kw": _stacked(orders, "power_kw"),
+        "secondary_kw": _stacked(ticks, "revised_kw"),
+        "flywheel_kw": flywheel_kw,
+        "loss_kw": _stacked(ticks, "loss_kw"),
+        "energy_kwh": _stacked(ticks, "energy_kwh"),
+    }
+    times = pd.date_range(setup.clock.start, periods=len(ticks), freq=f"{setup.secondary_step_s}s")
+    names = np.array(setup.names[len(setup.sites) :], dtype=str)
+    return _long(times, {"substation": names}, {name: value.reshape(shape) for name, value in values.items()})
+
+
+def _steps(setup: Setup, recording: Recording) -> pd.DataFrame:
+    rows = [
+        (setup.clock.time(c.step), c.iterations, c.status.converged, c.seconds, c.status.value)
+        for c in recording.coordinations
+    ]
+    return pd.DataFrame(rows, columns=["time", "iterations", "converged", "seconds", "status"])
+
+
+def _residuals(setup: Setup, recording: Recording) -> pd.DataFrame:
+    rows = [(c.step, k, *each) for c in recording.coordinations for k, each in enumerate(c.residuals, start=1)]
+    steps, rounds, primal_kw, dual_price = np.array(rows, dtype=np.float64).reshape(-1, 4).T
+    times = setup.clock.times(0, setup.clock.steps)[steps.astype(int)]
+    return pd.DataFrame({"time": times, "round": rounds.astype(int), "primal_kw": primal_kw, "dual_price": dual_price})

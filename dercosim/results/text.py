@@ -1,0 +1,68 @@
+"""A summary as text for the terminal."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from dercosim.scenarios.errors import printable
+
+_ITERATIONS = {"admm": "ADMM rounds", "central": "Central solves"}
+
+
+def describe(summary: Mapping[str, Any]) -> str:
+    sites = ", ".join(
+        f"{count} {kind}{'s' * (count > 1 and kind != 'background')}" for kind, count in summary["sites"].items()
+    )
+    lines = [
+        f"{_local(summary, summary['start'])} to {_local(summary, summary['end'])} {summary['zone']}: {sites}",
+        f"Coordinator: {summary['coordinator']}. Forecasts: {summary['forecast']}.",
+        "",
+        *(f"  {label:<18}{text}" for label, text in _figures(summary)),
+    ]
+    remarks = [f"Note: {note}." for note in summary["notes"]] + [
+        _warning(summary, each) for each in summary["warnings"]
+    ]
+    return "\n".join(map(printable, [*lines, "", *remarks])).rstrip()
+
+
+def _local(summary: Mapping[str, Any], stamp: str) -> str:
+    return f"{pd.Timestamp(stamp).tz_convert(summary['zone']):%Y-%m-%d %H:%M}"
+
+
+def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    currency, violations, iterations = summary["currency"], summary["violations"], summary["iterations"]
+    by_kind = ", ".join(f"{kind}s {bill:,.2f}" for kind, bill in summary["bills_by_kind"].items())
+    yield "Bills", f"{summary['bills']:,.2f} {currency}" + f" ({by_kind})" * (len(summary["bills_by_kind"]) > 1)
+    yield "Wear", f"{summary['wear_cost']:,.2f} {currency}"
+    if "producer" in summary["sites"]:
+        forced = f"deficits from curtailment cost {summary['curtailment_cost']:,.2f}"
+        yield "Imbalance", f"{summary['imbalance_cost']:,.2f} {currency} of the bills; {forced}"
+    yield "Losses", f"{summary['losses_kwh']:,.1f} kWh, {summary['loss_cost']:,.2f} {currency}"
+    yield "Curtailment", f"{summary['curtailment_kwh']:,.1f} kWh"
+    if summary["min_vm_pu"] is not None:
+        yield "Voltage", f"lowest {summary['min_vm_pu']:.4f} p.u., highest {summary['max_vm_pu']:.4f} p.u."
+    if summary["peak_loading_percent"] is not None:
+        yield (
+            "Peak loading",
+            f"{summary['peak_loading_percent']:.1f}%, overload {violations['overload_kvah']:,.1f} kVAh",
+        )
+    yield "Grid limits", f"broken in {violations['steps']} of the steps" if violations["steps"] else "kept"
+    if any((margins := summary["margins"]).values()):
+        yield "Planning margin", f"{margins['voltage_pu']:g} p.u., {margins['loading']:.0%} of ratings"
+    if label := _ITERATIONS.get(summary["coordinator"]):
+        yield label, f"median {iterations['median']:g}, most {iterations['max']}"
+    statuses = ", ".join(f"{count} {status}" for status, count in summary["statuses"].items())
+    yield "Coordination", f"{statuses}, in {summary['coordination_seconds']:.2f} s"
+
+
+def _warning(summary: Mapping[str, Any], warning: Mapping[str, Any]) -> str:
+    others = warning["places"] - len(warning["where"])
+    where = ", ".join(warning["where"]) + f" and {others} more" * (others > 0)
+    when = _local(summary, warning["first"])
+    if warning["steps"] > 1:
+        when = f"{warning['steps']} steps from {when} to {_local(summary, warning['last'])}"
+    text = f"Warning: {warning['what']} ({where}; {when})."
+    if worst := warning.get("worst"):
+        text += f" Worst: by {worst['by']:.3g} {worst['unit']} at {worst['where']}, {_local(summary, worst['time'])}."
+    return text
