@@ -2,21 +2,30 @@ import numpy as np
 import pytest
 
 from dercosim.agents.contract import Schedule
-from dercosim.agents.proximal import ProximalSolver
+from dercosim.agents.proximal import ProximalSolver, SolveError
 
 from support.sites import objective, random_signal, random_sites, site_size_kw
 
 
 def by_cvxpy(problem, signal, method, expected):
-    """Sites of a size share a model, for speed. Any that then differs from `expected` gets one of its own."""
+    """Sites of a size share a model, for speed. Any that then fails or differs from `expected` gets one of its own."""
+
+    def solved(rows):
+        try:
+            return ProximalSolver(problem.take(rows), method)(signal.take(rows))
+        except SolveError:
+            if len(rows) == 1:
+                raise
+            return Schedule.stack([solved(row) for row in rows[:, None]])
+
     size_kw = site_size_kw(problem)
     alike = (np.flatnonzero(size_kw == size) for size in np.unique(size_kw))
     groups = [part for rows in alike for part in np.array_split(rows, len(rows) // 8 + 1)]
-    answers = [ProximalSolver(problem.take(rows), method)(signal.take(rows)) for rows in groups]
+    answers = [solved(rows) for rows in groups]
     answer = Schedule.stack(answers).take(np.argsort(np.concatenate(groups)))
     apart = np.hypot(answer.p_kw - expected.p_kw, answer.q_kvar - expected.q_kvar) / size_kw
     for row in np.argwhere(apart.max(axis=1) > 1e-3):
-        answer.put(row, ProximalSolver(problem.take(row), method)(signal.take(row)))
+        answer.put(row, solved(row))
     return answer
 
 
