@@ -1,4 +1,4 @@
-"""Measure the speed targets: python benchmarks/run.py [demo] [kernel] [central] [rounds]
+"""Measure the speed targets: python benchmarks/run.py [demo] [kernel] [central] [rounds] [sca]
 
 It exits with 1 if a target is missed. Run it on an otherwise idle machine. `central` and `rounds` use the acceptance
 cases in the folder that DERCOSIM_SHARED names, and are skipped without it.
@@ -115,9 +115,24 @@ def rounds() -> Iterator[Figure]:
     yield Figure("cold rounds, median", statistics.median(counts.values()), at_most=60)
 
 
+def sca() -> Iterator[Figure]:
+    """Peak shaving in 480 steps. The exact solve is capped, so the ratio is a lower bound."""
+
+    def timed(method: str) -> tuple[float, dict[str, float]]:
+        started = time.perf_counter()
+        summary = dercosim.study("peak-shaving", settings={"method": method, "time_limit": "120s"}).summary
+        return time.perf_counter() - started, summary
+
+    (sca_s, found), (exact_s, best) = min(timed("sca") for _ in range(REPEATS)), timed("exact")
+    yield Figure("peak shaving by SCA, s", sca_s)
+    yield Figure(f"exactly, to a gap of {best['gap']:.3%}, s", exact_s)
+    yield Figure("  times SCA", exact_s / sca_s, at_least=100)
+    yield Figure("SCA's excess cost on the plant, %", 100 * (found["actual_cost"] / best["cost"] - 1), at_most=0.1)
+
+
 if __name__ == "__main__":
     # The demo goes first, before this process has grown: a child's peak memory starts from that of its parent.
-    benchmarks = {benchmark.__name__: benchmark for benchmark in (demo, kernel, central, rounds)}
+    benchmarks = {benchmark.__name__: benchmark for benchmark in (demo, kernel, central, rounds, sca)}
     if not set(sys.argv[1:]) <= set(benchmarks):
         sys.exit(__doc__)
     missed = False

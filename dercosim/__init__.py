@@ -5,8 +5,9 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dercosim.api import check, plan, run
+    from dercosim.api import check, plan, run, study
     from dercosim.results.folder import Result, load
+    from dercosim.results.study import Study
     from dercosim.scenarios.errors import InputError
     from dercosim.scenarios.fields import Series
     from dercosim.scenarios.schema import (
@@ -49,12 +50,14 @@ __all__ = [
     "Result",
     "Scenario",
     "Series",
+    "Study",
     "Substation",
     "Time",
     "check",
     "load",
     "plan",
     "run",
+    "study",
 ]
 _HOMES = "scenarios.errors", "scenarios.fields", "scenarios.schema", "results.folder", "api"
 

@@ -9,11 +9,14 @@ from tqdm import tqdm
 
 from dercosim.results.events import make_events
 from dercosim.results.folder import Result, check_target, save
+from dercosim.results.study import Study, make_study, save_study
 from dercosim.results.summary import make_summary
 from dercosim.results.tables import make_tables
 from dercosim.scenarios.document import open_scenario
+from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.schema import Scenario
 from dercosim.scenarios.setup import prepare
+from dercosim.scenarios.studies.catalogue import conduct
 from dercosim.scenarios.world import simulate
 
 Source = str | Path | Scenario
@@ -51,6 +54,18 @@ def plan(
 def check(scenario: Source = "demo", *, settings: Settings | None = None) -> list[str]:
     """Read a scenario and its files as `run` would. Raises InputError, or returns the notes that a run would carry."""
     return prepare(*open_scenario(scenario, settings or {}), once=False).notes
+
+
+def study(name: str, out: str | Path | None = None, *, settings: Settings | None = None, force: bool = False) -> Study:
+    """Run one of the papers' experiments. `settings` overrides its keys, and `out` and `force` are those of `run`."""
+    faults = Faults(name)
+    if out is not None:
+        with faults.catching("--out"):
+            check_target(Path(out), force=force)
+    result = make_study(name, *conduct(name, settings or {}, faults))
+    if out is not None:
+        save_study(result, Path(out))
+    return result
 
 
 def _execute(

@@ -13,6 +13,7 @@ _COMMANDS = {
     "run": "simulate the closed loop",
     "plan": "coordinate one horizon once, and play it on the plants",
     "check": "read a scenario and its files, and report every fault",
+    "study": "run one of the papers' experiments; without a name, list them",
 }
 
 
@@ -22,22 +23,22 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, purpose in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        command.add_argument(
-            "scenario", nargs="?", default="demo", help="a TOML file or a bundled name (default: demo)"
-        )
-        command.add_argument(
-            "--set",
-            action="append",
-            default=[],
-            metavar="KEY=VALUE",
-            help="override a key, such as coordinator.kind=local",
-        )
-        if name != "check":
-            command.add_argument(
-                "--out", type=Path, metavar="DIR", help="the result folder (default: results/SCENARIO)"
+        add = command.add_argument
+        if name == "study":
+            add("name", nargs="?")
+        else:
+            add(
+                "name",
+                nargs="?",
+                default="demo",
+                metavar="scenario",
+                help="a TOML file or a bundled name, such as demo",
             )
-            command.add_argument("--force", action="store_true", help="replace a result that is already there")
-            command.add_argument("--quiet", action="store_true", help="show no progress")
+        add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key; may be repeated")
+        if name != "check":
+            add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
+            add("--force", action="store_true", help="replace a result that is already there")
+        add("--quiet", action="store_true", help="show no progress")
     return parser
 
 
@@ -51,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         count = len(error.faults)
         print(f"dercosim: {count} problem{'s' * (count > 1)} with the input\n{error}", file=sys.stderr)
         return 2
-    except (OSError, MemoryError) as error:
+    except (OSError, MemoryError, ModuleNotFoundError) as error:
         print(f"dercosim: {str(error) or 'out of memory'}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
@@ -61,18 +62,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _perform(options: argparse.Namespace) -> str:
-    if options.command != "check" and not options.quiet:
+    if options.command in ("run", "plan") and not options.quiet:
         print("Reading the scenario. The first run after installing also compiles the solvers.", file=sys.stderr)
     # The solvers take seconds to import, which --help should not wait for.
     from dercosim import api
     from dercosim.scenarios.document import parse_setting
+    from dercosim.scenarios.studies.catalogue import STUDIES
 
     settings = dict(map(parse_setting, options.set))
+    if options.name is None:
+        return "\n".join(f"{name:<18}{study.__doc__}" for name, study in STUDIES.items())
     if options.command == "check":
-        notes = api.check(options.scenario, settings=settings)
-        return "\n".join([f"{options.scenario} is valid.", *(f"Note: {note}." for note in notes)])
-    file = Path(options.scenario)
+        notes = api.check(options.name, settings=settings)
+        return "\n".join([f"{options.name} is valid.", *(f"Note: {note}." for note in notes)])
+    file = Path(options.name)
     out = options.out or Path("results", file.resolve().parent.name if file.stem == "scenario" else file.stem)
+    if options.command == "study":
+        return f"{api.study(options.name, out, settings=settings, force=options.force)}\nWritten to {out}"
     command = api.run if options.command == "run" else api.plan
-    result = command(options.scenario, out, settings=settings, force=options.force, progress=not options.quiet)
+    result = command(options.name, out, settings=settings, force=options.force, progress=not options.quiet)
     return f"{result}\nWritten to {out}"

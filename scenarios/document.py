@@ -1,10 +1,7 @@
 """From a scenario file and overrides to a validated Scenario, and back."""
 
-import copy
 import datetime as dt
-import re
 import tomllib
-import typing
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from importlib import resources
@@ -13,19 +10,16 @@ from typing import Any
 
 import pandas as pd
 import tomli_w
-from pydantic import BaseModel, ValidationError
-from pydantic_core import ErrorDetails
+from pydantic import BaseModel
 
-from dercosim.scenarios.errors import Fault, Faults, InputError, Refusal, closest, suggest
-from dercosim.scenarios.fields import Series, duration_text
+from dercosim.scenarios.errors import Fault, Faults, InputError, Refusal, suggest
+from dercosim.scenarios.fields import duration_text
 from dercosim.scenarios.readers.text import read_text
 from dercosim.scenarios.schema import FORMAT_VERSION, Scenario
-
-Document = dict[str, Any]
-Location = Sequence[int | str]
+from dercosim.scenarios.validation import Document, validated
 
 # They let the checks go on when a required table is beyond repair.
-_STAND_INS = {"time": {"start": dt.datetime(2016, 1, 1)}, "market": {"day_ahead": 0.0}}
+_STAND_INS: Document = {"time": {"start": dt.datetime(2016, 1, 1)}, "market": {"day_ahead": 0.0}}
 
 
 def bundled() -> dict[str, Path]:
@@ -51,14 +45,18 @@ def open_scenario(source: str | Path | Scenario, settings: Mapping[str, Any]) ->
     else:
         document, folder, faults = *_read(source), Faults(str(source))
     document = _anchored(document, "", [folder])
-    for key, value in settings.items():
-        with faults.catching(key):
-            # A path typed in a shell is most often meant from the working folder.
-            _assign(document, key.split("."), _anchored(_plain(value), key.rpartition(".")[2], [folder, Path.cwd()]))
+    override(document, settings, folder, faults)
     if isinstance(version := document.get("format_version"), int) and version > FORMAT_VERSION:
         faults.add("format_version", f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim")
         faults.raise_any()
-    return _validated(document, faults), faults
+    return validated(Scenario, document, faults, _STAND_INS), faults
+
+
+def override(document: Document, settings: Mapping[str, Any], folder: Path, faults: Faults) -> None:
+    """Set dotted keys. A path is relative to `folder`, or else, as one typed in a shell, to the working folder."""
+    for key, value in settings.items():
+        with faults.catching(key):
+            _assign(document, key.split("."), _anchored(_plain(value), key.rpartition(".")[2], [folder, Path.cwd()]))
 
 
 def _read(source: str | Path) -> tuple[Document, Path]:
@@ -120,78 +118,6 @@ def _assign(node: Any, parts: list[str], value: Any) -> None:
         node[key] = value
     elif type(node[key]) in (dict, list):
         _assign(node[key], parts[1:], value)
-
-
-def _validated(document: Document, faults: Faults) -> Scenario:
-    """Note each fault, cut it out and try again, so that the files which the rest names can be checked too."""
-    first = True
-    while True:
-        try:
-            return Scenario.model_validate(document)
-        except ValidationError as failure:
-            errors = failure.errors()
-        if first:
-            unknown = [error["loc"] for error in errors if error["type"] == "extra_forbidden"]
-            meant = {(*where[:-1], closest(where[-1], _keys(where))) for where in unknown}
-            for error in errors:
-                misspelt = error["type"] == "missing" and error["loc"] in meant
-                faults.add(_key(document, error["loc"]), *([] if misspelt else [_explained(error)]))
-        first = False
-        cuts = {error["loc"][: -1 if error["type"] == "missing" else None] for error in errors}
-        for location in sorted(cuts, key=lambda cut: [f"{part:>9}" for part in cut], reverse=True):
-            _cut(document, location)
-        document = copy.deepcopy(_STAND_INS) | document
-
-
-def _cut(node: Any, location: Location) -> None:
-    for depth, part in enumerate(location):
-        if depth == len(location) - 1 or type(node[part]) not in (dict, list):
-            del node[part]
-            return
-        node = node[part]
-
-
-def _key(node: Any, location: Location) -> str:
-    """The dotted key, which names a list's entry as `--set` does."""
-    parts = []
-    for part in location:
-        with suppress(LookupError, TypeError):
-            node = node[part]
-        name = node.get("name") if isinstance(part, int) and type(node) is dict else None
-        parts.append(name if isinstance(name, str) and name else str(part))
-    return ".".join(parts)
-
-
-def _keys(location: Location) -> list[str]:
-    """The keys of the table that holds a location."""
-
-    def table(annotation: Any) -> type[BaseModel] | None:
-        if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-            return annotation
-        return next(filter(None, map(table, typing.get_args(annotation))), None)
-
-    model: type[BaseModel] = Scenario
-    for part in location[:-1]:
-        if isinstance(part, str):
-            model = table(model.model_fields[part].annotation) or Series
-    return list(model.model_fields)
-
-
-def _explained(error: ErrorDetails) -> str:
-    match error["type"]:
-        case "extra_forbidden":
-            return f"is not a known key; {suggest(error['loc'][-1], _keys(error['loc']))}"
-        case "missing":
-            return "is missing; add it"
-        case "value_error":
-            return str(error["ctx"]["error"])
-        case "model_type":
-            return f"must be a table, with keys from: {', '.join(_keys((*error['loc'], '')))}"
-        case "list_type":
-            return f"must be a list of tables, each under [[{error['loc'][-1]}]]"
-    is_percentage = error.get("ctx", {}).get("le") == 1 and 1 < error["input"] <= 100
-    hint = f"; write a fraction, such as {error['input'] / 100:g}" if is_percentage else ""
-    return f"{re.sub(r'^[A-Z][a-z]+ should', 'must', error['msg'])}, not {error['input']!r:.60}{hint}"
 
 
 def write_scenario(scenario: Scenario, folder: Path) -> None:

@@ -3,6 +3,8 @@
 import json
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -56,14 +58,19 @@ def check_target(folder: Path, *, force: bool) -> None:
 
 
 def save(result: Result, scenario: Scenario, folder: Path) -> None:
-    """Nothing old is touched until everything new is written. Files that are no part of a result stay."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".draft-") as name:
-        draft = Path(name)
+    with drafting(folder, result.summary) as draft:
         for table in _TABLES:
             getattr(result, table).to_parquet(draft / f"{table}.parquet", index=False)
         write_scenario(scenario, draft)
-        (draft / _SUMMARY).write_text(json.dumps(result.summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+@contextmanager
+def drafting(folder: Path, summary: dict[str, Any]) -> Iterator[Path]:
+    """A place to write a result's files. Nothing old is touched until all are written, and other files stay."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".draft-") as name:
+        yield (draft := Path(name))
+        (draft / _SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
         # A folder is a result only while it has a summary, so a mixture of old and new never passes for one.
         (folder / _SUMMARY).unlink(missing_ok=True)
         for path in sorted(draft.iterdir(), key=lambda path: path.name == _SUMMARY):

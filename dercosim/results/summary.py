@@ -66,9 +66,13 @@ def make_summary(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> 
         "warnings": warnings(events),
         "seed": scenario.seed,
         "execution": {"backend": run.backend, "workers": run.workers},
-        "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+        "versions": versions(*_PACKAGES),
     }
-    return {key: _for_json(value) for key, value in summary.items()}
+    return {key: for_json(value) for key, value in summary.items()}
+
+
+def versions(*packages: str) -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in packages}
 
 
 def _energy_balance(setup: Setup, run: Run, losses_kwh: float) -> dict[str, float]:
@@ -111,11 +115,11 @@ def _money_balance(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> dict[str
     return receipts | {"residual": sites.bill.sum() - sum(receipts.values())}
 
 
-def _for_json(value: Any) -> Any:
+def for_json(value: Any) -> Any:
     """Plain Python numbers, with None for a figure that does not exist."""
     if isinstance(value, dict):
-        return {str(key): _for_json(part) for key, part in value.items()}
+        return {str(key): for_json(part) for key, part in value.items()}
     if isinstance(value, list):
-        return [_for_json(part) for part in value]
+        return [for_json(part) for part in value]
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not np.isfinite(value) else value

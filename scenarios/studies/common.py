@@ -1,0 +1,56 @@
+"""What a study hands back, and what the studies of chapter 3 share."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from dercosim.agents.scheduling.methods import Method, Solution
+from dercosim.models.arrays import Floats
+from dercosim.models.losses import Stores
+from dercosim.scenarios.fields import Duration, Number, Table
+
+
+@dataclass(frozen=True)
+class Findings:
+    figures: dict[str, Any]
+    table: pd.DataFrame  # its first column is the plot's horizontal axis
+    panels: Mapping[str, list[str]]  # each panel's label, and the columns that it draws
+    notes: list[str]
+
+
+class Scheduling(Table):
+    losses: Literal["linear", "quadratic"] = "linear"
+    shrink: Annotated[Number, Field(gt=0.01, lt=1)] = 0.5
+    time_limit: Duration = dt.timedelta(seconds=60)
+
+    def stores(self, rows: Floats) -> Stores:
+        """Rows of least, most and initial energy, power, efficiency, and the quadratic loss coefficient."""
+        *sizes, efficiency, quadratic = rows.T[..., None]
+        linear = float(self.losses == "linear")
+        min_mwh, max_mwh, initial_mwh, power_mw = sizes
+        charge, discharge = linear * (1 - efficiency), linear * (1 / efficiency - 1)
+        return Stores(min_mwh, max_mwh, initial_mwh, power_mw, charge, discharge, (1 - linear) * quadratic)
+
+
+def verdict(solution: Solution, stores: Stores, method: Method, hours: float) -> tuple[dict[str, Any], list[str]]:
+    """The figures that say how far a solution can be trusted, and notes on any doubt."""
+    notes, realisable = [], solution.is_realisable(stores)
+    if solution.gap:
+        notes.append(f"a solve reached time_limit with a gap of {solution.gap:.3%}")
+    if not realisable:
+        cure = "; lower `shrink`, or use method=exact" if method == "sca" else ""
+        notes.append(f"the plan wastes energy as no real store can, so its cost cannot be achieved{cure}")
+    proven = "time_limit" if solution.gap else "optimal" if solution.solves == 1 else "feasible"
+    figures = {
+        "cost": solution.cost,
+        "status": proven if realisable else "not_realisable",
+        "gap": solution.gap,
+        "solves": solution.solves,
+        "wasted_mwh": hours * np.maximum(solution.waste_mw(stores), 0).sum(),
+    }
+    return figures, notes

@@ -1,0 +1,105 @@
+"""A store shaves a transformer's peaks and trades: its plan against what it really does (Tziovani 2023, 3.6.2)."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+
+from dercosim.agents.proximal import SolveError
+from dercosim.agents.scheduling.methods import Method, schedule
+from dercosim.agents.scheduling.shaving import Shaving
+from dercosim.models.clock import Clock
+from dercosim.scenarios import fields
+from dercosim.scenarios.errors import Faults
+from dercosim.scenarios.inputs import Inputs
+from dercosim.scenarios.schema import Forecast, Market, Scenario, Time
+from dercosim.scenarios.studies.common import Findings, Scheduling, verdict
+from dercosim.scenarios.timing import make_clock
+
+# The bundled net load: SimBench's profiles of a suburb and of PV, and their ratings in kW.
+_DISTRICT = {"lv_semiurb4_pload": 8500, "PV3": -4400}
+
+
+class Period(fields.Table):
+    start: fields.Moment = dt.datetime(2016, 5, 26)
+    zone: fields.Zone = "Europe/Berlin"
+    duration: fields.Duration = dt.timedelta(hours=24)
+    step: fields.Duration = dt.timedelta(minutes=3)
+
+
+class Keys(Scheduling):
+    method: Method = "sca"
+    time: Period = Period()
+    currency: fields.Name = "EUR"
+    net_load: fields.Values | None = None
+    price: fields.PriceValues = "stylised"
+    import_limit_mw: fields.Positive = 1.55
+    export_limit_mw: fields.NotNegative = 0.5
+    penalty_per_mw2h: fields.NotNegative = 10_000
+    capacity_mwh: fields.Positive = 1.2
+    power_mw: fields.Positive = 2.4
+    initial_soc: fields.Fraction = 0.0
+    efficiency: fields.Share = 0.96
+    quadratic_per_mw: fields.NotNegative = 0.02
+
+
+def conduct(keys: Keys, faults: Faults) -> Findings:
+    clock, problem = _posed(keys, faults)
+    try:
+        solution = schedule(problem, problem.store, clock.steps, keys.method, keys.shrink)
+    except SolveError as error:
+        faults.add("time_limit", f"the solver ended with no schedule ({error}); raise it, or lengthen time.step")
+        faults.raise_any()
+
+    (actual_mw,), (path_mwh,) = problem.store.follow(solution.power_mw, clock.hours)
+    planned_mw = solution.power_mw[0]
+    table = pd.DataFrame(
+        {
+            "time": clock.times(0, clock.steps).tz_convert(clock.zone),
+            "net_load_mw": problem.net_load_mw,
+            "planned_transformer_mw": problem.net_load_mw + planned_mw,
+            "actual_transformer_mw": problem.net_load_mw + actual_mw,
+            "planned_storage_mw": planned_mw,
+            "actual_storage_mw": actual_mw,
+            "planned_energy_mwh": problem.store.initial_mwh[0]
+            + clock.hours * (planned_mw - solution.loss_mw[0]).cumsum(),
+            "actual_energy_mwh": path_mwh,
+        }
+    )
+    figures, notes = verdict(solution, problem.store, keys.method, clock.hours)
+    figures["actual_cost"] = problem.cost(actual_mw)
+    for name, power_mw in ("idle", 0 * planned_mw), ("planned", planned_mw), ("actual", actual_mw):
+        figures[f"{name}_peak_violation_mw"] = problem.excess_mw(power_mw).max()
+    figures["actual_profit"] = -clock.hours * problem.price_per_mwh @ actual_mw
+    if keys.net_load is None:
+        notes.append("the net load is synthetic, from SimBench's profiles")
+    if isinstance(keys.price, str):
+        notes.append("prices are stylised: a synthetic daily curve, not market data")
+    columns = table.columns.tolist()
+    panels = {"Transformer, MW": columns[1:4], "Charging, MW": columns[4:6], "Stored, MWh": columns[6:8]}
+    return Findings(figures, table, panels, notes)
+
+
+def _posed(keys: Keys, faults: Faults) -> tuple[Clock, Shaving]:
+    time = Time(**dict(keys.time), horizon=keys.time.step)
+    scenario = Scenario(
+        time=time, currency=keys.currency, market=Market(day_ahead=0), forecast=Forecast(kind="perfect")
+    )
+    inputs = Inputs(scenario, clock := make_clock(scenario, faults, once=False), faults)
+    if keys.net_load is None:
+        net_load_kw = np.sum([kw * inputs.reader.simbench()[name] for name, kw in _DISTRICT.items()], axis=0)
+    else:
+        net_load_kw = inputs.series("net_load", keys.net_load, "power")
+    price_per_kwh = inputs.series("price", keys.price, "price")
+    faults.raise_any()
+    sizes = [0, keys.capacity_mwh, keys.initial_soc * keys.capacity_mwh, keys.power_mw]
+    return clock, Shaving(
+        store=keys.stores(np.array([[*sizes, keys.efficiency, keys.quadratic_per_mw]])),
+        net_load_mw=net_load_kw / 1e3,
+        price_per_mwh=price_per_kwh * 1e3,
+        lowest_mw=-keys.export_limit_mw,
+        highest_mw=keys.import_limit_mw,
+        penalty_per_mw2h=keys.penalty_per_mw2h,
+        hours=clock.hours,
+        limit_s=fields.seconds(keys.time_limit),
+    )
