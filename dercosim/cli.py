@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import dercosim
-from dercosim.scenarios.errors import InputError
+from dercosim.scenarios.errors import InputError, printable
 
 _COMMANDS = {
     "run": "simulate the closed loop",
@@ -74,7 +74,7 @@ def _perform(options: argparse.Namespace) -> str:
         return "\n".join(f"{name:<18}{study.__doc__}" for name, study in STUDIES.items())
     if options.command == "check":
         notes = api.check(options.name, settings=settings)
-        return "\n".join([f"{options.name} is valid.", *(f"Note: {note}." for note in notes)])
+        return "\n".join(map(printable, [f"{options.name} is valid.", *(f"Note: {note}." for note in notes)]))
     file = Path(options.name)
     out = options.out or Path("results", file.resolve().parent.name if file.stem == "scenario" else file.stem)
     if options.command == "study":

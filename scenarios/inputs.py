@@ -20,6 +20,7 @@ class Inputs:
         self.reader = SeriesReader(clock, scenario.currency)
         self.reach = clock.reach  # the first step after the run for which some series has no value
         self.zero = np.zeros(clock.history + clock.reach)
+        self.clipped: list[str] = []  # keys of generation far above its inverter's rating
         self.grid: FeederFile | None = None
         self._has_grid = scenario.grid is not None or faults.under("grid")
         if scenario.grid:

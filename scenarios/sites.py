@@ -19,6 +19,7 @@ from dercosim.scenarios.schema import PV, Battery, Fleet, Producer, Prosumer, Sc
 from dercosim.scenarios.timing import history_needed
 
 _SIMBENCH_SUFFIXES = {"load": ("_pload", "_qload"), "sgen": ("", ""), "storage": ("_storage", "_storage")}
+_OVERSIZED = 2  # no plant is built this much larger than its inverter
 _STANDBY = 0.01  # a plant may draw this share of its rating at night; more means that the sign is wrong
 
 
@@ -58,9 +59,8 @@ def make_sites(scenario: Scenario, inputs: Inputs) -> list[Site]:
 def _prosumer(scenario: Scenario, inputs: Inputs, prosumer: Prosumer) -> Site:
     key, tangent = f"prosumers.{prosumer.name}", np.tan(np.arccos(prosumer.power_factor))
     load_kw = inputs.series(f"{key}.load", prosumer.load, "power")
-    site = Site(
-        prosumer.name, "prosumer", *inputs.place(f"{key}.bus", prosumer.bus), load_kw, tangent * load_kw, inputs.zero
-    )
+    bus, node = inputs.place(f"{key}.bus", prosumer.bus)
+    site = Site(prosumer.name, "prosumer", bus, node, load_kw, tangent * load_kw, inputs.zero)
     if prosumer.load_forecast is not None and scenario.forecast.kind == "series":
         forecast_kw = inputs.series(f"{key}.load_forecast", prosumer.load_forecast, "power")
         site = replace(site, load_forecast=(forecast_kw, tangent * forecast_kw))
@@ -80,9 +80,8 @@ def _producer(scenario: Scenario, inputs: Inputs, producer: Producer) -> Site:
 
 
 def _with_pv(site: Site, scenario: Scenario, inputs: Inputs, key: str, pv: PV, history: int) -> Site:
-    available_kw = _generation(
-        inputs, f"{key}.power", inputs.series(f"{key}.power", pv.power, "power", history), pv.inverter_kva
-    )
+    power_kw = inputs.series(f"{key}.power", pv.power, "power", history)
+    available_kw = _generation(inputs, f"{key}.power", power_kw, pv.inverter_kva)
     site = replace(site, available_kw=available_kw, pv_kva=pv.inverter_kva, pv_power_factor=pv.min_power_factor)
     if pv.forecast is None or scenario.forecast.kind != "series":
         return site
@@ -95,6 +94,8 @@ def _generation(inputs: Inputs, key: str, power: Floats, rating: float) -> Float
     if (negative := np.flatnonzero(power < -_STANDBY * rating)).size:
         when = inputs.clock.local(int(negative[0]) - inputs.clock.history)
         inputs.faults.add(key, f"is negative at {when}; generation is positive here, so try `scale = -1`")
+    if (power > _OVERSIZED * rating).any():
+        inputs.clipped.append(key)
     return np.clip(power, 0, rating)
 
 

@@ -137,3 +137,8 @@ def test_control_characters_in_names_reach_the_terminal_escaped():
 def test_a_scenario_in_an_unknown_code_page_is_refused_not_garbled(tmp_path):
     (tmp_path / "s.toml").write_text('seed = 1\ncurrency = "руб"', encoding="cp1251")
     assert "line 2: the text is not UTF-8" in faults(tmp_path / "s.toml")[0].message
+
+
+def test_generation_in_the_wrong_unit_is_not_clipped_silently():
+    (note,) = dc.check(village(), settings={"prosumers.at3.pv.power": 20_000})
+    assert note.startswith("prosumers.at3.pv.power passes twice its inverter's rating")
