@@ -10,12 +10,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+from figures import Figure, seconds
 
 import dercosim
 
@@ -23,29 +23,8 @@ REPEATS = 5
 SAMPLED_SITES = 12
 
 
-class Figure(NamedTuple):
-    name: str
-    value: float
-    at_least: float = -np.inf
-    at_most: float = np.inf
-
-    @property
-    def met(self) -> bool:
-        return self.at_least <= self.value <= self.at_most
-
-    def __str__(self) -> str:
-        target = f"≥ {self.at_least:g}" if self.at_least > 0 else f"≤ {self.at_most:g}" if self.at_most < np.inf else ""
-        return f"{self.name:<40}{self.value:>10.4g}  {target}{'' if self.met else '  MISSED'}"
-
-
 def cases() -> list[Path]:
     return sorted(Path(os.environ["DERCOSIM_SHARED"]).glob("cases/*/scenario.toml"))
-
-
-def seconds(work: Callable[..., object], *arguments: object) -> float:
-    started = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - started
 
 
 def demo() -> Iterator[Figure]:

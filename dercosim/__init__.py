@@ -9,7 +9,6 @@ if TYPE_CHECKING:
     from dercosim.results.folder import Result, load
     from dercosim.results.study import Study
     from dercosim.scenarios.errors import InputError
-    from dercosim.scenarios.fields import Series
     from dercosim.scenarios.schema import (
         PV,
         Battery,
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
         FleetBattery,
         FleetPV,
         Forecast,
-        Grid,
         Market,
         Producer,
         ProducerBattery,
@@ -28,6 +26,7 @@ if TYPE_CHECKING:
         Substation,
         Time,
     )
+    from dercosim.scenarios.sources import Grid, Series
 
 __version__ = version("dercosim")
 
@@ -59,7 +58,7 @@ __all__ = [
     "run",
     "study",
 ]
-_HOMES = "scenarios.errors", "scenarios.fields", "scenarios.schema", "results.folder", "api"
+_HOMES = "scenarios.errors", "scenarios.sources", "scenarios.schema", "results.folder", "api"
 
 if not TYPE_CHECKING:
 

@@ -6,10 +6,10 @@ from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
 from dercosim.models.feeder import NOWHERE
 from dercosim.scenarios.errors import Faults, Refusal
-from dercosim.scenarios.fields import PriceValues, Series
 from dercosim.scenarios.readers.feeders import FeederFile, read_feeder
 from dercosim.scenarios.readers.series import Quantity, SeriesReader
 from dercosim.scenarios.schema import Scenario
+from dercosim.scenarios.sources import PriceValues, Series
 
 
 class Inputs:
@@ -26,6 +26,15 @@ class Inputs:
         if scenario.grid:
             with faults.catching("grid.source"):
                 self.grid = read_feeder(scenario.grid.source)
+
+    @property
+    def notes(self) -> list[str]:
+        """What users must know of how their files were read."""
+        notes = list(self.grid.notes if self.grid else ())
+        if self.clipped:
+            keys = self.clipped[0] + f" (and {len(self.clipped) - 1} more)" * (len(self.clipped) > 1)
+            notes.append(f"{keys} passes twice its inverter's rating and is clipped; check its unit and scale")
+        return notes
 
     def series(self, key: str, source: PriceValues, quantity: Quantity, history: int = 0) -> Floats:
         """A series that must cover the run, and `history` steps before it."""

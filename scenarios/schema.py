@@ -1,10 +1,9 @@
 """The scenario, as a TOML file states it and as Python builds it. docs/scenario.md describes every key."""
 
 import datetime as dt
-from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import Field
 
 from dercosim.scenarios.fields import (
     Bus,
@@ -16,15 +15,14 @@ from dercosim.scenarios.fields import (
     NotNegative,
     Number,
     Positive,
-    PriceValues,
     Range,
     Share,
     Table,
     TimeOfDay,
-    Values,
     Whole,
     Zone,
 )
+from dercosim.scenarios.sources import Grid, PriceValues, Values
 
 FORMAT_VERSION = 1
 
@@ -37,19 +35,6 @@ class Time(Table):
     horizon: Duration = dt.timedelta(hours=24)
     mpc_step: Duration | None = None
     secondary_step: Duration = dt.timedelta(seconds=30)
-
-
-def _grid_source(value: Any) -> Any:
-    if isinstance(value, str | Path) or hasattr(value, "ext_grid"):
-        return value
-    raise ValueError(f'must be a pandapower JSON file, "simbench:CODE" or a pandapower net, not {value!r}')
-
-
-class Grid(Table):
-    source: Annotated[Any, PlainValidator(_grid_source)]
-    v_min: Annotated[Number, Field(ge=0.5, le=1.5)] = 0.9
-    v_max: Annotated[Number, Field(ge=0.5, le=1.5)] = 1.1
-    background: bool = True
 
 
 class Market(Table):

@@ -96,10 +96,7 @@ def prepare(scenario: Scenario, faults: Faults, *, once: bool) -> Setup:
 
     clock = replace(clock, reach=inputs.reach, steps=min(clock.horizon, inputs.reach) if once else clock.steps)
     feeder = inputs.grid.feeder if inputs.grid else Feeder.copper_plate()
-    notes = [*(inputs.grid.notes if inputs.grid else ()), *_notes(scenario, clock, sites, has_series)]
-    if inputs.clipped:
-        keys = inputs.clipped[0] + f" (and {len(inputs.clipped) - 1} more)" * (len(inputs.clipped) > 1)
-        notes.append(f"{keys} passes twice its inverter's rating and is clipped; check its unit and scale")
+    notes = [*inputs.notes, *_notes(scenario, clock, sites, has_series)]
     tree = inputs.grid.tree if inputs.grid else Tree.of(feeder)
     return Setup(scenario, clock, feeder, tree, sites, substations, prices, *steps_s, notes)
 

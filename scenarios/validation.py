@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from dercosim.scenarios.errors import Faults, closest, suggest
-from dercosim.scenarios.fields import Series
+from dercosim.scenarios.sources import Series
 
 Document = dict[str, Any]
 Location = Sequence[int | str]

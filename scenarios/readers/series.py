@@ -10,10 +10,10 @@ import pandas as pd
 from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
 from dercosim.scenarios.errors import Refusal
-from dercosim.scenarios.fields import PriceValues, Series
 from dercosim.scenarios.readers.simbench import Profiles
 from dercosim.scenarios.readers.tables import SeriesTable, read_table
 from dercosim.scenarios.readers.timeline import Timeline, epoch_s
+from dercosim.scenarios.sources import PriceValues, Series
 
 Quantity = Literal["power", "price", "profile"]
 

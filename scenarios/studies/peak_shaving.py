@@ -13,6 +13,7 @@ from dercosim.scenarios import fields
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.inputs import Inputs
 from dercosim.scenarios.schema import Forecast, Market, Scenario, Time
+from dercosim.scenarios.sources import PriceValues, Values
 from dercosim.scenarios.studies.common import Findings, Scheduling, verdict
 from dercosim.scenarios.timing import make_clock
 
@@ -31,8 +32,8 @@ class Keys(Scheduling):
     method: Method = "sca"
     time: Period = Period()
     currency: fields.Name = "EUR"
-    net_load: fields.Values | None = None
-    price: fields.PriceValues = "stylised"
+    net_load: Values | None = None
+    price: PriceValues = "stylised"
     import_limit_mw: fields.Positive = 1.55
     export_limit_mw: fields.NotNegative = 0.5
     penalty_per_mw2h: fields.NotNegative = 10_000

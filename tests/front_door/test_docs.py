@@ -37,7 +37,8 @@ def test_every_key_is_described():
     keys = {
         key for table in tables if isinstance(table, type) and issubclass(table, Table) for key in table.model_fields
     }
-    assert keys - set(re.findall(r"[`.\[](\w+)(?=[`.\]])", text("docs/scenario.md"))) == set()
+    manual = "".join(map(text, ROOT.glob("docs/*.md")))
+    assert keys - set(re.findall(r"[`.\[](\w+)(?=[`.\]])", manual)) == set()
 
 
 def test_every_column_is_described():
