@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from dercosim.agents.convexify import directions
 from dercosim.agents.market import Prices
 from dercosim.agents.proximal import solve
 from dercosim.models.ageing import Segments
@@ -59,7 +60,8 @@ def _exact(park: Park, held_kwh: Floats, hours: float, outcomes: Sequence[Outcom
     plan = _plan(park, held_kwh, hours, outcomes, recourse, either, either)
     if np.minimum(plan.charge_kw, plan.discharge_kw).max() <= _NEGLIGIBLE * park.battery.power_kw.item():
         return plan
-    filling = (park.battery.stored_kw(plan.charge_kw) + park.battery.stored_kw(-plan.discharge_kw))[0] >= 0
+    stored_kw = park.battery.stored_kw(plan.charge_kw) + park.battery.stored_kw(-plan.discharge_kw)
+    filling = directions(park.battery.terminal_kw(stored_kw) / park.battery.power_kw)[0] > 0
     return _plan(park, held_kwh, hours, outcomes, recourse, filling, ~filling)
 
 

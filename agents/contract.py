@@ -14,6 +14,7 @@ from dercosim.models.arrays import Bools, Floats, Ints, Rows
 from dercosim.models.plant import SetPoints
 
 LOWEST_LOSS_PRICE = 0.01  # per kWh, so that negative prices do not reward losses
+SHORT_OF_TARGET = "the battery cannot reach final_soc within the horizon; optimisers charge it as far as it goes"
 
 
 def loss_price(import_price: Floats) -> Floats:
@@ -31,6 +32,7 @@ class Signal(Rows):
     target_kvar: Floats
     rho_p: Floats
     rho_q: Floats
+    breaks_ties: bool = False  # it is too weak to do more, so a planner may ignore it
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,20 @@ class Schedule(Rows):
     energy_kwh: Floats  # after each step
     orders: SetPoints
     loose: Bools  # shape (sites,): the plan wastes stored energy in a way that no device can
+    gap: Floats  # shape (sites,): what a planner's time limit left, or 0
+    short: Bools  # shape (sites,): its planner found no way to the battery's end target
+
+    @classmethod
+    def of(
+        cls, p_kw: Floats, q_kvar: Floats, pv_kw: Floats, energy_kwh: Floats, orders: SetPoints, loose: Bools
+    ) -> "Schedule":
+        return cls(p_kw, q_kvar, pv_kw, energy_kwh, orders, loose, np.zeros(len(loose)), np.zeros_like(loose))
 
     @classmethod
     def of_storage(cls, power_kw: Floats, energy_kwh: Floats, loose: Bools) -> "Schedule":
         """The schedule of sites that hold nothing but storage."""
         zero = np.zeros_like(power_kw)
-        return cls(power_kw, zero, zero, energy_kwh, SetPoints(zero, zero, power_kw, zero, zero + np.nan), loose)
+        return cls.of(power_kw, zero, zero, energy_kwh, SetPoints.of(zero, zero, power_kw, zero), loose)
 
 
 @dataclass(frozen=True)
@@ -60,6 +70,7 @@ class Offer(Rows):
     flexible_kw: Floats  # shape (sites, 1): roughly how far they can move
     flexible_kvar: Floats
     convex: Bools  # shape (sites,): the stated problem is the true one
+    heuristic: Bools  # shape (sites,): it answers with a planner that is not convex, and states only that one's plan
 
 
 @dataclass(frozen=True)
@@ -76,27 +87,33 @@ class Statement:
 Solver = Callable[[Signal], Schedule]
 
 
-class Problem(Protocol):
-    """The horizon problems of one or more sites of a kind. It is immutable, and can be sent to a worker."""
-
+class Stating(Protocol):
     @property
     def hours(self) -> float:
         """The length of a step."""
-
-    def __len__(self) -> int: ...
-
-    def take(self, rows: slice | Ints) -> Self: ...
 
     def offer(self) -> Offer: ...
 
     def statement(self, *, cones: bool = True) -> Statement:
         """The convex problem. Without `cones`, it must be a quadratic programme that is no less strict."""
 
+
+class Problem(Stating, Protocol):
+    """The horizon problems of one or more sites of a kind. It is immutable, and can be sent to a worker."""
+
+    @property
+    def is_whole(self) -> bool:
+        """Its sites are solved together, and only by its kernel."""
+
+    def __len__(self) -> int: ...
+
+    def take(self, rows: slice | Ints) -> Self: ...
+
     def kernel(self) -> Solver | None:
-        """A faster solver for the statement under a signal, if the kind has one."""
+        """The kind's own way to answer a signal, if it has one."""
 
     def tightened(self, schedule: Schedule) -> Self:
-        """The problem restricted so that the sites that are loose in `schedule` cannot be so again."""
+        """The problem restricted so that the sites that are loose in `schedule` are less so, or not at all."""
 
     def rule(self) -> Schedule:
         """What the sites do without optimising. Devices can always follow it."""

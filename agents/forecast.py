@@ -58,7 +58,7 @@ class Outlook:
     available_kw: Forecaster
 
     def observe(self, step: int, reading: Reading) -> None:
-        self.load_kw.observe(step, reading.load_kw)
+        self.load_kw.observe(step, reading.demand_kw)
         self.load_kvar.observe(step, reading.load_kvar)
         self.available_kw.observe(step, reading.pv_kw + reading.curtailed_kw)
 

@@ -1,5 +1,6 @@
 """Things that users must hear of, with where and when they happened."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -9,11 +10,15 @@ class Event(NamedTuple):
     kind: str
     where: str
     what: str
+    amount: float
+    unit: str
 
 
 class Journal:
     def __init__(self) -> None:
         self.events: list[Event] = []
 
-    def note(self, step: int, kind: str, places: Iterable[str], what: str) -> None:
-        self.events += [Event(step, kind, str(where), what) for where in places]
+    def note(
+        self, step: int, kind: str, places: Iterable[str], what: str, amount: float = math.nan, unit: str = ""
+    ) -> None:
+        self.events += [Event(step, kind, str(where), what, amount, unit) for where in places]

@@ -11,6 +11,7 @@ import numpy as np
 from dercosim.agents.contract import loss_price
 from dercosim.models.arrays import Floats, Ints
 from dercosim.models.clock import Clock
+from dercosim.models.connection import Connections
 from dercosim.models.plant import Reading
 
 ONE_DAY = dt.timedelta(days=1)
@@ -26,6 +27,13 @@ class Prices:
 
     def during(self, steps: slice) -> "Prices":
         return Prices(*(values[steps] for values in vars(self).values()))
+
+
+def retail_rate(meters: Connections, prices: Prices, p_kw: Floats) -> Floats:
+    """What prosumers pay an hour, with one column a step. Sites that share a meter are billed at the first of them."""
+    net_kw = meters.metered(p_kw)
+    tier = meters.tier_fee * np.maximum(net_kw - meters.tier_kw, 0)
+    return net_kw * np.where(net_kw > 0, prices.import_price, prices.export_price) + tier
 
 
 @dataclass(frozen=True)
@@ -91,6 +99,7 @@ class Accounts:
     """The rows of the sites on each kind of account. Other sites are not billed."""
 
     retail: Ints
+    meters: Connections  # of those
     producers: Ints
     flywheels: Ints  # they buy and sell at the day-ahead price, but their losses cost what the grid's do
 
@@ -140,8 +149,7 @@ class Market:
             curtailment_cost=hours * np.maximum(prices.deficit, 0) * forced_kw,
         )
         bills = np.zeros_like(p_kw)
-        retail_kw = p_kw[accounts.retail]
-        bills[accounts.retail] = hours * retail_kw * np.where(retail_kw > 0, prices.import_price, prices.export_price)
+        bills[accounts.retail] = hours * retail_rate(accounts.meters, prices, meters.p_kw[accounts.retail])[:, 0]
         bills[accounts.producers] = -trades.day_ahead_revenue - trades.imbalance_revenue
         lost_kw = meters.battery_loss_kw[accounts.flywheels, 0]
         kept_kw = p_kw[accounts.flywheels] - lost_kw

@@ -1,24 +1,42 @@
-"""What prosumers and producers share: they read their meters, forecast, and pose the standard site's problem."""
+"""What prosumers and producers share: they read their meters, forecast, and pose their sites' problems."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dercosim.agents.contract import SHORT_OF_TARGET, Problem
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
-from dercosim.agents.site import Meter, SiteProblem
-from dercosim.models.arrays import Bools
+from dercosim.agents.planning.steward import Layout, Steward
+from dercosim.agents.site import Meter, SiteProblem, one_way
+from dercosim.models.arrays import Bools, Floats
 from dercosim.models.clock import Clock
-from dercosim.models.plant import Conditions, Devices, Reading
+from dercosim.models.plant import Devices, Reading
+
+
+@dataclass(frozen=True)
+class Estate:
+    """The sites of one kind of owner."""
+
+    names: Sequence[str]
+    devices: Devices  # as their planners take them to be
+    layouts: Sequence[Layout]
+
+
+@dataclass(frozen=True)
+class Posed:
+    load_kw: Floats  # as expected, with the shape (sites, steps)
+    available_kw: Floats
+    problems: Sequence[Problem]  # which run through the sites in order
 
 
 class Owners:
-    def __init__(
-        self, clock: Clock, names: Sequence[str], devices: Devices, outlook: Outlook, journal: Journal
-    ) -> None:
-        self.names = np.array(names)
-        self._clock, self._devices, self._outlook, self._journal = clock, devices, outlook, journal
-        battery = devices.battery
+    def __init__(self, clock: Clock, estate: Estate, outlook: Outlook, journal: Journal) -> None:
+        self.names = np.array(estate.names)
+        self._clock, self._devices, self._outlook, self._journal = clock, estate.devices, outlook, journal
+        self._stewards = [Steward(clock, layout) for layout in estate.layouts]
+        battery = estate.devices.battery
         self._energy_kwh = battery.initial_kwh
         outside = (battery.initial_kwh < battery.min_kwh) | (battery.initial_kwh > battery.max_kwh)
         what = "the battery starts outside its range; optimisers bring it back at full power"
@@ -27,22 +45,33 @@ class Owners:
     def observe(self, step: int, reading: Reading) -> None:
         self._outlook.observe(step, reading)
         self._energy_kwh = reading.energy_kwh
+        self._devices = replace(self._devices, battery=self._devices.battery.faded(reading.capacity_kwh))
+        for steward in self._stewards:
+            steward.observe(step, reading.take(steward.rows))
 
-    def _expected(self, step: int) -> Conditions:
-        return self._outlook.predict(step, self._clock.horizon_end(step))
-
-    def _problem(self, step: int, devices: Devices, meter: Meter, expected: Conditions, convex: Bools) -> SiteProblem:
-        problem = SiteProblem(
+    def _posed(self, step: int, devices: Devices, meter: Meter, has_contract: Bools) -> Posed:
+        expected = self._outlook.predict(step, self._clock.horizon_end(step))
+        available_kw = np.clip(expected.available_kw, 0, devices.pv_inverter.kva)
+        buy, sell = one_way(meter.buy, meter.sell, expected.load_kw - available_kw - meter.contract_kw)
+        flexible = (devices.battery.power_kw + devices.pv_inverter.kva)[:, 0] > 0
+        standard = SiteProblem(
             hours=self._clock.hours,
             devices=devices,
-            meter=meter,
+            meter=replace(meter, buy=buy, sell=sell),
             load_kw=expected.load_kw,
             load_kvar=expected.load_kvar,
-            available_kw=np.clip(expected.available_kw, 0, devices.pv_inverter.kva),
+            available_kw=available_kw,
             energy_kwh=self._energy_kwh,
             direction=np.zeros_like(expected.load_kw),
-            convex=convex,
+            convex=~(flexible & (meter.sell > meter.buy).any(axis=1)),
         )
-        what = "the battery cannot reach final_soc within the horizon; optimisers charge it as far as it goes"
-        self._journal.note(step, "end_target", self.names[problem.short_of_target()], what)
-        return problem
+        problems: list[Problem] = []
+        short, done = standard.short_of_target(), 0
+        for steward in self._stewards:
+            rows = steward.rows
+            own = steward.pose(step, standard.take(rows), meter.take(rows), has_contract[rows.start])
+            problems += [standard.take(slice(done, rows.start)), own]
+            short[rows], done = False, rows.stop
+        problems.append(standard.take(slice(done, None)) if done else standard)
+        self._journal.note(step, "end_target", self.names[short], SHORT_OF_TARGET)
+        return Posed(expected.load_kw, available_kw, [problem for problem in problems if len(problem)])

@@ -12,11 +12,10 @@ from dercosim.agents.bidding import Outcome, Park, deterministic_bid, stochastic
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import ONE_DAY, Bid, Quote
-from dercosim.agents.owner import Owners
+from dercosim.agents.owner import Estate, Owners, Posed
 from dercosim.agents.proximal import SolveError
-from dercosim.agents.site import Meter, SiteProblem
+from dercosim.agents.site import Meter
 from dercosim.models.clock import Clock
-from dercosim.models.plant import Devices
 
 
 @dataclass(frozen=True)
@@ -54,21 +53,20 @@ class Producers(Owners):
     def __init__(
         self,
         clock: Clock,
-        names: Sequence[str],
-        devices: Devices,
+        estate: Estate,
         outlook: Outlook,
         journal: Journal,
         bidders: Sequence[Bidder],
         gate_closure: dt.time,
     ) -> None:
-        super().__init__(clock, names, devices, outlook, journal)
+        super().__init__(clock, estate, outlook, journal)
         self.auctions = {auction.step: auction for auction in auctions(clock, gate_closure)}
         self._bidders = bidders
         self._limit_kw = np.array([[bidder.park.limit_kw] for bidder in bidders])
         # Each bid starts from the stored energy with which the one before it ends.
         self._held_kwh = [bidder.park.wear.fill(bidder.park.battery.initial_kwh.item()) for bidder in bidders]
         self._wear_per_kwh = np.array([[bidder.park.wear.cost_per_kwh.mean()] for bidder in bidders])
-        self._wear_per_kwh /= devices.battery.discharge_efficiency
+        self._wear_per_kwh /= estate.devices.battery.discharge_efficiency
 
     def bid(self, step: int, quote: Quote) -> list[Bid]:
         """The bids that are due before the next step."""
@@ -112,11 +110,10 @@ class Producers(Owners):
             if not np.isnan(outcome.available_kw).any()
         ]
 
-    def pose(self, step: int, quote: Quote) -> SiteProblem:
+    def pose(self, step: int, quote: Quote) -> Posed:
         """Imbalance against the accepted bid, spot revenue beyond its end, and wear at the last bid's mean rate."""
         prices, unsold = quote.expected(step, self._clock.horizon_end(step)), np.isnan(quote.accepted_kw)
         buy, sell = (np.where(unsold, prices.day_ahead, price) for price in (prices.deficit, prices.surplus))
         meter = Meter(buy, sell, np.where(unsold, 0, -quote.accepted_kw), self._limit_kw)
         battery = replace(self._devices.battery, wear_per_kwh=self._wear_per_kwh.copy())
-        convex = np.ones(len(self.names), dtype=bool)
-        return self._problem(step, replace(self._devices, battery=battery), meter, self._expected(step), convex)
+        return self._posed(step, replace(self._devices, battery=battery), meter, has_contract=~unsold)

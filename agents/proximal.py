@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import cvxpy as cp
 
-from dercosim.agents.contract import Problem, Schedule, Signal
+from dercosim.agents.contract import Schedule, Signal, Stating
 
 Method = Literal["clarabel", "osqp"]
 
@@ -15,7 +15,10 @@ _OPTIONS: dict[Method, dict[str, Any]] = {
     "osqp": {"solver": cp.OSQP, "eps_abs": 1e-5, "eps_rel": 1e-5, "max_iter": 50_000, "polishing": False},
 }
 # cvxpy numbers its objects through shared counters, so only one thread may build a model at a time.
-_MODELLING = threading.Lock()
+MODELLING = threading.RLock()
+TIME_LIMIT_S = 600.0  # of a solve that states none
+_FEASIBLE = 2  # HiGHS's status of a solution
+TIME_LIMIT = "its time or iteration limit"
 
 
 class SolveError(RuntimeError):
@@ -25,14 +28,24 @@ class SolveError(RuntimeError):
 def solve(model: cp.Problem, solver: str, **options: Any) -> bool:
     """Solve, and say whether to full accuracy. Raises SolveError with the solver's reason.
 
+    A mixed-integer search that reaches its time limit with a solution counts as not fully accurate.
     This takes the steps of `model.solve` one by one, because that warns, and threads cannot filter warnings apart.
     """
+    options = {"time_limit": TIME_LIMIT_S} | options
     try:
-        data, chain, inverse = model.get_problem_data(solver, canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts=options)
+        with MODELLING:
+            data, chain, inverse = model.get_problem_data(
+                solver, canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts=options
+            )
         solution = chain.invert(chain.solve_via_data(model, data, warm_start=True, solver_opts=options), inverse)
     except cp.SolverError as error:
         raise SolveError("numerical failure") from error
-    if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+    if solution.status == cp.USER_LIMIT:
+        if not (
+            model.is_mixed_integer() and solution.attr[cp.settings.EXTRA_STATS].primal_solution_status == _FEASIBLE
+        ):
+            raise SolveError(TIME_LIMIT)
+    elif solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise SolveError(solution.status)
     model.unpack(solution)
     return bool(solution.status == cp.OPTIMAL)
@@ -41,9 +54,9 @@ def solve(model: cp.Problem, solver: str, **options: Any) -> bool:
 class ProximalSolver:
     """Compiles a problem once. Each call then only updates the solver's objective."""
 
-    def __init__(self, problem: Problem, method: Method) -> None:
-        self._options = _OPTIONS[method]
-        with _MODELLING:
+    def __init__(self, problem: Stating, method: Method, limit_s: float = TIME_LIMIT_S) -> None:
+        self._method, self._limit_s = method, limit_s
+        with MODELLING:
             statement = problem.statement(cones=method != "osqp")
             self._read = statement.schedule
             offer = problem.offer()
@@ -60,17 +73,17 @@ class ProximalSolver:
                 constraints.append(moved == (net - origin) / self._size_kw)
                 cost += cp.sum(cp.multiply(rho, cp.square(moved))) / 2 - cp.sum(cp.multiply(pull, moved))
             self._model = cp.Problem(cp.Minimize(cost), constraints)
-            self._model.get_problem_data(self._options["solver"], canon_backend=cp.SCIPY_CANON_BACKEND)
+            self._model.get_problem_data(_OPTIONS[method]["solver"], canon_backend=cp.SCIPY_CANON_BACKEND)
 
     def __call__(self, signal: Signal) -> Schedule:
         for axis, (rho, target) in enumerate([(signal.rho_p, signal.target_kw), (signal.rho_q, signal.target_kvar)]):
             self._rho[axis].value = rho * self._size_kw
             self._pull[axis].value = rho * (target - self._origin[axis])
         try:
-            solve(self._model, **self._options)
+            solve(self._model, time_limit=self._limit_s, **_OPTIONS[self._method])
         except SolveError:
-            if self._options is _OPTIONS["clarabel"]:
+            if self._method == "clarabel":
                 raise
-            with _MODELLING:  # OSQP stalls on a few degenerate problems, which Clarabel solves
-                solve(self._model, **_OPTIONS["clarabel"])
+            # OSQP stalls on a few degenerate problems, which Clarabel solves.
+            solve(self._model, time_limit=self._limit_s, **_OPTIONS["clarabel"])
         return self._read()

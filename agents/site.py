@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dercosim.agents.contract import Offer, Schedule, Signal, Solver, Statement
+from dercosim.agents.convexify import directions
 from dercosim.agents.kernel import horizon
 from dercosim.models.arrays import Bools, Floats, Ints, Rows
 from dercosim.models.inverter import Inverters
@@ -23,12 +24,25 @@ _CHORD_RADIANS = np.radians(2)  # a chord of this arc gives up 0.015% of the cir
 
 @dataclass(frozen=True)
 class Meter(Rows):
-    """Net power above the contract costs `buy` per kWh, and net power below it earns `sell`, which is no more."""
+    """Net power above the contract costs `buy` per kWh, and net power below it earns `sell`."""
 
     buy: Floats
     sell: Floats
     contract_kw: Floats
     limit_kw: Floats  # shape (sites, 1), on net power either way
+
+
+def one_way(buy: Floats, sell: Floats, above_kw: Floats) -> tuple[Floats, Floats]:
+    """Where selling earns more than buying costs, the bill is concave. Those steps get one price, as if the meter ran
+    in the direction that it does at this power above the contract. That price never understates the bill.
+    """
+    price = np.where(above_kw > 0, buy, sell)
+    return np.where(sell > buy, price, buy), np.where(sell > buy, price, sell)
+
+
+def pv_cap_kw(pv_kw: Floats, available_kw: Floats, inverter: Inverters) -> Floats:
+    """The set-point is a cap only where the plan curtails."""
+    return np.where(pv_kw < available_kw - _NEGLIGIBLE * inverter.kva, pv_kw, np.inf)
 
 
 @dataclass(frozen=True)
@@ -37,13 +51,15 @@ class SiteProblem(Rows):
 
     hours: float
     devices: Devices
-    meter: Meter
+    meter: Meter  # whose `sell` is no more than its `buy`
     load_kw: Floats
     load_kvar: Floats
     available_kw: Floats  # within the inverter's rating
     energy_kwh: Floats  # shape (sites, 1), before the first step
     direction: Floats  # 1 where the battery may only charge, −1 where it may only discharge, else 0
     convex: Bools
+
+    is_whole = False
 
     def __len__(self) -> int:
         return len(self.load_kw)
@@ -69,7 +85,8 @@ class SiteProblem(Rows):
         devices = self.devices
         flexible_kw = devices.battery.power_kw + 0.5 * self.available_kw.max(axis=1, keepdims=True)
         flexible_kvar = devices.pv_inverter.max_kvar + devices.battery_inverter.max_kvar
-        return Offer(self.load_kw - self.available_kw, self.load_kvar, flexible_kw, flexible_kvar, self.convex)
+        idle_kw, heuristic = self.load_kw - self.available_kw, np.zeros_like(self.convex)
+        return Offer(idle_kw, self.load_kvar, flexible_kw, flexible_kvar, self.convex, heuristic)
 
     def statement(self, *, cones: bool = True) -> Statement:
         devices, meter = self.devices, self.meter
@@ -105,7 +122,7 @@ class SiteProblem(Rows):
         available_kw = self.available_kw[rows]
         share = cp.Variable(available_kw.shape, bounds=[0, 1])
         pv_kw = cp.multiply(available_kw, share)
-        pv_kvar, limits = _state_inverter(self.devices.pv_inverter.take(rows), pv_kw, available_kw, cones)
+        pv_kvar, limits = state_inverter(self.devices.pv_inverter.take(rows), pv_kw, available_kw, cones)
         return self._spread(rows) @ pv_kw, self._spread(rows) @ pv_kvar, limits
 
     def _state_battery(
@@ -125,7 +142,7 @@ class SiteProblem(Rows):
         before = cp.hstack([self.energy_kwh[rows] / battery.power_kw, energy])[:, :-1]
         battery_kw = cp.multiply(battery.power_kw, charging - discharging)
         reach_kw = np.broadcast_to(battery.power_kw, direction.shape)
-        battery_kvar, limits = _state_inverter(self.devices.battery_inverter.take(rows), battery_kw, reach_kw, cones)
+        battery_kvar, limits = state_inverter(self.devices.battery_inverter.take(rows), battery_kw, reach_kw, cones)
         limits += [charge + discharge <= 1, energy == before + self.hours * stored]
         wear = cp.sum(cp.multiply(battery.wear_per_kwh * battery.power_kw, discharging))
         if battery.wear_per_kw2h.any():
@@ -173,10 +190,8 @@ class SiteProblem(Rows):
         return solve
 
     def tightened(self, schedule: Schedule) -> "SiteProblem":
-        """Fix each step's direction by the sign of its change in energy, which keeps that path feasible."""
-        change_kwh = np.diff(schedule.energy_kwh, axis=1, prepend=self.energy_kwh)
-        idle = np.abs(change_kwh) <= _NEGLIGIBLE * self.devices.battery.power_kw * self.hours
-        direction = np.where(idle | (change_kwh > 0), 1.0, -1.0)
+        battery, change_kwh = self.devices.battery, np.diff(schedule.energy_kwh, axis=1, prepend=self.energy_kwh)
+        direction = directions(battery.terminal_kw(change_kwh / self.hours) / np.maximum(battery.power_kw, 1e-9))
         return replace(self, direction=np.where(schedule.loose[:, None], direction, self.direction))
 
     def rule(self) -> Schedule:
@@ -191,26 +206,26 @@ class SiteProblem(Rows):
         zero = np.zeros_like(pv_kw)
         expected = self._schedule(pv_kw, zero, battery_kw, zero, battery.stored_kw(battery_kw))
         # The rule needs no forecast: the plant applies it to what it measures.
-        return replace(expected, orders=SetPoints(zero + np.inf, zero, battery_kw, zero, self.meter.contract_kw))
+        orders = replace(expected.orders, pv_cap_kw=zero + np.inf, hold_kw=self.meter.contract_kw)
+        return replace(expected, orders=orders)
 
     def _schedule(
         self, pv_kw: Floats, pv_kvar: Floats, battery_kw: Floats, battery_kvar: Floats, stored_kw: Floats
     ) -> Schedule:
         battery = self.devices.battery
         wasted_kwh = self.hours * (battery.stored_kw(battery_kw) - stored_kw).sum(axis=1)
-        curtailed = pv_kw < self.available_kw - _NEGLIGIBLE * self.devices.pv_inverter.kva
-        cap_kw = np.where(curtailed, pv_kw, np.inf)
-        return Schedule(
+        cap_kw = pv_cap_kw(pv_kw, self.available_kw, self.devices.pv_inverter)
+        return Schedule.of(
             p_kw=self.load_kw - pv_kw + battery_kw,
             q_kvar=self.load_kvar + pv_kvar + battery_kvar,
             pv_kw=pv_kw,
-            orders=SetPoints(cap_kw, pv_kvar, battery_kw, battery_kvar, np.full_like(pv_kw, np.nan)),
+            orders=SetPoints.of(cap_kw, pv_kvar, battery_kw, battery_kvar),
             energy_kwh=self.energy_kwh + self.hours * stored_kw.cumsum(axis=1),
             loose=wasted_kwh > 10 * _NEGLIGIBLE * battery.capacity_kwh[:, 0],
         )
 
 
-def _state_inverter(
+def state_inverter(
     inverter: Inverters, power_kw: cp.Expression, reach_kw: Floats, cones: bool
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
     """Reactive power under eqs. 4.14 and 4.15. The circle is stated only where active power can reach it."""

@@ -86,7 +86,7 @@ class Admm:
             closing = count > (1 - _LAST_SHARE) * self._max_rounds
             give = usual_give / now.stiffness
             rho, target = 1 / np.where(size > 0, give, 1), now.proposal - now.price * give
-            ask = Ask(Signal(*target, *rho), exact or closing)
+            ask = Ask(Signal(target[0], target[1], rho[0], rho[1]), exact or closing)
             plans: Plans = yield ask
             planned = np.stack([plans.p_kw, plans.q_kvar])
             wanted = _RELAXATION * planned + (1 - _RELAXATION) * now.proposal + now.price * give
@@ -158,7 +158,7 @@ class Admm:
         status, reason = contract.judge(plans, task.offer)
         given_up = (state.multipliers > 0.99 * task.violation_price) & (limits.excess(flow) > limits.tolerance)
         if status != Status.FAILED and given_up.any():
-            return Status.INFEASIBLE, contract.UNFITTABLE
+            return Status.INFEASIBLE, contract.unfittable(task.offer)
         if status == Status.OPTIMAL and losses_would_pay(tree, limits, loss_price, state):
             return Status.FEASIBLE, contract.LOOSE_NETWORK
         return status, reason

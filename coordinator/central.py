@@ -52,7 +52,7 @@ class Central:
                 solution = _solve(network, task, problems, flow, linearised, soft)
             except SolveError as error:
                 if soft:
-                    reason = f"Clarabel ended with: {error}"
+                    reason = f"a solver ended with: {error}"
                     break
                 soft = True
                 continue
@@ -72,12 +72,17 @@ class Central:
                     tightened = True
             elif settled and not misled.any():
                 doubts = {
+                    contract.FIXED_PLANS: bool(offer.heuristic.any()),
                     contract.REPAIRED_STORAGE: tightened,
                     contract.LOOSE_NETWORK: bool(linearised.any()),
                     contract.NOT_CONVEX: not offer.convex.all(),
                     "Clarabel stopped short of its full accuracy": not solution.accurate,
                 }
-                status, reason = _status(bool((excess > network.limits.tolerance).any()), doubts)
+                status, reason = next(
+                    ((Status.FEASIBLE, d) for d, holds in doubts.items() if holds), (Status.OPTIMAL, "")
+                )
+                if (excess > network.limits.tolerance).any():
+                    status, reason = Status.INFEASIBLE, contract.unfittable(offer)
                 return Outcome(status, count, true_flow, reason, solution.grid_price, schedule=schedule)
             elif excess.sum() <= least_excess:
                 safest, least_excess = schedule, excess.sum()
@@ -85,12 +90,6 @@ class Central:
         schedule = safest or Schedule.stack([problem.rule() for problem in problems])
         flow = network.flow(schedule.p_kw, schedule.q_kvar)
         return Outcome(Status.FAILED, count, flow, f"{reason}, so {applied} was applied", schedule=schedule)
-
-
-def _status(broken: bool, doubts: dict[str, bool]) -> tuple[Status, str]:
-    if broken:
-        return Status.INFEASIBLE, contract.UNFITTABLE
-    return next(((Status.FEASIBLE, doubt) for doubt, holds in doubts.items() if holds), (Status.OPTIMAL, ""))
 
 
 def _solve(
@@ -106,7 +105,8 @@ def _solve(
     if grid := _Grid(network, task, p_kw, q_kvar, around, linearised, soft) if nodes.size else None:
         cost, constraints = cost + grid.cost, constraints + grid.constraints
     else:  # nothing else would give reactive power a value
-        constraints.append(q_kvar == task.offer.q_kvar)
+        moved = (q_kvar - task.offer.q_kvar) / np.sqrt(task.offer.flexible_kvar + 1e-3)
+        cost += 1e-4 * task.usual_price * cp.sum_squares(moved)
     # Clarabel does best when a typical site's cost in a step is about a hundredth.
     unit = 100 * task.usual_price * (float((task.offer.flexible_kw + np.abs(task.offer.p_kw)).mean()) or 1.0)
     gap = 1e-8 if soft else 1e-5  # violations dwarf the rest of the cost

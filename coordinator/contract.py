@@ -120,6 +120,8 @@ def judge(plans: Plans, offer: Offer) -> tuple[Status, str]:
     """The status that the sites' side of a finished coordination allows."""
     if plans.failed.any():
         return Status.FAILED, "a site's solver failed, so it kept its last good plan or its own rule"
+    if offer.heuristic.any():
+        return Status.FEASIBLE, HEURISTIC
     if plans.repaired.any():
         return Status.FEASIBLE, REPAIRED_STORAGE
     if not offer.convex.all():
@@ -127,7 +129,14 @@ def judge(plans: Plans, offer: Offer) -> tuple[Status, str]:
     return Status.OPTIMAL, ""
 
 
-REPAIRED_STORAGE = "storage would have charged and discharged at once, so its direction was fixed"
+def unfittable(offer: Offer) -> str:
+    if offer.heuristic.any():
+        return "no plan within the grid's limits was found with the planners that are not convex, though one may exist"
+    return "no plan keeps the grid's limits, so the violation was minimised"
+
+
+HEURISTIC = "a planner that is not convex took part as a heuristic, so a cheaper plan may exist"
+FIXED_PLANS = "planners that are not convex kept their own plans, so a cheaper plan may exist"
+REPAIRED_STORAGE = "storage would have wasted energy as no device can, so its direction or range of power was fixed"
 LOOSE_NETWORK = "higher grid losses would pay, so the plan is a local optimum of the exact AC problem"
 NOT_CONVEX = "the export price exceeds the import price, so meters' directions were fixed"
-UNFITTABLE = "no plan keeps the grid's limits, so the violation was minimised"

@@ -15,6 +15,8 @@ from dercosim.coordinator.shard import Shard, SolverName
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 
+_WHOLE_EFFORT = 500  # a general solver against a kernel, for one site
+
 
 def cores() -> int:
     """How many cores this process may use."""
@@ -54,6 +56,17 @@ class InProcess:
         return self._threads.map(lambda i: getattr(self._shards[i], method)(*arguments[i]), range(len(arguments)))
 
 
+def _shares(problems: Sequence[Problem], count: int) -> list[slice]:
+    """At most `count` runs of sites that take about equally long. A whole problem is not cut, and weighs far more."""
+    efforts = np.concatenate(
+        [_WHOLE_EFFORT * (np.arange(len(each)) == 0) if each.is_whole else np.ones(len(each)) for each in problems]
+    )
+    starts = np.flatnonzero(efforts)
+    worker = (count * (efforts.cumsum() - efforts / 2)[starts] / efforts.sum()).astype(int)
+    cuts = [*starts[np.diff(worker, prepend=-1) > 0].tolist(), len(efforts)]
+    return [slice(*pair) for pair in pairwise(cuts)]
+
+
 class Executor:
     """The sites' side of a coordination. Rows run through the problems in order."""
 
@@ -64,8 +77,7 @@ class Executor:
 
     def pose(self, problems: Sequence[Problem]) -> Offer:
         starts = np.cumsum([0, *map(len, problems)]).tolist()
-        cuts = np.linspace(0, starts[-1], min(self._workers.count, starts[-1]) + 1).astype(int).tolist()
-        self._problems, self._shares = problems, [slice(*pair) for pair in pairwise(cuts)]
+        self._problems, self._shares = problems, _shares(problems, self._workers.count)
 
         def parts(share: slice) -> list[Problem]:
             return [

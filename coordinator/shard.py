@@ -13,6 +13,8 @@ from dercosim.models.arrays import Bools, Ints
 
 SolverName = Literal["kernel", "clarabel", "osqp"]
 
+_MOST_REPAIRS = 8
+
 
 @dataclass
 class _Batch:
@@ -21,6 +23,7 @@ class _Batch:
     rows: Ints
     problem: Problem
     solver: Solver
+    repairs: int  # how often the problem has been tightened
     last: Schedule | None = None
 
 
@@ -33,24 +36,24 @@ class Shard:
     def pose(self, problems: Sequence[Problem]) -> None:
         self._problems = problems
         self._batches: list[_Batch] = []
-        self._repaired = np.zeros(sum(map(len, problems)), dtype=bool)
+        self._repairs = np.zeros(sum(map(len, problems)), dtype=np.int64)
         self._schedule: Schedule | None = None
 
     def rehearse(self) -> None:
         """Have the posed problems' kernels compiled."""
-        for site in (problem.take(slice(1)) for problem in self._problems):
+        for site in (problem.take(slice(1)) for problem in self._problems if not problem.is_whole):
             if self._use_kernel and (kernel := site.kernel()):
                 offer = site.offer()
                 kernel(Signal(offer.p_kw, offer.q_kvar, np.ones_like(offer.p_kw), np.ones_like(offer.p_kw)))
 
     def answer(self, ask: Ask) -> Plans:
-        failed = np.zeros_like(self._repaired)
+        failed = np.zeros(len(self._repairs), dtype=bool)
         if ask.signal is None:
             schedule = Schedule.stack([problem.rule() for problem in self._problems])
         else:
             schedule = self._optimise(ask.signal, ask.exact, failed)
         self._schedule = schedule
-        return Plans(schedule.p_kw, schedule.q_kvar, schedule.loose, self._repaired.copy(), failed)
+        return Plans(schedule.p_kw, schedule.q_kvar, schedule.loose, self._repairs > 0, failed)
 
     def schedule(self) -> Schedule:
         """The device set-points behind the last answer."""
@@ -66,18 +69,23 @@ class Shard:
         # solver and its warm start, so no answer depends on how the sites are shared among workers.
         answers = []
         for batch in self._batches:
+            if not (own := self._repairs[batch.rows] == batch.repairs).any():
+                continue
             schedule = _solve(batch, signal, exact, failed)
             answers.append((batch.rows, schedule))
-            if exact and (loose := np.flatnonzero(schedule.loose & ~self._repaired[batch.rows])).size:
-                self._repaired[batch.rows[loose]] = True
+            if exact and (loose := np.flatnonzero(schedule.loose & own)).size and batch.repairs < _MOST_REPAIRS:
+                self._repairs[batch.rows[loose]] += 1
                 self._batches += self._batch(batch.problem.tightened(schedule).take(loose), batch.rows[loose])
         return _merged(answers, len(failed))
 
     def _batch(self, problem: Problem, rows: Ints) -> list[_Batch]:
-        if self._use_kernel and (kernel := problem.kernel()):
-            return [_Batch(rows, problem, kernel)]
+        repairs = int(self._repairs[rows[0]])
+        if (self._use_kernel or problem.is_whole) and (kernel := problem.kernel()):
+            return [_Batch(rows, problem, kernel, repairs)]
         sites = [problem.take(slice(row, row + 1)) for row in range(len(problem))]
-        return [_Batch(rows[i : i + 1], site, ProximalSolver(site, self._method)) for i, site in enumerate(sites)]
+        return [
+            _Batch(rows[i : i + 1], site, ProximalSolver(site, self._method), repairs) for i, site in enumerate(sites)
+        ]
 
 
 def _solve(batch: _Batch, signal: Signal, exact: bool, failed: Bools) -> Schedule:
@@ -86,6 +94,7 @@ def _solve(batch: _Batch, signal: Signal, exact: bool, failed: Bools) -> Schedul
     try:
         schedule = batch.solver(signal if whole else signal.take(batch.rows))
         bad = ~np.isfinite(schedule.p_kw.sum(axis=1) + schedule.q_kvar.sum(axis=1))
+        bad |= exact & schedule.loose & (batch.repairs == _MOST_REPAIRS)
     except SolveError:
         schedule, bad = batch.problem.rule(), np.ones(len(batch.rows), dtype=bool)
     if bad.any():

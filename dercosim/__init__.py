@@ -8,22 +8,35 @@ if TYPE_CHECKING:
     from dercosim.api import check, plan, run, study
     from dercosim.results.folder import Result, load
     from dercosim.results.study import Study
+    from dercosim.scenarios.batteries import (
+        AaslidPlanner,
+        AbugchemPlanner,
+        Battery,
+        Cell,
+        Converter,
+        CycleLife,
+        FleetBattery,
+        LossPlanner,
+        ProducerBattery,
+        SilvaPlanner,
+        TenfenPlanner,
+    )
     from dercosim.scenarios.errors import InputError
     from dercosim.scenarios.schema import (
         PV,
-        Battery,
+        Backup,
         Coordinator,
+        Curtailable,
         Execution,
         Fleet,
-        FleetBattery,
         FleetPV,
         Forecast,
         Market,
         Producer,
-        ProducerBattery,
         Prosumer,
         Scenario,
         Substation,
+        Tier,
         Time,
     )
     from dercosim.scenarios.sources import Grid, Series
@@ -33,8 +46,15 @@ __version__ = version("dercosim")
 # These names are the public interface. Every module is private.
 __all__ = [
     "PV",
+    "AaslidPlanner",
+    "AbugchemPlanner",
+    "Backup",
     "Battery",
+    "Cell",
+    "Converter",
     "Coordinator",
+    "Curtailable",
+    "CycleLife",
     "Execution",
     "Fleet",
     "FleetBattery",
@@ -42,6 +62,7 @@ __all__ = [
     "Forecast",
     "Grid",
     "InputError",
+    "LossPlanner",
     "Market",
     "Producer",
     "ProducerBattery",
@@ -49,8 +70,11 @@ __all__ = [
     "Result",
     "Scenario",
     "Series",
+    "SilvaPlanner",
     "Study",
     "Substation",
+    "TenfenPlanner",
+    "Tier",
     "Time",
     "check",
     "load",
@@ -58,7 +82,7 @@ __all__ = [
     "run",
     "study",
 ]
-_HOMES = "scenarios.errors", "scenarios.sources", "scenarios.schema", "results.folder", "api"
+_HOMES = "scenarios.errors", "scenarios.sources", "scenarios.batteries", "scenarios.schema", "results.folder", "api"
 
 if not TYPE_CHECKING:
 

@@ -1,8 +1,10 @@
-"""Cycle wear in depth segments (Tziovani 2023, section 6.3.2, after Xu et al. 2018)."""
+"""Cycle wear: by rainflow counting, and in depth segments (Tziovani 2023, section 6.3.2, after Xu et al. 2018)."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import rainflow
 
 from dercosim.models.arrays import Floats
 
@@ -10,6 +12,38 @@ from dercosim.models.arrays import Floats
 def life_lost(depth: Floats, factor: float, exponent: float) -> Floats:
     """The share of its life that a battery loses in one cycle of a depth (eq. 6.9)."""
     return factor * depth**exponent
+
+
+class Life(NamedTuple):
+    factor: float
+    exponent: float
+    end_share: float  # of its capacity that a battery has left at the end of its life
+
+
+def fit_life(depth: Floats, cycles: Floats, end_share: float) -> Life:
+    """The power law that fits the cycles which a battery lasts at each depth, by least squares on logarithms."""
+    exponent, log_factor = np.polyfit(np.log(depth), -np.log(cycles), 1)
+    return Life(float(np.exp(log_factor)), float(exponent), end_share)
+
+
+class Rainflow:
+    """Counts the cycles of a state of charge that arrives in pieces. It keeps only the turns that are still open."""
+
+    def __init__(self, life: Life, soc: float) -> None:
+        self._life, self._open, self._closed = life, np.array([soc]), np.zeros(2)
+
+    def extend(self, socs: Floats) -> Floats:
+        """The equivalent full cycles so far, and the share of its life that they have cost."""
+        path, turns, halves = np.append(self._open, socs), set(), np.zeros(2)
+        for depth, _, count, *ends in rainflow.extract_cycles(path.tolist()):
+            wear = count * np.array([depth, life_lost(depth, *self._life[:2])])
+            if count == 1:
+                self._closed += wear
+            else:
+                halves += wear
+                turns.update(ends)
+        self._open = path[sorted(turns)]
+        return self._closed + halves
 
 
 @dataclass(frozen=True)

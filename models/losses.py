@@ -1,50 +1,66 @@
-"""A store with any of the loss models of Tziovani 2023, section 3.2. Charging is positive."""
+"""The loss models of Tziovani 2023, section 3.2. Charging is positive.
+
+Power is a share of the store's rating, and energy is in hours at that rating, so the equations fit any size.
+"""
 
 from dataclasses import dataclass
+from typing import Literal, Self
 
 import numpy as np
+from scipy.special import exprel
 
 from dercosim.models.arrays import Floats, Rows
 
+LossKind = Literal["lossless", "linear", "self-discharging", "quadratic"]
+
 
 @dataclass(frozen=True)
-class Stores(Rows):
-    """Parameters as columns of shape (stores, 1). Each store has linear losses or quadratic ones, not both."""
+class Losses(Rows):
+    """Arrays have one entry a store. Each store has linear losses or quadratic ones, not both."""
 
-    min_mwh: Floats
-    max_mwh: Floats
-    initial_mwh: Floats
-    power_mw: Floats
-    charge_loss: Floats  # 1 − η, and 1/η − 1 below (eq. 3.10)
-    discharge_loss: Floats
-    quadratic_per_mw: Floats  # eq. 3.6
+    charge: Floats  # 1 − η, and 1/η − 1 below (eq. 3.10)
+    discharge: Floats
+    quadratic: Floats  # eq. 3.6
+    self_discharge_per_h: Floats  # eq. 3.5
 
-    def loss_mw(self, power_mw: Floats) -> Floats:
-        linear_mw = np.maximum(self.charge_loss * power_mw, -self.discharge_loss * power_mw)
-        return linear_mw + self.quadratic_per_mw * power_mw**2
+    @classmethod
+    def of(
+        cls, kind: LossKind, efficiencies: tuple[float, float], quadratic: float, self_discharge_per_h: float
+    ) -> Self:
+        """One store, with those of its parameters that this kind of model has."""
+        linear = 1 - efficiencies[0], 1 / efficiencies[1] - 1
+        terms = {
+            "lossless": (0, 0, 0, 0),
+            "linear": (*linear, 0, 0),
+            "self-discharging": (*linear, 0, self_discharge_per_h),
+            "quadratic": (0, 0, quadratic, 0),
+        }
+        return cls(*np.array(terms[kind], dtype=np.float64)[:, None])
 
-    def chord(self, low_mw: Floats, high_mw: Floats) -> tuple[Floats, Floats]:
+    def at(self, power: Floats) -> Floats:
+        return np.maximum(self.charge * power, -self.discharge * power) + self.quadratic * power**2
+
+    def chord(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """The intercept and slope of the line that bounds the losses from above between two powers."""
-        rise_mw, width_mw = self.loss_mw(high_mw) - self.loss_mw(low_mw), high_mw - low_mw
-        slope = np.divide(rise_mw, width_mw, out=np.zeros_like(rise_mw), where=width_mw > 0)
-        return self.loss_mw(low_mw) - slope * low_mw, slope
+        rise = self.at(high) - self.at(low)
+        slope = np.divide(rise, high - low, out=np.zeros_like(rise), where=high > low)
+        return self.at(low) - slope * low, slope
 
-    def follow(self, wanted_mw: Floats, hours: float) -> tuple[Floats, Floats]:
-        """The plant: the power that its primary controller allows in each step, and the energy after it."""
-        power_mw, path_mwh, energy_mwh = np.empty_like(wanted_mw), np.empty_like(wanted_mw), self.initial_mwh
-        for t in range(wanted_mw.shape[1]):
-            lowest_mw, highest_mw = (
-                self._terminal_mw((end - energy_mwh) / hours) for end in (self.min_mwh, self.max_mwh)
-            )
-            now_mw = np.clip(
-                wanted_mw[:, [t]], np.maximum(lowest_mw, -self.power_mw), np.minimum(highest_mw, self.power_mw)
-            )
-            energy_mwh = energy_mwh + hours * (now_mw - self.loss_mw(now_mw))
-            power_mw[:, [t]], path_mwh[:, [t]] = now_mw, energy_mwh
-        return power_mw, path_mwh
+    def decay(self, hours: float | Floats) -> tuple[Floats, Floats]:
+        """Eq. 3.1 with self-discharge integrated exactly: after = kept·before + gain·(power − losses)."""
+        exponent = -self.self_discharge_per_h * hours
+        return np.exp(exponent), hours * exprel(exponent)
 
-    def _terminal_mw(self, stored_mw: Floats) -> Floats:
-        """The power that, less its losses, changes the energy at a given rate. Infinite if none is that fast."""
-        kept = np.where(stored_mw > 0, 1 - self.charge_loss, 1 + self.discharge_loss)
-        discriminant = kept**2 - 4 * self.quadratic_per_mw * stored_mw
-        return np.where(discriminant < 0, np.inf, 2 * stored_mw / (kept + np.sqrt(discriminant.clip(min=0))))
+    def terminal(self, stored: Floats) -> Floats:
+        """The power that, less its losses, fills the store at a given rate. Infinite if none is that fast."""
+        kept = np.where(stored > 0, 1 - self.charge, 1 + self.discharge)
+        discriminant = kept**2 - 4 * self.quadratic * stored
+        return np.where(discriminant < 0, np.inf, 2 * stored / (kept + np.sqrt(discriminant.clip(min=0))))
+
+    def follow(self, wanted: Floats, energy: Floats, low: Floats, high: Floats, hours: float) -> tuple[Floats, Floats]:
+        """The nearest power that takes the store no further out of its range, and the energy after it."""
+        kept, gain = self.decay(hours)
+        lowest = self.terminal(np.minimum(low - kept * energy, 0) / gain)
+        highest = self.terminal(np.maximum(high - kept * energy, 0) / gain)
+        power = np.clip(wanted, np.maximum(lowest, -1), np.minimum(highest, 1))
+        return power, kept * energy + gain * (power - self.at(power))

@@ -8,53 +8,51 @@ from dercosim.agents.bidding import Park
 from dercosim.agents.forecast import Forecaster, Outlook, noise
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Accounts, Market, Rules
+from dercosim.agents.owner import Estate
 from dercosim.agents.producer import Bidder, Producers
 from dercosim.agents.prosumer import Prosumers
 from dercosim.models.ageing import Segments
 from dercosim.models.arrays import Floats
 from dercosim.models.plant import Conditions, SitePlant
+from dercosim.scenarios.equipment import as_planned, make_connections, make_devices, make_layouts
 from dercosim.scenarios.fields import seconds
-from dercosim.scenarios.schema import ProducerBattery
 from dercosim.scenarios.setup import Setup
-from dercosim.scenarios.sites import Site, make_devices
+from dercosim.scenarios.sites import Site
 
 
 def make_market(setup: Setup) -> Market:
     market = setup.scenario.market
     derived = market.surplus_price is None and market.deficit_price is None
     rules = Rules(market.gate_closure, market.publication, setup.scenario.forecast.kind == "perfect", derived)
-    accounts = Accounts(*(np.flatnonzero(setup.kinds == kind) for kind in ("prosumer", "producer", "substation")))
+    retail, producers, flywheels = (
+        np.flatnonzero(setup.kinds == kind) for kind in ("prosumer", "producer", "substation")
+    )
+    accounts = Accounts(retail, make_connections(setup.prosumers), producers, flywheels)
     return Market(setup.clock, setup.prices, rules, accounts)
 
 
+def make_estate(sites: Sequence[Site]) -> Estate:
+    return Estate([site.name for site in sites], make_devices(list(map(as_planned, sites))), make_layouts(sites))
+
+
 def make_prosumers(setup: Setup, sites: Sequence[Site], journal: Journal) -> Prosumers:
-    return Prosumers(setup.clock, [site.name for site in sites], make_devices(sites), _outlook(setup, sites), journal)
+    return Prosumers(setup.clock, make_estate(sites), _outlook(setup, sites), journal)
 
 
 def make_producers(setup: Setup, sites: Sequence[Site], journal: Journal) -> Producers:
-    scenario, devices, bidders = setup.scenario, make_devices(sites), []
+    scenario, estate, bidders = setup.scenario, make_estate(sites), []
     for row, (site, given) in enumerate(zip(sites, scenario.producers, strict=True)):
-        park = Park(site.pv_kva, site.limit_kw, devices.battery.take(slice(row, row + 1)), _wear(site))
+        wear = (site.kit and site.kit.build.segments) or Segments(0.0, np.zeros(1))
+        park = Park(site.pv_kva, site.terms.export_kw, estate.devices.battery.take(slice(row, row + 1)), wear)
         uncertain = given.bidding == "stochastic" and scenario.forecast.kind != "perfect"
         bidders.append(Bidder(park, given.past_days if uncertain else 0))
-    names, outlook = [site.name for site in sites], _outlook(setup, sites)
-    return Producers(setup.clock, names, devices, outlook, journal, bidders, scenario.market.gate_closure)
+    return Producers(setup.clock, estate, _outlook(setup, sites), journal, bidders, scenario.market.gate_closure)
 
 
 def make_plant(setup: Setup) -> tuple[SitePlant, Conditions]:
     sites = setup.sites
-    cycle_wear = {row: _wear(site) for row, site in enumerate(sites) if site.kind == "producer"}
-    limit_kw = np.array([[site.limit_kw] for site in sites])
-    return SitePlant(make_devices(sites), limit_kw, cycle_wear, setup.clock.hours), _actual(setup, sites)
-
-
-def _wear(site: Site) -> Segments:
-    if not isinstance(battery := site.battery, ProducerBattery):
-        return Segments(0.0, np.zeros(1))
-    count = battery.segments if battery.replacement_per_kwh else 1
-    return Segments.of(
-        battery.capacity_kwh, battery.replacement_per_kwh, battery.cycle_factor, battery.cycle_exponent, count
-    )
+    builds = {row: site.kit.build for row, site in enumerate(sites) if site.kit}
+    return SitePlant(make_devices(sites), make_connections(sites), builds, setup.clock.hours), _actual(setup, sites)
 
 
 def _actual(setup: Setup, sites: Sequence[Site]) -> Conditions:

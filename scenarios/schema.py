@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from dercosim.scenarios.batteries import Battery, FleetBattery, ProducerBattery
 from dercosim.scenarios.fields import (
     Bus,
     Duration,
@@ -44,6 +45,7 @@ class Market(Table):
     export_price: Values | None = None
     surplus_price: Values | None = None
     deficit_price: Values | None = None
+    carbon_kg_per_kwh: Values = 0.331
     imbalance_spread: NotNegative = 0.15
     gate_closure: TimeOfDay = dt.time(12)
     publication: TimeOfDay = dt.time(13)
@@ -77,38 +79,21 @@ class PV(Table):
     forecast: Values | None = None
 
 
-class Storage(Table):
-    """What every battery states, whatever its size and wear."""
-
-    min_power_factor: Fraction = 0.9
-    charge_efficiency: Share = 0.96
-    discharge_efficiency: Share = 0.96
-    min_soc: Fraction = 0.1
-    max_soc: Fraction = 1.0
-    initial_soc: Fraction = 0.5
-    final_soc: Fraction | None = None
+class Tier(Table):
+    above_kw: NotNegative
+    fee: NotNegative
 
 
-class SizedStorage(Storage):
-    capacity_kwh: Positive
+class Backup(Table):
     power_kw: Positive
-    inverter_kva: Positive | None = None
+    cost_per_kwh: NotNegative
 
 
-class PricedStorage(Storage):
-    wear_per_kwh: NotNegative = 0.0
-    wear_per_kw2h: NotNegative = 0.0
-
-
-class Battery(PricedStorage, SizedStorage):
-    pass
-
-
-class ProducerBattery(SizedStorage):
-    replacement_per_kwh: NotNegative = 0.0
-    cycle_factor: NotNegative = 5.24e-4
-    cycle_exponent: Annotated[Number, Field(ge=1)] = 2.03
-    segments: Annotated[Whole, Field(ge=1, le=500)] = 50
+class Curtailable(Table):
+    cost_per_kwh: NotNegative
+    max_down: Duration
+    min_up: Duration
+    allowed: Values = 1.0
 
 
 class Prosumer(Table):
@@ -119,6 +104,13 @@ class Prosumer(Table):
     power_factor: Share = 1.0
     pv: PV | None = None
     battery: Battery | None = None
+    curtailable: Curtailable | None = None
+    backup: Backup | None = None
+    behind: Name | None = None
+    import_limit_kw: NotNegative | None = None
+    export_limit_kw: NotNegative | None = None
+    unserved_per_kwh: NotNegative = 10.0
+    tier: Tier | None = None
 
 
 class FleetPV(Table):
@@ -126,12 +118,6 @@ class FleetPV(Table):
     size_kw: Range
     profile: Values | None = None
     min_power_factor: Fraction = 0.9
-
-
-class FleetBattery(PricedStorage):
-    share: Fraction = 1.0
-    capacity_kwh: Range
-    hours: Positive = 2.0
 
 
 class Fleet(Table):

@@ -17,6 +17,7 @@ from dercosim.scenarios import schema
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.fields import seconds
 from dercosim.scenarios.inputs import Inputs
+from dercosim.scenarios.kits import Workshop
 from dercosim.scenarios.schema import Scenario
 from dercosim.scenarios.sites import Site, make_sites
 from dercosim.scenarios.timing import flywheel_steps_s, history_needed, make_clock
@@ -42,6 +43,7 @@ class Setup:
     sites: list[Site]
     substations: list[Placed]
     prices: Prices
+    carbon_kg_per_kwh: Floats
     mpc_step_s: int
     secondary_step_s: int
     notes: list[str]
@@ -57,6 +59,10 @@ class Setup:
     @property
     def nodes(self) -> Ints:
         return np.array([site.node for site in self.sites] + [placed.node for placed in self.substations])
+
+    @property
+    def prosumers(self) -> list[Site]:
+        return [site for site in self.sites if site.kind == "prosumer"]
 
     @property
     def band_pu(self) -> tuple[float, float]:
@@ -84,7 +90,8 @@ def prepare(scenario: Scenario, faults: Faults, *, once: bool) -> Setup:
     clock = make_clock(scenario, faults, once=once)
     inputs = Inputs(scenario, clock, faults)
     _check_size(scenario, inputs)
-    prices, sites = _prices(scenario, inputs), make_sites(scenario, inputs)
+    carbon = inputs.series("market.carbon_kg_per_kwh", scenario.market.carbon_kg_per_kwh, "profile")
+    prices, sites = _prices(scenario, inputs), make_sites(scenario, shop := Workshop(inputs, carbon))
     substations = [_placed(inputs, substation) for substation in scenario.substations]
     # Flywheels that are sites come first, so that the coordination's rows are the first of all rows.
     substations.sort(key=lambda placed: not placed.substation.is_site)
@@ -96,9 +103,9 @@ def prepare(scenario: Scenario, faults: Faults, *, once: bool) -> Setup:
 
     clock = replace(clock, reach=inputs.reach, steps=min(clock.horizon, inputs.reach) if once else clock.steps)
     feeder = inputs.grid.feeder if inputs.grid else Feeder.copper_plate()
-    notes = [*inputs.notes, *_notes(scenario, clock, sites, has_series)]
+    notes = [*inputs.notes, *shop.notes, *_notes(scenario, clock, sites, has_series)]
     tree = inputs.grid.tree if inputs.grid else Tree.of(feeder)
-    return Setup(scenario, clock, feeder, tree, sites, substations, prices, *steps_s, notes)
+    return Setup(scenario, clock, feeder, tree, sites, substations, prices, carbon, *steps_s, notes)
 
 
 def _check_size(scenario: Scenario, inputs: Inputs) -> None:

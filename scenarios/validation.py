@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from dercosim.scenarios.batteries import PLANNERS
 from dercosim.scenarios.errors import Faults, closest, suggest
 from dercosim.scenarios.sources import Series
 
@@ -31,10 +32,10 @@ def validated(model: type[_Model], document: Document, faults: Faults, stand_ins
             errors = failure.errors()
         if first:
             unknown = [error["loc"] for error in errors if error["type"] == "extra_forbidden"]
-            meant = {(*where[:-1], closest(where[-1], _keys(model, where))) for where in unknown}
+            meant = {(*where[:-1], closest(where[-1], _keys(model, document, where))) for where in unknown}
             for error in errors:
                 misspelt = error["type"] == "missing" and error["loc"] in meant
-                faults.add(_key(document, error["loc"]), *([] if misspelt else [_explained(model, error)]))
+                faults.add(_key(document, error["loc"]), *([] if misspelt else [_explained(model, document, error)]))
         first = False
         cuts = {error["loc"][: -1 if error["type"] == "missing" else None] for error in errors}
         for location in sorted(cuts, key=lambda cut: [f"{part:>9}" for part in cut], reverse=True):
@@ -61,30 +62,33 @@ def _key(node: Any, location: Location) -> str:
     return ".".join(parts)
 
 
-def _keys(model: type[BaseModel], location: Location) -> list[str]:
-    """The keys of the table that holds a location."""
+def _keys(model: type[BaseModel], node: Any, location: Location) -> list[str]:
+    """The keys of the table that holds a location. Where a key takes one of several tables, its `kind` says which."""
 
-    def table(annotation: Any) -> type[BaseModel] | None:
+    def tables(annotation: Any) -> list[type[BaseModel]]:
         if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-            return annotation
-        return next(filter(None, map(table, typing.get_args(annotation))), None)
+            return [annotation]
+        return [table for argument in typing.get_args(annotation) for table in tables(argument)]
 
     for part in location[:-1]:
+        with suppress(LookupError, TypeError):
+            node = node[part]
         if isinstance(part, str):
-            model = table(model.model_fields[part].annotation) or Series
+            options = tables(model.model_fields[part].annotation)
+            model = PLANNERS[node["kind"]] if len(options) > 1 else next(iter(options), Series)
     return list(model.model_fields)
 
 
-def _explained(model: type[BaseModel], error: ErrorDetails) -> str:
+def _explained(model: type[BaseModel], document: Document, error: ErrorDetails) -> str:
     match error["type"]:
         case "extra_forbidden":
-            return f"is not a known key; {suggest(error['loc'][-1], _keys(model, error['loc']))}"
+            return f"is not a known key; {suggest(error['loc'][-1], _keys(model, document, error['loc']))}"
         case "missing":
             return "is missing; add it"
         case "value_error":
             return str(error["ctx"]["error"])
         case "model_type":
-            return f"must be a table, with keys from: {', '.join(_keys(model, (*error['loc'], '')))}"
+            return f"must be a table, with keys from: {', '.join(_keys(model, document, (*error['loc'], '')))}"
         case "tuple_type":
             return f"must be a list such as [1, 2], not {error['input']!r:.60}"
         case "list_type":

@@ -46,7 +46,7 @@ _FROM_THE_PAST = {
     "substations": {"flywheel_tick"},
     "mpc": {"flywheel_tick"},
     "flywheels": {"transformer_kw"},
-    "recorder": {"grid_interval", "flywheel_ticks", "outcome", "dispatch"},
+    "recorder": {"grid_interval", "flywheel_ticks", "outcome", "dispatch", "health"},
 }
 # A Ray instance takes about 10 s to start, which this many solves by cvxpy repay.
 _SOLVES_THAT_REPAY_RAY = 10_000
@@ -82,7 +82,8 @@ def _backend(setup: Setup) -> str:
         return execution.backend
     rounds = {"admm": _USUAL_ROUNDS, "local": 1}.get(setup.scenario.coordinator.kind, 0)
     # Kernels share the cores through threads, but cvxpy holds the GIL.
-    solves = (execution.solver != "kernel") * len(setup.sites) * rounds * max(clock.steps // clock.replan, 1)
+    general = len(setup.sites) if execution.solver != "kernel" else sum(not site.is_standard for site in setup.sites)
+    solves = general * rounds * max(clock.steps // clock.replan, 1)
     repaid = solves > _SOLVES_THAT_REPAY_RAY and (execution.workers or cores()) > 1
     return "ray" if repaid and can_start_ray() else "local"
 
@@ -170,7 +171,7 @@ def _start_agents(setup: Setup, journal: Journal, start: Callable[..., None]) ->
 
 
 def _start_plants(setup: Setup, journal: Journal, start: Callable[..., None]) -> None:
-    start("plants", PlantSimulator, *cast.make_plant(setup), setup.names[: len(setup.sites)])
+    start("plants", PlantSimulator, *cast.make_plant(setup), setup.names[: len(setup.sites)], journal)
     if substations := [placed.substation for placed in setup.substations]:
         controllers = [
             Tertiary(substation, setup.clock.step_s, setup.mpc_step_s, journal) for substation in substations

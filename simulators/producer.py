@@ -11,8 +11,8 @@ from dercosim.simulators.base import Simulator
 
 class ProducerSimulator(Simulator):
     inputs = "quote", "site_reading"
-    outputs = "producer_problem", "bids"
-    site_outputs = "producer_problem", ("available_kw",)
+    outputs = "producers_posed", "bids"
+    site_outputs = "producers_posed", ("available_kw",)
 
     def __init__(self, clock: Clock, producers: Producers, rows: slice) -> None:
         """`rows` are the producers' among the plant's sites."""
@@ -23,5 +23,5 @@ class ProducerSimulator(Simulator):
         step = time_s // self.clock.step_s
         if site_reading:
             self._producers.observe(step - 1, site_reading.take(self._own))
-        posed = {} if step % self.clock.replan else {"producer_problem": self._producers.pose(step, quote)}
+        posed = {} if step % self.clock.replan else {"producers_posed": self._producers.pose(step, quote)}
         return {**posed, "bids": self._producers.bid(step, quote)}

@@ -11,8 +11,8 @@ from dercosim.simulators.base import Simulator
 
 class ProsumerSimulator(Simulator):
     inputs = "quote", "site_reading"
-    outputs = ("prosumer_problem",)
-    site_outputs = "prosumer_problem", ("load_kw", "available_kw")
+    outputs = ("prosumers_posed",)
+    site_outputs = "prosumers_posed", ("load_kw", "available_kw")
 
     def __init__(self, clock: Clock, prosumers: Prosumers, rows: slice) -> None:
         """`rows` are the prosumers' among the plant's sites."""
@@ -23,4 +23,4 @@ class ProsumerSimulator(Simulator):
         step = time_s // self.clock.step_s
         if site_reading:
             self._prosumers.observe(step - 1, site_reading.take(self._own))
-        return {} if step % self.clock.replan else {"prosumer_problem": self._prosumers.pose(step, quote)}
+        return {} if step % self.clock.replan else {"prosumers_posed": self._prosumers.pose(step, quote)}

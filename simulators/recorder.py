@@ -7,6 +7,7 @@ from typing import Any
 from dercosim.agents.market import Settlement
 from dercosim.coordinator.contract import Outcome, Residuals, Status
 from dercosim.models.arrays import Floats
+from dercosim.models.bank import Health
 from dercosim.models.clock import Clock
 from dercosim.models.plant import Reading
 from dercosim.simulators.base import Simulator
@@ -34,11 +35,12 @@ class Recording:
     grid: list[GridInterval] = field(default_factory=list)
     grid_prices: list[Floats | None] = field(default_factory=list)
     flywheel_ticks: list[FlywheelTick] = field(default_factory=list)
+    health: list[Health] = field(default_factory=list)  # after each 24 hours, and at the end
     coordinations: list[Coordination] = field(default_factory=list)
 
 
 class RecorderSimulator(Simulator):
-    inputs = "meters", "settlement", "grid_interval", "flywheel_ticks", "outcome", "dispatch"
+    inputs = "meters", "settlement", "grid_interval", "flywheel_ticks", "outcome", "dispatch", "health"
 
     def __init__(self, clock: Clock, recording: Recording, on_step: Callable[[], object]) -> None:
         super().__init__(clock, clock.step_s, closes=True)
@@ -53,6 +55,7 @@ class RecorderSimulator(Simulator):
         grid_interval: GridInterval,
         outcome: Outcome,
         dispatch: Dispatch,
+        health: Health | None,
         flywheel_ticks: Sequence[FlywheelTick] = (),
     ) -> dict[str, Any]:
         if (step := time_s // self.clock.step_s - 1) < 0:
@@ -63,6 +66,8 @@ class RecorderSimulator(Simulator):
         recording.grid.append(grid_interval)
         recording.grid_prices.append(None if prices is None else prices[step - dispatch.first].copy())
         recording.flywheel_ticks.extend(flywheel_ticks)
+        if health:
+            recording.health.append(health)
         if step == dispatch.first:
             report = outcome.status, outcome.reason, outcome.iterations, dispatch.seconds, outcome.residuals
             recording.coordinations.append(Coordination(step, *report))

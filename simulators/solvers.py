@@ -1,12 +1,15 @@
 """The agents' side of the coordination loop: their local solvers, which run on an executor."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
-from dercosim.agents.contract import Problem
+from dercosim.agents.contract import SHORT_OF_TARGET, Problem, Schedule
 from dercosim.agents.journal import Journal
+from dercosim.agents.owner import Posed
 from dercosim.coordinator.contract import Outcome, Plans, Request
 from dercosim.coordinator.executor import Executor
 from dercosim.models.clock import Clock
@@ -26,7 +29,7 @@ class Dispatch:
 class SolverSimulator(Simulator):
     """It opens each loop with the sites' offer, answers requests, and ends the loop when it is sent the outcome."""
 
-    inputs = "prosumer_problem", "producer_problem", "flywheel_problems"
+    inputs = "prosumers_posed", "producers_posed", "flywheel_problems"
     outputs = ("dispatch",)
     loop = "request", "reply"
 
@@ -41,22 +44,32 @@ class SolverSimulator(Simulator):
         time_s: int,
         /,
         request: Request | Outcome | None = None,
-        prosumer_problem: Problem | None = None,
-        producer_problem: Problem | None = None,
+        prosumers_posed: Posed | None = None,
+        producers_posed: Posed | None = None,
         flywheel_problems: Sequence[Problem] = (),
     ) -> dict[str, Any]:
         step = time_s // self.clock.step_s
         if request is None:
-            problems = [problem for problem in (prosumer_problem, producer_problem, *flywheel_problems) if problem]
+            owned = (posed.problems for posed in (prosumers_posed, producers_posed) if posed)
+            problems = [*chain.from_iterable(owned), *flywheel_problems]
             if step == 0:
                 self._executor.rehearse(problems)
             self._started = time.perf_counter()
             return {"reply": self._executor.pose(problems)}
         if isinstance(request, Outcome):
             schedule = request.schedule or self._executor.schedule()
-            self._journal.note(step, "solve_failed", self._failed, "the site kept its last good plan or its own rule")
+            self._report(step, schedule)
             return {"dispatch": Dispatch(step, schedule.orders, time.perf_counter() - self._started)}
         reply = self._executor.reply(request)
         if isinstance(reply, Plans):
             self._failed = [self._names[row] for row in reply.failed.nonzero()[0].tolist()]
         return {"reply": reply}
+
+    def _report(self, step: int, schedule: Schedule) -> None:
+        note, names = self._journal.note, self._names
+        note(step, "solve_failed", self._failed, "the site kept its last good plan or its own rule")
+        note(step, "end_target", [names[row] for row in schedule.short.nonzero()[0].tolist()], SHORT_OF_TARGET)
+        for row in schedule.gap.nonzero()[0].tolist():
+            what = "a planner reached its time_limit, and its best plan was applied; the gap left is "
+            gap = float(schedule.gap[row])
+            note(step, "time_limit", [names[row]], what + ("given" if gap < math.inf else "unknown"), 100 * gap, "%")

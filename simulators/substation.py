@@ -89,6 +89,7 @@ class FlywheelSimulator(Simulator):
     def __init__(self, clock: Clock, period_s: int, substations: Sequence[Substation]) -> None:
         super().__init__(clock, period_s, [substation.name for substation in substations])
         self._substations, self._hours = substations, period_s / 3600
+        self._capacity_kwh = np.array([[substation.flywheel.capacity_kwh] for substation in substations])
         self._ticks: list[FlywheelTick] = []  # of the present control step
 
     def act(self, time_s: int, /, orders: Sequence[Order], transformer_kw: Floats | None) -> dict[str, Any]:
@@ -106,5 +107,5 @@ class FlywheelSimulator(Simulator):
             tick.loss_kw[i] = tick.power_kw[i] - (tick.energy_kwh[i] - energy_kwh) / self._hours
         self._ticks = [*self._ticks, tick] if time_s % self.clock.step_s else [tick]
         mean_kw, loss_kw = np.mean([(each.power_kw, each.loss_kw) for each in self._ticks], axis=0)[..., None]
-        reading = Reading.of_storage(mean_kw, loss_kw, tick.energy_kwh[:, None])
+        reading = Reading.of_storage(mean_kw, loss_kw, tick.energy_kwh[:, None], self._capacity_kwh)
         return {"flywheel_tick": tick, "flywheel_ticks": self._ticks, "flywheel_reading": reading}

@@ -1,4 +1,4 @@
-"""Three ways to schedule stores: exactly, by the convex hull of their losses, and by successive convexification."""
+"""Ways to schedule stores: exactly, in segments, by the convex hull, and by successive convexification."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,15 +6,61 @@ from typing import Literal
 
 import numpy as np
 
+from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.convexify import WHOLE, Region
+from dercosim.agents.planning.losses import Statement, state_losses
 from dercosim.agents.proximal import SolveError
-from dercosim.models.arrays import Floats
-from dercosim.models.losses import Stores
+from dercosim.models.arrays import Floats, Rows
+from dercosim.models.losses import Losses
 
-Method = Literal["exact", "relaxed", "sca"]
-Region = tuple[Floats, Floats]  # the least and most power of each store in each step
+Method = Literal["exact", "segments", "relaxed", "sca", "sca-gn"]
 
+GAP = 1e-7
 WASTE_MW = 1e-3  # ρ of eq. 3.19
 _NARROWEST_MW = 1e-4  # ε of Algorithm 1
+
+
+@dataclass(frozen=True)
+class Stores(Rows):
+    """Arrays have one entry a store, or the shape (stores, steps)."""
+
+    min_mwh: Floats
+    max_mwh: Floats
+    initial_mwh: Floats
+    power_mw: Floats
+    losses: Losses
+
+    def loss_mw(self, power_mw: Floats) -> Floats:
+        return (self.power_mw * self.losses.at(power_mw.T / self.power_mw)).T
+
+    def follow(self, wanted_mw: Floats, hours: float) -> tuple[Floats, Floats]:
+        """The plant: the power that its primary controller allows in each step, and the energy after it."""
+        energy, low, high = (each / self.power_mw for each in (self.initial_mwh, self.min_mwh, self.max_mwh))
+        steps = []
+        for wanted in wanted_mw.T / self.power_mw:
+            power, energy = self.losses.follow(wanted, energy, low, high, hours)
+            steps.append((power, energy))
+        power_mw, path_mwh = (self.power_mw * np.array(steps)).transpose(1, 2, 0)
+        return power_mw, path_mwh
+
+    def state(self, model: Model, hours: float, how: Statement, region: Region) -> list[tuple[Expr, Expr, Expr]]:
+        """Eqs. 3.1 and 3.2: each store's power, losses and energy after each step."""
+        stated = []
+        for k, rated_mw in enumerate(self.power_mw.tolist()):
+            losses, power = self.losses.take(slice(k, k + 1)), model.variable(-1, 1)
+            own = (
+                region
+                if region.is_whole
+                else Region(np.asarray(region.low)[k], np.asarray(region.high)[k], region.width)
+            )
+            loss, (kept, gain) = state_losses(model, str(k), losses, power, how, own), losses.decay(hours)
+            low, high = (
+                np.append(self.initial_mwh[k], np.full(model.steps, end[k])) for end in (self.min_mwh, self.max_mwh)
+            )
+            path_mwh = model.variable(low, high)
+            model.require(path_mwh[1:] == kept.item() * path_mwh[:-1] + gain.item() * rated_mw * (power - loss))
+            stated.append((rated_mw * power, rated_mw * loss, path_mwh[1:]))
+        return stated
 
 
 @dataclass(frozen=True)
@@ -24,6 +70,7 @@ class Solution:
     cost: float
     power_mw: Floats
     loss_mw: Floats
+    energy_mwh: Floats
     generation_mw: Floats
     gap: float = 0.0  # left when a time limit ended the search
     solves: int = 1
@@ -37,36 +84,31 @@ class Solution:
         return bool(self.waste_mw(stores).max() <= WASTE_MW)
 
 
-# Solves with exact losses if it is given no region, else with their convex hull over the region.
-Problem = Callable[[Region | None], Solution]
+def values(model: Model, stated: list[tuple[Expr, Expr, Expr]]) -> tuple[Floats, Floats, Floats]:
+    power_mw, loss_mw, energy_mwh = np.array([[model.value(part) for part in each] for each in stated]).swapaxes(0, 1)
+    return power_mw, loss_mw, energy_mwh
 
 
-def schedule(problem: Problem, stores: Stores, steps: int, method: Method, shrink: float) -> Solution:
-    """Raises SolveError if the first solve fails. Only `exact` is sure to be realisable."""
-    if method == "exact":
-        return problem(None)
-    rated_mw = stores.power_mw * np.ones(steps)
-    solution = problem((-rated_mw, rated_mw))
-    return _convexified(problem, stores, solution, shrink) if method == "sca" else solution
+Problem = Callable[[Statement, Region], Solution]
 
 
-def _convexified(problem: Problem, stores: Stores, solution: Solution, shrink: float) -> Solution:
-    """Algorithm 1 (SCA-GN) for quadratic losses, and Algorithm 2 (SCA-PL) for linear ones.
+def schedule(problem: Problem, stores: Stores, method: Method, shrink: float, segments: int) -> Solution:
+    """Raises SolveError if the first solve fails. Only `exact` is sure to be realisable.
 
-    A shrinking trust region around the last powers pulls the chord down onto the losses. If a region has no
-    solution, the last one found is returned, and it is not realisable.
+    If a trust region has no solution, the last one found is returned, and it is not realisable.
     """
-    rated_mw, width_mw = stores.power_mw, 2 * stores.power_mw
-    while width_mw.max() >= _NARROWEST_MW and not solution.is_realisable(stores):
-        width_mw = width_mw * (1 - shrink)
-        low_mw = np.maximum(solution.power_mw - width_mw / 2, -rated_mw)
-        high_mw = np.minimum(solution.power_mw + width_mw / 2, rated_mw)
-        # Linear losses are exact over a whole direction, so a region within one opens to all of it.
-        charging, discharging = ((side > 0) & (stores.quadratic_per_mw == 0) for side in (low_mw, -high_mw))
-        low_mw = np.select([charging, discharging], [0, -rated_mw], low_mw)
-        high_mw = np.select([charging, discharging], [rated_mw, 0], high_mw)
+    if method in ("exact", "segments"):
+        return problem(Statement(method, segments), WHOLE)
+    region, solution = WHOLE, problem(Statement(), WHOLE)
+    opens = method == "sca" and not stores.losses.quadratic.any()
+    while (
+        method != "relaxed"
+        and region.width * stores.power_mw.max() >= _NARROWEST_MW
+        and not solution.is_realisable(stores)
+    ):
+        region = region.narrowed(solution.power_mw / stores.power_mw[:, None], shrink, opens=opens)
         try:
-            solution = replace(problem((low_mw, high_mw)), solves=solution.solves + 1)
+            solution = replace(problem(Statement(), region), solves=solution.solves + 1)
         except SolveError:
             break
     return solution

@@ -24,6 +24,8 @@ class FlywheelProblem:
     loss_price: Floats
     direction: Floats  # 1 where it may only charge, −1 where it may only discharge or idle, else 0
 
+    is_whole = False
+
     def __len__(self) -> int:
         return 1
 
@@ -34,7 +36,7 @@ class FlywheelProblem:
         idle = np.zeros((1, len(self.price)))
         # Over a long step its capacity limits it more than its rating.
         flexible_kw = min(self.flywheel.power_kw, self.flywheel.capacity_kwh / self.hours)
-        return Offer(idle, idle, np.array([[flexible_kw]]), np.zeros((1, 1)), np.ones(1, dtype=bool))
+        return Offer(idle, idle, np.array([[flexible_kw]]), np.zeros((1, 1)), np.array([True]), np.array([False]))
 
     def statement(self, *, cones: bool = True) -> Statement:
         """Eqs. 5.1e to 5.1g and 5.5, in shares of the rating, with a chord that bounds the losses from above."""

@@ -21,7 +21,7 @@ _PLACES = 5
 def make_events(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """One row for each event, place and control step."""
     clock = setup.clock
-    notes = [(clock.time(e.step), e.kind, e.where, e.what, np.nan, "") for e in run.journal.events]
+    notes = [(clock.time(e.step), e.kind, e.where, e.what, e.amount, e.unit) for e in run.journal.events]
     for c in run.recording.coordinations:
         if c.status not in (Status.OPTIMAL, Status.RULE):
             kind = "no_guarantee" if c.status == Status.FEASIBLE else c.status.value

@@ -26,6 +26,7 @@ class Result:
 
     summary: dict[str, Any]
     sites: pd.DataFrame
+    batteries: pd.DataFrame
     buses: pd.DataFrame
     branches: pd.DataFrame
     market: pd.DataFrame

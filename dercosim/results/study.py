@@ -1,21 +1,26 @@
 """A study's result: a summary, a table and a plot."""
 
 import json
+import re
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from dercosim.results.folder import drafting
 from dercosim.results.summary import FORMAT_VERSION, for_json, versions
+from dercosim.scenarios.errors import printable
 from dercosim.scenarios.studies.common import Findings
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, with dashes as well, as a plan and its outcome often coincide.
-_STYLES = [("#0072B2", "-"), ("#D55E00", "--"), ("#009E73", ":")]
+_STYLES = [("#0072B2", "-"), ("#D55E00", "--"), ("#009E73", ":"), ("#CC79A7", "-."), ("#E69F00", "-")]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -29,8 +34,10 @@ class Study:
     def __repr__(self) -> str:
         figures = {key: value for key, value in self.summary.items() if isinstance(value, str | int | float)}
         del figures["format_version"]
-        lines = [f"{key:<28}{round(value, 4) if isinstance(value, float) else value}" for key, value in figures.items()]
-        return "\n".join([*lines, *(f"Note: {note}." for note in self.summary["notes"])])
+        lines = [f"{key:<28}{f'{value:.7g}' if isinstance(value, float) else value}" for key, value in figures.items()]
+        if _has_cases(self.table):
+            lines += ["", self.table.to_string(index=False, float_format="{:.6g}".format), ""]
+        return "\n".join([*lines, *(printable(f"Note: {note}.") for note in self.summary["notes"])])
 
 
 def make_study(name: str, settings: dict[str, Any], findings: Findings) -> Study:
@@ -45,21 +52,61 @@ def make_study(name: str, settings: dict[str, Any], findings: Findings) -> Study
 def _plot(title: str, findings: Findings) -> "Figure":
     from matplotlib.figure import Figure
 
-    table, figure = findings.table, Figure(figsize=(9, 2.6 * len(findings.panels)), layout="constrained")
+    table, count = findings.table, len(findings.panels)
     across = table.iloc[:, 0]
-    is_time = isinstance(across.dtype, pd.DatetimeTZDtype)
-    panels = figure.subplots(len(findings.panels), sharex=True, squeeze=False)[:, 0]
+    if _has_cases(table):
+        figure = Figure(figsize=(4 + 3 * count, 1.5 + 0.4 * len(table)), layout="constrained")
+        panels, draw = figure.subplots(1, count, sharey=True, squeeze=False)[0], _bars
+        panels[0].set_yticks(range(len(table)), across)
+        panels[0].invert_yaxis()
+    else:
+        figure = Figure(figsize=(9, 2.6 * count), layout="constrained")
+        panels, draw = figure.subplots(count, sharex=True, squeeze=False)[:, 0], _lines
     for axes, (label, columns) in zip(panels, findings.panels.items(), strict=True):
-        for column, (colour, dashes) in zip(columns, _STYLES, strict=False):
-            name = column.rpartition("_")[0].replace("_", " ")
-            axes.step(across, table[column], dashes, where="post" if is_time else "mid", color=colour, label=name)
-        axes.set_ylabel(label)
-        axes.legend()
-    if is_time:
-        panels[-1].xaxis.axis_date(across.dt.tz)
-    panels[-1].set_xlabel(f"Time in {across.dt.tz}" if is_time else str(across.name).capitalize())
+        draw(axes, label, table, columns)
+        if len(columns) > 1:
+            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
+    if isinstance(across.dtype, pd.DatetimeTZDtype):
+        dates: Any = import_module("matplotlib.dates")  # which has no types
+
+        panels[-1].xaxis.set_major_locator(locator := dates.AutoDateLocator(across.dt.tz))
+        panels[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, across.dt.tz))
+        panels[-1].set_xlabel(f"Time in {across.dt.tz}")
+    elif draw is _lines:
+        panels[-1].set_xlabel(_worded(str(across.name)).capitalize())
     figure.suptitle(title)
     return figure
+
+
+def _has_cases(table: pd.DataFrame) -> bool:
+    return isinstance(table.iloc[0, 0], str)
+
+
+def _worded(column: str) -> str:
+    return re.sub(r"_([km]wh?|ah?|v|s)$", "", column).replace("_", " ")
+
+
+def _lines(axes: "Axes", label: str, table: pd.DataFrame, columns: list[str]) -> None:
+    across = table.iloc[:, 0]
+    is_time = isinstance(across.dtype, pd.DatetimeTZDtype)
+    for column, (colour, dashes) in zip(columns, _STYLES, strict=False):
+        axes.step(
+            across, table[column], ls=dashes, where="post" if is_time else "mid", color=colour, label=_worded(column)
+        )
+    axes.set_ylabel(label, parse_math=False)
+
+
+def _bars(axes: "Axes", label: str, table: pd.DataFrame, columns: list[str]) -> None:
+    height = 0.8 / len(columns)
+    for k, (column, (colour, _)) in enumerate(zip(columns, _STYLES, strict=False)):
+        places = np.arange(len(table)) - 0.4 + (k + 0.5) * height
+        bars = axes.barh(places, table[column], height, color=colour, label=_worded(column))
+        axes.bar_label(
+            bars, fmt=lambda value: f"{value:,.0f}" if abs(value) >= 1e3 else f"{value:.4g}", padding=2, fontsize=7
+        )
+    axes.use_sticky_edges = False
+    axes.margins(x=0.2, y=0.02)
+    axes.set_xlabel(label, parse_math=False)
 
 
 def save_study(study: Study, folder: Path) -> None:

@@ -11,8 +11,9 @@ import pandas as pd
 from dercosim.agents.contract import loss_price
 from dercosim.models.feeder import NOWHERE
 from dercosim.results.events import warnings
+from dercosim.scenarios.equipment import make_connections, make_devices
+from dercosim.scenarios.savings import make_savings
 from dercosim.scenarios.setup import Setup
-from dercosim.scenarios.sites import make_devices
 from dercosim.scenarios.world import Run
 
 FORMAT_VERSION = 1
@@ -26,6 +27,7 @@ def make_summary(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> 
     loss_cost = losses_kwh @ loss_price(setup.prices.import_price[clock.span(0, clock.steps)])
     v_min, v_max = setup.band_pu
     broken = events[events.kind.isin(["undervoltage", "overvoltage", "overload", "no_power_flow"])]
+    life_used = tables["batteries"].groupby("site").life_used.last()
     summary = {
         "format_version": FORMAT_VERSION,
         "start": clock.start.isoformat(),
@@ -39,7 +41,11 @@ def make_summary(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> 
         "bills_by_kind": sites[sites.kind != "background"].groupby("kind").bill.sum().to_dict(),
         "wear_cost": sites.wear_cost.sum(),
         "loss_cost": loss_cost,
-        "total_cost": sites.bill.sum() + sites.wear_cost.sum() + loss_cost,
+        "supply_cost": sites.supply_cost.sum(),
+        "total_cost": sites.bill.sum() + sites.wear_cost.sum() + sites.supply_cost.sum() + loss_cost,
+        "savings": make_savings(setup, run.recording),
+        "life_used": {"mean": life_used.mean(), "max": life_used.max()},
+        "clipped_kwh": clock.hours * sites.clipped_kw.sum(),
         "imbalance_cost": tables["market"].imbalance_cost.sum(),
         "curtailment_cost": tables["market"].curtailment_cost.sum(),
         "losses_kwh": losses_kwh.sum(),
@@ -104,12 +110,14 @@ def _money_balance(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> dict[str
     net_kwh, lost_kwh = (
         clock.hours * sites[name].to_numpy().reshape(clock.steps, -1) for name in ("p_kw", "battery_loss_kw")
     )
-    retail_kwh = net_kwh[:, kinds == "prosumer"]
+    meters = make_connections(setup.prosumers)
+    retail_kwh = meters.metered(net_kwh[:, kinds == "prosumer"].T).T
     receipts = {
         "day_ahead_market": prices.day_ahead @ net_kwh[:, kinds != "background"].sum(axis=1),
         "balancing_market": tables["market"].imbalance_cost.sum(),
         "retailer": (prices.import_price - prices.day_ahead) @ retail_kwh.clip(min=0).sum(axis=1)
         + (prices.export_price - prices.day_ahead) @ retail_kwh.clip(max=0).sum(axis=1)
+        + (meters.tier_fee * (retail_kwh.T - clock.hours * meters.tier_kw).clip(min=0)).sum()
         + (loss_price(prices.import_price) - prices.day_ahead) @ lost_kwh[:, kinds == "substation"].sum(axis=1),
     }
     return receipts | {"residual": sites.bill.sum() - sum(receipts.values())}

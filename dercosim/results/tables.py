@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dercosim.models.bank import Health
 from dercosim.models.feeder import NOWHERE
 from dercosim.models.plant import Reading
 from dercosim.scenarios.setup import Setup
@@ -21,7 +22,7 @@ _PRICES = {
 
 
 def make_tables(setup: Setup, recording: Recording) -> dict[str, pd.DataFrame]:
-    makers = _sites, _buses, _branches, _market, _substations, _steps, _residuals
+    makers = _sites, _batteries, _buses, _branches, _market, _substations, _steps, _residuals
     return {make.__name__.lstrip("_"): make(setup, recording) for make in makers}
 
 
@@ -45,6 +46,14 @@ def _sites(setup: Setup, recording: Recording) -> pd.DataFrame:
     return _long(
         setup.clock.times(0, setup.clock.steps), labels, values | {"bill": _stacked(recording.settlements, "bills")}
     )
+
+
+def _batteries(setup: Setup, recording: Recording) -> pd.DataFrame:
+    clock, sites = setup.clock, [(site.name, site.battery) for site in setup.sites if site.battery]
+    rows = [(name, battery.planner.kind, battery.plant) for name, battery in sites]
+    labels = dict(zip(("site", "planner", "plant"), np.array(rows, dtype=str).reshape(-1, 3).T, strict=True))
+    values = {name: _stacked(recording.health, name) for name in Health._fields}
+    return _long(clock.times(0, clock.steps)[:: clock.day_steps], labels, values)
 
 
 def _buses(setup: Setup, recording: Recording) -> pd.DataFrame:

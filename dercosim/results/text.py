@@ -34,7 +34,22 @@ def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     currency, violations, iterations = summary["currency"], summary["violations"], summary["iterations"]
     by_kind = ", ".join(f"{kind}s {bill:,.2f}" for kind, bill in summary["bills_by_kind"].items())
     yield "Bills", f"{summary['bills']:,.2f} {currency}" + f" ({by_kind})" * (len(summary["bills_by_kind"]) > 1)
-    yield "Wear", f"{summary['wear_cost']:,.2f} {currency}"
+    for label, name, unit in ("Saving", "bill", currency), ("CO2 avoided", "co2_kg", "kg"):
+        if (saved := summary["savings"][name])["pv"] or saved["battery"]:
+            yield (
+                label,
+                f"{saved['total']:,.2f} {unit} by prosumers: PV {saved['pv']:,.2f}, batteries {saved['battery']:,.2f}",
+            )
+    life_used = summary["life_used"]["max"]
+    yield (
+        "Wear",
+        f"{summary['wear_cost']:,.2f} {currency}"
+        + (f"; cycles used up to {life_used:.4%} of a battery's life" if life_used else ""),
+    )
+    if summary["supply_cost"]:
+        yield "Other supply", f"{summary['supply_cost']:,.2f} {currency} for back-up power, and load shed or unserved"
+    if summary["clipped_kwh"] >= 0.05:
+        yield "Clipped", f"{summary['clipped_kwh']:,.1f} kWh of the batteries' orders"
     if "producer" in summary["sites"]:
         forced = f"deficits from curtailment cost {summary['curtailment_cost']:,.2f}"
         yield "Imbalance", f"{summary['imbalance_cost']:,.2f} {currency} of the bills; {forced}"
@@ -50,8 +65,8 @@ def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Grid limits", f"broken in {violations['steps']} of the steps" if violations["steps"] else "kept"
     if any((margins := summary["margins"]).values()):
         yield "Planning margin", f"{margins['voltage_pu']:g} p.u., {margins['loading']:.0%} of ratings"
-    if label := _ITERATIONS.get(summary["coordinator"]):
-        yield label, f"median {iterations['median']:g}, most {iterations['max']}"
+    if counted := _ITERATIONS.get(summary["coordinator"]):
+        yield counted, f"median {iterations['median']:g}, most {iterations['max']}"
     statuses = ", ".join(f"{count} {status}" for status, count in summary["statuses"].items())
     yield "Coordination", f"{statuses}, in {summary['coordination_seconds']:.2f} s"
 

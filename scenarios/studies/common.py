@@ -3,47 +3,52 @@
 import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from dercosim.agents.scheduling.methods import Method, Solution
+from dercosim.agents.scheduling.methods import Method, Solution, Stores
 from dercosim.models.arrays import Floats
-from dercosim.models.losses import Stores
-from dercosim.scenarios.fields import Duration, Number, Table
+from dercosim.models.losses import Losses, LossKind
+from dercosim.scenarios.fields import Duration, Loss, Number, Table, Whole
 
 
 @dataclass(frozen=True)
 class Findings:
     figures: dict[str, Any]
-    table: pd.DataFrame  # its first column is the plot's horizontal axis
+    table: pd.DataFrame  # its first column is the plot's horizontal axis, or names the cases of its bars
     panels: Mapping[str, list[str]]  # each panel's label, and the columns that it draws
     notes: list[str]
 
 
 class Scheduling(Table):
-    losses: Literal["linear", "quadratic"] = "linear"
+    losses: LossKind = "linear"
+    self_discharge_per_h: Loss = 0.01
+    segments: Annotated[Whole, Field(ge=1, le=500)] = 20
     shrink: Annotated[Number, Field(gt=0.01, lt=1)] = 0.5
     time_limit: Duration = dt.timedelta(seconds=60)
 
     def stores(self, rows: Floats) -> Stores:
-        """Rows of least, most and initial energy, power, efficiency, and the quadratic loss coefficient."""
-        *sizes, efficiency, quadratic = rows.T[..., None]
-        linear = float(self.losses == "linear")
-        min_mwh, max_mwh, initial_mwh, power_mw = sizes
-        charge, discharge = linear * (1 - efficiency), linear * (1 / efficiency - 1)
-        return Stores(min_mwh, max_mwh, initial_mwh, power_mw, charge, discharge, (1 - linear) * quadratic)
+        """Rows of least, most and initial energy, power, efficiency, and the quadratic loss coefficient per MW."""
+        losses = [
+            Losses.of(self.losses, (eta, eta), per_mw * mw, self.self_discharge_per_h)
+            for mw, eta, per_mw in rows[:, 3:]
+        ]
+        min_mwh, max_mwh, initial_mwh, power_mw = rows.T[:4]
+        return Stores(min_mwh, max_mwh, initial_mwh, power_mw, Losses.stack(losses))
 
 
 def verdict(solution: Solution, stores: Stores, method: Method, hours: float) -> tuple[dict[str, Any], list[str]]:
     """The figures that say how far a solution can be trusted, and notes on any doubt."""
-    notes, realisable = [], solution.is_realisable(stores)
+    notes, realisable = [], method == "segments" or solution.is_realisable(stores)
+    if method == "segments":
+        notes.append(f"the segments overstate a loss by up to {max(solution.waste_mw(stores).max(), 0):.2g} MW")
     if solution.gap:
         notes.append(f"a solve reached time_limit with a gap of {solution.gap:.3%}")
     if not realisable:
-        cure = "; lower `shrink`, or use method=exact" if method == "sca" else ""
+        cure = "; lower `shrink`, or use method=exact" if method.startswith("sca") else ""
         notes.append(f"the plan wastes energy as no real store can, so its cost cannot be achieved{cure}")
     proven = "time_limit" if solution.gap else "optimal" if solution.solves == 1 else "feasible"
     figures = {

@@ -8,30 +8,19 @@ import pandas as pd
 from dercosim.agents.proximal import SolveError
 from dercosim.agents.scheduling.methods import Method, schedule
 from dercosim.agents.scheduling.shaving import Shaving
-from dercosim.models.clock import Clock
 from dercosim.scenarios import fields
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.inputs import Inputs
-from dercosim.scenarios.schema import Forecast, Market, Scenario, Time
 from dercosim.scenarios.sources import PriceValues, Values
+from dercosim.scenarios.studies.bench import Bench, Timed
 from dercosim.scenarios.studies.common import Findings, Scheduling, verdict
-from dercosim.scenarios.timing import make_clock
 
+DEFAULTS = {"time": {"start": dt.datetime(2016, 5, 26), "zone": "Europe/Berlin", "step": "3min"}}
 # The bundled net load: SimBench's profiles of a suburb and of PV, and their ratings in kW.
 _DISTRICT = {"lv_semiurb4_pload": 8500, "PV3": -4400}
 
 
-class Period(fields.Table):
-    start: fields.Moment = dt.datetime(2016, 5, 26)
-    zone: fields.Zone = "Europe/Berlin"
-    duration: fields.Duration = dt.timedelta(hours=24)
-    step: fields.Duration = dt.timedelta(minutes=3)
-
-
-class Keys(Scheduling):
+class Keys(Scheduling, Timed):
     method: Method = "sca"
-    time: Period = Period()
-    currency: fields.Name = "EUR"
     net_load: Values | None = None
     price: PriceValues = "stylised"
     import_limit_mw: fields.Positive = 1.55
@@ -45,9 +34,10 @@ class Keys(Scheduling):
 
 
 def conduct(keys: Keys, faults: Faults) -> Findings:
-    clock, problem = _posed(keys, faults)
+    bench = Bench(keys, faults, once=True)
+    clock, problem = bench.clock, _posed(keys, bench)
     try:
-        solution = schedule(problem, problem.store, clock.steps, keys.method, keys.shrink)
+        solution = schedule(problem, problem.store, keys.method, keys.shrink, keys.segments)
     except SolveError as error:
         faults.add("time_limit", f"the solver ended with no schedule ({error}); raise it, or lengthen time.step")
         faults.raise_any()
@@ -62,8 +52,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
             "actual_transformer_mw": problem.net_load_mw + actual_mw,
             "planned_storage_mw": planned_mw,
             "actual_storage_mw": actual_mw,
-            "planned_energy_mwh": problem.store.initial_mwh[0]
-            + clock.hours * (planned_mw - solution.loss_mw[0]).cumsum(),
+            "planned_energy_mwh": solution.energy_mwh[0],
             "actual_energy_mwh": path_mwh,
         }
     )
@@ -72,35 +61,22 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     for name, power_mw in ("idle", 0 * planned_mw), ("planned", planned_mw), ("actual", actual_mw):
         figures[f"{name}_peak_violation_mw"] = problem.excess_mw(power_mw).max()
     figures["actual_profit"] = -clock.hours * problem.price_per_mwh @ actual_mw
-    if keys.net_load is None:
-        notes.append("the net load is synthetic, from SimBench's profiles")
-    if isinstance(keys.price, str):
-        notes.append("prices are stylised: a synthetic daily curve, not market data")
     columns = table.columns.tolist()
     panels = {"Transformer, MW": columns[1:4], "Charging, MW": columns[4:6], "Stored, MWh": columns[6:8]}
-    return Findings(figures, table, panels, notes)
+    return Findings(figures, table, panels, [*notes, *bench.notes])
 
 
-def _posed(keys: Keys, faults: Faults) -> tuple[Clock, Shaving]:
-    time = Time(**dict(keys.time), horizon=keys.time.step)
-    scenario = Scenario(
-        time=time, currency=keys.currency, market=Market(day_ahead=0), forecast=Forecast(kind="perfect")
-    )
-    inputs = Inputs(scenario, clock := make_clock(scenario, faults, once=False), faults)
-    if keys.net_load is None:
-        net_load_kw = np.sum([kw * inputs.reader.simbench()[name] for name, kw in _DISTRICT.items()], axis=0)
-    else:
-        net_load_kw = inputs.series("net_load", keys.net_load, "power")
-    price_per_kwh = inputs.series("price", keys.price, "price")
-    faults.raise_any()
+def _posed(keys: Keys, bench: Bench) -> Shaving:
+    net_load_kw, price_per_kwh = bench.power("net_load", keys.net_load, _DISTRICT), bench.price("price", keys.price)
+    bench.ready()
     sizes = [0, keys.capacity_mwh, keys.initial_soc * keys.capacity_mwh, keys.power_mw]
-    return clock, Shaving(
+    return Shaving(
         store=keys.stores(np.array([[*sizes, keys.efficiency, keys.quadratic_per_mw]])),
         net_load_mw=net_load_kw / 1e3,
         price_per_mwh=price_per_kwh * 1e3,
         lowest_mw=-keys.export_limit_mw,
         highest_mw=keys.import_limit_mw,
         penalty_per_mw2h=keys.penalty_per_mw2h,
-        hours=clock.hours,
+        hours=bench.clock.hours,
         limit_s=fields.seconds(keys.time_limit),
     )

@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from dercosim.agents.proximal import SolveError
-from dercosim.agents.scheduling.commitment import Commitment, Generators
+from dercosim.agents.proximal import TIME_LIMIT, SolveError
+from dercosim.agents.scheduling.commitment import Commitment, Generator
 from dercosim.agents.scheduling.methods import Method, schedule
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.fields import NotNegative, Whole, seconds
 from dercosim.scenarios.studies.common import Findings, Scheduling, verdict
+from dercosim.scenarios.validation import Document
 
+DEFAULTS: Document = {}
 # Tables 3.1, 3.2 and 3.5.
-_GENERATORS = [[2.4, 50, 0.5, 3.0, 0.02, 15], [2.4, 50, 5.0, 19.9, 0.04, 15]]
+_GENERATORS = [Generator(2.4, 50, 0.5, 3.0, 0.02, 15), Generator(2.4, 50, 5.0, 19.9, 0.04, 15)]
 _STORES = [
     [1.0, 4.0, 3.0, 5.0, 0.89, 0.030],
     [3.0, 6.5, 5.5, 5.5, 0.91, 0.020],
@@ -35,13 +37,13 @@ class Keys(Scheduling):
 
 def conduct(keys: Keys, faults: Faults) -> Findings:
     faults.raise_any()
-    generators = Generators(*np.tile(_GENERATORS, (keys.copies, 1)).T[..., None])
+    generators = keys.copies * _GENERATORS
     stores, demand_mw = keys.stores(np.tile(_STORES, (keys.copies, 1))), keys.copies * np.array(keys.demand_mw)
     try:
         problem = Commitment(generators, stores, demand_mw, hours=1, limit_s=seconds(keys.time_limit))
-        solution = schedule(problem, stores, len(demand_mw), keys.method, keys.shrink)
+        solution = schedule(problem, stores, keys.method, keys.shrink, keys.segments)
     except SolveError as error:
-        if str(error) == "timelimit":
+        if str(error) == TIME_LIMIT:
             faults.add("time_limit", "was reached before any schedule was found; raise it")
         else:
             faults.add("demand_mw", "no schedule meets it; each copy has 100 MW that ramp by 30 MW an hour")

@@ -9,6 +9,7 @@ from dercosim.agents.forecast import Forecaster, noise
 from dercosim.agents.market import Accounts, Bid, Market, Prices, Rules
 from dercosim.agents.producer import auctions
 from dercosim.models.clock import Clock
+from dercosim.models.connection import Connections
 from dercosim.models.plant import Reading
 
 CLOCK = Clock(pd.Timestamp("2022-10-28T22:00Z"), "Europe/Madrid", 3600, 48, 24, 1, history=48, reach=73)
@@ -21,7 +22,9 @@ def forecaster(given, past=RAMP[:48], update=False):
 
 def market(day_ahead, surplus, deficit, foresight=False):
     prices = Prices(*(np.full(121, values) for values in (day_ahead, day_ahead + 0.1, day_ahead, surplus, deficit)))
-    accounts = Accounts(np.array([0, 1]), np.array([2]), np.array([], dtype=int))
+    accounts = Accounts(
+        np.array([0, 1]), Connections.plain(np.full((2, 1), np.inf)), np.array([2]), np.array([], dtype=int)
+    )
     return Market(CLOCK, prices, Rules(dt.time(12), dt.time(13), foresight, False), accounts)
 
 

@@ -4,9 +4,6 @@ from scipy.integrate import solve_ivp
 
 from dercosim.models.ageing import Segments, life_lost
 from dercosim.models.flywheel import Flywheel
-from dercosim.models.plant import Conditions, SetPoints, SitePlant
-
-from support.sites import random_sites
 
 PROTOTYPE = Flywheel(1.85, 6, 0.106, 0.223, 0.394, 0.419)
 
@@ -50,22 +47,3 @@ def test_the_flywheels_primary_controller_keeps_its_range():
         assert abs(power_kw) <= min(abs(wanted_kw), PROTOTYPE.limit_kw(energy_kwh))
         reached.append(energy_kwh := PROTOTYPE.after_kwh(energy_kwh, power_kw, 0.02))
     assert (min(reached), max(reached)) == pytest.approx((0, 1.85), abs=1e-12)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_plants_keep_every_limit_under_wild_orders(seed):
-    sites, rng = random_sites(seed, 200, 30), np.random.default_rng(seed)
-    devices, battery = sites.devices, sites.devices.battery
-    plant, energy_kwh = SitePlant(devices, sites.meter.limit_kw, {}, sites.hours), battery.initial_kwh
-    for t in range(30):
-        now = Conditions(sites.load_kw, sites.load_kvar, sites.available_kw).during(slice(t, t + 1))
-        cap, *others = (battery.power_kw + devices.pv_inverter.kva) * rng.normal(size=(4, 200, 1))
-        got = plant.run(now, SetPoints(np.abs(cap), *others, np.full((200, 1), np.nan)))
-        assert np.all((got.pv_kw >= 0) & (got.pv_kw <= np.minimum(now.available_kw, np.abs(cap))))
-        assert np.all(np.abs(got.p_kw) <= sites.meter.limit_kw + 1e-9)
-        assert np.all(np.hypot(got.pv_kw, got.pv_kvar) <= devices.pv_inverter.kva + 1e-9)
-        assert np.all(np.hypot(got.battery_kw, got.battery_kvar) <= devices.battery_inverter.kva + 1e-9)
-        assert np.all(got.energy_kwh <= np.maximum(battery.max_kwh, energy_kwh) + 1e-9)
-        assert np.all(got.energy_kwh >= np.minimum(battery.min_kwh, energy_kwh) - 1e-9)
-        assert np.all(got.battery_loss_kw >= -1e-9)
-        energy_kwh = got.energy_kwh

@@ -7,7 +7,6 @@ import pytest
 
 import dercosim as dc
 from dercosim.cli import main
-from dercosim.models.losses import Stores
 
 DAY_MW = [10, 36, 28, 38, 14, 46.1, 39, 34, 38, 43, 36, 28, 38, 14, 49, 40, 28, 17, 14, 22, 29, 39, 49, 38]
 SHORT = {"time.start": "2016-05-26T10:00:00", "time.duration": "6h", "time.step": "30min"}
@@ -77,14 +76,98 @@ def test_peak_shaving_takes_a_users_files(tmp_path):
     assert summary["notes"] == []
 
 
-@pytest.mark.parametrize("losses", [(0.1, 0.2, 0), (0, 0, 0.3), (0, 0, 0)])
-def test_a_store_follows_what_it_can_and_stops_exactly_at_its_bounds(losses):
-    store = Stores(*np.reshape([0.5, 2, 1, 1.5, *losses], (7, 1, 1)))
-    wanted_mw = np.random.default_rng(0).normal(0.3, 1, (1, 300))
-    power_mw, path_mwh = store.follow(wanted_mw, 0.5)
-    at_bound = np.isclose(path_mwh, 0.5) | np.isclose(path_mwh, 2)
-    assert (path_mwh.min(), path_mwh.max()) == pytest.approx((0.5, 2))
-    assert power_mw[~at_bound] == pytest.approx(wanted_mw[~at_bound].clip(-1.5, 1.5))
+def test_sca_gn_on_linear_losses_nears_the_exact_cost_too():
+    assert commitment(demand_mw=DAY_MW, method="sca-gn").summary["cost"] == pytest.approx(2937.3544, rel=5e-4)
+
+
+def test_segments_overstate_quadratic_losses_by_what_chords_do():
+    summary = commitment(losses="quadratic", method="segments", segments=20).summary
+    assert 518.5657 < summary["cost"] < 518.5657 * 1.001
+    assert "0.00" in summary["notes"][0]
+
+
+def test_more_losses_never_help_without_waste():
+    costs = [commitment(losses=kind).summary["cost"] for kind in ("lossless", "linear", "self-discharging")]
+    assert costs[0] < costs[1] != costs[2]
+
+
+def test_the_wear_budget_has_silvas_pattern():
+    study = dc.study(
+        "wear-budget",
+        settings={
+            "time.duration": "4h",
+            "time.start": "2016-05-26T18:00:00",
+            "time.horizon": "4h",
+            "lifetime_years": 40,
+            "assets": 2,
+        },
+    )
+    free, capped = study.table[::2], study.table[1::2]
+    assert len(study.table) == 8
+    assert study.summary["daily_cap_kwh"] == pytest.approx(0.41096 / 4, abs=1e-5)
+    assert capped.capacity_lost_kwh.max() <= 1.02 * study.summary["daily_cap_kwh"] < free.capacity_lost_kwh.max()
+
+
+def test_microgrid_wear_has_tenfens_pattern():
+    table = dc.study("microgrid-wear", settings={"time.step": "12min"}).table
+    objective, total = (
+        dict(zip(table.case.str.split().str[0], table[name], strict=True)) for name in ("objective", "total_cost")
+    )
+    assert (
+        objective["ii"]
+        <= objective["iii"]
+        <= objective["i"]
+        <= objective["viii"]
+        <= objective["vii"]
+        <= objective["vi"]
+    )
+    assert min(total["ii"], total["iii"]) > 2 * total["i"]
+    assert objective["xi"] >= objective["ix"]
+    assert objective["i"] == pytest.approx(total["i"], abs=0.01)
+
+
+def test_an_islanded_microgrid_runs_on_its_generator():
+    table = dc.study("microgrid-wear", settings={"time.step": "24min", "limit_kw": 0, "backup.power_kw": 40}).table
+    assert table.unserved_kwh.max() == 0
+    assert table.energy_cost.min() > 0
+
+
+def test_integration_rules_give_aaslids_table_4(shared, tmp_path):
+    rows = "".join(f"{kw},{kw / (kw + 0.075 + 0.00108 * kw**2)}\n" for kw in (2.5, 5, 7.5, 12.5, 18.75, 25))
+    (tmp_path / "converter.csv").write_text("power_kw,efficiency\n" + rows)
+    cell = {"file": sorted(shared.glob("data/battery/*/cell-discharge-bitrode-*.csv")), "capacity_ah": 29}
+    cell |= {"min_voltage_v": 3.2, "max_voltage_v": 4.15, "max_charge_a": 30, "max_discharge_a": 90}
+    study = dc.study("integration-rules", settings={"cell": cell, "converter.file": tmp_path / "converter.csv"})
+    errors_ah = study.table.interpolated_ah.to_numpy().reshape(3, 3)
+    ratios = errors_ah / [[24.13, -1.172, -2.950], [3.856, -0.1670, -1.125], [0.1222, -0.003733, -0.1215]]
+    assert (ratios > 0).all()
+    assert np.abs(np.log2(ratios))[[0, 0, 1, 1, 2, 2, 2], [1, 2, 1, 2, 0, 1, 2]].max() < 1
+    assert np.abs(errors_ah).argmin(axis=1).tolist() == [1, 1, 1]
+    assert any("max_charge_a is 30 and the data end at 15.3" in note for note in study.summary["notes"])
+
+
+def test_in_pv_smoothing_only_the_energy_model_breaks_the_cells_limits():
+    study = dc.study("pv-smoothing", settings={"time.start": "2016-05-26T12:00:00", "time.duration": "4h"})
+    summary, hourly = study.summary, study.table.ivq_sold_kw.to_numpy().reshape(4, 60)
+    assert summary["ivq_voltage_beyond_v"] < 0.005 < 0.1 < summary["pe_voltage_beyond_v"]
+    assert summary["ivq_charge_beyond_ah"] < 0.05 < 1 < summary["pe_charge_beyond_ah"]
+    assert summary["ivq_clipped_kwh"] < summary["pe_clipped_kwh"] / 20
+    assert np.ptp(hourly, axis=1).max() < 1e-3
+
+
+def test_the_finite_input_battery_charges_when_power_is_cheap():
+    study = dc.study("finite-input", settings={"time.duration": "24h"})
+    power_kw, price = study.table.battery_kw, study.table.price
+    assert set(power_kw.round(6)) == {-4.6, 0, 4.6}
+    assert price[power_kw > 0].max() < price[power_kw < 0].min()
+    assert study.summary["bill_without"] - study.summary["saved_bill_total"] == pytest.approx(study.summary["cost"])
+
+
+def test_the_planner_that_knows_the_cell_is_clipped_least():
+    settings = {"time.duration": "12h", "time.horizon": "12h", "planners": ["self-consumption", "lossless", "aaslid"]}
+    table = dc.study("planner-vs-plant", settings=settings).table.set_index("planner")
+    assert table.clipped_kwh["aaslid"] < table.clipped_kwh["lossless"] / 5
+    assert table.wear_cost.to_numpy() == pytest.approx(4000 * table.life_used)
 
 
 def test_the_command_lists_studies_and_writes_a_table_a_plot_and_a_summary(tmp_path, capsys):
@@ -105,6 +188,9 @@ def test_the_command_lists_studies_and_writes_a_table_a_plot_and_a_summary(tmp_p
         ("unit-commitment", {"demand_mw": 5}, "must be a list"),
         ("unit-commitment", {"demand_mw": [5, -1]}, r"demand_mw\.1: must be greater"),
         ("unit-commitment", {"demand_mw": [5, 500]}, "no schedule meets it"),
+        ("planner-vs-plant", {"planners": ["silvia"]}, "did you mean 'silva'"),
+        ("finite-input", {"battery.cell.file": "no.csv", "battery.plant": "cell"}, "battery.cell: .*does not exist"),
+        ("integration-rules", {"steps": ["7min"]}, "must each divide"),
         ("peak-shaving", {"time.step": "7min"}, "must divide a day"),
     ],
 )

@@ -1,0 +1,1 @@
+"""Planners of batteries, and the one model of a site that they share. Charging is positive."""

@@ -1,0 +1,213 @@
+"""All that stands behind one meter, as its planners see it over a horizon. Arrays have one entry a step."""
+
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar, Literal, NamedTuple, Self
+
+import numpy as np
+
+from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.contract import LOWEST_LOSS_PRICE, Offer
+from dercosim.agents.planning.loads import Curtailable
+from dercosim.agents.site import one_way
+from dercosim.models.arrays import Bools, Floats, Ints
+from dercosim.models.inverter import Inverters
+
+Family = Literal["convex", "mixed", "smooth", "finite"]  # LP or SOCP; MILP; NLP; dynamic programme
+
+_MISS_PRICE = 50  # times the highest price
+
+
+class Battery(NamedTuple):
+    capacity_kwh: float
+    power_kw: float
+    kva: float
+    min_kwh: float
+    max_kwh: float
+    final_kwh: float
+    wear_per_kwh: float
+    wear_per_kw2h: float
+    energy_kwh: float  # before the first step
+    last_kw: float = 0.0  # in the step before it
+    drained_kwh: float = 0.0  # taken from the store since midnight
+
+
+@dataclass
+class Flows:
+    """One asset's decisions in a model."""
+
+    pv_kw: Expr
+    battery_kw: Expr
+    served: Expr  # 0 where its load is switched off, else 1
+    unserved_kw: Expr
+    backup_kw: Expr
+    p_kw: Expr
+    pv_kvar: Expr  # which a clause dictates in some steps; 0 in the others
+    battery_kvar: Expr
+    dictated: Bools
+    path: Expr = None  # of the battery's state: before the first step, and after each
+
+
+@dataclass(frozen=True, kw_only=True)
+class Planner:
+    """A model of a battery."""
+
+    limit_s: float  # of each solve
+
+    @property
+    def family(self) -> Family:
+        return "convex"
+
+    def state(self, model: Model, premises: "Premises", name: str, battery: Battery, flows: Flows) -> Expr:
+        """Tie the battery's power to its state, and return that state's path. `name` makes binaries' names unique."""
+        raise NotImplementedError
+
+    def energy_kwh(self, battery: Battery, path: Floats) -> Floats:
+        return path
+
+    def fitted(self, battery: Battery, hours: float) -> Self:
+        """The planner made ready for a battery of this size."""
+        return self
+
+    def narrowed(self, battery: Battery, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
+        """One step of successive convexification around a plan, if this planner relaxes its losses."""
+        return self
+
+
+@dataclass(frozen=True)
+class Clause:
+    """What a planner adds to the problem of its whole site. Its arrays are series that span the clock."""
+
+    is_convex: ClassVar[bool] = True
+
+    def during(self, steps: slice | Ints) -> Self:
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: part[steps] for name, part in parts.items() if isinstance(part, np.ndarray)})
+
+    def amended(self, premises: "Premises") -> "Premises":
+        return premises
+
+    def state(self, model: Model, premises: "Premises", flows: list[Flows]) -> None:
+        return
+
+
+@dataclass(frozen=True)
+class Asset:
+    """One site of the scenario: any of a load, renewable generation, a battery and a back-up generator."""
+
+    load_kw: Floats
+    load_kvar: Floats
+    available_kw: Floats
+    pv_inverter: Inverters
+    battery_inverter: Inverters
+    storage: tuple[Battery, Planner] | None = None
+    curtailable: Curtailable | None = None
+    backup_kw: float = 0.0
+    backup_per_kwh: float = 0.0
+
+    @property
+    def power_kw(self) -> float:
+        return self.storage[0].power_kw if self.storage else 0.0
+
+
+@dataclass(frozen=True)
+class Premises:
+    """Net power above the contract costs `buy` per kWh, and net power below it earns `sell`."""
+
+    hours: Floats
+    days: Ints  # local days after that of the first step
+    assets: tuple[Asset, ...]
+    buy: Floats
+    sell: Floats
+    contract_kw: Floats
+    has_contract: Bools
+    clauses: tuple[Clause, ...] = ()
+    import_kw: float = np.inf
+    export_kw: float = np.inf
+    unserved_per_kwh: float = 0.0
+    tier_kw: float = 0.0
+    tier_fee: float = 0.0
+    first: int = 0  # step
+    last_kw: float = np.nan  # net power in the step before
+
+    @property
+    def steps(self) -> int:
+        return len(self.hours)
+
+    @property
+    def planners(self) -> list[Planner]:
+        return [asset.storage[1] for asset in self.assets if asset.storage]
+
+    @property
+    def family(self) -> Family:
+        if families := [planner.family for planner in self.planners if planner.family != "convex"]:
+            return families[0]
+        switched = any(asset.curtailable for asset in self.assets) or not all(c.is_convex for c in self.clauses)
+        return "mixed" if switched else "convex"
+
+    @property
+    def limit_s(self) -> float:
+        return max((planner.limit_s for planner in self.planners), default=60.0)
+
+    @property
+    def idle_kw(self) -> Floats:
+        """Each asset's net power if its devices were left alone."""
+        return np.array([asset.load_kw - asset.available_kw for asset in self.assets])
+
+    @property
+    def size_kw(self) -> float:
+        """More than net power can be."""
+        sizes = (np.abs(a.load_kw).max() + a.available_kw.max() + a.power_kw + a.backup_kw for a in self.assets)
+        return float(sum(sizes)) or 1.0
+
+    @property
+    def usual_price(self) -> float:
+        return max(float(np.maximum(np.abs(self.buy), np.abs(self.sell)).mean()), LOWEST_LOSS_PRICE)
+
+    @property
+    def unit(self) -> float:
+        """A typical cost of one step, or a little less."""
+        return 0.1 * self.usual_price * self.size_kw * float(self.hours.mean())
+
+    @property
+    def unserved_price(self) -> Floats:
+        """More than buying costs, and a little dearer now than later, when the shortage may not come true."""
+        least = max(self.unserved_per_kwh, 2 * (self.buy.max() + self.tier_fee))
+        return least * np.linspace(1.001, 1, self.steps)
+
+    @property
+    def miss_price(self) -> float:
+        """Of each kWh by which a target is missed. Such a target is soft, so that one out of reach ends nothing."""
+        highest = max(np.abs(self.buy).max(), np.abs(self.sell).max(), LOWEST_LOSS_PRICE) + self.tier_fee
+        wear = max((asset.storage[0].wear_per_kwh for asset in self.assets if asset.storage), default=0)
+        unserved = 2 * self.unserved_price[0] if self.import_kw < np.inf else 0
+        return float(max(_MISS_PRICE * (highest + wear), unserved))
+
+    def offer(self) -> Offer:
+        def flexible_kw(asset: Asset) -> float:
+            sheds = asset.curtailable is not None or self.import_kw < np.inf
+            return float(
+                asset.power_kw + asset.backup_kw + (asset.available_kw.max() + sheds * asset.load_kw.max()) / 2
+            )
+
+        kw = np.array([[max(flexible_kw(asset), 0)] for asset in self.assets])
+        kvar = np.vstack([asset.pv_inverter.max_kvar + asset.battery_inverter.max_kvar for asset in self.assets])
+        heuristic = np.full(len(kw), self.family != "convex")
+        convex = heuristic | (self.sell <= self.buy).all()
+        return Offer(self.idle_kw, np.array([asset.load_kvar for asset in self.assets]), kw, kvar, convex, heuristic)
+
+    def one_way(self, net_kw: Floats) -> Self:
+        """With a convex bill, which is the true one if each step's meter runs as under this net power."""
+        buy, sell = one_way(self.buy, self.sell, net_kw - self.contract_kw)
+        return replace(self, buy=buy, sell=sell)
+
+    def merged(self, starts: Ints) -> Self:
+        """With longer steps, each of which begins at one of these."""
+        hours = np.add.reduceat(self.hours, starts)
+
+        def means(record: object, *names: str) -> dict[str, Expr]:
+            return {name: np.add.reduceat(self.hours * getattr(record, name), starts) / hours for name in names}
+
+        assets = tuple(replace(asset, **means(asset, "load_kw", "load_kvar", "available_kw")) for asset in self.assets)
+        clauses, prices = tuple(c.during(starts) for c in self.clauses), means(self, "buy", "sell", "contract_kw")
+        prices["has_contract"] = self.has_contract[starts]
+        return replace(self, hours=hours, days=self.days[starts], assets=assets, clauses=clauses, **prices)

@@ -1,0 +1,93 @@
+"""Premises as a Problem that any coordinator can take."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from dercosim.agents.algebra.convex import CvxpyModel, Decided
+from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.contract import Offer, Schedule, Solver, Statement
+from dercosim.agents.planning import heuristics
+from dercosim.agents.planning.plan import Plan, Stated
+from dercosim.agents.planning.premises import Battery, Flows, Planner, Premises
+from dercosim.agents.planning.search import own_plan
+from dercosim.agents.proximal import ProximalSolver
+from dercosim.agents.site import SiteProblem
+from dercosim.models.arrays import Floats, Ints
+
+_HEURISTICS = {"mixed": heuristics.Mixed, "finite": heuristics.Finite, "smooth": heuristics.Smooth}
+
+
+@dataclass(frozen=True)
+class PremisesProblem:
+    premises: Premises
+    standard: SiteProblem  # the same sites, for their rule
+    earlier: Plan | None = None  # its own plan, if it made one before it was tightened
+
+    is_whole = True
+
+    @property
+    def hours(self) -> float:
+        return self.standard.hours
+
+    def __len__(self) -> int:
+        return len(self.premises.assets)
+
+    def take(self, rows: slice | Ints) -> Self:
+        return self
+
+    def offer(self) -> Offer:
+        return self.premises.offer()
+
+    def statement(self, *, cones: bool = True) -> Statement:
+        return self._stated().statement(cones=cones)
+
+    def kernel(self) -> Solver:
+        if (family := self.premises.family) == "convex":
+            return ProximalSolver(self._stated(), "clarabel", self.premises.limit_s)
+        return _HEURISTICS[family](self.premises)
+
+    def tightened(self, schedule: Schedule) -> Self:
+        if not schedule.loose.any():
+            return self
+        assets = list(self.premises.assets)
+        for row, asset in enumerate(assets):
+            if asset.storage:
+                battery, planner = asset.storage
+                path_kwh = np.append(battery.energy_kwh, schedule.energy_kwh[row])
+                planner = planner.narrowed(battery, self.premises.hours, path_kwh, schedule.pv_kw[row])
+                assets[row] = replace(asset, storage=(battery, planner))
+        return replace(self, premises=replace(self.premises, assets=tuple(assets)), earlier=vars(self).get("_own_plan"))
+
+    def rule(self) -> Schedule:
+        contract_kw = np.broadcast_to(self.premises.contract_kw, self.standard.load_kw.shape)
+        return replace(self.standard, meter=replace(self.standard.meter, contract_kw=contract_kw)).rule()
+
+    @cached_property
+    def _own_plan(self) -> Plan:
+        return self.earlier or own_plan(self.premises)
+
+    def _stated(self) -> Stated:
+        """What is not convex is fixed at the premises' own plan. PV, reactive power and the rest stay free."""
+        premises = self.premises
+        if premises.family == "convex":
+            return Stated(premises.one_way(premises.idle_kw.sum(axis=0)), CvxpyModel)
+        plan, assets = self._own_plan, list(premises.assets)
+        for row, asset in enumerate(assets):
+            if asset.storage and asset.storage[1].family != "convex":
+                fixed = _Fixed(limit_s=premises.limit_s, power_kw=plan.battery_kw[row], path_kwh=plan.path_kwh[row])
+                assets[row] = replace(asset, storage=(asset.storage[0], fixed))
+        premises = replace(premises.one_way(plan.schedule(premises).p_kw.sum(axis=0)), assets=tuple(assets))
+        return Stated(premises, partial(Decided, choices=plan.choices), plan.gap)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Fixed(Planner):
+    power_kw: Floats
+    path_kwh: Floats
+
+    def state(self, model: Model, premises: Premises, name: str, battery: Battery, flows: Flows) -> Expr:
+        model.require((flows.battery_kw - self.power_kw) / battery.power_kw == 0)
+        return np.maximum(self.path_kwh, min(battery.min_kwh, battery.energy_kwh))  # a search's rounding may lie below

@@ -1,0 +1,104 @@
+"""How each family of planner finds its plan, with or without the pull of a signal."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dercosim.agents.algebra.convex import CvxpyModel, Relaxed
+from dercosim.agents.algebra.ipopt import IPOPT, IpoptModel
+from dercosim.agents.algebra.model import Model
+from dercosim.agents.algebra.scip import ScipModel
+from dercosim.agents.contract import Signal
+from dercosim.agents.planning.aaslid import ChargePlanner
+from dercosim.agents.planning.abugchem import FinitePlanner
+from dercosim.agents.planning.balance import dispatch, state_premises
+from dercosim.agents.planning.plan import Plan
+from dercosim.agents.planning.premises import Flows, Premises
+from dercosim.agents.proximal import MODELLING
+from dercosim.models.arrays import Floats
+
+_PULL_POINTS = np.array([-3, -1, -0.4, -0.1, 0, 0.1, 0.4, 1, 3])[:, None]  # times a site's flexibility
+
+
+def own_plan(premises: Premises) -> Plan:
+    """The plan that no one pulls on. Raises SolveError."""
+    if premises.family == "smooth":
+        return SmoothSearch(premises)(None)
+    return finite_plan(premises, None) if premises.family == "finite" else mixed_plan(premises, None)
+
+
+def mixed_plan(premises: Premises, pull: tuple[Signal, Floats] | None) -> Plan:
+    """The relaxation goes first, where it is often exact. A pull is taken as chords around given net powers."""
+
+    def stated(model: Model) -> list[Flows]:
+        with MODELLING:
+            flows = state_premises(model, premises)
+            if pull:
+                signal, flexible_kw = pull[0], premises.offer().flexible_kw
+                for row in np.flatnonzero(flexible_kw):
+                    points_kw = pull[1][row] + flexible_kw[row] * _PULL_POINTS
+                    rates = signal.rho_p[row] / 2 * (points_kw - signal.target_kw[row]) ** 2
+                    model.spend_on_chords(premises.hours, flows[row].p_kw, points_kw, rates - rates.min(axis=0))
+            return flows
+
+    def solved(model: Model, flows: list[Flows]) -> Plan:
+        return Plan.read(model, premises, flows, model.minimise(premises.unit, premises.limit_s))
+
+    flows = stated(relaxed := Relaxed(premises.steps))
+    if not relaxed.has_switches and ((plan := solved(relaxed, flows)).is_exact or not plan.choices):
+        return plan
+    model = (ScipModel if relaxed.has_squares or relaxed.has_curves else CvxpyModel)(premises.steps)
+    return solved(model, stated(model))
+
+
+def finite_plan(premises: Premises, signal: Signal | None) -> Plan:
+    (asset,) = premises.assets
+    assert asset.storage
+    battery, planner = asset.storage
+    assert isinstance(planner, FinitePlanner)
+    levels_kw = np.outer(battery.power_kw * planner.levels, np.ones(premises.steps))
+    wear = battery.wear_per_kwh * np.maximum(-levels_kw, 0) + battery.wear_per_kw2h * levels_kw**2
+    costs = dispatch(premises, levels_kw, signal).cost + premises.hours * wear
+    battery_kw, path_kwh = planner.choose(battery, costs, premises.miss_price)
+    return around_battery(premises, battery_kw[None], path_kwh[None], signal)
+
+
+def around_battery(premises: Premises, battery_kw: Floats, path_kwh: Floats, signal: Signal | None) -> Plan:
+    """The best plan of a single asset whose battery's is given."""
+    best, zero = dispatch(premises, battery_kw, signal), np.zeros_like(battery_kw)
+    return Plan(best.pv_kw, battery_kw, zero + 1, best.unserved_kw, best.backup_kw, zero, zero, path_kwh)
+
+
+class SmoothSearch:
+    """The non-linear programme of a single asset, on the planner's own steps."""
+
+    def __init__(self, premises: Premises) -> None:
+        (planner,) = premises.planners
+        assert isinstance(planner, ChargePlanner)
+        self._premises, self._starts = premises, planner.starts(premises)
+        self._merged = merged = premises.one_way(premises.idle_kw[0]).merged(self._starts)
+        self._rho, self._pull = np.zeros((2, merged.steps))
+        with IPOPT:
+            self._model = model = IpoptModel(merged.steps)
+            self._flows = state_premises(model, merged)
+            p_kw = self._flows[0].p_kw
+            model.spend(merged.hours, model.parameter(self._rho) / 2 * p_kw**2 - model.parameter(self._pull) * p_kw)
+
+    def __call__(self, signal: Signal | None) -> Plan:
+        premises, merged, starts = self._premises, self._merged, self._starts
+        counts = np.diff(starts, append=premises.steps)
+        if signal:  # each control step's net power lies off its longer step's mean as it would when idle
+            target_kw = signal.target_kw[0] - premises.idle_kw[0] + merged.idle_kw[0].repeat(counts)
+            self._rho[:] = np.add.reduceat(signal.rho_p[0], starts) / counts
+            self._pull[:] = np.add.reduceat(signal.rho_p[0] * target_kw, starts) / counts
+        with IPOPT:
+            plan = Plan.read(self._model, merged, self._flows, self._model.minimise(merged.unit, merged.limit_s))
+        available_kw = merged.assets[0].available_kw
+        used = np.divide(plan.pv_kw, available_kw, out=np.ones_like(plan.pv_kw), where=available_kw > 0)
+        held = ("battery_kw", "served", "unserved_kw", "backup_kw", "pv_kvar", "battery_kvar")
+        return replace(
+            plan,
+            pv_kw=used.repeat(counts, axis=1) * premises.assets[0].available_kw,
+            path_kwh=np.interp(np.arange(premises.steps + 1), [*starts, premises.steps], plan.path_kwh[0])[None],
+            **{name: getattr(plan, name).repeat(counts, axis=1) for name in held},
+        )

@@ -1,0 +1,1 @@
+"""Users' tables of cells, converters and cycle life, and the models that are fitted to them."""

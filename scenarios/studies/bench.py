@@ -1,0 +1,168 @@
+"""The bench on which studies try one site: its inputs, and runs of it through the same agents as any scenario."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dercosim.agents.journal import Journal
+from dercosim.agents.planning.plan import Plan
+from dercosim.agents.planning.premises import Premises
+from dercosim.agents.planning.problem import PremisesProblem
+from dercosim.agents.planning.search import own_plan
+from dercosim.agents.proximal import SolveError
+from dercosim.models.arrays import Floats
+from dercosim.scenarios import cast
+from dercosim.scenarios.batteries import Battery
+from dercosim.scenarios.errors import Faults
+from dercosim.scenarios.fields import Name, Table
+from dercosim.scenarios.inputs import Inputs
+from dercosim.scenarios.kits import Workshop
+from dercosim.scenarios.schema import PV, Coordinator, Execution, Forecast, Market, Prosumer, Scenario, Time
+from dercosim.scenarios.setup import Setup, prepare
+from dercosim.scenarios.sources import PriceValues, Values
+from dercosim.scenarios.timing import make_clock
+from dercosim.scenarios.world import Run, simulate
+
+
+class Timed(Table):
+    time: Time
+    currency: Name = "EUR"
+
+
+class SiteKeys(Timed):
+    load: Values | None = None
+    generation: Values | None = None
+    price: PriceValues | None = None
+    export_price: Values | None = None
+    battery: Battery
+
+
+@dataclass(frozen=True)
+class Trial:
+    setup: Setup
+    run: Run
+
+    def measured(self, name: str) -> Floats:
+        """A column of the readings, with the shape (sites, steps)."""
+        return np.hstack([getattr(reading, name) for reading in self.run.recording.meters])
+
+    def total(self, name: str) -> float:
+        return float(self.measured(name).sum())
+
+    @property
+    def bill(self) -> float:
+        return float(sum(settlement.bills.sum() for settlement in self.run.recording.settlements))
+
+    @property
+    def life_used(self) -> float:
+        return float(self.run.recording.health[-1].life_used.mean())
+
+    @property
+    def solve_s(self) -> float:
+        """The median, as the first solve may include compiling."""
+        return float(np.median([coordination.seconds for coordination in self.run.recording.coordinations]))
+
+    def doubts(self, case: str) -> list[str]:
+        events = [event for event in self.run.journal.events if event.kind in ("time_limit", "solve_failed")]
+        return [f"{case}: in {sum(e.what == what for e in events)} solves, {what}" for what in {e.what for e in events}]
+
+
+class Bench:
+    def __init__(self, keys: Timed, faults: Faults, *, once: bool = False) -> None:
+        """With `once`, the run is planned whole, so its series need reach no further."""
+        self.time, self._faults = (
+            keys.time.model_copy(update={"horizon": keys.time.step}) if once else keys.time,
+            faults,
+        )
+        self._scenario = Scenario(
+            time=self.time,
+            currency=keys.currency,
+            market=Market(day_ahead=0),
+            forecast=Forecast(kind="perfect"),
+            coordinator=Coordinator(kind="local"),
+            execution=Execution(backend="local", workers=1),
+        )
+        self.clock = make_clock(self._scenario, faults, once=False)
+        self.inputs = Inputs(self._scenario, self.clock, faults)
+        self.shop = Workshop(self.inputs, self.inputs.zero)
+        self.times = self.clock.times(0, self.clock.reach).tz_convert(self.clock.zone)
+        self._remarks: list[str] = []
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys([*self._remarks, *self.inputs.notes, *self.shop.notes]))
+
+    def power(self, key: str, given: Values | None, profiles: Mapping[str, float]) -> Floats:
+        """A user's series, or else a sum of SimBench's profiles with these ratings."""
+        if given is not None:
+            return self.inputs.series(key, given, "power")
+        self._remarks.append(f"{key} is synthetic, from SimBench's profiles")
+        return np.asarray(sum(kw * self.inputs.reader.simbench()[name] for name, kw in profiles.items()))
+
+    def price(self, key: str, given: PriceValues | None, otherwise: Floats | None = None) -> Floats:
+        if given is None and otherwise is not None:
+            return otherwise
+        if given is None or isinstance(given, str):
+            self._remarks.append("prices are stylised: a synthetic daily curve, not market data")
+        return self.inputs.series(key, "stylised" if given is None else given, "price")
+
+    def ready(self, *batteries: Battery) -> None:
+        """Check batteries under the key `battery`. Raises InputError with every fault so far."""
+        for battery in batteries:
+            self.shop.kit("battery", battery)
+        self._faults.raise_any()
+
+    def series(self, values: NDArray[Any]) -> "pd.Series[float]":
+        times = self.times[: self.inputs.reach]
+        # A last stamp ends the last interval, which one row alone would not.
+        return pd.Series(
+            np.append(values[: len(times)], np.nan), times.append(times[-1:] + pd.Timedelta(seconds=self.clock.step_s))
+        )
+
+    def pv(self, power_kw: Floats) -> PV:
+        return PV(power=self.series(power_kw.clip(min=0)), inverter_kva=1.1 * max(np.nanmax(power_kw), 1e-3))
+
+    def setup(
+        self, sites: Sequence[Prosumer], buy: Floats, sell: Floats, *, once: bool = False, **changes: Any
+    ) -> Setup:
+        market = Market(day_ahead=self.series(buy), export_price=self.series(sell))
+        scenario = self._scenario.model_copy(update={"prosumers": list(sites), "market": market} | changes)
+        return prepare(scenario, self._faults, once=once)
+
+    def trial(self, sites: Sequence[Prosumer], buy: Floats, sell: Floats, **changes: Any) -> Trial:
+        """The closed loop, with each site minimising its own cost."""
+        setup = self.setup(sites, buy, sell, **changes)
+        return Trial(setup, simulate(setup))
+
+    def premises(self, site: Prosumer, buy: Floats, sell: Floats, **time: Any) -> Premises:
+        """The problem that a site's agent poses for the whole run."""
+        setup = self.setup(
+            [site], buy, sell, once=True, time=self.time.model_copy(update={"horizon": self.time.duration} | time)
+        )
+        (problem,) = (
+            cast.make_prosumers(setup, setup.sites, Journal()).pose(0, cast.make_market(setup).quote(0)).problems
+        )
+        assert isinstance(problem, PremisesProblem)
+        return problem.premises
+
+    def plan(self, case: str, premises: Premises) -> Plan:
+        try:
+            plan = own_plan(premises)
+        except SolveError as error:
+            self._faults.add(
+                "time_limit", f"the solver ended {case} with no plan ({error}); raise it, or lengthen the step"
+            )
+            self._faults.raise_any()
+        if plan.gap:
+            self._remarks.append(f"{case} reached time_limit" + f" with a gap of {plan.gap:.2%}" * (plan.gap < np.inf))
+        if not plan.is_exact:
+            self._remarks.append(f"{case} wastes energy as no real battery can, so its cost cannot be achieved")
+        return plan
+
+
+def with_planner(battery: Battery, planner: Any, **changes: Any) -> Battery:
+    return Battery.model_validate(dict(battery) | {"planner": planner} | changes)

@@ -1,0 +1,79 @@
+"""Every planner drives the same realistic battery over the same days."""
+
+import datetime as dt
+from typing import Annotated, Any
+
+import pandas as pd
+from pydantic import Field
+
+from dercosim.scenarios.errors import Faults, suggest
+from dercosim.scenarios.fields import NotNegative
+from dercosim.scenarios.schema import Coordinator, Prosumer
+from dercosim.scenarios.studies.bench import Bench, SiteKeys, with_planner
+from dercosim.scenarios.studies.common import Findings
+
+DEFAULTS = {
+    "time": {"start": dt.datetime(2016, 5, 26), "zone": "Europe/Berlin", "duration": "48h", "step": "1h"},
+    "battery": {"capacity_kwh": 10, "power_kw": 5, "plant": "cell"},
+}
+_RULE = "self-consumption"
+_PLANNERS: dict[str, Any] = {
+    _RULE: "linear",
+    **{kind: kind for kind in ("lossless", "linear", "self-discharging", "quadratic")},
+    "linear-exact": {"kind": "linear", "form": "exact"},
+    "quadratic-exact": {"kind": "quadratic", "form": "exact"},
+    "quadratic-segments": {"kind": "quadratic", "form": "segments"},
+    "silva": "silva",
+    "tenfen": "tenfen",
+    "aaslid": "aaslid",
+    "aaslid-energy": {"kind": "aaslid", "model": "energy"},
+    "abugchem": {"kind": "abugchem", "levels": [k / 10 for k in range(-10, 11)]},
+}
+
+
+class Keys(SiteKeys):
+    planners: Annotated[tuple[str, ...], Field(min_length=1)] = tuple(_PLANNERS)
+    import_fee: NotNegative = 0.08
+    replacement_per_kwh: NotNegative = 400.0
+
+
+def conduct(keys: Keys, faults: Faults) -> Findings:
+    bench, rows, notes = Bench(keys, faults), [], []
+    load_kw = bench.power("load", keys.load, {"H0-A_pload": 10})
+    generation_kw = bench.power("generation", keys.generation, {"PV3": 8})
+    price = bench.price("price", keys.price)
+    sell = bench.price("export_price", keys.export_price, price)
+    for name in (name for name in keys.planners if name not in _PLANNERS):
+        faults.add("planners", f"{name!r} is none of them; {suggest(name, _PLANNERS)}")
+    batteries = {name: with_planner(keys.battery, _PLANNERS[name]) for name in keys.planners if name in _PLANNERS}
+    bench.ready(*batteries.values())
+    for name, battery in batteries.items():
+        site = Prosumer(name="home", load=bench.series(load_kw), pv=bench.pv(generation_kw), battery=battery)
+        trial = bench.trial(
+            [site], price + keys.import_fee, sell, coordinator=Coordinator(kind="none" if name == _RULE else "local")
+        )
+        wear_cost = trial.life_used * keys.replacement_per_kwh * battery.capacity_kwh
+        final_kwh = trial.measured("energy_kwh")[0, -1]
+        stock_cost = (battery.initial_soc * battery.capacity_kwh - final_kwh) * sell[: bench.clock.steps].mean()
+        costs = {
+            "bill": trial.bill,
+            "wear_cost": wear_cost,
+            "stock_cost": stock_cost, "total_cost": trial.bill + wear_cost + stock_cost,
+            "life_used": trial.life_used,
+        }
+        energies = {
+            "clipped_kwh": bench.clock.hours * trial.total("clipped_kw"),
+            "final_kwh": final_kwh,
+        }
+        rows.append({"planner": name, **costs, **energies, "solve_s": trial.solve_s})
+        notes += trial.doubts(name)
+    table = pd.DataFrame(rows)
+    panels = {
+        f"Cost, {keys.currency}": ["bill", "wear_cost", "total_cost"],
+        "Clipped, kWh": ["clipped_kwh"],
+        "One solve, s": ["solve_s"],
+    }
+    notes.append("planners end with different energies; stock_cost values what each used up at the mean export price")
+    return Findings(
+        {"lowest_total_cost": table.planner[table.total_cost.argmin()]}, table, panels, [*bench.notes, *notes]
+    )
