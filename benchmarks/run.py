@@ -1,4 +1,4 @@
-"""Measure the speed targets: python benchmarks/run.py [demo] [kernel] [central] [rounds] [sca]
+"""Measure the speed targets: python benchmarks/run.py [demo] [kernel] [central] [rounds] [sca] [planners]
 
 It exits with 1 if a target is missed. Run it on an otherwise idle machine. `central` and `rounds` use the acceptance
 cases in the folder that DERCOSIM_SHARED names, and are skipped without it.
@@ -16,6 +16,7 @@ from unittest import mock
 
 import numpy as np
 from figures import Figure, seconds
+from planners import planners
 
 import dercosim
 
@@ -111,7 +112,7 @@ def sca() -> Iterator[Figure]:
 
 if __name__ == "__main__":
     # The demo goes first, before this process has grown: a child's peak memory starts from that of its parent.
-    benchmarks = {benchmark.__name__: benchmark for benchmark in (demo, kernel, central, rounds, sca)}
+    benchmarks = {benchmark.__name__: benchmark for benchmark in (demo, kernel, central, rounds, sca, planners)}
     if not set(sys.argv[1:]) <= set(benchmarks):
         sys.exit(__doc__)
     missed = False

@@ -58,7 +58,8 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         costs = {
             "bill": trial.bill,
             "wear_cost": wear_cost,
-            "stock_cost": stock_cost, "total_cost": trial.bill + wear_cost + stock_cost,
+            "stock_cost": stock_cost,
+            "total_cost": trial.bill + wear_cost + stock_cost,
             "life_used": trial.life_used,
         }
         energies = {

@@ -18,7 +18,7 @@ from dercosim.scenarios.studies.bench import Bench, SiteKeys, with_planner
 from dercosim.scenarios.studies.common import Findings
 
 DEFAULTS = {
-    "time": {"start": dt.datetime(2016, 5, 26), "zone": "Europe/Berlin", "duration": "48h", "step": "1h"},
+    "time": {"start": dt.datetime(2016, 5, 26), "zone": "Europe/Berlin", "step": "1h"},
     "battery": {"capacity_kwh": 5000, "power_kw": 2500, "end_of_life": 0.7, "plant": "inverter", "taper_soc": 0.99},
 }
 _PEAK_HOURS = 9, 10, 11, 18, 19, 20
@@ -71,12 +71,11 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         )
 
     cases = pd.DataFrame(rows)
-    for name in "objective", "capacity_lost_kwh":
-        free = cases[name][::2].repeat(2).to_numpy()
-        cases[f"{name.removesuffix('_kwh')}_change_percent"] = (
-            100 * (cases[name] - free) / np.where(free, np.abs(free), 1)
-        )
-    panels = {"Capacity lost, kWh": ["capacity_lost_kwh"], "Objective against free, %": ["objective_change_percent"]}
+    cases["objective_change"] = cases.objective - cases.objective[::2].repeat(2).to_numpy()
+    panels = {
+        "Capacity lost, kWh": ["capacity_lost_kwh"],
+        f"What the cap costs, {keys.currency} or kWh off": ["objective_change"],
+    }
     return Findings({"daily_cap_kwh": planner.daily_wear_kwh}, cases, panels, [*bench.notes, *notes])
 
 
