@@ -23,6 +23,7 @@ class Branches(Rows):
     impedance: Complexes
     shunt: Complexes  # half at each side
     ratio: Floats
+    shift_rad: Floats  # of the ratio; 0 unless the branch closes a loop, as only there does it move power
     rating_kva: Floats  # shape (branches, 2): the rated current at each end, infinite if there is none
 
     def __len__(self) -> int:
@@ -32,7 +33,7 @@ class Branches(Rows):
         return f"{self.kind[row]} {self.index[row]}"
 
     def admittance(self) -> Complexes:
-        """Shape (branches, 2, 2): the currents into both ends, from the voltages at both ends."""
+        """Shape (branches, 2, 2): the currents into both ends, from the voltages at both ends, without the shift."""
         own, mutual = 1 / self.impedance + self.shunt / 2, -1 / (self.impedance * self.ratio)
         return np.array([[own / self.ratio**2, mutual], [mutual, own]]).transpose(2, 0, 1)
 
@@ -53,7 +54,8 @@ class Feeder:
         """One node with no bus, no limits and no losses."""
         none, pairs = np.empty(0, dtype=np.int64), np.empty((0, 2), dtype=np.int64)
         sections = np.empty(0, dtype=np.complex128)
-        branches = Branches(none.astype(str), none, pairs, sections, sections, np.empty(0), np.empty((0, 2)))
+        reals = np.empty(0)
+        branches = Branches(none.astype(str), none, pairs, sections, sections, reals, reals, np.empty((0, 2)))
         return cls(none, none, np.zeros(1, dtype=np.complex128), np.zeros(1, dtype=np.int64), np.ones(1), branches)
 
     @property

@@ -111,7 +111,7 @@ def _currents(feeder: Feeder, tree: Tree, margin: float) -> tuple[Ints, Floats, 
     nodes = np.repeat(ends[:, 1], 2)
     alpha = admittance[:, :, 0].ravel() * (tree.r + 1j * tree.x)[nodes]
     beta = admittance.sum(axis=2).ravel()
-    rated = np.isfinite(rating.ravel())
+    rated = np.isfinite(rating.ravel()) & np.repeat(tree.parent[ends[:, 1]] == ends[:, 0], 2)  # and in the tree
     nodes, alpha, beta, rating = nodes[rated], alpha[rated], beta[rated], (1 - margin) * rating.ravel()[rated]
     cross = 2 * alpha * beta.conj()
     weights = np.column_stack([cross.real, cross.imag, np.abs(beta) ** 2, np.abs(alpha) ** 2])

@@ -52,8 +52,8 @@ class GridPlant:
 
         add(ComponentType.node, len(everywhere), u_rated=_VOLTS)
         ends = {"from_node": start, "to_node": end, "from_status": 1, "to_status": 1}
-        section = {"r1": z.real, "x1": z.imag, "g1": y.real, "b1": y.imag, "k": branches.ratio, "theta": 0, "sn": 0}
-        add(ComponentType.generic_branch, len(branches), **ends, **section)
+        section = {"r1": z.real, "x1": z.imag, "g1": y.real, "b1": y.imag, "k": branches.ratio, "sn": 0}
+        add(ComponentType.generic_branch, len(branches), **ends, **section, theta=branches.shift_rad)
         add(ComponentType.shunt, len(everywhere), node=everywhere, status=1, g1=shunt.real, b1=shunt.imag)
         stiff = {"u_ref": feeder.source_vm_pu, "sk": _STIFF_VA}
         add(ComponentType.source, len(feeder.sources), node=feeder.sources, status=1, **stiff)

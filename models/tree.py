@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.models.arrays import Complexes, Floats, Ints, compiled
+from dercosim.models.arrays import Bools, Complexes, Floats, Ints, compiled
 from dercosim.models.feeder import Feeder
 
 # The last axis of a flow.
@@ -23,13 +23,6 @@ LOWEST_V = 0.04  # no power flow has a solution this low
 
 _SWEEPS = 200
 _SETTLED = 1e-11
-
-
-class LoopError(ValueError):
-    """The feeder is not radial."""
-
-    def __init__(self, branches: list[str]) -> None:
-        super().__init__(", ".join(branches))
 
 
 class Tree(NamedTuple):
@@ -48,7 +41,7 @@ class Tree(NamedTuple):
 
     @classmethod
     def of(cls, feeder: Feeder) -> "Tree":
-        """Parallel branches become one edge. Raises LoopError on any other loop, or a path between two sources."""
+        """Parallel branches become one edge. Those that close any other loop are left out: see `first_loop`."""
         branches, count = feeder.branches, feeder.node_count
         order, parent, feeding = _search(feeder)
         base_pu, source_v = np.ones(count), np.ones(count)
@@ -60,6 +53,8 @@ class Tree(NamedTuple):
             source_v[node] = source_v[parent[node]]
 
         nodes, admittance = from_parent(feeder, parent, base_pu)
+        kept = ~_closing(feeder, parent)
+        nodes, admittance = nodes[kept], admittance[kept]
         series, shunt, edge_shunt = (np.zeros(count, dtype=np.complex128) for _ in range(3))
         np.add.at(series, nodes[:, 1], -admittance[:, 0, 1])
         np.add.at(shunt, nodes, admittance.sum(axis=2))
@@ -93,6 +88,35 @@ def from_parent(feeder: Feeder, parent: Ints, base_pu: Floats) -> tuple[Ints, Co
     return nodes, admittance * base_pu[nodes][:, :, None] * base_pu[nodes][:, None, :]
 
 
+def first_loop(feeder: Feeder) -> tuple[list[str], int]:
+    """The branches of one loop, or of one path between two sources, and how many branches must open to leave none."""
+    _, parent, feeding = _search(feeder)
+    closing = np.flatnonzero(_closing(feeder, parent))
+    rows = set(closing[:1].tolist())
+    for node in feeder.branches.ends[closing[:1]].ravel():
+        while parent[node] >= 0:
+            rows ^= {feeding[node]}
+            node = parent[node]
+    return [feeder.branches.label(row) for row in sorted(rows)], len(closing)
+
+
+def loop_shifts(feeder: Feeder, source_rad: Floats) -> Floats:
+    """The branches' phase shifts once each node's angle counts from what the shifts on its way from the source give."""
+    order, parent, feeding = _search(feeder)
+    ends, shift_rad, angle_rad = feeder.branches.ends, feeder.branches.shift_rad, np.zeros(feeder.node_count)
+    angle_rad[feeder.sources] = source_rad
+    for node in order:
+        downhill = ends[feeding[node], 1] == node
+        angle_rad[node] = angle_rad[parent[node]] + (-1 if downhill else 1) * shift_rad[feeding[node]]
+    left_rad = np.angle(np.exp(1j * (shift_rad - angle_rad[ends[:, 0]] + angle_rad[ends[:, 1]])))
+    return np.where(_closing(feeder, parent), left_rad, 0)
+
+
+def _closing(feeder: Feeder, parent: Ints) -> Bools:
+    ends = feeder.branches.ends
+    return np.asarray((parent[ends] != ends[:, ::-1]).all(axis=1))
+
+
 def _search(feeder: Feeder) -> tuple[Ints, Ints, Ints]:
     """Breadth first from the sources: the order of the nodes, their parents, and a branch that feeds each."""
     neighbours = defaultdict(list)
@@ -102,22 +126,12 @@ def _search(feeder: Feeder) -> tuple[Ints, Ints, Ints]:
     parent, feeding = np.full(feeder.node_count, -1), np.full(feeder.node_count, -1)
     order = feeder.sources.tolist()
     seen = set(order)
-
-    def path(node: int) -> set[int]:
-        rows = set()
-        while parent[node] >= 0:
-            rows.add(feeding[node])
-            node = parent[node]
-        return rows
-
     for node in order:
         for other, row in neighbours[node]:
             if other not in seen:
                 parent[other], feeding[other] = node, row
                 order.append(other)
                 seen.add(other)
-            elif parent[other] != node and parent[node] != other:
-                raise LoopError([feeder.branches.label(row) for row in sorted(path(node) ^ path(other) | {row})])
     return np.array(order[len(feeder.sources) :], dtype=np.int64), parent, feeding
 
 

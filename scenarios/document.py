@@ -1,6 +1,7 @@
 """From a scenario file and overrides to a validated Scenario, and back."""
 
 import datetime as dt
+import re
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -14,12 +15,17 @@ from pydantic import BaseModel
 
 from dercosim.scenarios.errors import Fault, Faults, InputError, Refusal, suggest
 from dercosim.scenarios.fields import duration_text
+from dercosim.scenarios.readers.tables import matching
 from dercosim.scenarios.readers.text import read_text
 from dercosim.scenarios.schema import FORMAT_VERSION, Scenario
+from dercosim.scenarios.sources import NAMED_GRIDS
 from dercosim.scenarios.validation import Document, validated
 
 # They let the checks go on when a required table is beyond repair.
 _STAND_INS: Document = {"time": {"start": dt.datetime(2016, 1, 1)}, "market": {"day_ahead": 0.0}}
+_QUOTED_PATH = re.compile(r'\b((?:file|source)\s*=\s*")([^"\n]*)(?="\s*[,}#\n])')
+# In a Windows path such as "data\new", TOML takes the backslash and the next letter for a control character.
+_SLASHES = str.maketrans({"\\": "/", "\n": "/n", "\t": "/t", "\r": "/r", "\b": "/b", "\f": "/f"})
 
 
 def bundled() -> dict[str, Path]:
@@ -56,7 +62,9 @@ def override(document: Document, settings: Mapping[str, Any], folder: Path, faul
     """Set dotted keys. A path is relative to `folder`, or else, as one typed in a shell, to the working folder."""
     for key, value in settings.items():
         with faults.catching(key):
-            _assign(document, key.split("."), _anchored(_plain(value), key.rpartition(".")[2], [folder, Path.cwd()]))
+            parts = key.split(".")
+            last = "where" if parts[-2:-1] == ["where"] else parts[-1]
+            _assign(document, parts, _anchored(_plain(value), last, [folder, Path.cwd()]))
 
 
 def _read(source: str | Path) -> tuple[Document, Path]:
@@ -67,12 +75,20 @@ def _read(source: str | Path) -> tuple[Document, Path]:
     try:
         if not is_bundled and not file.exists():
             raise Refusal(f"there is no such file; give a scenario file or a bundled name: {', '.join(names)}")
-        document = tomllib.loads(read_text(names[str(source)] if is_bundled else file))
+        document = _parsed(read_text(names[str(source)] if is_bundled else file))
     except Refusal as refusal:
         raise InputError([Fault(str(source), "", refusal.args[0])]) from None
     except tomllib.TOMLDecodeError as error:
         raise InputError([Fault(str(source), "", f"is not valid TOML: {error}")]) from None
     return document, Path.cwd() if is_bundled else file.resolve().parent
+
+
+def _parsed(text: str) -> Document:
+    """A Windows path in double quotes is seldom valid TOML, and then its backslashes are taken as they stand."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(_QUOTED_PATH.sub(lambda path: path[1] + path[2].replace("\\", "\\\\"), f"{text}\n"))
 
 
 def _plain(value: Any, *, defaults: bool = False) -> Any:
@@ -86,7 +102,9 @@ def _plain(value: Any, *, defaults: bool = False) -> Any:
 
 
 def _mapped(value: Any, key: str, change: Callable[[str, Any], Any]) -> Any:
-    """A copy of a document with `change` applied to each value and its last key."""
+    """A copy of a document with `change` applied to each value and its last key. Users name the keys of `where`."""
+    if key == "where":
+        return value
     if type(value) is dict:
         return {inner: _mapped(part, inner, change) for inner, part in value.items()}
     return [_mapped(part, key, change) for part in value] if isinstance(value, list) else change(key, value)
@@ -94,11 +112,12 @@ def _mapped(value: Any, key: str, change: Callable[[str, Any], Any]) -> Any:
 
 def _anchored(value: Any, key: str, folders: Sequence[Path]) -> Any:
     def anchor(key: str, value: Any) -> Any:
-        if key not in ("file", "source") or not isinstance(value, str | Path) or str(value).startswith("simbench:"):
+        if key not in ("file", "source") or not isinstance(value, str | Path) or str(value).startswith(NAMED_GRIDS):
             return value
-        paths = [folder / text for text in (str(value), str(value).replace("\\", "/")) for folder in folders]
+        paths = [folder / text for text in (str(value), str(value).translate(_SLASHES)) for folder in folders]
         with suppress(OSError, ValueError, RuntimeError):
-            return str(next((path for path in [*paths, Path(value).expanduser()] if path.exists()), paths[0]).resolve())
+            found = (path for path in [*paths, Path(value).expanduser()] if path.exists() or matching(path))
+            return str(next(found, paths[0]).resolve())
         return str(paths[0])
 
     return _mapped(value, key, anchor)

@@ -1,15 +1,23 @@
 """A scenario's series and buses, read under their keys so that every fault has an address."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+
 import numpy as np
 
-from dercosim.models.arrays import Floats
+from dercosim.models.arrays import Floats, Ints
 from dercosim.models.clock import Clock
 from dercosim.models.feeder import NOWHERE
 from dercosim.scenarios.errors import Faults, Refusal
+from dercosim.scenarios.readers.account import Account, spans_text
+from dercosim.scenarios.readers.feeder_facts import feeder_facts
 from dercosim.scenarios.readers.feeders import FeederFile, read_feeder
-from dercosim.scenarios.readers.series import Quantity, SeriesReader
+from dercosim.scenarios.readers.series import SeriesReader
+from dercosim.scenarios.readers.units import Quantity
 from dercosim.scenarios.schema import Scenario
 from dercosim.scenarios.sources import PriceValues, Series
+
+_MOST_NOTES = 20
 
 
 class Inputs:
@@ -23,38 +31,81 @@ class Inputs:
         self.clipped: list[str] = []  # keys of generation far above its inverter's rating
         self.grid: FeederFile | None = None
         self._has_grid = scenario.grid is not None or faults.under("grid")
+        self._noted: dict[str, list[str]] = defaultdict(list)  # the keys of each note
+        self._accounts: dict[str, tuple[Series, Account]] = {}
         if scenario.grid:
             with faults.catching("grid.source"):
-                self.grid = read_feeder(scenario.grid.source)
+                self.grid = read_feeder(scenario.grid)
+        if self.grid and self.grid.loop:
+            fault, kind = (
+                f"{self.grid.label} is not radial: {self.grid.loop}; open one of them",
+                scenario.coordinator.kind,
+            )
+            if kind in ("admm", "central"):
+                faults.add("grid.source", f'{fault}, or set coordinator.kind to "none" or "local"')
+            elif scenario.substations:
+                faults.add(
+                    "grid.source", f"{fault}, or leave out the substations, which follow a radial feeder's flows"
+                )
+
+    def readings(self) -> Iterator[tuple[str, dict[str, str]]]:
+        """How each file was read, under its key."""
+        if self.grid:
+            yield f"grid.source: {self.grid.label}", feeder_facts(self.grid)[0]
+        for key, (source, account) in self._accounts.items():
+            yield f"{key}: {source.file}", account.facts()
 
     @property
     def notes(self) -> list[str]:
         """What users must know of how their files were read."""
-        notes = list(self.grid.notes if self.grid else ())
+        notes = [f"{_first(keys)}: {note}" for note, keys in self._noted.items()]
+        if len(notes) > _MOST_NOTES:
+            notes[_MOST_NOTES:] = [
+                f"series have {len(notes) - _MOST_NOTES:,} more notes; `dercosim check` lists their gaps"
+            ]
+        notes += self.grid.notes if self.grid else ()
         if self.clipped:
-            keys = self.clipped[0] + f" (and {len(self.clipped) - 1} more)" * (len(self.clipped) > 1)
-            notes.append(f"{keys} passes twice its inverter's rating and is clipped; check its unit and scale")
+            notes.append(
+                f"{_first(self.clipped)} passes twice its inverter's rating and is clipped; check its unit and scale"
+            )
         return notes
 
     def series(self, key: str, source: PriceValues, quantity: Quantity, history: int = 0) -> Floats:
         """A series that must cover the run, and `history` steps before it."""
         clock = self.clock
         with self.faults.catching(key, once=isinstance(source, Series)):
-            values = self.reader.read(source, quantity)
+            fitted = self.reader.read(source, quantity)
+            values = fitted.values
             missing = np.flatnonzero(np.isnan(values[clock.span(-history, clock.reach)])) - history
             if (needed := missing[missing < clock.steps]).size and not self.faults.under("time"):
-                raise Refusal(self._uncovered(source, needed))
+                raise Refusal(self._uncovered(source, fitted.account, needed))
+            for note in fitted.notes:
+                self._noted[note].append(key)
+            if isinstance(source, Series) and fitted.account:
+                self._accounts[key] = source, fitted.account
             self.reach = min([self.reach, *missing[:1].tolist()])
             return values
         return self.zero
 
-    def _uncovered(self, source: PriceValues, missing: np.ndarray) -> str:
+    def _uncovered(self, source: PriceValues, account: Account | None, missing: Ints) -> str:
         gap = missing[missing - missing[0] == np.arange(len(missing))]
         label = source.file if isinstance(source, Series) else "the series"
         fault = f"{label} has no values from {self.clock.local(int(gap[0]))} to {self.clock.local(int(gap[-1]) + 1)}"
+        cure = "change time.start or time.duration"
+        if account and isinstance(source, Series) and source.year is None:
+            time_s, gaps = self.clock.time(int(gap[0])).timestamp(), account.long_gaps
+            if (met := gaps[(gaps[:, 0] < time_s + self.clock.step_s) & (gaps[:, 1] > time_s)]).size:
+                fault, cure = f"{fault}, in its gap of {spans_text(met, account.zone)}", f"{cure}, or raise `max_gap`"
+            else:
+                fault, cure = f"{fault}, as it covers {account.range}", f"{cure}, or set `year` to move it"
+        elif account:
+            fault, cure = (
+                f"{fault} once it is moved, as it covers {account.range}",
+                f"{cure}, or check `year` and `max_gap`",
+            )
         if gap[0] < 0:
             return f"{fault}, which a producer's first bid needs; add them, start later, or set forecast.kind=perfect"
-        return f"{fault}; add them, or change time.start or time.duration"
+        return f"{fault}; add them, or {cure}"
 
     def place(self, key: str, bus: int | str | None, *, optional: bool = False) -> tuple[int | None, int]:
         """A bus's index and node."""
@@ -66,3 +117,7 @@ class Inputs:
             if bus is None and self._has_grid and not optional:
                 raise Refusal("is missing; give the index or name of a bus of the feeder")
         return None, NOWHERE if self._has_grid else 0
+
+
+def _first(keys: list[str]) -> str:
+    return keys[0] + f" (and {len(keys) - 1:,} more)" * (len(keys) > 1)

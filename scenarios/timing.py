@@ -40,7 +40,10 @@ def make_clock(scenario: Scenario, faults: Faults, *, once: bool) -> Clock:
     if scenario.forecast.kind == "perfect":
         return clock
     needs = (max(history_needed(scenario, clock, producer)) for producer in scenario.producers)
-    return replace(clock, history=max(needs, default=0) + 2 * clock.day_steps)
+    if (history := max(needs, default=0) + 2 * clock.day_steps) > MOST_STEPS:
+        faults.add("time.step", f"makes the history that bids need more than {MOST_STEPS:,} steps; lengthen it")
+        faults.raise_any()
+    return replace(clock, history=history)
 
 
 def history_needed(scenario: Scenario, clock: Clock, producer: Producer) -> tuple[int, int]:

@@ -15,7 +15,9 @@ import platformdirs
 
 from dercosim.models.arrays import Floats, Ints
 from dercosim.scenarios.errors import Refusal, suggest
-from dercosim.scenarios.readers.timeline import Timeline, epoch_s
+from dercosim.scenarios.readers.pandapower_json import decode_net
+from dercosim.scenarios.readers.track import Track
+from dercosim.scenarios.readers.zones import to_wall
 
 _YEAR = 2016
 _QUARTER_S = 900
@@ -34,7 +36,7 @@ def read_net(code: str) -> Any:
         return str(pandapower.to_json(net)).encode()
 
     name = "".join(letter if letter.isalnum() else "-" for letter in code)
-    return pandapower.from_json_string(_cached(f"{name}-pandapower{version('pandapower')}.json", extract).decode())
+    return decode_net(code, _cached(f"{name}-pandapower{version('pandapower')}.json", extract).decode())[0]
 
 
 class Profiles:
@@ -46,15 +48,13 @@ class Profiles:
     def __init__(self, scenario: int, start: pd.Timestamp, zone: str, edges: Ints) -> None:
         self._table = pd.read_parquet(io.BytesIO(_cached(f"profiles-{scenario}.parquet", lambda: _extract(scenario))))
         quarters = np.arange(edges[0] // _QUARTER_S, edges[-1] // _QUARTER_S + 1) * _QUARTER_S
-        times = pd.DatetimeIndex(pd.to_datetime(quarters, unit="s", utc=True))
         date = start.tz_convert(zone).tz_localize(None).normalize()
         weeks = round((date - date.replace(year=_YEAR)).days / 7)
         origin = pd.Timestamp(_YEAR, 1, 1, tz="UTC") + pd.Timedelta(weeks=weeks)
-        wall_s = epoch_s(times.tz_convert(zone).tz_localize(None).tz_localize("UTC"))
-        rows = (wall_s - int(origin.timestamp())) // _QUARTER_S
+        rows = (to_wall(quarters, zone) - int(origin.timestamp())) // _QUARTER_S
         # Past either end of the year, go on 52 weeks away.
-        rows = np.where((rows < 0) | (rows >= len(self._table)), rows % (52 * 7 * 96), rows)
-        self._timeline, self._edges = Timeline(rows, quarters, quarters + _QUARTER_S), edges
+        self._rows = np.where((rows < 0) | (rows >= len(self._table)), rows % (52 * 7 * 96), rows)
+        self._quarters, self._edges = quarters, edges
         self._made: dict[str, Floats] = {}
 
     def __getitem__(self, name: str) -> Floats:
@@ -62,7 +62,8 @@ class Profiles:
         if name not in self._made:
             if name not in self._table:
                 raise Refusal(f"SimBench has no profile {name!r}; {suggest(name, self._table.columns)}")
-            self._made[name] = self._timeline.means(self._table[name].to_numpy(), self._edges)
+            track = Track.of(self._quarters, self._quarters + _QUARTER_S, self._table[name].to_numpy()[self._rows])
+            self._made[name] = track.means(self._edges[:-1], self._edges[1:])
         return self._made[name]
 
 

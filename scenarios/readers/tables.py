@@ -1,150 +1,165 @@
-"""Tables of series: plain CSV files, and the daily price files of the Iberian market operator OMIE."""
+"""A file, a folder or a pattern of files as one table: a stamp for each row, and columns of text."""
 
-import csv
-import datetime as dt
-import io
+import glob
 import re
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from dercosim.models.arrays import Floats
-from dercosim.scenarios.errors import Refusal, suggest
-from dercosim.scenarios.readers.text import read_text
-from dercosim.scenarios.readers.timeline import Timeline
+from dercosim.models.arrays import Bools, Ints
+from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.readers.cells import MOST_CELLS, Cells, Texts, flags, read_cells
+from dercosim.scenarios.readers.header import Section, find_section, looks_dated
+from dercosim.scenarios.readers.layouts import Layout
+from dercosim.scenarios.readers.numbers import is_number
+from dercosim.scenarios.readers.stamps import Order, Stamps, are_stamps, read_stamps
+from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, folded, some
+from dercosim.scenarios.readers.times import find_times, stacked
+from dercosim.scenarios.readers.units import Unit, unit_in
+from dercosim.scenarios.readers.zones import zone_in
 
-_OMIE_FILE = re.compile(r"marginalpdbc_(\d{8})\.(\d+)", re.IGNORECASE)
-_OMIE_ZONE = "Europe/Madrid"
-_TIME_COLUMNS = ("time", "timestamp", "datetime", "date")
-_ISO = r"\d{4}-\d\d-\d\d([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?)? ?"
-_OFFSET = r"(Z|[+-]\d\d(:?\d\d)?)"
-_BLANKS = ("", "nan", "na", "n/a", "null", "-")
+_SUFFIXES = ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet"
+_VERSIONED = re.compile(r"(marginalpdbc\w*_\d{8})\.(\d+)", re.IGNORECASE)
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
-class SeriesTable:
-    file: Path
-    timeline: Timeline
-    columns: list[str]
-    cells: np.ndarray  # text, one column for each of `columns`
-    separator: str
-    unit: str | None = None  # if the layout has one
-
-    def numbers(self, column: str | None) -> Floats:
-        """A column by its name, in any letter case. Blank cells are NaN."""
-        if column is None and len(self.columns) != 1:
-            raise Refusal(f"{self.file} holds several series; set `column`: {suggest('', self.columns)}")
-        wanted = (column or self.columns[0]).strip()
-        found = [i for i, name in enumerate(self.columns) if name == wanted]
-        found = found or [i for i, name in enumerate(self.columns) if name.casefold() == wanted.casefold()]
-        if not found:
-            raise Refusal(f"{self.file} has no column {wanted!r}; {suggest(wanted, self.columns)}")
-        if len(found) > 1:
-            raise Refusal(f"{self.file} has {len(found)} columns named {wanted!r}; rename all but one")
-        cells = self.cells[:, found[0]]
-        if self.separator == ";" and _may_mark_thousands(cells):
-            raise Refusal(
-                f"{self.file}, column {wanted!r}: its points may mark thousands or decimals; "
-                "remove thousands marks, or save the file with commas between its columns"
-            )
-        try:
-            return cells.astype(np.float64)
-        except ValueError:
-            return self._carefully(pd.Series(cells, dtype=str).str.strip(), wanted)
-
-    def _carefully(self, cells: "pd.Series[str]", column: str) -> Floats:
-        commas = cells[cells.str.contains(",")]
-        # With commas between columns, or three digits after each between tabs, a comma may well mark thousands.
-        decimal = self.separator == ";" or not commas.str.fullmatch(r"-?[1-9]\d{0,2},\d{3}").all()
-        text = cells.str.replace(",", ".") if decimal and not cells.str.contains(".", regex=False).any() else cells
-        numbers = pd.to_numeric(text, errors="coerce")
-        if (bad := numbers.isna() & ~cells.str.casefold().isin(_BLANKS)).any():
-            worst = max(cells[bad], key=len)
-            raise Refusal(
-                f"{self.file}, column {column!r}: {worst!r:.40} is not a plain number; "
-                "write numbers with one decimal mark, and no unit or thousands mark"
-            )
-        return numbers.to_numpy(dtype=np.float64)
+class Table:
+    label: str
+    layout: Layout
+    title: str
+    names: list[str]
+    cells: Cells  # of the rows of data, without the columns of times
+    stamps: Stamps
+    time_names: list[str]
+    marks_end: bool
+    zone: str | None  # that the file or its layout names
+    zone_is_sure: bool
 
 
-def _may_mark_thousands(cells: np.ndarray) -> bool:
-    """Whole numbers beside numbers such as 1.250, as a continental spreadsheet writes them."""
-    pointed = [cell for cell in cells if "." in cell]
-    return 0 < len(pointed) < len(cells) and all(re.fullmatch(r"\s*-?[1-9]\d{0,2}\.\d{3}\s*", cell) for cell in pointed)
+class Recent:
+    """Remembers each function's last answer. The files of many meters tend to have one and the same column of times."""
+
+    def __init__(self) -> None:
+        self._last: dict[object, tuple[Texts, Any]] = {}
+
+    def __call__(self, key: object, texts: Texts, work: Callable[[], _Result]) -> _Result:
+        if key not in self._last or not self._last[key][0].equals(texts):
+            self._last[key] = texts, work()
+        result: _Result = self._last[key][1]
+        return result
 
 
-def read_table(path: Path, zone: str) -> SeriesTable:
-    """`zone` is that of stamps without an offset."""
-    if path.is_dir():
-        return _omie(path, _omie_files(path))
-    text = re.sub(r"\A\s*sep=.\n", "", read_text(path, lenient=True)).lstrip("\n")
-    return _omie(path, [path]) if text.lstrip(' "').upper().startswith("MARGINALPDBC") else _csv(path, text, zone)
+def matching(path: Path) -> list[Path]:
+    """The files that a pattern with * or ? matches."""
+    pattern = str(path).replace("[", "[[]")
+    return sorted(map(Path, glob.glob(pattern, recursive=True))) if re.search("[*?]", pattern) else []  # noqa: PTH207
 
 
-def _csv(file: Path, text: str, zone: str) -> SeriesTable:
-    separator = max(",;\t", key=re.sub(r'"[^"]*"', "", text.partition("\n")[0]).count)
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+def _files(path: Path) -> list[Path]:
     try:
-        lines = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
-    except csv.Error as error:
-        raise Refusal(f"{file}, line {reader.line_num}: {error}; save it as plain CSV") from None
-    if len(lines) < 2 or len(lines[0][1]) < 2:
-        raise Refusal(f"{file} holds no table; it needs a header row, a column of times and a column of values")
-    header = [name.strip() for name in lines[0][1]]
-    while not header[-1]:
-        header.pop()
-    for number, row in lines[1:]:
-        if any(cell.strip() for cell in row[len(header) :]):
-            raise Refusal(f"{file}, line {number}: it has more cells than the header; check its separators")
-    cells = np.array([(row + [""] * len(header))[: len(header)] for _, row in lines[1:]], dtype=object)
-    names = [name.casefold() for name in header]
-    where = next((names.index(name) for name in _TIME_COLUMNS if name in names), 0)
-    timeline = Timeline.of(_times(file, cells[:, where], [number for number, _ in lines[1:]]), zone, str(file))
-    return SeriesTable(file, timeline, header[:where] + header[where + 1 :], np.delete(cells, where, axis=1), separator)
+        if path.is_dir():
+            files = sorted(file for file in path.iterdir() if not file.name.startswith((".", "~$")))
+            files = [file for file in files if _VERSIONED.fullmatch(file.name)] or [
+                file for file in files if file.suffix.lower() in _SUFFIXES or file.suffix[1:].isdecimal()
+            ]
+        elif path.exists() or not re.search("[*?]", str(path)):
+            return [path]
+        else:
+            files = matching(path)
+        files = [file for file in files if file.is_file()]
+        check_size(path, sum(file.stat().st_size for file in files), MOST_TABLE_BYTES)
+    except (OSError, ValueError) as error:
+        raise error if isinstance(error, Refusal) else Refusal(f"{path} cannot be read: {error}") from None
+    if not files:
+        raise Refusal(f"{path} holds no table files; name a file, a folder of them, or a pattern such as days/*.csv")
+    # OMIE publishes a corrected day under a higher number.
+    days = [(match[1].lower(), int(match[2]), file) for file in files if (match := _VERSIONED.fullmatch(file.name))]
+    latest = {day: file for day, _, file in sorted(days)}
+    return [*latest.values(), *(file for file in files if not _VERSIONED.fullmatch(file.name))]
 
 
-def _times(file: Path, cells: np.ndarray, line_numbers: list[int]) -> pd.DatetimeIndex:
-    stamps = pd.Series(cells, dtype=str).str.strip().str.upper()
-    has_offsets = bool(re.fullmatch(_ISO + _OFFSET, stamps.iloc[0]))
-    well_formed = stamps.where(stamps.str.fullmatch(_ISO + _OFFSET * has_offsets))
-    times = pd.DatetimeIndex(pd.to_datetime(well_formed, format="ISO8601", utc=has_offsets, errors="coerce"))
-    if times.hasnans:
-        row = int(np.argmax(times.isna()))
-        raise Refusal(
-            f"{file}, line {line_numbers[row]}: {cells[row]!r:.40} is not a time in the form of the rest; write all "
-            "times as 2022-06-15T13:00:00+02:00, or all as 2022-06-15 13:00"
-        )
-    return times
+def read_table(path: Path, sheet: str | None, time: Sequence[str], order: Order | None, recent: Recent) -> Table:
+    section = _joined([find_section(read_cells(file, sheet)) for file in _files(path)])
+    layout, (names, body) = section.layout, _data(section, recent)
+    names, body = stacked(names, body, section.dates)
+    times = find_times(str(path), names, body, layout, time)
+    orders = order, layout.date_order
+    stamps = recent(orders, times.texts, lambda: read_stamps(times.texts, body.place, *orders))
+    if layout.sampled_s:
+        stamps = replace(stamps, wall_s=stamps.wall_s - stamps.wall_s % layout.sampled_s)
+    titled = re.search(r"(?i)(time ?zone|zeitzone)\b(.*)", section.title)
+    zones = (
+        (stamps.zone, True),
+        zone_in(" ".join(times.names)),
+        (layout.zone, True),
+        zone_in(titled[2] if titled else ""),
+    )
+    zone, is_sure = next((each for each in zones if each[0]), (None, False))
+    kept = [at for at in range(len(names)) if at not in times.used]
+    names = [names[at] or f"column {at + 1}" for at in kept]
+    return Table(
+        str(path), layout, section.title, names, body.keep(kept), stamps, times.names, times.marks_end, zone, is_sure
+    )
 
 
-def _omie_files(folder: Path) -> list[Path]:
-    """The last version of each day's file."""
-    found = [(match, file) for file in folder.iterdir() if (match := _OMIE_FILE.fullmatch(file.name))]
-    if not found:
-        raise Refusal(f"{folder} is a folder without OMIE's marginalpdbc files; name a CSV file in it")
-    return list({match[1]: file for match, file in sorted(found, key=lambda f: (f[0][1], int(f[0][2])))}.values())
+def _joined(sections: list[Section]) -> Section:
+    """The files must have the same columns, in any order."""
+    first, bodies = sections[0], []
+    wanted = [folded(name) for name in first.names]
+
+    def title_units(section: Section) -> set[Unit | None]:
+        return {unit_in(line)[0] for line in section.title.splitlines()} - {None}
+
+    for section in sections:
+        names = [folded(name) for name in section.names]
+        if (
+            sorted(names) != sorted(wanted)
+            or section.layout != first.layout
+            or title_units(section) != title_units(first)
+        ):
+            odd = some(sorted(set(names) ^ set(wanted))) or "their layout or unit"
+            raise Refusal(
+                f"{section.body.files[0]} and {first.body.files[0]} differ in {odd}; "
+                "name only files of one kind, with a pattern such as days/prices*.csv"
+            )
+        bodies.append(section.body if names == wanted else section.body.keep([names.index(name) for name in wanted]))
+    check_size(first.body.files[0].parent, sum(map(len, bodies)) * len(wanted), MOST_CELLS, "cells")
+    return replace(first, body=Cells.joined(bodies))
 
 
-def _omie(path: Path, files: list[Path]) -> SeriesTable:
-    """Rows are year;month;day;period;Portugal;Spain. Periods count hours or quarter-hours from local midnight."""
-    starts, lengths_s, cells = [], [], []
-    for file in files:
-        lines = re.findall(r"^ *(\d{4} *([;,\t]).*)", read_text(file, lenient=True).replace('"', ""), re.MULTILINE)
-        rows = [[cell.strip() for cell in line.split(separator)] for line, separator in lines]
-        try:
-            (date,) = {pd.Timestamp(dt.date(*map(int, row[:3]))) for row in rows}
-            midnight, end = (day.tz_localize(_OMIE_ZONE) for day in (date, date + pd.Timedelta(days=1)))
-            length_s = (end - midnight).total_seconds() / len(rows)
-            whole = [int(row[3]) for row in rows] == list(range(1, len(rows) + 1)) and length_s in (900, 3600)
-            cells += [[row[4], row[5]] for row in rows]
-        except (ValueError, TypeError, IndexError):
-            whole = False
-        if not whole:
-            raise Refusal(f"{file} does not hold every period of one day in OMIE's layout; download it again")
-        starts.append(int(midnight.timestamp()) + int(length_s) * np.arange(len(rows)))
-        lengths_s += [int(length_s)] * len(rows)
-    times = pd.DatetimeIndex(pd.to_datetime(np.concatenate(starts), unit="s", utc=True))
-    timeline = Timeline.of(times, _OMIE_ZONE, str(path), np.array(lengths_s))
-    return SeriesTable(path, timeline, ["Portugal", "Spain"], np.array(cells, dtype=object), ";", "EUR/MWh")
+def _data(section: Section, recent: Recent) -> tuple[list[str], Cells]:
+    """The rows with a date. If the header comes again, a column named block numbers the parts."""
+    body, names, dates = section.body, section.names, section.body.columns[section.dates]
+    dated = recent(are_stamps, dates, lambda: are_stamps(dates))
+    if dated.all():
+        return names, body
+    named = next((at for at, name in enumerate(names) if name), 0)
+    headers = flags(pc.equal(body.columns[named], names[named])) & ~dated & bool(names[named])
+    _check_strays(body, section.dates, dated, headers)
+    rows = np.flatnonzero(dated)
+    if headers.any():
+        blocks = pa.array(1 + np.cumsum(headers)).cast(pa.string())
+        names, body = [*names, "block"], replace(body, columns=[*body.columns, blocks])
+    return names, body.take(slice(len(rows)) if rows[-1] < len(rows) else rows)
+
+
+def _check_strays(body: Cells, dates: int, dated: Bools, headers: Bools) -> None:
+    """A row with numbers and no date may be a total below its table. Anywhere else, its date is broken."""
+    parts: Ints = np.cumsum(headers) + body.file_numbers()
+    last_dated = np.zeros(parts[-1] + 1, dtype=np.int64)
+    last_dated[parts[dated]] = np.flatnonzero(dated)
+    strays = np.flatnonzero(~dated & ~headers)
+    with_digits = [flags(pc.match_substring_regex(column, r"^\W?\d")) for column in body.take(strays).columns]
+    for row in strays[np.any(with_digits, axis=0)].tolist():
+        (cells,) = body.take(slice(row, row + 1)).rows()
+        text = "".join(cells[dates : dates + 1])
+        if any(map(is_number, cells)) and (row < last_dated[parts[row]] or looks_dated(text)):
+            raise Refusal(
+                f"{body.place(row)}: {text!r:.60} is not a time in the form of the rest; correct or remove it"
+            )

@@ -3,6 +3,7 @@ import pandapower as pp
 import pytest
 from pandapower.toolbox import merge_nets
 
+from dercosim import Grid
 from dercosim.models.limits import Limits
 from dercosim.models.powerflow import GridPlant
 from dercosim.models.tree import L, P, Q, V
@@ -19,7 +20,7 @@ def two_feeders():
 def loaded(request):
     """A feeder, random loads at its buses, and pandapower's solution."""
     net = request.param()
-    grid, rng = read_feeder(net), np.random.default_rng(1)
+    grid, rng = read_feeder(Grid(source=net)), np.random.default_rng(1)
     buses = net.bus.index[net.bus.in_service]
     p_kw, q_kvar = rng.uniform(-40, 25, len(buses)), rng.uniform(-8, 8, len(buses))
     pp.create_loads(net, buses, p_kw / 1e3, q_kvar / 1e3)
@@ -69,7 +70,7 @@ def test_limits_break_just_where_pandapower_says(loaded):
 
 
 def test_the_room_at_a_transformer_ends_at_its_rating():
-    grid = read_feeder(street())
+    grid = read_feeder(Grid(source=street()))
     nodes, limits = np.array([grid.locate("busbar")[1]]), Limits.of(grid.feeder, grid.tree, (0.9, 1.1))
     for side, planned_kw in (0, -90.0), (1, 85.0):
         flow = tree_flow(grid, nodes, np.array([planned_kw]), np.array([30.0]))
@@ -79,6 +80,6 @@ def test_the_room_at_a_transformer_ends_at_its_rating():
 
 
 def test_loads_beyond_voltage_collapse_have_no_flow():
-    grid, nodes, p_kw = read_feeder(street()), np.array([5]), np.array([5000.0])
+    grid, nodes, p_kw = read_feeder(Grid(source=street())), np.array([5]), np.array([5000.0])
     assert np.isnan(tree_flow(grid, nodes, p_kw, 0 * p_kw)).all()
     assert np.isnan(GridPlant(grid.feeder, nodes).run(p_kw, 0 * p_kw).vm_pu).all()

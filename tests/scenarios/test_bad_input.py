@@ -97,11 +97,12 @@ def test_all_faults_of_a_file_come_at_once(tmp_path):
             "line 0, line 4, line 5 form a loop",
         ),
         (lambda net: pp.create_ext_grid(net, 2), "line 0, trafo 0 form a loop or join two sources"),
-        (lambda net: pp.create_bus(net, 0.4), "bus 6 is on an island"),
-        (lambda net: pp.create_switch(net, 1, 0, "l", closed=False), "is on an island"),
-        (lambda net: pp.create_gen(net, 3, 0.01), "gen 0 cannot be modelled"),
+        (lambda net: pp.create_load(net, pp.create_bus(net, 0.4), 0.01), "bus 6 is on an island with load 0"),
+        (lambda net: pp.create_ward(net, 3, 0.01, 0, 0, 0), "ward 0 at bus 3 cannot be modelled"),
+        (lambda net: pp.create_ext_grid(net, 0, vm_pu=1.03), "at the same bus have different setpoints"),
+        (lambda net: pp.create_gen(net, 3, 0.01), "voltage-controlled generator gen 0 at bus 3 cannot be modelled"),
         (lambda net: pp.create_load(net, 3, 0.01, const_z_p_percent=50), "load 0 depends on voltage"),
-        (lambda net: cable(net, 5, pp.create_bus(net, 0.4), km=0), "line 4 has no impedance"),
+        (lambda net: pp.create_load(net, 3, float("nan")), "load 0 lacks its bus or power"),
         (lambda net: transformer(net, 0, 1, shift_degree=150), "different phase shifts"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no source"),
     ],
@@ -112,6 +113,21 @@ def test_a_feeder_that_cannot_be_modelled_is_refused_by_element(spoil, message):
     (fault,) = faults(village(), **{"grid.source": net})
     assert fault.key == "grid.source"
     assert message in fault.message
+
+
+def test_a_site_behind_an_open_switch_is_refused():
+    net = street()
+    pp.create_switch(net, 5, 3, "l", closed=False)
+    (fault,) = faults(village(net=net))
+    assert (fault.key, "cut off" in fault.message) == ("prosumers.at5.bus", True)
+
+
+def test_a_run_beyond_the_limits_is_refused_before_any_file_is_read():
+    huge = {"time.step": "1s", "time.duration": "10000d", "market.day_ahead": 0.1}
+    assert "more than 1,000,000 steps" in faults(household(), **huge)[0].message
+    bids = {"time.step": "1s", "forecast.kind": "noise", "market.day_ahead.file": "nowhere.csv"}
+    (fault,) = faults(village(producers=[producer(bidding="stochastic", past_days=365)]), **bids)
+    assert "more than 1,000,000 steps" in fault.message
 
 
 def test_a_tap_that_pandapower_ignores_is_ignored_with_a_note():

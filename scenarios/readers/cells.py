@@ -1,0 +1,232 @@
+"""Any table file as text cells with their line numbers: delimited text, a workbook, or Parquet."""
+
+import csv
+import datetime as dt
+import io
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice, zip_longest
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from dercosim.models.arrays import Bools, Ints
+from dercosim.scenarios.errors import Refusal, suggest
+from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, decoded, folded, read_bytes
+
+Texts: TypeAlias = Any  # an Arrow array of strings
+
+MOST_CELLS = 250_000_000
+MOST_WORKBOOK_CELLS = 50_000_000
+HEAD = 100  # rows in which a table's form must show
+_FILE = 2**32  # joined files count their lines from multiples of this
+_BLOCK_BYTES = 4_000_000
+_WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Every row of a file, titles and empty ones too. Cells are trimmed, and null past the end of their row."""
+
+    files: list[Path]
+    columns: list[Texts]
+    lines: Ints
+    separator: str = ""  # empty for a workbook and for Parquet
+
+    @classmethod
+    def of(cls, file: Path, rows: Sequence[Sequence[str]], lines: Sequence[int], separator: str = "") -> "Cells":
+        columns = [_trimmed(pa.array(column, pa.string())) for column in zip_longest(*rows)]
+        return cls([file], columns, np.array(lines, dtype=np.int64), separator)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Cells"]) -> "Cells":
+        """The rows of several files, which must be equally wide."""
+        if len(parts) == 1:
+            return parts[0]
+        columns = [pa.concat_arrays(same) for same in zip(*(part.columns for part in parts), strict=True)]
+        lines = np.concatenate([part.lines + count * _FILE for count, part in enumerate(parts)])
+        return cls([part.files[0] for part in parts], columns, lines, parts[0].separator)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def rows(self, count: int | None = None) -> list[list[str]]:
+        """The first rows, or all."""
+        columns = (column[:count].to_pylist() for column in self.columns)
+        return [[cell for cell in row if cell is not None] for row in zip(*columns, strict=True)]
+
+    def take(self, rows: slice | Ints) -> "Cells":
+        columns = [column[rows] if isinstance(rows, slice) else column.take(rows) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows])
+
+    def keep(self, columns: Sequence[int]) -> "Cells":
+        return replace(self, columns=[self.columns[column] for column in columns])
+
+    def file_numbers(self) -> Ints:
+        return self.lines // _FILE
+
+    def place(self, row: int) -> str:
+        count, line = divmod(int(self.lines[row]), _FILE)
+        return f"{self.files[count]}, {'line' if self.separator else 'row'} {line}"
+
+
+def flags(truths: Any) -> Bools:
+    """An Arrow array of truths, with null as false."""
+    return np.asarray(truths.fill_null(False).to_numpy(zero_copy_only=False))
+
+
+def read_cells(file: Path, sheet: str | None = None) -> Cells:
+    """The content tells the format, whatever the file's name."""
+    data = read_bytes(file, MOST_TABLE_BYTES)
+    if data.startswith(_WORKBOOKS):
+        return _workbook(file, data, sheet)
+    if sheet is not None:
+        raise Refusal(f"{file} is not a workbook; leave `sheet` out")
+    if data.startswith(b"PAR1"):
+        return _parquet(file, data)
+    if not data.isascii() or b"\0" in data:
+        data = decoded(file, data, lenient=True).encode()
+        check_size(file, len(data), MOST_TABLE_BYTES)
+    try:
+        return _delimited(file, data)
+    except (csv.Error, pa.ArrowInvalid) as error:
+        raise Refusal(f"{file} is not a table ({error!s:.80}); look for a quotation mark that is not closed") from None
+
+
+def _trimmed(texts: Texts) -> Texts:
+    texts = pc.utf8_trim(texts, " \t\r\n\xa0\u202f\u200b\ufeff\x1a")
+    if b'="' in bytes(texts.buffers()[2][:10_000]):  # this is how exports keep a spreadsheet from changing a cell
+        return pc.replace_substring_regex(texts, r'^="(.*)"$', r"\1")
+    return texts
+
+
+def _separator(head: list[str]) -> str:
+    """Commas also mark decimals and bars also occur in names, so each is believed only if nothing else is there."""
+    if declared := re.fullmatch(r'"?sep=([,;|\t])"?\W*', head[0], re.IGNORECASE):
+        return declared[1]
+    lines = [line for line in head if len(re.findall(r"\d", line[:200])) >= 8][-20:] or head  # titles have few digits
+    bare = [re.sub(r'"[^"]*"', "", line).strip() for line in lines]
+    counts = {mark: sum(mark in line for line in bare) for mark in "\t;,|"}
+    if sum(("|" in line) - ("," in line) for line in head) > 0 and counts["|"] >= counts[","]:  # the header tells
+        counts[","] = 0
+    return next((mark for mark, count in counts.items() if count and 2 * count > max(counts.values())), " ")
+
+
+def _delimited(file: Path, data: bytes) -> Cells:
+    """Arrow splits the rows of the commonest width. It hands back the others, and those are split one by one."""
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8")
+    if not (head := list(islice(filter(None, map(str.strip, lines)), HEAD))):
+        raise Refusal(f"{file} holds no table; it is empty")
+    mark = separator = _separator(head)
+    if separator == " ":
+        mark, data = "\t", re.sub(rb'("[^"\n]*")| +', lambda m: m[1] or b"\t", re.sub(rb"(?m)^ +", b"", data))
+    if b'"' in data and b' "' in data:
+        data = re.sub(rb"(?m)(^|%b) +(?=\")" % re.escape(mark.encode()), rb"\1", data)
+    sample = csv.reader(io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline=""), delimiter=mark)
+    widths = Counter(map(len, islice(filter(None, sample), HEAD)))
+    names = [str(column) for column in range(widths.most_common(1)[0][0])]
+    check_size(file, max(widths) * data.count(b"\n"), MOST_CELLS, "cells")
+    odd: dict[int, str] = {}
+
+    def set_aside(row: Any) -> str:
+        odd[row.number] = row.text
+        return "skip"
+
+    table = pyarrow.csv.read_csv(
+        pa.py_buffer(data),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
+        pyarrow.csv.ParseOptions(
+            delimiter=mark, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+    )
+    count, chunked = table.num_rows + len(odd), table.columns
+    del table  # each column's chunks are then freed as it is copied
+    columns = [_trimmed(chunked.pop(0).combine_chunks()) for _ in names]
+    if odd:
+        others = Cells.of(file, [next(csv.reader([text], delimiter=mark)) for text in odd.values()], list(odd))
+        check_size(file, len(others.columns) * count, MOST_CELLS, "cells")
+        order = np.argsort(np.append(np.delete(np.arange(count), others.lines - 1), others.lines - 1), kind="stable")
+        absent = pa.nulls(count - len(odd), pa.string()), pa.nulls(len(odd), pa.string())
+        columns = [
+            pa.concat_arrays([none if part is None else part for part, none in zip(pair, absent, strict=True)]).take(
+                order
+            )
+            for pair in zip_longest(columns, others.columns)
+        ]
+    return Cells([file], columns, np.arange(1, count + 1), separator)
+
+
+def _parquet(file: Path, data: bytes) -> Cells:
+    from pyarrow.parquet import ParquetFile
+
+    def texts(name: str, column: Any) -> Texts:
+        if pa.types.is_timestamp(column.type):  # slow to print, and often repeated
+            column = column.dictionary_encode()
+            column = column.dictionary.cast(pa.string()).take(column.indices)
+        column = pa.nulls(len(column), pa.string()) if pa.types.is_nested(column.type) else column.cast(pa.string())
+        return _trimmed(
+            pa.concat_arrays([pa.array([re.sub(r"^__index_level_\d+__$", "", name)]), column.fill_null("")])
+        )
+
+    try:
+        source = ParquetFile(pa.BufferReader(data))
+        check_size(file, source.metadata.num_rows * source.metadata.num_columns, MOST_CELLS, "cells")
+        table = source.read(use_threads=False)
+        columns = [texts(name, table.column(at).combine_chunks()) for at, name in enumerate(table.column_names)]
+    except (pa.ArrowException, OSError) as error:
+        raise Refusal(f"{file} cannot be read as Parquet ({error!s:.80}); write it again") from None
+    return Cells([file], columns, np.arange(table.num_rows + 1))
+
+
+def _workbook(file: Path, data: bytes, sheet: str | None) -> Cells:
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        _check_unpacked(file, data)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if sheet is None:
+            names = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
+        elif not (names := [name for name in book.sheet_names if folded(name) == folded(sheet)]):
+            raise Refusal(f"{file} has no sheet {sheet!r}; {suggest(sheet, book.sheet_names)}")
+        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+    except (CalamineError, zipfile.BadZipFile, OSError) as error:
+        raise Refusal(f"{file} cannot be read as a workbook ({error!s:.80}); unpack it, or save it again") from None
+    # A cover sheet has no table of numbers.
+    numbers = {name: sum(any(type(cell) in (int, float) for cell in row) for row in sheets[name]) for name in names}
+    names = [name for name in names if numbers[name] > 1] or [name for name in names if len(sheets[name]) > 1]
+    if not names:
+        raise Refusal(f"{file} holds no table; it is empty")
+    if len(names) > 1:
+        raise Refusal(f"{file} has several sheets; set `sheet`: {suggest('', names)}")
+    rows = sheets[names[0]]
+    return Cells.of(file, [[_cell_text(cell) for cell in row] for row in rows], range(1, len(rows) + 1))
+
+
+def _check_unpacked(file: Path, data: bytes) -> None:
+    """A small workbook can unpack to anything, and a sheet is held densely out to its farthest cell."""
+    if not data.startswith(b"PK"):
+        return
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        check_size(f"{file}, unpacked,", sum(entry.file_size for entry in archive.infolist()), MOST_TABLE_BYTES)
+        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+            with archive.open(name) as part:
+                if corner := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4000)):
+                    width = sum((letter - ord("@")) * 26**place for place, letter in enumerate(corner[1][::-1]))
+                    check_size(file, width * int(corner[2]), MOST_WORKBOOK_CELLS, "cells")
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, dt.timedelta):  # as 24:00 is stored
+        return "{}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
+    if not isinstance(cell, float):
+        return str(cell)
+    text = repr(cell).removesuffix(".0")
+    return text + "0" * (text[-4:-3] == ".")  # a fourth decimal shows that the point marks no thousands

@@ -1,0 +1,156 @@
+"""What the files of known publishers leave unsaid. The general reader does the rest."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.readers.cells import Cells
+from dercosim.scenarios.readers.numbers import Mark
+from dercosim.scenarios.readers.stamps import Order, is_stamp
+from dercosim.scenarios.readers.text import folded
+
+_NOTHING = "(?!)"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Patterns are searched for in folded text."""
+
+    name: str
+    signature: str = _NOTHING  # in the first rows, with ";" between their cells
+    zone: str | None = None
+    date_order: Order | None = None  # this and `decimal` count only where the cells do not show them
+    decimal: Mark | None = None
+    time: str = _NOTHING  # the best of several columns of times
+    labels: str = _NOTHING  # columns of numbers that are no series
+    noise: str = _NOTHING  # the part of a column's name that users may leave out
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    main: tuple[str, ...] = ()  # with no `column`, the sum of those that match the first pattern that any does
+    units: Mapping[str, str] = field(default_factory=dict)  # in the column's name, then the titles and the row's labels
+    reshape: Callable[[Cells], Cells] | None = None  # into a table with a header and a column of dates
+    whole_days: bool = False  # a day that lacks a period is a broken download
+    even_days: bool = False  # every day has 24 hours, also when the clocks change
+    sampled_s: int = 0  # a row is a sample from somewhere within an interval of this length
+    in_plane: str = _NOTHING  # columns of irradiance on the panels' plane
+    weather: tuple[str, str] | None = None  # the columns of air temperature and wind speed
+
+
+def _omie_day(cells: Cells) -> Cells:
+    """Rows of year, month, day, period and two prices, with no header."""
+    found = [(row, line) for row, line in zip(cells.rows(), cells.lines.tolist(), strict=True) if any(row[3:])]
+    rows = [["date", "period", "Portugal", "Spain"], *(["-".join(row[:3]), *row[3:6]] for row, _ in found)]
+    return Cells.of(cells.files[0], rows, [0, *(line for _, line in found)], cells.separator)
+
+
+def _omie_report(cells: Cells) -> Cells:
+    """The day is in the title. Each row is a series, and each column a period."""
+    title, *rows = (row for row in cells.rows() if any(row))
+    day = next(filter(is_stamp, title), None)
+    if day is None or len(rows) < 2:
+        raise Refusal(f"{cells.files[0]} lacks the day or the prices of OMIE's report; download it again")
+    periods = [(at, period) for at, period in enumerate(rows[0]) if at and period]
+    table = [[day, period, *(row[at] if at < len(row) else "" for row in rows[1:])] for at, period in periods]
+    header = ["date", "period", *(row[0] for row in rows[1:])]
+    return Cells.of(cells.files[0], [header, *table], [int(cells.lines[0])] * (len(table) + 1), cells.separator)
+
+
+_CET = "Europe/Brussels"
+GENERAL = Layout("table")
+LAYOUTS = (
+    Layout(
+        "OMIE daily prices",
+        r"^marginalpdbc(pt)?\b",
+        "Europe/Madrid",
+        decimal=".",
+        units={"": "EUR/MWh"},
+        reshape=_omie_day,
+        whole_days=True,
+    ),
+    Layout(
+        "OMIE market report",
+        r"^om(ie|el) - mercado de electricidad;(?s:.*)^;(1;2|h1q1;h1q2);",
+        "Europe/Madrid",
+        "dmy",
+        ",",
+        aliases={"Spain": r"^precio marginal (en el sistema espa|\()", "Portugal": "^precio marginal.* portugu"},
+        reshape=_omie_report,
+        whole_days=True,
+    ),
+    Layout(
+        "ENTSO-E Transparency",
+        r"(^|;)(mtu|isp|imbalance settlement period|time interval)( \([a-z/]+\))?;.*[(\[](\w+/)?mwh?[)\]]",
+        date_order="dmy",
+        decimal=".",
+        time=r"^(mtu|isp|imbalance|time interval)",
+        noise=r" - actual aggregated|(?<=day-ahead) price$",
+        aliases={"surplus": r"^(\+|positive) imbalance price", "deficit": "^(-|negative) imbalance price"},
+        main=("^day-ahead",),
+    ),
+    Layout(
+        "SMARD", r"^datum( von;datum bis|;anfang;ende|;uhrzeit);.*(\[./mwh\]|\] \w* ?aufl\S+sungen)", _CET, "dmy", ","
+    ),
+    Layout("SMARD", r"^(start date;end date|date;start;end);.*\] (original|calculated) resolutions", _CET, "mdy", "."),
+    Layout("Nord Pool", r"^elspot prices in \w+/mwh", _CET, "dmy", ",", units={r"prices in (\w+/mwh)": r"\1"}),
+    Layout(
+        "Nord Pool",
+        r"^delivery start \(\w+\);delivery end \(\w+\);",
+        date_order="dmy",
+        noise=r" price \(\w+\)",
+        units={r"\A.* price \((\w{3})\)": r"\1/MWh"},
+    ),
+    Layout(
+        "Energinet",
+        r"(^|;)(hour|time|minutes5)utc\b.*;(hour|time|minutes5)dk\b",
+        decimal=",",
+        time="^(hour|time|minutes5)utc",
+        noise=r" \|.*",
+        units={
+            r"\A\w*price\w*(eur|dkk)\b": r"\1/MWh",
+            r"\A(mfrr\w+act|\w+mwh\b)": "MWh",
+            r"\A(forecast|\w+mw\b)": "MW",
+        },
+    ),
+    Layout(
+        "ESIOS",
+        "^id;name;geoid;geoname;value;datetime",
+        decimal=".",
+        labels="^geoid$",
+        aliases={"Spain": r"^espa\S+a$"},
+        units={r"^(precio (?!.*banda)|t\S+rmino de facturaci)": "EUR/MWh"},
+    ),
+    Layout(
+        "Octopus",
+        r"^period from;period to;.*(agile|p/kwh)",
+        "Europe/London",
+        "dmy",
+        ".",
+        aliases={"import": "import price", "export": "export price"},
+    ),
+    Layout(
+        "PVGIS",
+        r"^latitude \(decimal degrees\)(?s:.*)^time;",
+        "UTC",
+        decimal=".",
+        main=("^p$", r"^g\(i\)$", r"^g[bdr]\(i\)$"),
+        units={r"\Ap\n": "W", r"\Ag[bdr]?\(i\)": "W/m2"},
+        sampled_s=3600,
+        in_plane=r"\(i\)$",
+        weather=("T2m", "WS10m"),
+    ),
+    Layout(
+        "Ausgrid solar homes",
+        "^customer;.*;consumption category;date;",
+        "Australia/Sydney",
+        "dmy",
+        ".",
+        labels="^generator capacity$",
+        units={"": "kWh"},
+        even_days=True,
+    ),
+)
+
+
+def recognise(head: list[list[str]]) -> Layout:
+    text = "\n".join(folded(";".join(row[:30])) for row in head[:30] if any(row))
+    return next((layout for layout in LAYOUTS if re.search(layout.signature, text, re.MULTILINE)), GENERAL)

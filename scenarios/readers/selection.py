@@ -1,0 +1,216 @@
+"""Which column and which rows of a table a series means, and what the file says of its unit."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dercosim.models.arrays import Floats, Ints
+from dercosim.scenarios.errors import Refusal, suggest
+from dercosim.scenarios.readers.cells import HEAD, Texts
+from dercosim.scenarios.readers.numbers import Mark, are_blank, is_number, read_numbers
+from dercosim.scenarios.readers.tables import Table
+from dercosim.scenarios.readers.text import folded, garbled, some, words
+from dercosim.scenarios.readers.units import Unit, parse_unit, unit_in
+
+Where = Mapping[str, Sequence[str]]
+
+_CODES = r"(.* )?id|customer|ean|mpan|nmi|postcode|block|bus|branch"  # numbers that are no values
+# Text that tells one series from another, unlike a status.
+_SUBJECTS = r".*\b(meter|site|name|geoname|area|zone|region|register|channel|category|sensor|participant|sequence)"
+_UNITS = "unit|units|uom|unit of measure(ment)?|eenheid|einheit|unidad|unite"
+
+
+@dataclass(frozen=True)
+class Selection:
+    column: int
+    rows: Ints | None  # None for all
+    where: dict[int, list[str]]
+
+
+class Catalogue:
+    """A table's series. What it learns of the table serves them all."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._groups: dict[int, dict[str, Ints]] = {}
+
+    def select(self, column: str | None, where: Where) -> list[Selection]:
+        """In a long table, `column` may also name a label, or a label and a column: "DK1 SpotPriceEUR"."""
+        table, chosen = self.table, {}
+        for name, wanted in where.items():
+            at = self._column(name) if self._columns(name) else self._missing(name, table.names)
+            chosen[at] = [self._label(at, label) for label in wanted]
+        if column is not None and not self._columns(column):
+            at, label, column = self._split(column)
+            chosen[at] = [label]
+        columns = self._main() if column is None else [self._column(column)]
+        rows: Ints | None = None
+        for at, labels in chosen.items():
+            found = np.sort(np.concatenate([self.groups(at)[label] for label in set(labels)]))
+            rows = found if rows is None else np.intersect1d(rows, found, assume_unique=True)
+        if rows is not None and not rows.size:
+            raise Refusal(f"{table.label} has no row that meets all of `where`; leave a part of it out")
+        for at in (at for at in self._subjects if at not in chosen and at not in columns):
+            if len(labels := [label for label in self._texts(at, rows).unique().to_pylist() if label]) > 1:
+                raise Refusal(f"{table.label} holds several series; {self.cure(at, labels)}")
+        return [Selection(at, rows, chosen) for at in columns]
+
+    def numbers(self, selection: Selection, decimal: Mark | None) -> Floats:
+        cells = self.table.cells if selection.rows is None else self.table.cells.take(selection.rows)
+        return read_numbers(cells, selection.column, decimal, self.table.layout.decimal)
+
+    def unit(self, selection: Selection) -> Unit | None:
+        """From the column's name, a column of units, or the layout."""
+        table, name = self.table, self.table.names[selection.column]
+        unit = unit_in(name)[0] or parse_unit(self._constant(_UNITS, selection.rows) or "")
+        if unit is None and table.layout.units:
+            first = 0 if selection.rows is None else int(selection.rows[0])
+            text = "\n".join(map(folded, [name, table.title, *table.cells.take(slice(first, first + 1)).rows()[0]]))
+            matches = ((re.search(form, text, re.MULTILINE), unit) for form, unit in table.layout.units.items())
+            spelt = next((match.expand(unit) for match, unit in matches if match), "")
+            unit = parse_unit(re.sub(r"(?i)^\w{3}/mwh", lambda price: f"{price[0][:3].upper()}/MWh", spelt))
+        if unit and unit.kind == "price" and unit.worth == 1 and (money := self._constant("currency", selection.rows)):
+            return parse_unit(unit.text.replace(unit.money, money))
+        return None if unit and unit.money.casefold() == "currency" else unit
+
+    def groups(self, at: int) -> dict[str, Ints]:
+        """The rows of each label in a column."""
+        if at not in self._groups:
+            coded = self.table.cells.columns[at].fill_null("").dictionary_encode()
+            codes, labels = coded.indices.to_numpy(), coded.dictionary.to_pylist()
+            order = np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable")
+            self._groups[at] = dict(zip(labels, np.split(order, np.bincount(codes).cumsum()[:-1]), strict=True))
+        return self._groups[at]
+
+    def cure(self, at: int, labels: Sequence[str]) -> str:
+        name = self._short(at)
+        return f"set `where.{name}` to one of {some(labels)}"
+
+    def _short(self, at: int) -> str:
+        """A column's name without its unit and its layout's noise."""
+        name = self.table.names[at]
+        stem = (unit_in(name)[1] if "(" in name or "[" in name else "") or name
+        return re.sub(self.table.layout.noise, "", stem, flags=re.IGNORECASE)
+
+    @cached_property
+    def series(self) -> list[int]:
+        """The columns that hold values."""
+        names, layout = self.table.names, self.table.layout
+        found = [
+            at
+            for at, name in enumerate(names)
+            if not re.fullmatch(_CODES, words(name))
+            and not re.search(layout.labels, folded(name))
+            and self._is_numeric(at)
+        ]
+        return [at for at in found if not re.fullmatch(r"column \d+", names[at])] or found
+
+    def _is_numeric(self, at: int) -> bool:
+        texts = self.table.cells.columns[at]
+        for part in texts[:10], texts:
+            if cells := part.filter(~are_blank(part))[:HEAD].to_pylist():
+                return 2 * sum(map(is_number, cells)) >= len(cells)
+        return False
+
+    @cached_property
+    def _subjects(self) -> list[int]:
+        names = [words(self._short(at)) for at in range(len(self.table.names))]
+        coded = [at for at, name in enumerate(names) if re.fullmatch(r"(.* )?id|customer|ean|mpan|nmi", name)]
+        return coded + [
+            at for at, name in enumerate(names) if re.fullmatch(_SUBJECTS, name) and not self._is_numeric(at)
+        ]
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[int]]:
+        """Each name in full, and without its unit and its layout's noise."""
+        full: dict[str, list[int]] = {}
+        short: dict[str, list[int]] = {}
+        for at, name in enumerate(self.table.names):
+            full.setdefault(folded(name), []).append(at)
+            for spelling in {folded(unit_in(name)[1]), folded(self._short(at))}:
+                short.setdefault(spelling, []).append(at)
+        return short | full
+
+    def _columns(self, wanted: str) -> list[int]:
+        names = self.table.names
+        if found := self._spellings.get(folded(wanted)):
+            return [at for at in found if names[at] == wanted.strip()] or found
+        if numbered := re.fullmatch(r"(.*) #([1-9]\d*)", wanted):
+            return self._spellings.get(folded(numbered[1]), [])[int(numbered[2]) - 1 : int(numbered[2])]
+        found = [at for form in sorted(garbled(wanted)) for at in self._spellings.get(form, ())]
+        return sorted(set(found)) or [at for at, name in enumerate(names) if self._is_alias(wanted, name)]
+
+    def _is_alias(self, wanted: str, name: str) -> bool:
+        aliases = self.table.layout.aliases.items()
+        return any(folded(alias) == folded(wanted) and re.search(form, folded(name)) for alias, form in aliases)
+
+    def _column(self, wanted: str) -> int:
+        first, *others = found = self._columns(wanted)
+        columns = self.table.cells.columns
+        if not all(columns[at].equals(columns[first]) for at in others):
+            names = [self.table.names[at] for at in found]
+            names = names if len(set(names)) == len(names) else [f"{wanted} #{n + 1}" for n in range(len(names))]
+            raise Refusal(f"{self.table.label} has {len(found)} columns named {wanted!r}; choose from {some(names)}")
+        return first
+
+    def _missing(self, wanted: str, choices: Sequence[str]) -> int:
+        raise Refusal(f"{self.table.label} has no column {wanted!r}; {suggest(wanted, choices)}")
+
+    def _choices(self) -> list[str]:
+        names = [self.table.names[at] for at in self.series]
+        aliases = [alias for alias in self.table.layout.aliases if any(self._is_alias(alias, name) for name in names)]
+        return [*aliases, *map(self._short, self.series)]
+
+    def _main(self) -> list[int]:
+        for form in self.table.layout.main:
+            if found := [at for at in self.series if re.search(form, folded(self.table.names[at]))]:
+                return found
+        if not self.series:
+            raise Refusal(f"{self.table.label} has no column of numbers; write values with no unit in their cells")
+        if len(self.series) > 1:
+            raise Refusal(f"{self.table.label} holds several series; set `column`: {suggest('', self._choices())}")
+        return self.series
+
+    def _labels(self, at: int, wanted: str) -> list[str]:
+        if wanted in (labels := self.groups(at)):
+            return [wanted]
+        forms = garbled(wanted) | {folded(wanted)}
+        return [label for label in labels if folded(label) in forms or self._is_alias(wanted, label)]
+
+    def _label(self, at: int, wanted: str) -> str:
+        if len(found := self._labels(at, wanted)) != 1:
+            cure = suggest("", found) if found else suggest(wanted, self.groups(at))
+            raise Refusal(f"{self.table.label} has no {self.table.names[at]} {wanted!r}; {cure}")
+        return found[0]
+
+    def _split(self, wanted: str) -> tuple[int, str, str | None]:
+        """The column and the label that a name holds, and the rest of the name."""
+
+        def readings() -> Iterator[tuple[str, str | None]]:
+            yield wanted, None
+            for gap in re.finditer(r"[ :/]+", wanted):
+                sides = wanted[: gap.start()], wanted[gap.end() :]
+                yield from ((label, rest) for label, rest in (sides, sides[::-1]) if self._columns(rest))
+
+        columns = [at for at in range(len(self.table.names)) if at not in self.series]
+        for label, rest in readings():
+            if len(found := [at for at in columns if len(self._labels(at, label)) == 1]) == 1:
+                return found[0], self._label(found[0], label), rest
+        labels = [label for at in self._subjects for label in self.groups(at) if len(self.groups(at)) > 1]
+        return self._missing(wanted, [*self._choices(), *labels]), "", None
+
+    def _texts(self, at: int, rows: Ints | None) -> Texts:
+        return self.table.cells.columns[at] if rows is None else self.table.cells.columns[at].take(rows)
+
+    def _constant(self, heading: str, rows: Ints | None) -> str | None:
+        """The one text that these rows have in a column of units or currencies."""
+        for at in (
+            at for spelling, found in self._spellings.items() if re.fullmatch(heading, spelling) for at in found
+        ):
+            if len(labels := [label for label in self._texts(at, rows).unique().to_pylist() if label]) > 1:
+                raise Refusal(f"{self.table.label} mixes units; {self.cure(at, labels)}")
+            return labels[0] if labels else None
+        return None

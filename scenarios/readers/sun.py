@@ -1,0 +1,34 @@
+"""PV power from irradiance, by pvlib: Erbs's split, Hay and Davies's sky, Faiman's heat and Huld's cells."""
+
+import numpy as np
+
+from dercosim.models.arrays import Floats
+from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.readers.track import Track
+from dercosim.scenarios.readers.zones import moments
+from dercosim.scenarios.sources import Panels
+
+AIR_C, WIND_M_S = 20.0, 1.0  # where the file has none
+_REFLECTED = 0.03  # by the glass, over a usual year
+_DARK_SHARE = 0.03  # of the irradiance, that may fall while the sun is below the horizon
+
+
+def pv_profile(label: str, irradiance: Track, panels: Panels, air_c: Floats, wind_m_s: Floats) -> Track:
+    """Per unit of the panels' rated power. With a tilt, the irradiance is horizontal, and otherwise on their plane."""
+    import pvlib
+
+    plane_w_m2 = np.maximum(irradiance.values, 0)
+    if panels.tilt is not None:
+        middles = moments((irradiance.starts + irradiance.ends) // 2)
+        sun = pvlib.solarposition.get_solarposition(middles.as_unit("ns"), panels.latitude, panels.longitude)
+        zenith, azimuth, day = sun.zenith.to_numpy(), sun.azimuth.to_numpy(), middles.dayofyear.to_numpy()
+        if plane_w_m2[zenith > 95].sum() > _DARK_SHARE * plane_w_m2.sum():
+            raise Refusal(f"{label} has sunshine at night; check `zone`, `panels.latitude` and `panels.longitude`")
+        parts = pvlib.irradiance.erbs(plane_w_m2, zenith, day)
+        sky = {"dni_extra": pvlib.irradiance.get_extra_radiation(day), "model": "haydavies"}
+        plane_w_m2 = pvlib.irradiance.get_total_irradiance(
+            panels.tilt, panels.azimuth, zenith, azimuth, parts["dni"], plane_w_m2, parts["dhi"], **sky
+        )["poa_global"]
+    cell_c = pvlib.temperature.faiman(plane_w_m2, air_c, wind_m_s)
+    profile = pvlib.pvarray.huld((1 - _REFLECTED) * plane_w_m2, cell_c, 1.0, cell_type="csi")
+    return Track.of(irradiance.starts, irradiance.ends, (1 - panels.loss) * np.maximum(profile, 0))

@@ -1,0 +1,138 @@
+"""Which columns of a table tell the time, and their cells as one stamp a row."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dercosim.scenarios.errors import Refusal, suggest
+from dercosim.scenarios.readers.cells import Cells, Texts, flags
+from dercosim.scenarios.readers.header import TIME_WORDS
+from dercosim.scenarios.readers.layouts import Layout
+from dercosim.scenarios.readers.stamps import is_stamp, stamp_parts
+from dercosim.scenarios.readers.text import folded, words
+from dercosim.scenarios.readers.zones import zone_in
+
+_START = r"\b(start|starting|begin|beginning|from|von|anfang|beginn|van|debut|desde|inicio)\b"
+_END = r"\b(end|ending|to|until|bis|ende|tot|fin|hasta)\b"
+_PERIOD = r"\b(period[oe]?|interval|hours?|hr|he|hora|heure|stunde|uur|ora|sp|isp|ptu|mtu|quarter)\b"
+_CLOCK = r"(?i)\d\d?:\d\d.*|\d\d?h\d\d|\d\d? ?[ap]m|\d\d?(\.\d\d)?\D{0,2}[-–]\D{0,2}\d\d?(\.\d\d)?"
+_NUMBERED = r"(?i)(?:h|he|hour|hora|p|period|sp)?[ _]?(\d{1,3}(?:q[1-4])?)"
+_MIDNIGHT = r"[T ]00?:00(:00(\.0+)?)?$"
+_SAMPLE = 12
+_FEWEST_PERIODS = 23
+
+
+@dataclass(frozen=True)
+class Times:
+    texts: Texts
+    names: list[str]  # of the columns that gave them
+    used: set[int]  # every column that holds times
+    marks_end: bool
+
+
+def stacked(names: list[str], body: Cells, dates: int) -> tuple[list[str], Cells]:
+    """A table with a row for each day and a column for each interval, as one with a row for each interval."""
+    clocks = {at: name for at, name in enumerate(names) if re.fullmatch(_CLOCK, name)}
+    periods = {at: match[1] for at, name in enumerate(names) if (match := re.fullmatch(_NUMBERED, name))}
+    spread, heading = (clocks, "time") if len(clocks) >= _FEWEST_PERIODS else (periods, "period")
+    if len(spread) < _FEWEST_PERIODS or not _are_days(body.columns[dates]):
+        return names, body
+    labels = list(spread.values())
+    if heading == "period" and not re.fullmatch("(?i)0*[01](q1)?", labels[0]):
+        return names, body
+    if re.fullmatch(r"(00?|24):00(:00)?", labels[-1]) and not re.match("00?:00", labels[0]):  # they mark the ends
+        labels = [f"{start} - {end}" for start, end in zip(["0:00", *labels], labels, strict=False)]
+    others = [at for at in range(len(names)) if at not in spread]
+    rows, places = np.divmod(np.arange(len(body) * len(spread)), len(spread))
+    values = pa.concat_arrays([body.columns[at] for at in spread]).take(places * len(body) + rows)
+    long = body.keep(others).take(rows)
+    columns = [*long.columns, pa.array(labels).take(places), values]
+    return [*(names[at] for at in others), heading, "value"], replace(long, columns=columns)
+
+
+def find_times(label: str, names: list[str], body: Cells, layout: Layout, chosen: Sequence[str]) -> Times:
+    """`chosen` names the column of dates, and may name that of times of day or periods."""
+    samples = [[cell for cell in column[:_SAMPLE].to_pylist() if cell] for column in body.columns]
+    spelt = [words(name) for name in names]
+
+    def holding(test: Callable[[str], object], heading: str = "") -> list[int]:
+        fitting = (at for at, cells in enumerate(samples) if cells and all(map(test, cells)))
+        return [at for at in fitting if at in picked[1:] or re.search(heading, spelt[at])]
+
+    def is_end(at: int) -> bool:
+        return bool(re.search(_END, spelt[at])) and not re.search(_START, spelt[at])
+
+    def rank(at: int) -> tuple[bool, ...]:
+        parts = set().union(*map(stamp_parts, samples[at]))
+        is_known, is_start = re.search(layout.time, folded(names[at])), re.search(_START, spelt[at])
+        is_utc = zone_in(names[at])[0] == "UTC"
+        return not is_known, is_end(at), "hour" not in parts, not is_start, not is_utc, not parts & {"sign", "zone"}
+
+    picked = [_named(label, names, name) for name in chosen]
+    dated = sorted(holding(is_stamp), key=rank)
+    if not dated or (picked and picked[0] not in dated):
+        raise Refusal(f"{label} has no such column of dates; set `time`: {suggest('', [names[at] for at in dated])}")
+    date = picked[0] if picked else dated[0]
+    if not picked and (rivals := [at for at in dated if rank(at) == rank(date) and samples[at] != samples[date]]):
+        raise Refusal(
+            f"{label} has several columns of times; set `time`: {suggest('', [names[at] for at in [date, *rivals]])}"
+        )
+    start, used, taken = body.columns[date], set(dated), [date]
+    ends = [at for at in dated if is_end(at) and not is_end(date)]
+    end, marks_end = body.columns[ends[0]] if ends else None, is_end(date)
+    if _are_days(start):
+        start = _days(start)
+        clocks = holding(re.compile(_CLOCK).fullmatch) or holding(
+            re.compile(r"\d\d?\.\d\d|\d{4}").fullmatch, TIME_WORDS
+        )
+        clocks = [at for at in clocks if at not in dated and (at in picked or len(picked) < 2 or is_end(at))]
+        periods = holding(re.compile(r"(?i)h?\d{1,3}(q[1-4])?").fullmatch, _PERIOD)
+        periods = [at for at in periods if at in picked or len(picked) < 2]
+        used |= {*clocks, *periods[:1]}
+        if clocks:
+            first, *later = sorted(clocks, key=is_end)
+            start, marks_end, taken = _joined(start, " ", body.columns[first]), is_end(first), [date, first]
+            last = next((body.columns[at] for at in later if is_end(at)), None)
+            end = None if last is None else last if end is None else _joined(_days(end), " ", last)
+        elif periods:
+            minutes = [at for at, name in enumerate(spelt) if name in ("minute", "minutes", "min", "minuto")]
+            start, end, marks_end = _numbered(start, body.keep([periods[0], *minutes[:1]]).columns), None, False
+            used, taken = used | set(minutes[:1]), [date, periods[0]]
+    if end is not None and "end_hour" not in stamp_parts(start[0].as_py() or ""):
+        start = pc.if_else(flags(pc.not_equal(end, "")), _joined(start, " to ", end), start)
+    return Times(start, [names[at] for at in taken], used, marks_end)
+
+
+def _named(label: str, names: list[str], wanted: str) -> int:
+    if not (found := [at for at, name in enumerate(names) if folded(name) == folded(wanted)]):
+        raise Refusal(f"{label} has no column {wanted!r} for `time`; {suggest(wanted, names)}")
+    return found[0]
+
+
+def _days(texts: Texts) -> Texts:
+    return pc.replace_substring_regex(texts, _MIDNIGHT, "")
+
+
+def _are_days(texts: Texts) -> bool:
+    """Whether these are bare dates, to which a spreadsheet may have added midnight."""
+
+    def bare(cells: list[str | None]) -> bool:
+        return not any("hour" in stamp_parts(re.sub(_MIDNIGHT, "", cell or "")) for cell in cells)
+
+    return bare(texts[:_SAMPLE].to_pylist()) and bare(texts.unique().to_pylist())
+
+
+def _joined(first: Texts, between: str, second: Texts) -> Texts:
+    return pc.binary_join_element_wise(first, second, between, null_handling="replace")
+
+
+def _numbered(dates: Texts, columns: list[Texts]) -> Texts:
+    """Hours that begin at 0 or come with minutes are on the clock. Other numbers count a day's periods."""
+    if len(columns) == 2:
+        return _joined(_joined(dates, " ", columns[0]), ":", pc.utf8_lpad(columns[1], 2, "0"))
+    from_zero = any(re.fullmatch("(?i)h?0+", cell or "") for cell in columns[0].unique().to_pylist())
+    return _joined(dates, " ", pc.utf8_ltrim(columns[0], "hH")) if from_zero else _joined(dates, " #", columns[0])
