@@ -1,7 +1,7 @@
 """The commands as Python functions."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,14 @@ from dercosim.results.summary import make_summary
 from dercosim.results.tables import make_tables
 from dercosim.scenarios.document import open_scenario
 from dercosim.scenarios.errors import Faults
+from dercosim.scenarios.inspection import inspect, tabulated
 from dercosim.scenarios.schema import Scenario
 from dercosim.scenarios.setup import prepare
+from dercosim.scenarios.starter import init
 from dercosim.scenarios.studies.catalogue import conduct
 from dercosim.scenarios.world import simulate
+
+__all__ = ["check", "init", "inspect", "plan", "run", "study"]
 
 Source = str | Path | Scenario
 Settings = Mapping[str, Any]
@@ -51,9 +55,18 @@ def plan(
     return _execute(scenario, out, settings, once=True, force=force, progress=progress)
 
 
-def check(scenario: Source = "demo", *, settings: Settings | None = None) -> list[str]:
-    """Read a scenario and its files as `run` would. Raises InputError, or returns the notes that a run would carry."""
-    return prepare(*open_scenario(scenario, settings or {}), once=False).notes
+def check(
+    scenario: Source = "demo", *, settings: Settings | None = None, show: Callable[[str], object] | None = None
+) -> list[str]:
+    """Read a scenario and its files as `run` would. Raises InputError, or returns the notes that a run would carry.
+
+    `show`, such as `print`, is told how each file was read.
+    """
+    setup = prepare(*open_scenario(scenario, settings or {}), once=False)
+    if show:
+        for title, facts in setup.readings():
+            show(tabulated(title, facts))
+    return setup.notes
 
 
 def study(name: str, out: str | Path | None = None, *, settings: Settings | None = None, force: bool = False) -> Study:
