@@ -56,7 +56,7 @@ def inspect(
     `settings` holds any other keys of a series or of [grid]. Raises InputError on bad input.
     """
     given = {key: value for key, value in zip(_OPTIONS, (column, zone, unit), strict=True) if value is not None}
-    faults, is_feeder = Faults(""), _is_feeder(str(file), (settings or {}).get("sheet"))
+    faults, is_feeder = Faults(""), _is_feeder(str(file), settings or {})
     document: Document = {}
     override(document, {**given, **(settings or {}), "source" if is_feeder else "file": str(file)}, Path.cwd(), faults)
     try:
@@ -76,9 +76,14 @@ def inspect(
         raise InputError(Fault("", "", _with_options(reason)) for reason in refusal.args) from None
 
 
-def _is_feeder(file: str, sheet: Any) -> bool:
-    if file.startswith(NAMED_GRIDS) or Path(file).suffix.lower() in SUFFIXES:
+def _is_feeder(file: str, settings: Mapping[str, Any]) -> bool:
+    if (
+        file.startswith(NAMED_GRIDS)
+        or Path(file).suffix.lower() in SUFFIXES
+        or {"voltage_kv", "source_bus"} & {*settings}
+    ):
         return True
+    sheet = settings.get("sheet")
     with suppress(ValueError, OSError):
         if Path(file).stat().st_size < _LARGEST_LINE_TABLE:
             return find_header(read_cells(Path(file), None if sheet is None else str(sheet))) is not None

@@ -177,9 +177,7 @@ def _first_day(dated: Mapping[str, tuple[Record, Series]], zone: str, duration_s
     first_s, last_s = max(each.start_s for each in accounts.values()), min(each.end_s for each in accounts.values())
     if last_s - first_s < step_s:
         ranges = "; ".join(f"{key} covers {account.range}" for key, account in accounts.items())
-        raise Refusal(
-            f"the files share no time: {ranges}; move one to the others' dates, as with --set {[*dated][-1]}.year=…"
-        )
+        raise Refusal(f"the files share no time: {ranges}; move one to the others' dates, with --set KEY.year=…")
     first = pd.Timestamp(first_s, unit="s", tz="UTC").tz_convert(zone)
     days = pd.date_range(first.date(), periods=(last_s - first_s) // DAY_S + 2)
     midnights = days.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").dropna()

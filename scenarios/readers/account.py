@@ -57,8 +57,9 @@ class Account:
         track, (unit, factor) = record.track, shown_unit(record)
         if unit == "pu" and "scale" in source.model_fields_set:
             unit = "kW"
-        values, lengths_s = factor * source.scale * track.values, track.ends - track.starts
+        factor, lengths_s = factor * source.scale, track.ends - track.starts
         steps_s, counts = np.unique(lengths_s, return_counts=True) if np.ptp(lengths_s) else (lengths_s[:1], np.ones(1))
+        lowest, highest = sorted(factor * float(value) + 0 for value in (track.values.min(), track.values.max()))
         each = " read off a meter" if source.cumulative else " in each interval" * (record.unit.kind == "energy")
         by_offsets = record.zone_origin == "offsets"
         heading = {
@@ -75,11 +76,11 @@ class Account:
             steps_s[np.argsort(-counts, kind="stable")][:5].tolist(),
             int(track.starts[0]),
             int(track.ends[-1]),
-            len(values),
+            len(lengths_s),
             *split_gaps(track, seconds(source.max_gap)),
-            float((values * lengths_s).sum() / lengths_s.sum()),
-            float(values.min()),
-            float(values.max()),
+            factor * float(np.einsum("i,i", track.values, lengths_s) / lengths_s.sum()),
+            lowest,
+            highest,
             float(lengths_s.sum() / 3600),
         )
 

@@ -16,8 +16,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from numpy.typing import NDArray
 
-from dercosim.models.arrays import Bools, Ints
+from dercosim.models.arrays import Bools, Ints, compiled
 from dercosim.scenarios.errors import Refusal, suggest
 from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, decoded, folded, read_bytes
 
@@ -82,6 +83,22 @@ def flags(truths: Any) -> Bools:
     return np.asarray(truths.fill_null(False).to_numpy(zero_copy_only=False))
 
 
+def raw(texts: Texts) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
+    """Where each cell begins and the last one ends, and their bytes."""
+    _, edges, data = texts.buffers()
+    edges = np.frombuffer(edges, np.int32)[texts.offset : texts.offset + len(texts) + 1]
+    return edges - edges[0] if edges[0] else edges, np.frombuffer(data or b"", np.uint8)[edges[0] : edges[-1]]
+
+
+def translated(texts: Texts, table: bytes) -> Texts:
+    """As `bytes.translate` does, which is many times faster than replacing cell by cell."""
+    edges, data = raw(texts)
+    nulls = pa.array(flags(texts.is_valid())).buffers()[1] if texts.null_count else None
+    return pa.StringArray.from_buffers(
+        len(texts), pa.py_buffer(edges), pa.py_buffer(data.tobytes().translate(table)), nulls
+    )
+
+
 def read_cells(file: Path, sheet: str | None = None) -> Cells:
     """The content tells the format, whatever the file's name."""
     data = read_bytes(file, MOST_TABLE_BYTES)
@@ -100,18 +117,35 @@ def read_cells(file: Path, sheet: str | None = None) -> Cells:
         raise Refusal(f"{file} is not a table ({error!s:.80}); look for a quotation mark that is not closed") from None
 
 
+def _whole(chunked: Any) -> Texts:
+    return chunked.chunk(0) if chunked.num_chunks == 1 else chunked.combine_chunks()
+
+
 def _trimmed(texts: Texts) -> Texts:
+    edges, data = raw(texts)
+    if not _has_odd_rims(edges, data):
+        return texts
     texts = pc.utf8_trim(texts, " \t\r\n\xa0\u202f\u200b\ufeff\x1a")
-    if b'="' in bytes(texts.buffers()[2][:10_000]):  # this is how exports keep a spreadsheet from changing a cell
+    if b'="' in data[:100_000].tobytes():  # ="0012" is how exports keep a spreadsheet from changing a cell
         return pc.replace_substring_regex(texts, r'^="(.*)"$', r"\1")
     return texts
+
+
+@compiled
+def _has_odd_rims(edges: NDArray[np.int32], data: NDArray[np.uint8]) -> bool:
+    """Whether any cell begins or ends with a space, a quotation mark or a letter beyond ASCII."""
+    for cell in range(len(edges) - 1):
+        start, end = edges[cell], edges[cell + 1]
+        if start < end and not (34 < data[start] < 128 and 34 < data[end - 1] < 128):
+            return True
+    return False
 
 
 def _separator(head: list[str]) -> str:
     """Commas also mark decimals and bars also occur in names, so each is believed only if nothing else is there."""
     if declared := re.fullmatch(r'"?sep=([,;|\t])"?\W*', head[0], re.IGNORECASE):
         return declared[1]
-    lines = [line for line in head if len(re.findall(r"\d", line[:200])) >= 8][-20:] or head  # titles have few digits
+    lines = [line for line in head if re.match(r"(\D*\d){8}", line)][-20:] or head  # titles have few digits
     bare = [re.sub(r'"[^"]*"', "", line).strip() for line in lines]
     counts = {mark: sum(mark in line for line in bare) for mark in "\t;,|"}
     if sum(("|" in line) - ("," in line) for line in head) > 0 and counts["|"] >= counts[","]:  # the header tells
@@ -127,29 +161,17 @@ def _delimited(file: Path, data: bytes) -> Cells:
     mark = separator = _separator(head)
     if separator == " ":
         mark, data = "\t", re.sub(rb'("[^"\n]*")| +', lambda m: m[1] or b"\t", re.sub(rb"(?m)^ +", b"", data))
-    if b'"' in data and b' "' in data:
+    if any(re.search(f'(^|[{mark}]) +"', line) for line in head):
         data = re.sub(rb"(?m)(^|%b) +(?=\")" % re.escape(mark.encode()), rb"\1", data)
     sample = csv.reader(io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline=""), delimiter=mark)
     widths = Counter(map(len, islice(filter(None, sample), HEAD)))
     names = [str(column) for column in range(widths.most_common(1)[0][0])]
-    check_size(file, max(widths) * data.count(b"\n"), MOST_CELLS, "cells")
-    odd: dict[int, str] = {}
-
-    def set_aside(row: Any) -> str:
-        odd[row.number] = row.text
-        return "skip"
-
-    table = pyarrow.csv.read_csv(
-        pa.py_buffer(data),
-        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
-        pyarrow.csv.ParseOptions(
-            delimiter=mark, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
-        ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-    )
+    if len(data) > MOST_CELLS:
+        check_size(file, len(names) * (len(data) * len(head) // len("\n".join(head))), MOST_CELLS, "cells or so")
+    table, odd = _split(data, mark, names, at_once=len(data) > _BLOCK_BYTES and len(widths) == 1)
     count, chunked = table.num_rows + len(odd), table.columns
     del table  # each column's chunks are then freed as it is copied
-    columns = [_trimmed(chunked.pop(0).combine_chunks()) for _ in names]
+    columns = [_trimmed(_whole(chunked.pop(0))) for _ in names]
     if odd:
         others = Cells.of(file, [next(csv.reader([text], delimiter=mark)) for text in odd.values()], list(odd))
         check_size(file, len(others.columns) * count, MOST_CELLS, "cells")
@@ -162,6 +184,24 @@ def _delimited(file: Path, data: bytes) -> Cells:
             for pair in zip_longest(columns, others.columns)
         ]
     return Cells([file], columns, np.arange(1, count + 1), separator)
+
+
+def _split(data: bytes, mark: str, names: list[str], *, at_once: bool) -> tuple[Any, dict[int, str]]:
+    """The rows with a cell for each name, and the others by their numbers. Threads do not count rows."""
+    odd: dict[int, str] = {}
+
+    def set_aside(row: Any) -> str:
+        odd[row.number] = row.text
+        return "skip"
+
+    lines = {"newlines_in_values": b'"' in data, "ignore_empty_lines": False, "invalid_row_handler": set_aside}
+    table = pyarrow.csv.read_csv(
+        pa.py_buffer(data),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=at_once, block_size=_BLOCK_BYTES),
+        pyarrow.csv.ParseOptions(delimiter=mark, **lines),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+    )
+    return _split(data, mark, names, at_once=False) if odd and at_once else (table, odd)
 
 
 def _parquet(file: Path, data: bytes) -> Cells:

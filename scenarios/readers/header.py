@@ -18,6 +18,7 @@ from dercosim.scenarios.readers.units import unit_in
 
 TIME_WORDS = r"time|date|datum|zeit|tijd|fecha|\b(hours?|hora|heure|ts|epoch|day|start|end|from|to|von|bis)\b"
 _CALENDAR = "year|jahr|ano", "month|monat|mes", "day|tag|dia"
+_WIDE = str.maketrans("（）［］", "()[]")
 _SPREADSHEET_DAYS = 25_569  # from the day on which spreadsheets begin to count until 1970
 
 
@@ -54,7 +55,10 @@ def find_section(cells: Cells) -> Section:
         )
     if above and _are_units(names, dates) and sum(map(bool, head[above[-1]])) >= sum(map(bool, names)):
         units = [unit.strip("()[]") for unit in names] + [""] * len(cells.columns)
-        names = [f"{name} ({unit})" if unit else name for name, unit in zip(head[above.pop()], units, strict=False)]
+        names = [
+            f"{name} ({unit})" if unit and f"({unit})" not in name else name
+            for name, unit in zip(head[above.pop()], units, strict=False)
+        ]
     body = cells.take(slice(start, None))
     for column in body.columns[len(names) :]:
         if (filled := flags(pc.not_equal(column, "")) & _dated(body.columns[dates])).any():
@@ -63,7 +67,9 @@ def find_section(cells: Cells) -> Section:
             )
     names = names[: max((at + 1 for at, name in enumerate(names) if name or _is_used(body.columns[at])), default=0)]
     title = "\n".join(" ".join(head[at]) for at in above)
-    return Section(layout, title, [" ".join(name.split()) for name in names], body.keep(range(len(names))), dates)
+    return Section(
+        layout, title, [" ".join(name.translate(_WIDE).split()) for name in names], body.keep(range(len(names))), dates
+    )
 
 
 def looks_dated(text: str) -> bool:

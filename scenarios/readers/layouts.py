@@ -101,7 +101,7 @@ LAYOUTS = (
     ),
     Layout(
         "Energinet",
-        r"(^|;)(hour|time|minutes5)utc\b.*;(hour|time|minutes5)dk\b",
+        r"^(?=.*\b(hour|time|minutes5)utc\b).*\b(hour|time|minutes5)dk\b",
         decimal=",",
         time="^(hour|time|minutes5)utc",
         noise=r" \|.*",
@@ -152,5 +152,5 @@ LAYOUTS = (
 
 
 def recognise(head: list[list[str]]) -> Layout:
-    text = "\n".join(folded(";".join(row[:30])) for row in head[:30] if any(row))
+    text = "\n".join(folded(";".join(row[:30])) for row in head[:20] if any(row))
     return next((layout for layout in LAYOUTS if re.search(layout.signature, text, re.MULTILINE)), GENERAL)

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -120,7 +121,7 @@ def _lines(cells: Cells, header: int, keys: Grid) -> tuple[pd.DataFrame, list[st
     read = {name: values(*form) for name, form in _VALUES.items()}
     table = pd.DataFrame({name: numbers for name, (numbers, _) in read.items()}, np.arange(1, len(body) + 1))
     for end, form in _ENDS.items():
-        table[end] = [re.sub(r"^(\d+)\.0$", r"\1", name) for name in texts(column(form))]
+        table[end] = [re.sub(r"^(\d+)\.0$", r"\1", normalize("NFC", name)) for name in texts(column(form))]
     states = [_STATES.get(folded(state)) for state in texts(column("in service|status|closed"))]
     refuse_any([state is None for state in states], "its status is neither 1 nor 0; write one of them")
     refuse_any(

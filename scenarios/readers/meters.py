@@ -10,10 +10,10 @@ _WILD = 10  # times the usual rise
 
 
 def looks_cumulative(values: Floats) -> bool:
-    """Energies per interval fall about as often as they rise. A counter falls only when it is reset."""
-    changes = np.diff(values[np.isfinite(values)])
+    """Energies per interval fall about as often as they rise. A counter falls only if it is reset, and may only creep."""
+    changes = np.diff(known := values[np.isfinite(values)])
     rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
-    return bool(rises >= 10 and 8 * falls <= rises)
+    return bool(8 * falls <= rises and (rises >= 10 or (rises and not falls and known[-1] < 1.1 * known[0])))
 
 
 def metered(times: Ints, readings_kwh: Floats, longest_gap_s: int) -> tuple[Track, Ints, Ints]:

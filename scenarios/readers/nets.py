@@ -42,7 +42,7 @@ def open_net(keys: Grid) -> Opened:
     if suffix == ".m":
         return Opened("MATPOWER case", read_matpower(Path(source)), [])
     if suffix == ".json":
-        return Opened("pandapower JSON", *decode_net(source, read_text(Path(source))))
+        return Opened("pandapower JSON", *decode_net(source, read_text(Path(source), lenient=True)))
     if suffix == ".mat":
         raise Refusal(f"{source} is a binary MATLAB file; write the case to a .m file with MATPOWER's savecase")
     raise Refusal(f"{source} is a pickle, which can run code and is never read; save the net with pandapower.to_json")

@@ -11,13 +11,14 @@ import pyarrow.compute as pc
 
 from dercosim.models.arrays import Bools, Floats
 from dercosim.scenarios.errors import Refusal
-from dercosim.scenarios.readers.cells import HEAD, Cells, Texts, flags
+from dercosim.scenarios.readers.cells import HEAD, Cells, Texts, flags, raw, translated
 
 Mark = Literal[".", ","]
 
 _WORDS = "", "-", "--", "–", "—", "nan", "na", "n/a", "#n/a", "n/e", "null", "none", "unavailable", "unknown"
 _BLANKS = pa.array({form for word in _WORDS for form in (word, word.upper(), word.title(), "NaN")} | {None})
 _SPACES = " '’\xa0\u202f\u2009"
+_POINTED = bytes.maketrans(b",", b".")
 _OTHER: dict[Mark, Mark] = {".": ",", ",": "."}
 _FORMS = {
     mark: rf"^[+\-−]?(([0-9]+|[1-9][0-9]{{0,2}}([{other}{_SPACES}][0-9]{{3}})+)([{mark}][0-9]*)?|[{mark}][0-9]+)"
@@ -41,13 +42,12 @@ def read_numbers(cells: Cells, column: int, decimal: Mark | None = None, usual: 
     Without `decimal`, the mark is the one that the column shows, else the other columns, else `usual`.
     """
     texts = cells.columns[column]
-    if (blank := are_blank(texts)).any():
-        texts = pc.if_else(blank, None, texts)
     mark = decimal or _shown(texts[:10].to_pylist()) or _hidden(cells, texts, usual)
-    if mark == "." or not flags(pc.match_substring(texts, ".")).any():
-        with suppress(pa.ArrowInvalid):
-            if np.isfinite(numbers := _cast(texts, mark))[~blank].all():
-                return numbers
+    if (numbers := _plain(texts, mark)) is not None:
+        return numbers
+    texts = pc.if_else(blank := are_blank(texts), None, texts)
+    if (numbers := _plain(texts, mark)) is not None:
+        return numbers
     if not (wrong := ~blank & ~flags(pc.match_substring_regex(texts, _FORMS[mark]))).any():
         bare = pc.replace_substring_regex(texts, f"[{_OTHER[mark]}{_SPACES}]", "")
         if not (wrong := np.isinf(numbers := _cast(pc.replace_substring(bare, "−", "-"), mark))).any():
@@ -57,8 +57,17 @@ def read_numbers(cells: Cells, column: int, decimal: Mark | None = None, usual: 
     raise Refusal(f"{cells.place(row)}: {text!r:.40} {fault}; correct it, or leave the cell empty")
 
 
+def _plain(texts: Texts, mark: Mark) -> Floats | None:
+    """The quick way, for a column with no thousands marks and no words."""
+    if mark == "." or not (raw(texts)[1] == ord(".")).any():
+        with suppress(pa.ArrowInvalid):
+            if not np.isinf(numbers := _cast(texts, mark)).any():
+                return numbers
+    return None
+
+
 def _cast(texts: Texts, mark: Mark) -> Floats:
-    pointed = texts if mark == "." else pc.replace_substring(texts, ",", ".")
+    pointed = texts if mark == "." else translated(texts, _POINTED)
     return np.array(pointed.cast(pa.float64()).to_numpy(zero_copy_only=False))
 
 

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -14,6 +13,7 @@ from dercosim.models.clock import DAY_S
 from dercosim.scenarios.errors import Refusal
 from dercosim.scenarios.fields import duration_text, seconds
 from dercosim.scenarios.readers import sun
+from dercosim.scenarios.readers.clashes import check_clock, check_twins
 from dercosim.scenarios.readers.meters import looks_cumulative, metered
 from dercosim.scenarios.readers.selection import Catalogue, Selection
 from dercosim.scenarios.readers.stamps import Stamps
@@ -171,14 +171,14 @@ class Library:
             file = table.cells.files[table.cells.file_numbers()[broken[0]]]
             raise Refusal(f"{file} does not hold every period of its day; download it again")
         if count := timeline.twins.shape[1]:
-            _check_twins(catalogue, timeline, rows, values, zone)
+            check_twins(catalogue, timeline, rows, values, zone)
             moved = None if source.cumulative else timeline.restamped()
             fate = "stand for the intervals that are missing after them" if moved else "count once"
             notes.append(
                 f"rows that repeat others {fate}: {count:,}, from {table.cells.place(rows[timeline.twins[0, 0]])}"
             )
             timeline = moved or timeline
-        notes += _check_clock(table, source, timeline, rows, values, zone)
+        notes += check_clock(table, source, timeline, rows, values, zone)
         if not (source.cumulative or source.stamp or marks_end) and stamps.length_s is None:
             first_s, last_s = stamps.wall_s[timeline.rows[[0, -1]]] % DAY_S
             if not last_s and first_s == timeline.ends[0] - timeline.starts[0]:
@@ -258,34 +258,3 @@ def _times_text(times: Ints, zone: str, most: int = 3) -> str:
     return ", ".join(local(time, zone) for time in times[:most]) + f" and {len(times) - most:,} more" * (
         len(times) > most
     )
-
-
-def _check_twins(catalogue: Catalogue, timeline: Timeline, rows: Ints, values: Floats, zone: str) -> None:
-    """Rows for one time must agree, as those of overlapping exports do."""
-    table, (first, second) = catalogue.table, values[timeline.twins]
-    if (differ := (first != second) & ~(np.isnan(first) & np.isnan(second))).any():
-        pair = timeline.twins[:, differ.argmax()]
-        when = local(timeline.starts[timeline.rows == pair[1]][0], zone)
-        cure = "keep one, or set `zone` to the file's own if its clock went back then"
-        for at, column in enumerate(table.cells.columns):
-            if at not in catalogue.series and len(column.take(rows[pair]).unique()) > 1:
-                cure = catalogue.cure(at, [label or "" for label in column.take(rows).unique().to_pylist()])
-                break
-        raise Refusal(f"{table.cells.place(rows[pair[0]])}: there is more than one row for {when}; {cure}")
-
-
-def _check_clock(
-    table: Table, source: Series, timeline: Timeline, rows: Ints, values: Floats, zone: str
-) -> Iterator[str]:
-    """A file with 24 hours on every day may keep a fixed offset or follow the clock. Only the `zone` key can tell."""
-    skipped, is_told = timeline.skipped[np.isfinite(values[timeline.skipped])], source.zone or table.layout.even_days
-    cure = f"set `zone` to the file's own: a fixed offset such as UTC+1, or {zone} if it does follow that clock"
-    if skipped.size and not is_told:
-        raise Refusal(f"{table.cells.place(rows[skipped[0]])}: it has a time which {zone} skips; {cure}")
-    if timeline.once.size and not (source.zone or table.zone_is_sure):
-        raise Refusal(
-            f"{table.cells.place(rows[timeline.once[0]])}: it has only once an hour which {zone} repeats; {cure}"
-        )
-    if skipped.size:
-        day = local(table.stamps.wall_s[rows[skipped[0]]], "UTC")[:16]
-        yield f"rows at times that {zone} skips are left out: {skipped.size}, from {day}"

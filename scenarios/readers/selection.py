@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from dercosim.models.arrays import Floats, Ints
 from dercosim.scenarios.errors import Refusal, suggest
-from dercosim.scenarios.readers.cells import HEAD, Texts
+from dercosim.scenarios.readers.cells import HEAD
 from dercosim.scenarios.readers.numbers import Mark, are_blank, is_number, read_numbers
 from dercosim.scenarios.readers.tables import Table
 from dercosim.scenarios.readers.text import folded, garbled, some, words
@@ -49,12 +49,12 @@ class Catalogue:
         columns = self._main() if column is None else [self._column(column)]
         rows: Ints | None = None
         for at, labels in chosen.items():
-            found = np.sort(np.concatenate([self.groups(at)[label] for label in set(labels)]))
+            found = reduce(np.union1d, (self.groups(at)[label] for label in labels))
             rows = found if rows is None else np.intersect1d(rows, found, assume_unique=True)
         if rows is not None and not rows.size:
             raise Refusal(f"{table.label} has no row that meets all of `where`; leave a part of it out")
         for at in (at for at in self._subjects if at not in chosen and at not in columns):
-            if len(labels := [label for label in self._texts(at, rows).unique().to_pylist() if label]) > 1:
+            if len(labels := self._distinct(at, rows)) > 1:
                 raise Refusal(f"{table.label} holds several series; {self.cure(at, labels)}")
         return [Selection(at, rows, chosen) for at in columns]
 
@@ -134,6 +134,11 @@ class Catalogue:
                 short.setdefault(spelling, []).append(at)
         return short | full
 
+    @cached_property
+    def _headed(self) -> dict[str, int]:
+        names = [folded(name) for name in self.table.names]
+        return {form: at for at, name in enumerate(names) for form in (_UNITS, "currency") if re.fullmatch(form, name)}
+
     def _columns(self, wanted: str) -> list[int]:
         names = self.table.names
         if found := self._spellings.get(folded(wanted)):
@@ -202,15 +207,14 @@ class Catalogue:
         labels = [label for at in self._subjects for label in self.groups(at) if len(self.groups(at)) > 1]
         return self._missing(wanted, [*self._choices(), *labels]), "", None
 
-    def _texts(self, at: int, rows: Ints | None) -> Texts:
-        return self.table.cells.columns[at] if rows is None else self.table.cells.columns[at].take(rows)
+    def _distinct(self, at: int, rows: Ints | None) -> list[str]:
+        texts = self.table.cells.columns[at]
+        return [label for label in (texts if rows is None else texts.take(rows)).unique().to_pylist() if label]
 
     def _constant(self, heading: str, rows: Ints | None) -> str | None:
         """The one text that these rows have in a column of units or currencies."""
-        for at in (
-            at for spelling, found in self._spellings.items() if re.fullmatch(heading, spelling) for at in found
-        ):
-            if len(labels := [label for label in self._texts(at, rows).unique().to_pylist() if label]) > 1:
+        if (at := self._headed.get(heading)) is not None:
+            if len(set(map(folded, labels := self._distinct(at, rows)))) > 1:
                 raise Refusal(f"{self.table.label} mixes units; {self.cure(at, labels)}")
             return labels[0] if labels else None
         return None

@@ -10,12 +10,11 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
-import pyarrow as pa
 
 from dercosim.models.arrays import Bools, Floats, Ints, Rows
 from dercosim.models.clock import DAY_S
 from dercosim.scenarios.errors import Refusal
-from dercosim.scenarios.readers.cells import Texts
+from dercosim.scenarios.readers.cells import Texts, raw, translated
 from dercosim.scenarios.readers.zones import CLOCKS, OFFSETS_H
 
 Order = Literal["dmy", "mdy", "ymd"]
@@ -72,27 +71,30 @@ def _match(shape: str, grammar: re.Pattern[str] = _WITH_OFFSETS) -> re.Match[str
     return grammar.fullmatch(shape) if len(shape) < 120 else None
 
 
-def stamp_parts(text: str) -> set[str]:
+@lru_cache(maxsize=4096)
+def stamp_parts(text: str) -> frozenset[str]:
     """The names of the parts that a stamp has, such as "hour" and "sign". Empty if it is no stamp."""
     match = _match(text.encode().translate(_SHAPE).decode())
-    return {name for name, part in match.groupdict().items() if part} if match else set()
+    return frozenset(name for name, part in match.groupdict().items() if part) if match else frozenset()
 
 
 def is_stamp(text: str) -> bool:
     return _match(text.encode().translate(_SHAPE).decode()) is not None
 
 
-class _Column:
+class StampColumn:
     """A column's distinct texts, grouped by their shapes."""
 
     def __init__(self, texts: Texts) -> None:
         coded = texts.fill_null("").dictionary_encode()
         self.codes, self.texts = coded.indices.to_numpy(), coded.dictionary
-        _, starts, data = self.texts.buffers()
-        self.starts, self.bytes = np.frombuffer(starts, np.int32), np.frombuffer(data, np.uint8)
-        shapes = pa.StringArray.from_buffers(len(self.texts), starts, pa.py_buffer(bytes(data).translate(_SHAPE)))
-        coded = shapes.dictionary_encode()
+        self._starts, self._bytes = raw(self.texts)
+        coded = translated(self.texts, _SHAPE).dictionary_encode()
         self.shape_codes, self.shapes = coded.indices.to_numpy(), coded.dictionary.to_pylist()
+
+    def are_stamps(self) -> Bools:
+        fits = np.array([_match(shape) is not None for shape in self.shapes], dtype=bool)
+        return np.asarray(fits[self.shape_codes][self.codes])
 
     def fields(self, grammar: re.Pattern[str]) -> dict[str, Ints]:
         """Each part of each distinct text as a number, or −1 where a text lacks it."""
@@ -109,9 +111,9 @@ class _Column:
         return fields
 
     def _number(self, rows: Ints, start: int, end: int) -> Ints:
-        number, at = np.zeros(len(rows), dtype=np.int64), self.starts[rows]
+        number, at = np.zeros(len(rows), dtype=np.int64), self._starts[rows]
         for place in range(start, end):
-            number = 10 * number + (self.bytes[at + place] - ord("0"))
+            number = 10 * number + (self._bytes[at + place] - ord("0"))
         return number
 
 
@@ -121,15 +123,8 @@ def _word(field: str, word: str) -> int:
     return [*OFFSETS_H, *CLOCKS].index(word) if field.endswith("zone") else int(word in ("p", "-", "."))
 
 
-def are_stamps(texts: Texts) -> Bools:
-    column = _Column(texts)
-    fits: Bools = np.array([_match(shape) is not None for shape in column.shapes], dtype=bool)
-    return fits[column.shape_codes][column.codes]
-
-
-def read_stamps(texts: Texts, place: Callable[[int], str], order: Order | None, usual: Order | None) -> Stamps:
+def read_stamps(column: StampColumn, place: Callable[[int], str], order: Order | None, usual: Order | None) -> Stamps:
     """Without `order`, day and month come in the only order that fits every row, else in the `usual` one."""
-    column = _Column(texts)
     fields, absent = column.fields(_WITH_OFFSETS), np.full(len(column.texts), -1)
 
     def part(name: str) -> Ints:
@@ -137,7 +132,7 @@ def read_stamps(texts: Texts, place: Callable[[int], str], order: Order | None, 
 
     def refuse(wrong: Bools, fault: str) -> Refusal:
         row = int(wrong[column.codes].argmax())
-        return Refusal(f"{place(row)}: {texts[row].as_py()!r:.60} {fault}")
+        return Refusal(f"{place(row)}: {column.texts[column.codes[row]].as_py()!r:.60} {fault}")
 
     if _offsets_are_ends(part):
         fields = column.fields(_WITHOUT_OFFSETS)
@@ -173,7 +168,7 @@ def read_stamps(texts: Texts, place: Callable[[int], str], order: Order | None, 
         list(CLOCKS.values())[zone] if zone >= 0 else None,
         bool((clock_s == DAY_S).any()),
     )
-    return _with_closing_midnights(stamps.take(column.codes))
+    return _with_closing_midnights(stamps.take(column.codes), (clock_s == 0)[column.codes])
 
 
 def _offsets_are_ends(part: Callable[[str], Ints]) -> bool:
@@ -185,9 +180,8 @@ def _offsets_are_ends(part: Callable[[str], Ints]) -> bool:
     return count > 3 or (count > 1 and not np.ptp((ahead_s - _clock_s(part, "")) % DAY_S))
 
 
-def _with_closing_midnights(stamps: Stamps) -> Stamps:
+def _with_closing_midnights(stamps: Stamps, at_midnight: Bools) -> Stamps:
     """If each day's last row is stamped 00:00 under that day's own date, those rows end their days."""
-    at_midnight = stamps.wall_s % DAY_S == 0
     for way in (1, -1) if stamps.length_s is None else ():
         wall_s, rows = stamps.wall_s[::way], np.flatnonzero(at_midnight[::way])
         back_s = (wall_s[rows - 1] - wall_s[rows])[wall_s[rows - 1] != wall_s[rows]]

@@ -17,7 +17,7 @@ from dercosim.scenarios.readers.cells import MOST_CELLS, Cells, Texts, flags, re
 from dercosim.scenarios.readers.header import Section, find_section, looks_dated
 from dercosim.scenarios.readers.layouts import Layout
 from dercosim.scenarios.readers.numbers import is_number
-from dercosim.scenarios.readers.stamps import Order, Stamps, are_stamps, read_stamps
+from dercosim.scenarios.readers.stamps import Order, StampColumn, Stamps, read_stamps
 from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, folded, some
 from dercosim.scenarios.readers.times import find_times, stacked
 from dercosim.scenarios.readers.units import Unit, unit_in
@@ -53,6 +53,9 @@ class Recent:
             self._last[key] = texts, work()
         result: _Result = self._last[key][1]
         return result
+
+    def column(self, texts: Texts) -> StampColumn:
+        return self(StampColumn, texts, lambda: StampColumn(texts))
 
 
 def matching(path: Path) -> list[Path]:
@@ -90,7 +93,7 @@ def read_table(path: Path, sheet: str | None, time: Sequence[str], order: Order 
     names, body = stacked(names, body, section.dates)
     times = find_times(str(path), names, body, layout, time)
     orders = order, layout.date_order
-    stamps = recent(orders, times.texts, lambda: read_stamps(times.texts, body.place, *orders))
+    stamps = recent(orders, times.texts, lambda: read_stamps(recent.column(times.texts), body.place, *orders))
     if layout.sampled_s:
         stamps = replace(stamps, wall_s=stamps.wall_s - stamps.wall_s % layout.sampled_s)
     titled = re.search(r"(?i)(time ?zone|zeitzone)\b(.*)", section.title)
@@ -136,7 +139,7 @@ def _joined(sections: list[Section]) -> Section:
 def _data(section: Section, recent: Recent) -> tuple[list[str], Cells]:
     """The rows with a date. If the header comes again, a column named block numbers the parts."""
     body, names, dates = section.body, section.names, section.body.columns[section.dates]
-    dated = recent(are_stamps, dates, lambda: are_stamps(dates))
+    dated = recent.column(dates).are_stamps()
     if dated.all():
         return names, body
     named = next((at for at, name in enumerate(names) if name), 0)

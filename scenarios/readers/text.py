@@ -55,7 +55,8 @@ def read_text(file: Path, *, lenient: bool = False) -> str:
 
 def decoded(file: Path, data: bytes, *, lenient: bool) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and (zeros := [data[side:200:2].count(0) for side in (0, 1)]).count(0) == 1:
+    zeros = [data[side:200:2].count(0) for side in (0, 1)]
+    if encoding == "utf-8-sig" and max(zeros) > min(len(data), 200) / 4 and not min(zeros):  # UTF-16 without a mark
         encoding = "utf-16-be" if zeros[0] else "utf-16-le"
     try:
         text = data.decode(encoding)
@@ -63,7 +64,10 @@ def decoded(file: Path, data: bytes, *, lenient: bool) -> str:
         if not lenient:
             line = data[: error.start].count(b"\n") + 1
             raise Refusal(f"{file}, line {line}: the text is not UTF-8; save it in that encoding") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = data.decode(encoding, errors="replace")
+        # Unicode with a stray byte has more sound letters beyond ASCII than broken ones.
+        if encoding == "utf-8-sig" and 2 * text.count("\ufffd") > len(text) - len(text.encode("ascii", "ignore")):
+            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
         raise Refusal(f"{file} is not a text file; unpack it, or save it as text in UTF-8")
     return text.lstrip("\ufeff")

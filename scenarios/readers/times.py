@@ -41,17 +41,31 @@ def stacked(names: list[str], body: Cells, dates: int) -> tuple[list[str], Cells
     spread, heading = (clocks, "time") if len(clocks) >= _FEWEST_PERIODS else (periods, "period")
     if len(spread) < _FEWEST_PERIODS or not _are_days(body.columns[dates]):
         return names, body
+    others = [at for at in range(len(names)) if at not in spread]
+    firsts = {words(names[at]): body.columns[at][0].as_py() or "" for at in others if at != dates}
+    if any(re.fullmatch(_PERIOD, name) or re.fullmatch(_CLOCK, cell) for name, cell in firsts.items()):
+        return names, body  # its rows have their own times, so the numbers name meters
     labels = list(spread.values())
     if heading == "period" and not re.fullmatch("(?i)0*[01](q1)?", labels[0]):
         return names, body
     if re.fullmatch(r"(00?|24):00(:00)?", labels[-1]) and not re.match("00?:00", labels[0]):  # they mark the ends
         labels = [f"{start} - {end}" for start, end in zip(["0:00", *labels], labels, strict=False)]
-    others = [at for at in range(len(names)) if at not in spread]
+    if heading == "time" and (np.diff([_minutes(label) for label in labels]) < -60).any():
+        raise Refusal(
+            f"{body.files[0]} has its times of day out of order, which hides what they mark; sort its columns"
+        )
     rows, places = np.divmod(np.arange(len(body) * len(spread)), len(spread))
     values = pa.concat_arrays([body.columns[at] for at in spread]).take(places * len(body) + rows)
     long = body.keep(others).take(rows)
     columns = [*long.columns, pa.array(labels).take(places), values]
     return [*(names[at] for at in others), heading, "value"], replace(long, columns=columns)
+
+
+def _minutes(clock: str) -> int:
+    match = re.match(r"(?i)(\d+)(?:[:.h](\d\d))?[\d: ]*([ap]m)?", clock)
+    assert match
+    hour = int(match[1]) % 12 + 12 * (match[3].lower() == "pm") if match[3] else int(match[1])
+    return 60 * hour + int(match[2] or 0)
 
 
 def find_times(label: str, names: list[str], body: Cells, layout: Layout, chosen: Sequence[str]) -> Times:

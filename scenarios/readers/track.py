@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dercosim.models.arrays import Floats, Ints
+from dercosim.models.arrays import Floats, Ints, compiled
 
 
 @dataclass(frozen=True)
@@ -49,23 +49,22 @@ class Track:
 
     def means(self, firsts: Ints, lasts: Ints) -> Floats:
         """The mean from each first to each last time, or NaN where the intervals do not cover it all."""
-        near = slice(np.searchsorted(self.ends, firsts.min(), "right"), np.searchsorted(self.starts, lasts.max()))
-        starts, ends, values = self.starts[near], self.ends[near], self.values[near]
-        if not starts.size:
-            return np.full(len(firsts), np.nan)
-        if np.array_equal(starts, firsts) and np.array_equal(ends, lasts):
-            return values.copy()
-        first_row = np.maximum(np.searchsorted(starts, firsts, "right") - 1, 0)
-        last_row = np.minimum(np.searchsorted(ends, lasts), len(ends) - 1)
-        gaps_before = np.append(0, np.cumsum(starts[1:] > ends[:-1]))
-        covered = (
-            (starts[first_row] <= firsts)
-            & (lasts <= ends[last_row])
-            & (gaps_before[first_row] == gaps_before[last_row])
-        )
-        totals = np.append(0, np.cumsum(values * (ends - starts)))
-        inner = totals[last_row] - totals[first_row]
-        rims = values[last_row] * (lasts - starts[last_row]) - values[first_row] * (firsts - starts[first_row])
-        # A step that lies within one interval takes its value exactly, which keeps equal prices equal.
-        means = np.where(first_row == last_row, values[first_row], (inner + rims) / (lasts - firsts))
-        return np.where(covered, means, np.nan)
+        return _means(self.starts, self.ends, self.values, firsts, lasts)
+
+
+@compiled
+def _means(starts: Ints, ends: Ints, values: Floats, firsts: Ints, lasts: Ints) -> Floats:
+    means, row = np.full(len(firsts), np.nan), 0
+    for step in range(len(firsts)):
+        time, last, total = firsts[step], lasts[step], 0.0
+        if not (row < len(starts) and starts[row] <= time < ends[row]):
+            row = int(np.searchsorted(ends, time, side="right"))
+        while time < last and row < len(starts) and starts[row] <= time:
+            until = min(ends[row], last)
+            # A step that lies within one interval takes its value exactly, which keeps equal prices equal.
+            total += values[row] * ((until - time) / (last - firsts[step]))
+            time = until
+            row += until == ends[row]
+        if time == last:
+            means[step] = total
+    return means

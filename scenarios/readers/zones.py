@@ -27,7 +27,7 @@ def fixed_zone(name: str) -> str | None:
 
 def zone_in(text: str) -> tuple[str | None, bool]:
     """The zone that a heading names, and whether it leaves no doubt. A bare CET may or may not have summer time."""
-    lower = re.sub(r"(?<=[a-z\d])(?=UTC)|_", " ", text).lower()
+    lower = re.sub(r"(?<=\w)(?=UTC|utc\b)|_", " ", text).lower()
     if fixed := re.search(rf"(?=utc|gmt){_FIXED}", lower):
         return fixed_zone(fixed[0]), True
     for pair, zone in CLOCKS.items():

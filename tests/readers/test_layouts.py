@@ -129,6 +129,23 @@ def test_a_name_matches_in_a_code_page_that_the_file_does_not_declare(tmp_path):
     assert dc.inspect(tmp_path / "a.csv", column="завод", unit="kW").table.value.tolist() == [3, 4]
 
 
+def test_a_stray_byte_does_not_garble_the_other_names(tmp_path):
+    (tmp_path / "a.csv").write_bytes("time,Zähler Süd\n2022-06-01 00:00Z,1\n2022-06-01 01:00Z,2\n".encode() + b"\xff")
+    assert dc.inspect(tmp_path / "a.csv", unit="kW").facts["Column"] == "Zähler Süd"
+
+
+def test_numbered_meters_are_not_taken_for_periods(tmp_path):
+    rows = [f"2022-06-01,{hour:02}:00," + ",".join(map(str, range(101, 125))) for hour in range(2)]
+    (tmp_path / "a.csv").write_text("\n".join(["date,time," + ",".join(map(str, range(1, 25))), *rows]))
+    assert dc.inspect(tmp_path / "a.csv", column="3", zone="UTC", unit="kW").table.value.tolist() == [103, 103]
+
+
+def test_times_of_day_out_of_order_are_refused(tmp_path):
+    (tmp_path / "a.csv").write_text(AUSGRID.replace("23:30,0:00", "0:00,23:30"))
+    with pytest.raises(dc.InputError, match="out of order"):
+        dc.inspect(tmp_path / "a.csv")
+
+
 def test_a_workbook_with_real_dates_and_several_sheets(tmp_path):
     table = pd.DataFrame({"time": pd.date_range("2022-06-01", periods=3, freq="12h"), "kW": [1.25, 1.234, 950]})
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:

@@ -110,6 +110,7 @@ def test_prices_are_held_and_averaged_and_come_in_the_scenarios_currency(tmp_pat
         ("time,a\n2022-06-01 0x:00,1\n2022-06-01 01:00,2\n2022-06-01 02:00,2", {}, "line 2: .* is not a time"),
         ("time,a\n2022-06-30 00:00,1\n2022-06-31 00:00,2", {}, "line 3: .* is not a time"),
         ("time,a\n2022-10-30 01:00,1\n2022-10-30 02:00,2\n2022-10-30 03:00,2", {}, "only once an hour"),
+        ("time,a\n2022-06-01 00:00,917.4\n2022-06-01 01:00,917.6", {"unit": "kWh"}, "set `cumulative`"),
         ("time,a (W)\n2022-06-01 00:00,1\n2022-06-01 01:00,2", {}, "is in W, not kW"),
         ("time,wing_w\n2022-06-01 00:00,1\n2022-06-01 01:00,2", {"unit": None}, "is not stated"),
         ("time (UTC),a\n2022-06-01 00:00,1\n2022-06-01 01:00,2", {"zone": ZONE}, "leave `zone` out"),
