@@ -10,7 +10,7 @@ _WILD = 10  # times the usual rise
 
 
 def looks_cumulative(values: Floats) -> bool:
-    """Energies per interval fall about as often as they rise. A counter falls only if it is reset, and may only creep."""
+    """Energies per interval fall about as often as they rise. A counter falls only if reset, and may just creep."""
     changes = np.diff(known := values[np.isfinite(values)])
     rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
     return bool(8 * falls <= rises and (rises >= 10 or (rises and not falls and known[-1] < 1.1 * known[0])))

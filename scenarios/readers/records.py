@@ -201,7 +201,12 @@ class Library:
                 raise Refusal(
                     f"a cumulative meter counts in Wh, kWh or MWh, not {unit.text}; check `unit` and `cumulative`"
                 )
-            track, resets, wrong = metered(timeline.starts, unit.factor * values, seconds(source.max_gap))
+            stamps = catalogue.table.stamps
+            has_ranges = stamps.length_s is not None or stamps.period is not None
+            if has_ranges and not source.stamp:
+                raise Refusal(f'{label} has a reading for each interval; set `stamp` to "start" or "end" to say when')
+            read_at = timeline.ends if has_ranges and source.stamp == "end" else timeline.starts
+            track, resets, wrong = metered(read_at, unit.factor * values, seconds(source.max_gap))
             for times, what in (resets, "the meter restarts at {}"), (wrong, "readings out of line are left out at {}"):
                 notes += [what.format(_times_text(times, zone))] if times.size else []
             return track

@@ -1,6 +1,7 @@
 """Feeder files, against pandapower's power flow."""
 
 import json
+import random
 import sys
 
 import numpy as np
@@ -157,6 +158,7 @@ def test_lines_of_no_length_join_their_buses_unless_switched_off(tmp_path):
 
 @pytest.mark.parametrize("name", ["case33bw", "create_cigre_network_mv", "create_kerber_dorfnetz"])
 def test_pandapowers_own_networks_by_name(name):
+    random.seed(0)  # Kerber's nets draw their cables
     assert_voltages(dc.inspect(f"pandapower:{name.removeprefix('create_')}"), getattr(pandapower.networks, name)())
 
 

@@ -73,6 +73,15 @@ def test_another_year_moves_to_the_same_weekday_and_wall_clock(start, twin, tmp_
     assert values.tolist() == (100 * pd.Timestamp(twin).dayofyear + run.hour).tolist()
 
 
+def test_a_reading_for_an_interval_is_taken_at_the_end_that_the_key_names(tmp_path):
+    text = "time,kWh\n2022-06-01 00:00 - 01:00,50\n2022-06-01 01:00 - 02:00,53"
+    with pytest.raises(Refusal, match="set `stamp`"):
+        read(written(tmp_path, text, unit=None, cumulative=True), "2022-06-01", 2)
+    for stamp, power_kw in ("start", [3, np.nan]), ("end", [np.nan, 3]):
+        source = written(tmp_path, text, unit=None, cumulative=True, stamp=stamp)
+        np.testing.assert_array_equal(read(source, "2022-06-01", 2), power_kw)
+
+
 def test_prices_are_held_and_averaged_and_come_in_the_scenarios_currency(tmp_path):
     text = "time,price (ct/kWh)\n2022-06-01 00:00,10\n2022-06-01 01:00,30"
     source = written(tmp_path, text, unit=None)
