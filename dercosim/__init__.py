@@ -5,7 +5,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dercosim.api import check, plan, run, study
+    from dercosim.api import check, init, inspect, plan, run, study
     from dercosim.results.folder import Result, load
     from dercosim.results.study import Study
     from dercosim.scenarios.batteries import (
@@ -77,6 +77,8 @@ __all__ = [
     "Tier",
     "Time",
     "check",
+    "init",
+    "inspect",
     "load",
     "plan",
     "run",

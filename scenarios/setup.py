@@ -1,7 +1,7 @@
 """A scenario with its files read and checked: everything that a run needs."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,6 +47,7 @@ class Setup:
     mpc_step_s: int
     secondary_step_s: int
     notes: list[str]
+    readings: Callable[[], Iterator[tuple[str, dict[str, str]]]]  # how each file was read
 
     @property
     def names(self) -> list[str]:
@@ -105,7 +106,7 @@ def prepare(scenario: Scenario, faults: Faults, *, once: bool) -> Setup:
     feeder = inputs.grid.feeder if inputs.grid else Feeder.copper_plate()
     notes = [*inputs.notes, *shop.notes, *_notes(scenario, clock, sites, has_series)]
     tree = inputs.grid.tree if inputs.grid else Tree.of(feeder)
-    return Setup(scenario, clock, feeder, tree, sites, substations, prices, carbon, *steps_s, notes)
+    return Setup(scenario, clock, feeder, tree, sites, substations, prices, carbon, *steps_s, notes, inputs.readings)
 
 
 def _check_size(scenario: Scenario, inputs: Inputs) -> None:

@@ -31,7 +31,7 @@ def shown_unit(record: Record) -> tuple[str, float]:
     unit = record.unit
     if unit.kind == "price":
         return f"{unit.currencies[0] if len(unit.currencies) == 1 else 'currency'}/MWh", 1e3
-    return "pu" if record.is_per_unit else "W/m2" if unit.kind == "irradiance" else "kW", 1.0
+    return "pu" if record.is_per_unit else {"irradiance": "W/m2", "carbon": "kg/kWh"}.get(unit.kind, "kW"), 1.0
 
 
 @dataclass(frozen=True)

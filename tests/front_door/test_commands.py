@@ -100,7 +100,7 @@ def test_the_public_names():
         [
             *("run", "plan", "check", "load", "Result", "InputError", "Scenario", "Series", "Time", "Grid", "Market"),
             *("Coordinator", "Forecast", "Execution", "Prosumer", "PV", "Battery", "Fleet", "FleetPV", "FleetBattery"),
-            *("Producer", "ProducerBattery", "Substation", "study", "Study"),
+            *("Producer", "ProducerBattery", "Substation", "study", "Study", "init", "inspect"),
         ]
     )
     assert [getattr(dc, name).__name__ for name in dc.__all__] == dc.__all__
