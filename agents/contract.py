@@ -109,6 +109,9 @@ class Problem(Stating, Protocol):
 
     def take(self, rows: slice | Ints) -> Self: ...
 
+    def cost(self, schedule: Schedule) -> float:
+        """What a schedule costs its sites."""
+
     def kernel(self) -> Solver | None:
         """The kind's own way to answer a signal, if it has one."""
 

@@ -1,5 +1,6 @@
 """Forecasts of loads and renewable power. A forecaster learns actual values only from past meter readings."""
 
+import copy
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,26 +26,38 @@ class Forecaster:
         self._seen[:, : clock.history] = past
         self._latest = opening
 
+    def of(self, row: int) -> "Forecaster":
+        """One site's forecaster, which sees what this one observes."""
+        own = copy.copy(self)
+        own._given, own._seen, own._latest = (part[row : row + 1] for part in (self._given, self._seen, self._latest))
+        return own
+
     def observe(self, step: int, actual: Floats) -> None:
-        self._seen[:, self._clock.span(step, step + 1)] = self._latest = actual
+        self._seen[:, self._clock.span(step, step + 1)] = self._latest[:] = actual
 
     def predict(self, now: int, first: int, end: int) -> Floats:
         """The steps from `first` up to `end`, as foreseen when step `now` begins."""
         forecast = self._given[:, self._clock.span(first, end)].copy()
         if np.isnan(forecast).any():
-            forecast = np.where(np.isnan(forecast), self._recall(self._clock.last_known(first, end, now)), forecast)
+            forecast = np.where(np.isnan(forecast), self.recall(self._clock.last_known(first, end, now)), forecast)
             forecast = np.where(np.isnan(forecast), self._latest, forecast)
         if self._update and first == now:
             # Tziovani 2023, section 4.5.4: P(t + 1) ← (A(t) + P(t + 1))/2.
-            measured = self._recall(np.array([now - 1]))
+            measured = self.recall(np.array([now - 1]))
             forecast[:, :1] = np.where(np.isnan(measured), forecast[:, :1], (forecast[:, :1] + measured) / 2)
         return forecast
 
+    def knows(self, now: int, first: int, end: int) -> bool:
+        """Whether it has a forecast or a past day for each of these steps."""
+        given, seen = self._given[:, self._clock.span(first, end)], self.recall(self._clock.last_known(first, end, now))
+        return not (np.isnan(given) & np.isnan(seen)).any()
+
     def error(self, now: int, first: int, end: int) -> Floats:
         """By how much a past forecast fell short of what was then measured."""
-        return self._recall(np.arange(first, end)) - self.predict(now, first, end)
+        return self.recall(np.arange(first, end)) - self.predict(now, first, end)
 
-    def _recall(self, steps: np.ndarray) -> Floats:
+    def recall(self, steps: np.ndarray) -> Floats:
+        """What was measured, or NaN."""
         columns = steps + self._clock.history
         return np.where(columns >= 0, self._seen[:, np.maximum(columns, 0)], np.nan)
 
@@ -62,8 +75,10 @@ class Outlook:
         self.load_kvar.observe(step, reading.load_kvar)
         self.available_kw.observe(step, reading.pv_kw + reading.curtailed_kw)
 
-    def predict(self, now: int, end: int) -> Conditions:
-        return Conditions(*(part.predict(now, now, end) for part in (self.load_kw, self.load_kvar, self.available_kw)))
+    def predict(self, now: int, first: int, end: int) -> Conditions:
+        return Conditions(
+            *(part.predict(now, first, end) for part in (self.load_kw, self.load_kvar, self.available_kw))
+        )
 
 
 def noise(clock: Clock, seed: int, names: Sequence[str], correlation_h: float) -> Floats:

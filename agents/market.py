@@ -1,14 +1,17 @@
 """A day-ahead market with imbalance settlement (Tziovani 2023, section 6.2.3), and the prosumers' retail tariff.
 
-Everyone takes the prices as they are, so bids are accepted in full. Prices are per kWh.
+It takes its prices from a series and accepts every bid in full, or else it clears.
 """
 
 import datetime as dt
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dercosim.agents.contract import loss_price
+from dercosim.agents.prices import Prices, Pricing, retail_rate
 from dercosim.models.arrays import Floats, Ints
 from dercosim.models.clock import Clock
 from dercosim.models.connection import Connections
@@ -17,23 +20,24 @@ from dercosim.models.plant import Reading
 ONE_DAY = dt.timedelta(days=1)
 
 
-@dataclass(frozen=True)
-class Prices:
-    day_ahead: Floats
-    import_price: Floats
-    export_price: Floats
-    surplus: Floats  # earned for delivering more than the bid
-    deficit: Floats  # paid for delivering less
-
-    def during(self, steps: slice) -> "Prices":
-        return Prices(*(values[steps] for values in vars(self).values()))
+class Auction(NamedTuple):
+    step: int  # the last that begins before gate closure
+    first: int  # the steps of delivery
+    end: int
 
 
-def retail_rate(meters: Connections, prices: Prices, p_kw: Floats) -> Floats:
-    """What prosumers pay an hour, with one column a step. Sites that share a meter are billed at the first of them."""
-    net_kw = meters.metered(p_kw)
-    tier = meters.tier_fee * np.maximum(net_kw - meters.tier_kw, 0)
-    return net_kw * np.where(net_kw > 0, prices.import_price, prices.export_price) + tier
+def auctions(clock: Clock, gate_closure: dt.time) -> list[Auction]:
+    """One for each local day within reach whose gate closes while decisions are still being taken."""
+    found, date = [], clock.date(0)
+    last_decision = (clock.steps - 1) // clock.replan * clock.replan
+    while (first := max(clock.step_at(date), 0)) < clock.reach:
+        step = clock.step_at(date - ONE_DAY, gate_closure) - 1
+        if step >= last_decision:
+            break
+        date += ONE_DAY
+        if first < (end := min(clock.step_at(date), clock.reach)):
+            found.append(Auction(step, first, end))
+    return found
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,6 @@ class Rules:
     gate_closure: dt.time  # local, on the day before delivery
     publication: dt.time
     foresight: bool  # all prices are known from the start
-    imbalance_is_published: bool  # imbalance prices follow from day-ahead prices, so they are known as early
 
 
 @dataclass(frozen=True)
@@ -49,29 +52,43 @@ class Quote:
     """What the market has made public when a step begins. Its arrays start with the clock's history."""
 
     clock: Clock
-    tariffs: tuple[Floats, Floats, Floats]  # the day-ahead, import and export prices
-    surplus_spread: Floats  # the imbalance prices less the day-ahead price, as far as they are known
-    deficit_spread: Floats
-    accepted_kw: Floats  # shape (producers, horizon): power sold, or NaN where there is no bid
+    tariffs: Callable[[Prices, slice], Prices]  # turns bases into prices
+    bases: tuple[Floats, Floats, Floats]  # the day-ahead price, and the bases of the import and export prices
+    known_spreads: tuple[Floats, Floats]  # the imbalance prices less the day-ahead price
+    accepted_kw: Floats  # shape (producers, steps from now): power sold, or NaN where there is no bid
+
+    @property
+    def has_prices(self) -> bool:
+        return self.knows(len(self.bases[0]) - self.clock.history - 1)
+
+    def knows(self, step: int) -> bool:
+        return 0 <= (column := step + self.clock.history) < len(self.bases[0]) and not np.isnan(self.bases[0][column])
 
     def expected(self, first: int, end: int) -> Prices:
         """Published prices, continued by those of the last day known."""
+        day_ahead, buy, sell = (self._continued(known, first, end, known[-1]) for known in self.bases)
+        surplus, deficit = day_ahead + self.spreads(first, end)
+        return self.tariffs(Prices(day_ahead, buy, sell, surplus, deficit), self.clock.span(first, end))
 
-        def continued(known: Floats, otherwise: float) -> Floats:
-            columns = self.clock.last_known(first, end, len(known) - self.clock.history) + self.clock.history
-            values = np.append(known, np.nan)[np.maximum(columns, -1)]
-            return np.where(np.isnan(values), otherwise, values)
+    def spreads(self, first: int, end: int) -> Floats:
+        return np.array([self._continued(known, first, end, 0) for known in self.known_spreads])
 
-        day_ahead, buy, sell = (continued(known, known[-1]) for known in self.tariffs)
-        surplus, deficit = (day_ahead + continued(known, 0) for known in (self.surplus_spread, self.deficit_spread))
-        return Prices(day_ahead, buy, sell, surplus, deficit)
+    def _continued(self, known: Floats, first: int, end: int, otherwise: float) -> Floats:
+        columns = self.clock.last_known(first, end, len(known) - self.clock.history) + self.clock.history
+        values = known[np.maximum(columns, 0)] if len(known) else np.zeros(len(columns))
+        return np.where((columns < 0) | np.isnan(values), otherwise, values)
 
 
 @dataclass(frozen=True)
 class Bid:
-    producer: int
+    producer: int | None  # or the prosumers' retailer
     first: int  # step
     sold_kw: Floats
+    min_price: float = -np.inf  # below which a market that clears sells none of it; purchases have no limit
+
+
+# From a day's bids to its prices, and the power that each bid sold.
+Clearing = Callable[[Auction, Sequence[Bid]], tuple[Floats, Sequence[Floats]]]
 
 
 @dataclass(frozen=True)
@@ -105,33 +122,58 @@ class Accounts:
 
 
 class Market:
-    def __init__(self, clock: Clock, prices: Prices, rules: Rules, accounts: Accounts) -> None:
-        self._clock, self._prices, self._rules, self._accounts = clock, prices, rules, accounts
-        self._spreads = prices.surplus - prices.day_ahead, prices.deficit - prices.day_ahead
+    def __init__(
+        self,
+        clock: Clock,
+        day_ahead: Floats,
+        pricing: Pricing,
+        rules: Rules,
+        accounts: Accounts,
+        clearing: Clearing | None = None,
+    ) -> None:
+        """If it clears, `day_ahead` holds the prices without the agents' bids, until each day is cleared with them."""
+        self.auctions = {auction.step: auction for auction in auctions(clock, rules.gate_closure)}
+        self._clock, self._pricing, self._rules, self._accounts, self._clearing = (
+            clock,
+            pricing,
+            rules,
+            accounts,
+            clearing,
+        )
         self._sold_kw = np.full((len(accounts.producers), clock.reach), np.nan)
+        self._publish(day_ahead)
 
-    def take(self, bid: Bid) -> None:
-        self._sold_kw[bid.producer, bid.first : bid.first + len(bid.sold_kw)] = bid.sold_kw
+    def _publish(self, day_ahead: Floats) -> None:
+        self._bases = bases = self._pricing.bases(day_ahead)
+        self._spreads = bases.surplus - day_ahead, bases.deficit - day_ahead
+
+    def close(self, auction: Auction, bids: Sequence[Bid]) -> None:
+        accepted_kw: Sequence[Floats] = [bid.sold_kw for bid in bids]
+        if self._clearing:
+            day_ahead = self._bases.day_ahead.copy()
+            day_ahead[self._clock.span(auction.first, auction.end)], accepted_kw = self._clearing(auction, bids)
+            self._publish(day_ahead)
+        for bid, sold_kw in zip(bids, accepted_kw, strict=True):
+            if bid.producer is not None:
+                self._sold_kw[bid.producer, bid.first : bid.first + len(sold_kw)] = sold_kw
 
     def quote(self, step: int) -> Quote:
-        clock, rules = self._clock, self._rules
-        tomorrow = clock.date(step) + ONE_DAY
-        is_out = step >= clock.step_at(clock.date(step), rules.publication)
-        published = clock.reach if rules.foresight else clock.step_at(tomorrow + ONE_DAY * is_out)
-        settled = published if rules.foresight or rules.imbalance_is_published else step
+        clock, rules, pricing, today = self._clock, self._rules, self._pricing, self._clock.date(step)
+        is_out = step >= clock.step_at(today, rules.publication)
+        published = clock.reach if rules.foresight else clock.step_at(today + ONE_DAY * (1 + is_out))
+        # Imbalance prices that follow from day-ahead prices are known as early.
+        settled = published if rules.foresight or (pricing.surplus is None and pricing.deficit is None) else step
         known, measured = (slice(max(clock.history + end, 0)) for end in (published, settled))
-        prices = self._prices.during(known)
-        tariffs = prices.day_ahead, prices.import_price, prices.export_price
-        accepted_kw = self._sold_kw[:, max(step, 0) : max(clock.horizon_end(step), 0)].copy()
-        return Quote(clock, tariffs, self._spreads[0][measured], self._spreads[1][measured], accepted_kw)
+        bases = self._bases.day_ahead[known], self._bases.import_price[known], self._bases.export_price[known]
+        accepted_kw = self._sold_kw[:, max(step, 0) : max(step + max(clock.horizon, 3 * clock.day_steps), 0)].copy()
+        return Quote(
+            clock, pricing.retail, bases, (self._spreads[0][measured], self._spreads[1][measured]), accepted_kw
+        )
 
     def settle(self, step: int, meters: Reading) -> Settlement:
         """`meters` holds every site's reading in that step."""
-        prices, accounts, hours = (
-            self._prices.during(self._clock.span(step, step + 1)),
-            self._accounts,
-            self._clock.hours,
-        )
+        accounts, hours, span = self._accounts, self._clock.hours, self._clock.span(step, step + 1)
+        prices = self._pricing.retail(self._bases.during(span), span)
         p_kw = meters.p_kw[:, 0]
         bid_kw, delivered_kw = self._sold_kw[:, step].copy(), -p_kw[accounts.producers]
         sold_kw = np.where(np.isnan(bid_kw), delivered_kw, bid_kw)

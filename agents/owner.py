@@ -8,11 +8,12 @@ import numpy as np
 from dercosim.agents.contract import SHORT_OF_TARGET, Problem
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
+from dercosim.agents.market import Auction, Bid, Quote
 from dercosim.agents.planning.steward import Layout, Steward
 from dercosim.agents.site import Meter, SiteProblem, one_way
 from dercosim.models.arrays import Bools, Floats
 from dercosim.models.clock import Clock
-from dercosim.models.plant import Devices, Reading
+from dercosim.models.plant import Conditions, Devices, Reading
 
 
 @dataclass(frozen=True)
@@ -49,22 +50,20 @@ class Owners:
         for steward in self._stewards:
             steward.observe(step, reading.take(steward.rows))
 
-    def _posed(self, step: int, devices: Devices, meter: Meter, has_contract: Bools) -> Posed:
-        expected = self._outlook.predict(step, self._clock.horizon_end(step))
-        available_kw = np.clip(expected.available_kw, 0, devices.pv_inverter.kva)
-        buy, sell = one_way(meter.buy, meter.sell, expected.load_kw - available_kw - meter.contract_kw)
-        flexible = (devices.battery.power_kw + devices.pv_inverter.kva)[:, 0] > 0
-        standard = SiteProblem(
-            hours=self._clock.hours,
-            devices=devices,
-            meter=replace(meter, buy=buy, sell=sell),
-            load_kw=expected.load_kw,
-            load_kvar=expected.load_kvar,
-            available_kw=available_kw,
-            energy_kwh=self._energy_kwh,
-            direction=np.zeros_like(expected.load_kw),
-            convex=~(flexible & (meter.sell > meter.buy).any(axis=1)),
-        )
+    def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
+        raise NotImplementedError
+
+    def pose(self, step: int, quote: Quote) -> Posed:
+        raise NotImplementedError
+
+    def _posed(
+        self, step: int, devices: Devices, meter: Meter, has_contract: Bools, decided_kw: Floats | None = None
+    ) -> Posed:
+        """`decided_kw` is the power of batteries that take no part in the coordination, and NaN for the others."""
+        expected = self._outlook.predict(step, step, self._clock.horizon_end(step))
+        standard = self._standard(devices, meter, expected, self._energy_kwh)
+        if decided_kw is not None and not np.isnan(decided_kw).all():
+            standard = standard.deciding(decided_kw)
         problems: list[Problem] = []
         short, done = standard.short_of_target(), 0
         for steward in self._stewards:
@@ -74,4 +73,20 @@ class Owners:
             short[rows], done = False, rows.stop
         problems.append(standard.take(slice(done, None)) if done else standard)
         self._journal.note(step, "end_target", self.names[short], SHORT_OF_TARGET)
-        return Posed(expected.load_kw, available_kw, [problem for problem in problems if len(problem)])
+        return Posed(expected.load_kw, standard.available_kw, [problem for problem in problems if len(problem)])
+
+    def _standard(self, devices: Devices, meter: Meter, expected: Conditions, energy_kwh: Floats) -> SiteProblem:
+        available_kw = np.clip(expected.available_kw, 0, devices.pv_inverter.kva)
+        buy, sell = one_way(meter.buy, meter.sell, expected.load_kw - available_kw - meter.contract_kw)
+        flexible = (devices.battery.power_kw + devices.pv_inverter.kva)[:, 0] > 0
+        return SiteProblem(
+            hours=self._clock.hours,
+            devices=devices,
+            meter=replace(meter, buy=buy, sell=sell),
+            load_kw=expected.load_kw,
+            load_kvar=expected.load_kvar,
+            available_kw=available_kw,
+            energy_kwh=energy_kwh,
+            direction=np.zeros_like(expected.load_kw),
+            convex=~(flexible & (meter.sell > meter.buy).any(axis=1)),
+        )

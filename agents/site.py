@@ -58,6 +58,7 @@ class SiteProblem(Rows):
     energy_kwh: Floats  # shape (sites, 1), before the first step
     direction: Floats  # 1 where the battery may only charge, −1 where it may only discharge, else 0
     convex: Bools
+    decided_kw: Floats | None = None  # see `deciding`
 
     is_whole = False
 
@@ -80,6 +81,21 @@ class SiteProblem(Rows):
         """The sites whose battery cannot reach its end target within the horizon."""
         battery = self.devices.battery
         return self.energy_range_kwh[0][:, -1] < (battery.final_kwh - 100 * _NEGLIGIBLE * battery.capacity_kwh)[:, 0]
+
+    def deciding(self, battery_kw: Floats) -> "SiteProblem":
+        """Where this power is not NaN, the battery's is already decided, and counts as load."""
+        free, devices = 1.0 * np.isnan(battery_kw[:, :1]), self.devices
+        lifted = {name: free * getattr(devices.battery, name) for name in ("power_kw", "min_kwh", "final_kwh")}
+        inverter = Inverters(free * devices.battery_inverter.kva, free * devices.battery_inverter.max_kvar)
+        devices = replace(devices, battery=replace(devices.battery, **lifted), battery_inverter=inverter)
+        return replace(self, devices=devices, load_kw=self.load_kw + np.nan_to_num(battery_kw), decided_kw=battery_kw)
+
+    def cost(self, schedule: Schedule) -> float:
+        above_kw, wear = (
+            schedule.p_kw - self.meter.contract_kw,
+            self.devices.battery.wear_per_hour(schedule.orders.battery_kw),
+        )
+        return self.hours * float((np.where(above_kw > 0, self.meter.buy, self.meter.sell) * above_kw + wear).sum())
 
     def offer(self) -> Offer:
         devices = self.devices
@@ -206,7 +222,10 @@ class SiteProblem(Rows):
         zero = np.zeros_like(pv_kw)
         expected = self._schedule(pv_kw, zero, battery_kw, zero, battery.stored_kw(battery_kw))
         # The rule needs no forecast: the plant applies it to what it measures.
-        orders = replace(expected.orders, pv_cap_kw=zero + np.inf, hold_kw=self.meter.contract_kw)
+        holds = self.decided_kw is None or np.isnan(self.decided_kw)
+        orders = replace(
+            expected.orders, pv_cap_kw=zero + np.inf, hold_kw=np.where(holds, self.meter.contract_kw, np.nan)
+        )
         return replace(expected, orders=orders)
 
     def _schedule(
@@ -215,11 +234,12 @@ class SiteProblem(Rows):
         battery = self.devices.battery
         wasted_kwh = self.hours * (battery.stored_kw(battery_kw) - stored_kw).sum(axis=1)
         cap_kw = pv_cap_kw(pv_kw, self.available_kw, self.devices.pv_inverter)
+        ordered_kw = battery_kw if self.decided_kw is None else battery_kw + np.nan_to_num(self.decided_kw)
         return Schedule.of(
             p_kw=self.load_kw - pv_kw + battery_kw,
             q_kvar=self.load_kvar + pv_kvar + battery_kvar,
             pv_kw=pv_kw,
-            orders=SetPoints.of(cap_kw, pv_kvar, battery_kw, battery_kvar),
+            orders=SetPoints.of(cap_kw, pv_kvar, ordered_kw, battery_kvar),
             energy_kwh=self.energy_kwh + self.hours * stored_kw.cumsum(axis=1),
             loose=wasted_kwh > 10 * _NEGLIGIBLE * battery.capacity_kwh[:, 0],
         )

@@ -92,13 +92,3 @@ def meters(forms: tuple[str, ...] = FORMS) -> Iterator[Figure]:
         yield Figure("  reads of each file", reads, at_most=1)
         yield Figure("  times the time of 100", wall_s / few_s, at_most=12)
         yield Figure("  times the memory of 100", gb / few_gb, at_most=12)
-
-
-if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= set(FORMS):
-        sys.exit(__doc__)
-    missed = False
-    for figure in meters(tuple(sys.argv[1:]) or FORMS):
-        print(figure, flush=True)
-        missed |= not figure.met
-    sys.exit(missed)

@@ -1,7 +1,9 @@
-"""Measure the speed targets: python benchmarks/run.py [demo] [kernel] [central] [rounds] [sca] [planners]
+"""Measure the speed targets: python benchmarks/run.py [NAME ...]
 
-It exits with 1 if a target is missed. Run it on an otherwise idle machine. `central` and `rounds` use the acceptance
-cases in the folder that DERCOSIM_SHARED names, and are skipped without it.
+The names are demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel and meters.
+
+It exits with 1 if a target is missed. Run it on an otherwise idle machine. `central`, `rounds` and `backtest` use the
+folder that DERCOSIM_SHARED names, and are skipped without it.
 """
 
 import os
@@ -17,6 +19,8 @@ from unittest import mock
 import numpy as np
 from figures import Figure, seconds
 from planners import planners
+from readers import meters
+from thesis import backtest, bid, fair, flywheel
 
 import dercosim
 
@@ -112,12 +116,15 @@ def sca() -> Iterator[Figure]:
 
 if __name__ == "__main__":
     # The demo goes first, before this process has grown: a child's peak memory starts from that of its parent.
-    benchmarks = {benchmark.__name__: benchmark for benchmark in (demo, kernel, central, rounds, sca, planners)}
+    benchmarks = {
+        benchmark.__name__: benchmark
+        for benchmark in (demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel, meters)
+    }
     if not set(sys.argv[1:]) <= set(benchmarks):
         sys.exit(__doc__)
     missed = False
     for name in (name for name in benchmarks if name in (sys.argv[1:] or benchmarks)):
-        if name in ("central", "rounds") and "DERCOSIM_SHARED" not in os.environ:
+        if name in ("central", "rounds", "backtest") and "DERCOSIM_SHARED" not in os.environ:
             print(f"{name}: skipped, as DERCOSIM_SHARED is not set")
             continue
         for figure in benchmarks[name]():

@@ -76,7 +76,7 @@ class Admm:
     def coordinate(self, task: Task) -> Dialogue:
         network, size, now = self._network, _size(task), self._start(task)
         usual_give = size / np.reshape([1, _REACTIVE_RHO], (2, 1, 1)) / task.usual_price
-        loss_price = network.weighted_loss_price(task.import_price)
+        loss_price = task.weighted_loss_price
         residuals: list[Residuals] = []
         pace, heading = np.ones_like(loss_price), np.zeros_like(loss_price)
         exact = failed_before = False
@@ -102,8 +102,10 @@ class Admm:
                 usable = not plans.loose.any() and (failed_before or not plans.failed.any())
                 if usable and max(errors.residual, errors.limits.max()) <= 1:
                     self._last = task, new
-                    status, reason = self._status(task, plans, flow, loss_price, new.state)
-                    return Outcome(status, count, flow, reason, new.state.prices[..., PRICE_P].copy(), residuals)
+                    is_tight = not losses_would_pay(network.tree, network.limits, loss_price, new.state)
+                    status, reason = self._status(task, plans, flow, new.state, is_tight=is_tight)
+                    grid_price = new.state.prices[..., PRICE_P].copy()
+                    return Outcome(status, count, flow, reason, grid_price, residuals, is_tight=is_tight)
             direction = _direction(task, now, new, errors)
             pace[direction * heading < 0] *= _DAMPING
             heading, change = np.where(direction, direction, heading), _ADAPTATION ** (pace * direction)
@@ -153,13 +155,13 @@ class Admm:
         tolerances[task.applied :] /= _LATER_STEPS
         return tolerances
 
-    def _status(self, task: Task, plans: Plans, flow: Floats, loss_price: Floats, state: State) -> tuple[Status, str]:
-        tree, limits = self._network.tree, self._network.limits
+    def _status(self, task: Task, plans: Plans, flow: Floats, state: State, *, is_tight: bool) -> tuple[Status, str]:
+        limits = self._network.limits
         status, reason = contract.judge(plans, task.offer)
         given_up = (state.multipliers > 0.99 * task.violation_price) & (limits.excess(flow) > limits.tolerance)
         if status != Status.FAILED and given_up.any():
             return Status.INFEASIBLE, contract.unfittable(task.offer)
-        if status == Status.OPTIMAL and losses_would_pay(tree, limits, loss_price, state):
+        if status == Status.OPTIMAL and not is_tight:
             return Status.FEASIBLE, contract.LOOSE_NETWORK
         return status, reason
 

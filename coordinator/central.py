@@ -21,6 +21,7 @@ from dercosim.models.tree import L, P, Q, V
 
 _SOLVES = 15
 _SETTLED_COST = 1e-4  # share of the turnover and of the price of violations
+_INVENTED = 1e-2  # share of the true losses
 _CLARABEL = {"tol_gap_abs": 1e-7, "tol_feas": 1e-7, "max_iter": 500}
 
 
@@ -37,6 +38,7 @@ class _Solution:
 @dataclass(frozen=True)
 class Central:
     network: Network
+    linearises: bool = True  # or else it gives up on a loose cone, for its caller to raise the loss weight
 
     def coordinate(self, task: Task) -> Dialogue:
         problems: Sequence[Problem] = yield Disclose()
@@ -46,7 +48,7 @@ class Central:
         linearised = np.zeros(len(flow), dtype=bool)
         soft = tightened = False
         last_cost, safest, least_excess = np.inf, None, np.inf
-        reason = "the repair of the relaxation did not settle"
+        bound, reason = np.nan, "the repair of the relaxation did not settle"
         for count in range(1, _SOLVES + 1):
             try:
                 solution = _solve(network, task, problems, flow, linearised, soft)
@@ -63,6 +65,10 @@ class Central:
             misled = (excess > solution.excess + network.limits.tolerance).any(axis=1)
             stake = turnover + task.violation_price * task.hours * excess.sum()
             settled = not linearised.any() or abs(solution.cost - last_cost) <= _SETTLED_COST * stake
+            if count == 1 and offer.convex.all() and not offer.heuristic.any() and solution.accurate:
+                bound = solution.cost
+            if not self.linearises and (misled.any() or _invents_losses(network, solution.flow, flow)):
+                return Outcome(Status.FAILED, count, true_flow, schedule=schedule, is_tight=False, lower_bound=bound)
             linearised, last_cost = linearised | misled, solution.cost
             if schedule.loose.any():
                 if not misled.any() or count > _SOLVES // 2:
@@ -83,13 +89,30 @@ class Central:
                 )
                 if (excess > network.limits.tolerance).any():
                     status, reason = Status.INFEASIBLE, contract.unfittable(offer)
-                return Outcome(status, count, true_flow, reason, solution.grid_price, schedule=schedule)
+                return Outcome(
+                    status,
+                    count,
+                    true_flow,
+                    reason,
+                    solution.grid_price,
+                    schedule=schedule,
+                    is_tight=not linearised.any(),
+                    lower_bound=bound,
+                )
             elif excess.sum() <= least_excess:
                 safest, least_excess = schedule, excess.sum()
         applied = "the safest plan found" if safest else "each site's own rule"
         schedule = safest or Schedule.stack([problem.rule() for problem in problems])
         flow = network.flow(schedule.p_kw, schedule.q_kvar)
-        return Outcome(Status.FAILED, count, flow, f"{reason}, so {applied} was applied", schedule=schedule)
+        return Outcome(
+            Status.FAILED, count, flow, f"{reason}, so {applied} was applied", schedule=schedule, lower_bound=bound
+        )
+
+
+def _invents_losses(network: Network, planned: Floats, true: Floats) -> bool:
+    """Eq. 4.16 is loose."""
+    invented_kw = (planned - true)[..., L] @ network.tree.r
+    return bool(invented_kw.sum() > _INVENTED * network.losses_kw(true).sum() + 1e-6)
 
 
 def _solve(
@@ -156,7 +179,7 @@ class _Grid:
         self.constraints = [cone, self.balance, (drawn_kvar - q) / size == 0, parents @ v + source_v == v + drop]
 
         losses_kw = r[:, 0] @ l + tree.g_loss[nodes] @ v
-        self.cost = losses_kw @ network.weighted_loss_price(task.import_price)
+        self.cost = losses_kw @ task.weighted_loss_price
         bound, shape = limits.bound[:, None], (len(limits.node), len(around))
         share = cp.Variable(shape, nonneg=True) if soft else cp.Constant(np.zeros(shape))
         self.excess = cp.multiply(np.abs(bound), share)

@@ -1,7 +1,7 @@
 """What passes between a coordinator and the sites. Arrays have the shape (sites, steps) unless they say otherwise."""
 
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple, Protocol
 
@@ -10,7 +10,7 @@ import numpy as np
 from dercosim.agents.contract import LOWEST_LOSS_PRICE, Offer, Problem, Schedule, Signal, loss_price
 from dercosim.models.arrays import Bools, Floats, Ints, Rows
 from dercosim.models.limits import Limits
-from dercosim.models.tree import Tree
+from dercosim.models.tree import L, Tree, V
 
 _VIOLATION_PRICE = 1000.0  # times the usual price: limits give way only where nothing else can
 
@@ -22,14 +22,12 @@ class Network:
     tree: Tree
     limits: Limits
     nodes: Ints  # of the sites
-    loss_weight: float
 
     def flow(self, p_kw: Floats, q_kvar: Floats) -> Floats:
         return self.tree.flow(self.tree.gather(self.nodes, p_kw), self.tree.gather(self.nodes, q_kvar))
 
-    def weighted_loss_price(self, import_price: Floats) -> Floats:
-        """The objective (1 − w)·bills + w·losses, divided by 1 − w so that multipliers are prices."""
-        return loss_price(import_price) * max(self.loss_weight / (1 - self.loss_weight), 1e-3)
+    def losses_kw(self, flow: Floats) -> Floats:
+        return flow[..., L] @ self.tree.r + flow[..., V] @ self.tree.g_loss
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,12 @@ class Task:
     offer: Offer
     import_price: Floats  # shape (steps,)
     applied: int  # how many of the first steps will be applied; the others will be planned again
+    loss_weight: float = 0.5
+
+    @property
+    def weighted_loss_price(self) -> Floats:
+        """The objective (1 − w)·bills + w·losses, divided by 1 − w so that multipliers are prices."""
+        return loss_price(self.import_price) * max(self.loss_weight / (1 - self.loss_weight), 1e-3)
 
     @property
     def usual_price(self) -> float:
@@ -62,6 +66,18 @@ class Ask:
 @dataclass(frozen=True)
 class Disclose:
     """Asks for the sites' Problems, which only a central controller may see."""
+
+
+@dataclass(frozen=True)
+class Appraise:
+    """Asks for an Appraisal of a schedule, or else of the last answer. The sites then begin afresh."""
+
+    schedule: Schedule | None
+
+
+class Appraisal(NamedTuple):
+    cost: float  # to all sites together
+    kept: int  # the number under which they keep the schedule
 
 
 @dataclass(frozen=True)
@@ -95,6 +111,14 @@ class Residuals(NamedTuple):
     dual_price: float  # the mean difference between the prices that sites acted on and the network's
 
 
+class Weighing(NamedTuple):
+    """The weight of a coordination. If it was chosen to be fair, what each side lost against its own best."""
+
+    loss_weight: float = np.nan
+    site_gain_loss: float = np.nan
+    grid_gain_loss: float = np.nan
+
+
 @dataclass(frozen=True)
 class Outcome:
     status: Status
@@ -104,10 +128,14 @@ class Outcome:
     grid_price: Floats | None = None  # what the grid adds to the price of power, shape (steps, nodes)
     residuals: Sequence[Residuals] = ()
     schedule: Schedule | None = None  # if None, each site keeps its last answer
+    kept: int | None = None  # or goes back to the schedule of this appraisal
+    is_tight: bool = True  # it solves the cone relaxation too
+    lower_bound: float = np.nan  # on the objective over 1 − w, from the relaxations
+    weighing: Weighing = field(default_factory=Weighing)
 
 
-Request = Ask | Disclose
-Reply = Plans | Sequence[Problem]
+Request = Ask | Disclose | Appraise
+Reply = Plans | Sequence[Problem] | Appraisal
 Dialogue = Generator[Request, Any, Outcome]
 
 

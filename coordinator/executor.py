@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from dercosim.agents.contract import Offer, Problem, Schedule
-from dercosim.coordinator.contract import Ask, Plans, Reply, Request
+from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Outcome, Plans, Reply, Request
 from dercosim.coordinator.shard import Shard, SolverName
 
 _In = TypeVar("_In")
@@ -74,8 +74,15 @@ class Executor:
         self._workers = workers
         self._problems: Sequence[Problem] = ()
         self._shares: list[slice] = []
+        self._kept: list[Schedule] = []
+        self._repaired = False
 
     def pose(self, problems: Sequence[Problem]) -> Offer:
+        self._kept = []
+        self._deal(problems)
+        return Offer.stack([problem.offer() for problem in problems])
+
+    def _deal(self, problems: Sequence[Problem]) -> None:
         starts = np.cumsum([0, *map(len, problems)]).tolist()
         self._problems, self._shares = problems, _shares(problems, self._workers.count)
 
@@ -87,7 +94,6 @@ class Executor:
             ]
 
         self._workers.call("pose", [(parts(share),) for share in self._shares])
-        return Offer.stack([problem.offer() for problem in problems])
 
     def rehearse(self, problems: Sequence[Problem]) -> None:
         """Compile what these problems need, so that the first coordination is timed like any other."""
@@ -95,10 +101,29 @@ class Executor:
         self._workers.call("rehearse", [()] * len(self._shares))
 
     def reply(self, request: Request) -> Reply:
+        if isinstance(request, Appraise):
+            return self._appraise(request.schedule or self._last())
         if not isinstance(request, Ask):
             return self._problems
         asks = [Ask(request.signal and request.signal.take(share), request.exact) for share in self._shares]
-        return Plans.stack(self._workers.call("answer", [(ask,) for ask in asks]))
+        plans = Plans.stack(self._workers.call("answer", [(ask,) for ask in asks]))
+        self._repaired = bool(plans.repaired.any())
+        return plans
 
-    def schedule(self) -> Schedule:
+    def schedule(self, outcome: Outcome) -> Schedule:
+        """The device set-points with which a coordination ends."""
+        return (outcome.schedule or self._last()) if outcome.kept is None else self._kept[outcome.kept]
+
+    def _appraise(self, schedule: Schedule) -> Appraisal:
+        self._kept.append(schedule)
+        if self._repaired:  # a repair suits only the signals that led to it
+            self._deal(self._problems)
+        ends = np.cumsum([len(problem) for problem in self._problems]).tolist()
+        costs = (
+            each.cost(schedule.take(slice(end - len(each), end)))
+            for each, end in zip(self._problems, ends, strict=True)
+        )
+        return Appraisal(sum(costs), len(self._kept) - 1)
+
+    def _last(self) -> Schedule:
         return Schedule.stack(self._workers.call("schedule", [()] * len(self._shares)))

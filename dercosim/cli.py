@@ -103,7 +103,7 @@ def _perform(options: argparse.Namespace) -> str:
             f"Wrote {file}. See how its files are read with `dercosim check`, and run it with `dercosim run`."
         )
     if options.name is None:
-        return "\n".join(f"{name:<18}{study.__doc__}" for name, study in STUDIES.items())
+        return "\n".join(f"{name:<21}{study.__doc__}" for name, study in STUDIES.items())
     if options.command == "check":
         notes = api.check(options.name, settings=settings, show=lambda text: print(f"{text}\n"))
         return "\n".join(map(printable, [f"{options.name} is valid.", *(f"Note: {note}." for note in notes)]))

@@ -7,8 +7,8 @@ import numpy as np
 
 from dercosim.models.arrays import Floats
 
-# Eq. 5.4e for the 6 kW prototype, as shares of rated power and with the state of charge as a fraction.
-_EMPTY_SHARE, _ROOT_SHARE = 0.172 / 6, 6.22 / 6
+# The losses while charging and discharging, then the standby losses an hour, of section 5.5's two flywheels.
+PRESETS = {"commercial": (0.075, 0.075, 0.2, 0.2), "prototype": (0.106, 0.223, 0.394, 0.419)}
 _CHORDS = 10
 
 
@@ -22,6 +22,9 @@ class Flywheel:
     discharge_loss: float
     charge_standby_per_h: float
     discharge_standby_per_h: float
+    # Eq. 5.4e, as shares of rated power and with the state of charge as a fraction. These are the 6 kW prototype's.
+    empty_share: float = 0.172 / 6
+    root_share: float = 6.22 / 6
 
     def plane(self, hours: float, *, charging: bool) -> tuple[float, float]:
         """(kept, gain) such that a constant power P takes the energy from C to kept·C + gain·P.
@@ -40,11 +43,15 @@ class Flywheel:
 
     def limit_kw(self, energy_kwh: float) -> float:
         """Eq. 5.4e, within the rating."""
-        return self.power_kw * min(_EMPTY_SHARE + _ROOT_SHARE * math.sqrt(max(energy_kwh, 0) / self.capacity_kwh), 1)
+        return self.power_kw * min(
+            self.empty_share + self.root_share * math.sqrt(max(energy_kwh, 0) / self.capacity_kwh), 1
+        )
 
     def chords(self) -> tuple[Floats, Floats]:
         """Intercepts in kW and slopes in kW per kWh of lines whose minimum never exceeds the limit (eq. 5.5c)."""
-        energy_kwh = self.capacity_kwh * np.linspace(0, (1 - _EMPTY_SHARE) / _ROOT_SHARE, _CHORDS + 1) ** 2
+        energy_kwh = (
+            self.capacity_kwh * np.linspace(0, min((1 - self.empty_share) / self.root_share, 1), _CHORDS + 1) ** 2
+        )
         limit_kw = np.array([self.limit_kw(energy) for energy in energy_kwh])
         slopes = np.diff(limit_kw) / np.diff(energy_kwh)
         return limit_kw[:-1] - slopes * energy_kwh[:-1], slopes

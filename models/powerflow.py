@@ -66,6 +66,10 @@ class GridPlant:
         """The state under the sites' net powers."""
         feeder, branches = self._feeder, self._feeder.branches
         load_kw = np.bincount(self._nodes, p_kw[self._connected], feeder.node_count)
+        if not len(branches) and not feeder.node_shunt.any():  # nothing but sources
+            vm_pu, nothing = np.zeros(feeder.node_count), np.empty((0, 2))
+            vm_pu[feeder.sources] = feeder.source_vm_pu
+            return GridState(vm_pu, nothing.astype(complex), nothing[:, 0], 0.0, load_kw.sum())
         self._update["p_specified"] = 1e3 * load_kw
         self._update["q_specified"] = 1e3 * np.bincount(self._nodes, q_kvar[self._connected], feeder.node_count)
         self._model.update(update_data={ComponentType.sym_load: self._update})

@@ -1,34 +1,41 @@
 """The agents and plants of a set-up. Agents are given forecasts and the past, and only plants get the future."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 
 import numpy as np
 
-from dercosim.agents.bidding import Park
+from dercosim.agents.bidding.desk import Strategy
+from dercosim.agents.bidding.programme import Park
+from dercosim.agents.clearing import Exchange
 from dercosim.agents.forecast import Forecaster, Outlook, noise
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Accounts, Market, Rules
 from dercosim.agents.owner import Estate
-from dercosim.agents.producer import Bidder, Producers
+from dercosim.agents.producer import Producers
 from dercosim.agents.prosumer import Prosumers
 from dercosim.models.ageing import Segments
 from dercosim.models.arrays import Floats
 from dercosim.models.plant import Conditions, SitePlant
 from dercosim.scenarios.equipment import as_planned, make_connections, make_devices, make_layouts
 from dercosim.scenarios.fields import seconds
+from dercosim.scenarios.market import make_generators
 from dercosim.scenarios.setup import Setup
 from dercosim.scenarios.sites import Site
 
 
-def make_market(setup: Setup) -> Market:
-    market = setup.scenario.market
-    derived = market.surplus_price is None and market.deficit_price is None
-    rules = Rules(market.gate_closure, market.publication, setup.scenario.forecast.kind == "perfect", derived)
+def make_market(setup: Setup, journal: Journal) -> Market:
+    market, day_ahead, exchange = setup.scenario.market, setup.market.day_ahead, None
+    rules = Rules(market.gate_closure, market.publication, setup.scenario.forecast.kind == "perfect")
     retail, producers, flywheels = (
         np.flatnonzero(setup.kinds == kind) for kind in ("prosumer", "producer", "substation")
     )
     accounts = Accounts(retail, make_connections(setup.prosumers), producers, flywheels)
-    return Market(setup.clock, setup.prices, rules, accounts)
+    if given := market.clearing:
+        limits = given.price_floor, given.price_cap, seconds(given.time_limit)
+        exchange = Exchange(setup.clock, make_generators(given), setup.market.demand_kw, *limits, journal)
+        day_ahead = exchange.without_bids()
+    return Market(setup.clock, day_ahead, setup.market.pricing, rules, accounts, exchange)
 
 
 def make_estate(sites: Sequence[Site]) -> Estate:
@@ -36,17 +43,20 @@ def make_estate(sites: Sequence[Site]) -> Estate:
 
 
 def make_prosumers(setup: Setup, sites: Sequence[Site], journal: Journal) -> Prosumers:
-    return Prosumers(setup.clock, make_estate(sites), _outlook(setup, sites), journal)
+    bidding = np.array([site.kind == "prosumer" and setup.scenario.market.clearing is not None for site in sites])
+    return Prosumers(setup.clock, make_estate(sites), _outlook(setup, sites), journal, bidding)
 
 
 def make_producers(setup: Setup, sites: Sequence[Site], journal: Journal) -> Producers:
-    scenario, estate, bidders = setup.scenario, make_estate(sites), []
+    scenario, estate, traders = setup.scenario, make_estate(sites), []
     for row, (site, given) in enumerate(zip(sites, scenario.producers, strict=True)):
         wear = (site.kit and site.kit.build.segments) or Segments(0.0, np.zeros(1))
         park = Park(site.pv_kva, site.terms.export_kw, estate.devices.battery.take(slice(row, row + 1)), wear)
-        uncertain = given.bidding == "stochastic" and scenario.forecast.kind != "perfect"
-        bidders.append(Bidder(park, given.past_days if uncertain else 0))
-    return Producers(setup.clock, estate, _outlook(setup, sites), journal, bidders, scenario.market.gate_closure)
+        keys = {field.name: getattr(given, field.name) for field in fields(Strategy)}
+        if scenario.forecast.kind == "perfect":
+            keys |= {"past_days": 0, "price_days": 0, "imbalance_days": 0}
+        traders.append((park, Strategy(**keys)))
+    return Producers(setup.clock, estate, _outlook(setup, sites), journal, traders)
 
 
 def make_plant(setup: Setup) -> tuple[SitePlant, Conditions]:

@@ -21,6 +21,7 @@ from dercosim.scenarios.schema import FORMAT_VERSION, Scenario
 from dercosim.scenarios.sources import NAMED_GRIDS
 from dercosim.scenarios.validation import Document, validated
 
+_UNITS = dict.fromkeys(("profile", "load_profile", "tan_phi", "allowed"), "pu") | {"carbon_kg_per_kwh": "kg/kWh"}
 # They let the checks go on when a required table is beyond repair.
 _STAND_INS: Document = {"time": {"start": dt.datetime(2016, 1, 1)}, "market": {"day_ahead": 0.0}}
 _QUOTED_PATH = re.compile(r'\b((?:file|source)\s*=\s*")([^"\n]*)(?="\s*[,}#\n])')
@@ -80,7 +81,7 @@ def _read(source: str | Path) -> tuple[Document, Path]:
         raise InputError([Fault(str(source), "", refusal.args[0])]) from None
     except tomllib.TOMLDecodeError as error:
         raise InputError([Fault(str(source), "", f"is not valid TOML: {error}")]) from None
-    return document, Path.cwd() if is_bundled else file.resolve().parent
+    return document, (names[str(source)] if is_bundled else file.resolve()).parent
 
 
 def _parsed(text: str) -> Document:
@@ -162,8 +163,8 @@ def write_scenario(scenario: Scenario, folder: Path) -> None:
         count += 1
         file = f"inputs/{count}-{key}.csv"
         value.rename("value").rename_axis("time").to_csv(folder / file)
-        is_price = key in type(scenario.market).model_fields
-        unit = f"{scenario.currency}/kWh" if is_price else "pu" if key.endswith("profile") else "kW"
+        prices = dict.fromkeys(type(scenario.market).model_fields, f"{scenario.currency}/kWh")
+        unit = (prices | _UNITS).get(key, "kW")
         return {"file": file, "column": "value", "unit": unit}
 
     text = tomli_w.dumps(_mapped(_plain(scenario, defaults=True), "", stored))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dercosim.agents.market import retail_rate
+from dercosim.agents.prices import retail_rate
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.equipment import make_connections
 from dercosim.scenarios.setup import Setup
@@ -26,7 +26,7 @@ def make_savings(setup: Setup, recording: Recording) -> dict[str, Any]:
         return np.hstack([getattr(reading, name)[rows] for reading in recording.meters])
 
     span, load_kw = clock.span(0, clock.steps), measured("load_kw")
-    prices, carbon = setup.prices.during(span), setup.carbon_kg_per_kwh[span]
+    prices, carbon = recording.prices, setup.carbon_kg_per_kwh[span]
     pv_kw = measured("pv_kw") + measured("curtailed_kw")
     wanted_kw = np.where(prices.export_price < 0, 0, meters.export_kw)
     pv_kw = meters.share(meters.total(load_kw) + wanted_kw, pv_kw) * (prices.import_price >= 0)

@@ -1,10 +1,13 @@
 """The scenario, as a TOML file states it and as Python builds it. docs/scenario.md describes every key."""
 
 import datetime as dt
-from typing import Annotated, Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import Field
+from pydantic import Field, PlainValidator
 
+from dercosim.agents.bidding.desk import Bidding, Operation, Selection
+from dercosim.agents.substation.mpc import Objective
 from dercosim.scenarios.batteries import Battery, FleetBattery, ProducerBattery
 from dercosim.scenarios.fields import (
     Bus,
@@ -27,6 +30,8 @@ from dercosim.scenarios.sources import Grid, PriceValues, Values
 
 FORMAT_VERSION = 1
 
+Days = Annotated[Whole, Field(ge=1, le=365)]
+
 
 class Time(Table):
     start: Moment
@@ -34,26 +39,72 @@ class Time(Table):
     duration: Duration = dt.timedelta(hours=24)
     step: Duration = dt.timedelta(minutes=15)
     horizon: Duration = dt.timedelta(hours=24)
+    replan: Duration | None = None
     mpc_step: Duration | None = None
     secondary_step: Duration = dt.timedelta(seconds=30)
 
 
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+
+
+class Period(Table):
+    """Local times in which the prosumers' tariff differs."""
+
+    start: TimeOfDay = dt.time(0)
+    end: TimeOfDay = dt.time(0)
+    days: tuple[Weekday, ...] = get_args(Weekday)
+    months: tuple[Annotated[Whole, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
+    import_price: Number | None = None
+    export_price: Number | None = None
+    import_fee: Number | None = None
+    export_fee: Number | None = None
+
+
+class Generator(Table):
+    max_kw: Positive
+    cost_per_kwh: Number
+    min_kw: NotNegative = 0.0
+    cost_per_h: NotNegative = 0.0
+    cost_per_kw2h: NotNegative = 0.0
+    ramp_kw_per_h: Positive | None = None
+
+
+class Clearing(Table):
+    demand: Values
+    generators: list[Generator] = Field(default_factory=list)
+    price_floor: Number = -0.5
+    price_cap: Number = 4.0
+    time_limit: Duration = dt.timedelta(seconds=60)
+
+
 class Market(Table):
-    day_ahead: PriceValues
-    import_fee: Values = 0.0
+    day_ahead: PriceValues | None = None
+    clearing: Clearing | None = None
     import_price: Values | None = None
     export_price: Values | None = None
+    import_factor: Number = 1.0
+    export_factor: Number = 1.0
+    import_fee: Values = 0.0
+    export_fee: Values = 0.0
+    periods: list[Period] = Field(default_factory=list)
     surplus_price: Values | None = None
     deficit_price: Values | None = None
-    carbon_kg_per_kwh: Values = 0.331
     imbalance_spread: NotNegative = 0.15
+    carbon_kg_per_kwh: Values = 0.331
     gate_closure: TimeOfDay = dt.time(12)
     publication: TimeOfDay = dt.time(13)
 
 
+def _weight(value: Any) -> Any:
+    if value != "fair" and (isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 1):
+        raise ValueError(f'must be "fair", or a number from 0 and less than 1, not {value!r}')
+    return value
+
+
 class Coordinator(Table):
     kind: Literal["none", "local", "central", "admm"] = "admm"
-    loss_weight: Loss = 0.5
+    loss_weight: Annotated[float | Literal["fair"], PlainValidator(_weight)] = 0.5
+    repair: Literal["local", "weight"] = "local"
     max_rounds: Annotated[Whole, Field(ge=1)] = 500
     margin_pu: Annotated[Number, Field(ge=0, le=0.1)] = 0.005
     margin_loading: Loss = 0.1
@@ -130,9 +181,22 @@ class Producer(PV):
     name: Name
     bus: Bus | None = None
     export_limit_kw: Positive | None = None
-    bidding: Literal["deterministic", "stochastic"] = "deterministic"
-    past_days: Annotated[Whole, Field(ge=1, le=365)] = 10
+    bidding: Bidding = "deterministic"
+    selection: Selection = "errors"
+    past_days: Days = 10
+    curves: Days = 15
+    price_days: Days = 10
+    imbalance_days: Days = 10
+    reduce_to: Days | None = None
+    warm_up: bool = False
+    operation: Operation = "mpc"
+    min_price: Number = 0.0
+    no_bid: tuple[dt.date, ...] = ()
     battery: ProducerBattery | None = None
+
+
+class FlywheelLog(Table):
+    file: Path
 
 
 class Substation(Table):
@@ -144,10 +208,16 @@ class Substation(Table):
     capacity_kwh: Positive
     power_kw: Positive
     initial_soc: Fraction = 0.0
-    charge_loss: Loss = 0.075
-    discharge_loss: Loss = 0.075
-    charge_standby_per_h: NotNegative = 0.2
-    discharge_standby_per_h: NotNegative = 0.2
+    preset: Literal["commercial", "prototype"] = "commercial"
+    round_trip: Share | None = None
+    standby_per_h: NotNegative | None = None
+    log: FlywheelLog | None = None
+    charge_loss: Loss | None = None
+    discharge_loss: Loss | None = None
+    charge_standby_per_h: NotNegative | None = None
+    discharge_standby_per_h: NotNegative | None = None
+    objective: Objective = "lexicographic"
+    secondary: bool = True
     reserve_soc: Fraction = 0.15
     reserve_from: Loss = 0.7
     horizon: Duration = dt.timedelta(hours=6)

@@ -6,30 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dercosim.agents.market import Prices
-from dercosim.agents.substation.control import Substation
 from dercosim.models.arrays import Floats, Ints
 from dercosim.models.clock import Clock
 from dercosim.models.feeder import NOWHERE, Feeder
-from dercosim.models.flywheel import Flywheel
 from dercosim.models.tree import Tree
-from dercosim.scenarios import schema
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import seconds
 from dercosim.scenarios.inputs import Inputs
 from dercosim.scenarios.kits import Workshop
+from dercosim.scenarios.market import MarketInputs, read_market
 from dercosim.scenarios.schema import Scenario
 from dercosim.scenarios.sites import Site, make_sites
-from dercosim.scenarios.timing import flywheel_steps_s, history_needed, make_clock
+from dercosim.scenarios.substations import Placed, place
+from dercosim.scenarios.timing import flywheel_steps_s, make_clock
 
 _MOST_SITE_STEPS = 50_000_000
-
-
-@dataclass(frozen=True)
-class Placed:
-    substation: Substation
-    bus: int | None
-    node: int
 
 
 @dataclass(frozen=True)
@@ -42,7 +32,7 @@ class Setup:
     tree: Tree
     sites: list[Site]
     substations: list[Placed]
-    prices: Prices
+    market: MarketInputs
     carbon_kg_per_kwh: Floats
     mpc_step_s: int
     secondary_step_s: int
@@ -91,9 +81,9 @@ def prepare(scenario: Scenario, faults: Faults, *, once: bool) -> Setup:
     clock = make_clock(scenario, faults, once=once)
     inputs = Inputs(scenario, clock, faults)
     _check_size(scenario, inputs)
-    carbon = inputs.series("market.carbon_kg_per_kwh", scenario.market.carbon_kg_per_kwh, "profile")
-    prices, sites = _prices(scenario, inputs), make_sites(scenario, shop := Workshop(inputs, carbon))
-    substations = [_placed(inputs, substation) for substation in scenario.substations]
+    carbon = inputs.series("market.carbon_kg_per_kwh", scenario.market.carbon_kg_per_kwh, "carbon")
+    market, sites = read_market(scenario, inputs), make_sites(scenario, shop := Workshop(inputs, carbon))
+    substations = [place(shop, substation) for substation in scenario.substations]
     # Flywheels that are sites come first, so that the coordination's rows are the first of all rows.
     substations.sort(key=lambda placed: not placed.substation.is_site)
     steps_s = (
@@ -106,7 +96,7 @@ def prepare(scenario: Scenario, faults: Faults, *, once: bool) -> Setup:
     feeder = inputs.grid.feeder if inputs.grid else Feeder.copper_plate()
     notes = [*inputs.notes, *shop.notes, *_notes(scenario, clock, sites, has_series)]
     tree = inputs.grid.tree if inputs.grid else Tree.of(feeder)
-    return Setup(scenario, clock, feeder, tree, sites, substations, prices, carbon, *steps_s, notes, inputs.readings)
+    return Setup(scenario, clock, feeder, tree, sites, substations, market, carbon, *steps_s, notes, inputs.readings)
 
 
 def _check_size(scenario: Scenario, inputs: Inputs) -> None:
@@ -130,62 +120,6 @@ def _check_roster(sites: list[Site], substations: list[Placed], faults: Faults) 
             faults.add(f"substations.{name}.bus", f"{taken[placed.node]} is there already; make the two one flywheel")
     if not sites and not any(faults.under(key) for key in ("prosumers", "producers", "fleet", "grid")):
         faults.add("prosumers", "the scenario has no sites; add [[prosumers]], [[producers]] or a [fleet]")
-
-
-def _prices(scenario: Scenario, inputs: Inputs) -> Prices:
-    market, clock = scenario.market, inputs.clock
-    history = max((history_needed(scenario, clock, producer)[1] for producer in scenario.producers), default=0)
-
-    def read(key: str, otherwise: Floats, history: int = 0) -> Floats:
-        source = getattr(market, key)
-        return (
-            otherwise
-            if source is None
-            else inputs.series(f"market.{key}", source, "price", min(history, clock.history))
-        )
-
-    day_ahead = read("day_ahead", inputs.zero, history)
-    spread = market.imbalance_spread * np.abs(day_ahead)
-    surplus, deficit = (
-        read("surplus_price", day_ahead - spread, history),
-        read("deficit_price", day_ahead + spread, history),
-    )
-    unread = inputs.faults.under("market") or inputs.faults.under("time")
-    if (wrong := np.flatnonzero(surplus > deficit + 1e-12)).size and not unread:
-        when = clock.local(int(wrong[0]) - clock.history)
-        inputs.faults.add(
-            "market.surplus_price", f"is above the deficit price at {when}; check that they are not swapped"
-        )
-    if market.publication < market.gate_closure:
-        inputs.faults.add(
-            "market.publication", "is before gate_closure, so bidders would know the prices; make it later"
-        )
-    import_price = read("import_price", day_ahead) + read("import_fee", inputs.zero)
-    return Prices(day_ahead, import_price, read("export_price", day_ahead), np.minimum(surplus, deficit), deficit)
-
-
-def _placed(inputs: Inputs, given: schema.Substation) -> Placed:
-    key, bus, grid = f"substations.{given.name}.bus", given.bus, inputs.grid
-    if bus is None and grid:
-        trafos = grid.net.trafo[grid.net.trafo.in_service.astype(bool)]
-        sides = {grid.feeder.bus_node[grid.net.bus.index.get_loc(side)]: int(side) for side in trafos.lv_bus}
-        bus = next(iter(sides.values())) if len(sides) == 1 else None
-    index, node = inputs.place(key, bus, optional=grid is None)
-    if node != NOWHERE and (not grid or grid.tree.parent[node] < 0):
-        inputs.faults.add(key, "must be a bus of a [grid] that a transformer or line feeds, not its source")
-    losses = given.charge_loss, given.discharge_loss, given.charge_standby_per_h, given.discharge_standby_per_h
-    substation = Substation(
-        name=given.name,
-        flywheel=Flywheel(given.capacity_kwh, given.power_kw, *losses),
-        initial_kwh=given.initial_soc * given.capacity_kwh,
-        is_site=given.mode == "site",
-        lowest_kw=None if given.export_limit_kw is None else -given.export_limit_kw,
-        highest_kw=given.import_limit_kw,
-        reserve_soc=given.reserve_soc,
-        reserve_from=given.reserve_from,
-        horizon_s=seconds(given.horizon),
-    )
-    return Placed(substation, index, node)
 
 
 def _notes(scenario: Scenario, clock: Clock, sites: list[Site], has_series: bool) -> Iterator[str]:

@@ -150,7 +150,12 @@ def _producer(scenario: Scenario, shop: Workshop, producer: Producer) -> Site:
     site = _with_pv(site, scenario, inputs, key, producer, history)
     limit_kw = producer.export_limit_kw or producer.inverter_kva
     site = replace(site, terms=Terms(import_kw=limit_kw, export_kw=limit_kw))
-    return _with_battery(site, shop, f"{key}.battery", producer.battery)
+    site = _with_battery(site, shop, f"{key}.battery", producer.battery)
+    if producer.operation != "mpc" and not site.is_standard:
+        inputs.faults.add(
+            f"{key}.operation", 'runs the battery by the bid\'s own model; leave its planner out, or set "mpc"'
+        )
+    return site
 
 
 def _with_battery(site: Site, shop: Workshop, key: str, battery: SizedStorage | None) -> Site:

@@ -1,11 +1,11 @@
 """The run's clock, from the scenario's times."""
 
+import math
 from dataclasses import replace
 
 import pandas as pd
 
-from dercosim.agents.market import ONE_DAY
-from dercosim.agents.producer import auctions
+from dercosim.agents.market import ONE_DAY, auctions
 from dercosim.models.clock import DAY_S, Clock
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.fields import seconds
@@ -21,11 +21,13 @@ def make_clock(scenario: Scenario, faults: Faults, *, once: bool) -> Clock:
     step_s = seconds(time.step)
     if DAY_S % step_s:
         faults.add("time.step", 'must divide a day; use a step such as "5min", "15min" or "1h"')
-    for key in "duration", "horizon":
+    for key in ("duration", "horizon", "replan")[: 3 if time.replan else 2]:
         if not faults.under("time") and seconds(getattr(time, key)) % step_s:
             faults.add(f"time.{key}", f"must be a whole number of steps of {step_s / 60:g} min")
         elif seconds(getattr(time, key)) > MOST_STEPS * step_s:
             faults.add(f"time.{key}", f"is more than {MOST_STEPS:,} steps; shorten it, or lengthen time.step")
+    if time.replan and seconds(time.replan) > seconds(time.horizon):
+        faults.add("time.replan", "must not be longer than time.horizon")
     start = _start(time, faults)
     if faults.under("time"):  # a stand-in lets the files be checked
         return Clock(start, time.zone, 3600, steps=1, horizon=1, replan=1, history=0, reach=1)
@@ -34,28 +36,44 @@ def make_clock(scenario: Scenario, faults: Faults, *, once: bool) -> Clock:
     if once:
         clock = Clock(start, time.zone, step_s, min(steps, horizon), horizon, horizon, history=0, reach=horizon)
     else:
-        clock = Clock(start, time.zone, step_s, steps, horizon, 1, history=0, reach=steps - 1 + horizon)
-    if scenario.producers:  # a bid covers its whole day
+        replan = seconds(time.replan or time.step) // step_s
+        clock = Clock(start, time.zone, step_s, steps, horizon, replan, history=0, reach=steps - 1 + horizon)
+    if scenario.producers or scenario.market.clearing:  # a bid covers its whole day
         clock = replace(clock, reach=clock.step_at(clock.date(clock.reach - 1) + ONE_DAY))
     if scenario.forecast.kind == "perfect":
         return clock
-    needs = (max(history_needed(scenario, clock, producer)) for producer in scenario.producers)
+    needs = ((_past_days(producer) + 2) * clock.day_steps for producer in scenario.producers)
     if (history := max(needs, default=0) + 2 * clock.day_steps) > MOST_STEPS:
         faults.add("time.step", f"makes the history that bids need more than {MOST_STEPS:,} steps; lengthen it")
         faults.raise_any()
     return replace(clock, history=history)
 
 
+def _past_days(producer: Producer) -> int:
+    """From how many days it may draw outcomes."""
+    days = producer.past_days, producer.price_days, producer.imbalance_days
+    return max(days) * ("stochastic" in (producer.bidding, producer.operation))
+
+
 def history_needed(scenario: Scenario, clock: Clock, producer: Producer) -> tuple[int, int]:
     """How many steps before the start a producer's first bid needs of its own power, and of prices."""
-    if scenario.forecast.kind == "perfect" or not (first := auctions(clock, scenario.market.gate_closure)):
+    held = auctions(clock, scenario.market.gate_closure)
+    if scenario.forecast.kind == "perfect" or producer.warm_up or not held:
         return 0, 0
-    past_days = producer.past_days if producer.bidding == "stochastic" else 0
-    oldest = max(first[0].days_back(clock, past_days), default=0)
+    gate, _, end = held[0]
+    days = {
+        "errors": (producer.past_days,) * 2,
+        "recent": (producer.past_days, max(producer.price_days, producer.imbalance_days)),
+        "nearest": (min(producer.past_days, producer.curves - 1), max(producer.price_days, producer.imbalance_days)),
+    }[producer.selection]
+    unfinished = math.ceil((end - gate) / clock.day_steps) - 1  # days between the last whole one and delivery
+    power, prices = ((unfinished + count) * clock.day_steps * (producer.bidding == "stochastic") for count in days)
     is_given = scenario.forecast.kind == "noise" or (
         scenario.forecast.kind == "series" and producer.forecast is not None
     )
-    return oldest + (0 if is_given else clock.day_steps - first[0].step), max(oldest, clock.day_steps)
+    if not is_given:  # persistence looks back from each gate
+        power = max(power, power * (producer.selection == "errors") + clock.day_steps - gate)
+    return power, max(prices, clock.day_steps)
 
 
 def flywheel_steps_s(time: Time, faults: Faults) -> tuple[int, int]:

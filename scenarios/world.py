@@ -14,6 +14,7 @@ from mosaik.starters import PythonStarter
 from threadpoolctl import threadpool_limits
 
 from dercosim.agents.journal import Journal
+from dercosim.agents.owner import Owners
 from dercosim.agents.substation.control import Tertiary
 from dercosim.coordinator.admm import Admm
 from dercosim.coordinator.central import Central
@@ -21,6 +22,7 @@ from dercosim.coordinator.contract import Coordinator, Network
 from dercosim.coordinator.executor import Executor, InProcess, Threads, cores
 from dercosim.coordinator.ray_workers import RayWorkers, can_start_ray, local_ray
 from dercosim.coordinator.uncoordinated import OwnBill, OwnRule
+from dercosim.coordinator.weights import Weighted
 from dercosim.models.feeder import NOWHERE
 from dercosim.models.limits import Limits
 from dercosim.models.powerflow import GridPlant
@@ -30,9 +32,8 @@ from dercosim.simulators.base import Simulator
 from dercosim.simulators.controller import ControllerSimulator
 from dercosim.simulators.grid import GridSimulator
 from dercosim.simulators.market import MarketSimulator
+from dercosim.simulators.owners import ProducerSimulator, ProsumerSimulator
 from dercosim.simulators.plant import PlantSimulator
-from dercosim.simulators.producer import ProducerSimulator
-from dercosim.simulators.prosumer import ProsumerSimulator
 from dercosim.simulators.recorder import RecorderSimulator, Recording
 from dercosim.simulators.solvers import SolverSimulator
 from dercosim.simulators.substation import FlywheelSimulator, MpcSimulator, SubstationSimulator
@@ -40,7 +41,7 @@ from dercosim.simulators.substation import FlywheelSimulator, MpcSimulator, Subs
 # Each input is connected to the output of its name. These inputs take the value from before the present moment,
 # which sets the order of events: market, agents, coordination, plants, grid.
 _FROM_THE_PAST = {
-    "market": {"bids", "site_reading", "flywheel_reading"},
+    "market": {"prosumer_bids", "producer_bids", "site_reading", "flywheel_reading"},
     "prosumers": {"site_reading"},
     "producers": {"site_reading"},
     "substations": {"flywheel_tick"},
@@ -156,16 +157,18 @@ def _run_world(setup: Setup, run: Run, executor: Executor, threads: Threads, on_
 
 
 def _start_agents(setup: Setup, journal: Journal, start: Callable[..., None]) -> None:
-    market, split = cast.make_market(setup), len(setup.sites) - len(setup.scenario.producers)
+    market, split = cast.make_market(setup, journal), len(setup.sites) - len(setup.scenario.producers)
     start("market", MarketSimulator, market)
+    owners: list[Owners] = []
     if sites := setup.sites[:split]:
-        start("prosumers", ProsumerSimulator, cast.make_prosumers(setup, sites, journal), slice(split))
+        owners.append(cast.make_prosumers(setup, sites, journal))
+        start("prosumers", ProsumerSimulator, owners[-1], slice(split), market.auctions)
     if sites := setup.sites[split:]:
-        producers = cast.make_producers(setup, sites, journal)
-        for step in (step for step in producers.auctions if step < 0):  # these gates closed before the start
-            for bid in producers.bid(step, market.quote(step)):
-                market.take(bid)
-        start("producers", ProducerSimulator, producers, slice(split, None))
+        owners.append(cast.make_producers(setup, sites, journal))
+        start("producers", ProducerSimulator, owners[-1], slice(split, None), market.auctions)
+    for step, auction in market.auctions.items():
+        if step < 0:  # this gate closed before the start
+            market.close(auction, [bid for each in owners for bid in each.bid(auction, market.quote(step))])
     if any(placed.substation.is_site for placed in setup.substations):
         start("substations", SubstationSimulator, [placed.substation for placed in setup.substations])
 
@@ -188,12 +191,12 @@ def make_coordinator(setup: Setup, threads: Threads) -> Coordinator:
     nodes = setup.nodes[: len(setup.sites) + sum(placed.substation.is_site for placed in setup.substations)]
     limits = Limits.of(setup.feeder, setup.tree, setup.band_pu, *setup.margins)
     # A site that is not on the feeder is to the coordinator as one at its source.
-    network = Network(
-        setup.tree, limits, np.where(nodes == NOWHERE, setup.feeder.sources[0], nodes), settings.loss_weight
-    )
+    network = Network(setup.tree, limits, np.where(nodes == NOWHERE, setup.feeder.sources[0], nodes))
     limits.excess(network.flow(*np.zeros((2, len(nodes), 1))))  # compiles both, outside any coordination's time
-    if settings.kind == "admm":
-        return Admm(network, settings.max_rounds, threads)
-    if settings.kind == "central":
-        return Central(network)
-    return OwnBill(network) if settings.kind == "local" else OwnRule(network)
+    if settings.kind in ("none", "local"):
+        return OwnBill(network) if settings.kind == "local" else OwnRule(network)
+
+    def optimiser(repairs: bool) -> Coordinator:
+        return Admm(network, settings.max_rounds, threads) if settings.kind == "admm" else Central(network, repairs)
+
+    return Weighted(network, optimiser, settings.loss_weight, raises=settings.repair == "weight")

@@ -10,7 +10,7 @@ from dercosim.simulators.base import Simulator
 
 
 class MarketSimulator(Simulator):
-    inputs = "bids", "site_reading", "flywheel_reading"
+    inputs = "prosumer_bids", "producer_bids", "site_reading", "flywheel_reading"
     outputs = "quote", "settlement", "meters"
 
     def __init__(self, clock: Clock, market: Market) -> None:
@@ -21,13 +21,14 @@ class MarketSimulator(Simulator):
         self,
         time_s: int,
         /,
-        bids: Sequence[Bid] | None = None,
+        prosumer_bids: Sequence[Bid] | None = None,
+        producer_bids: Sequence[Bid] | None = None,
         site_reading: Reading | None = None,
         flywheel_reading: Reading | None = None,
     ) -> dict[str, Any]:
         step = time_s // self.clock.step_s
-        for bid in bids or ():
-            self._market.take(bid)
+        if step > 0 and step - 1 in self._market.auctions:
+            self._market.close(self._market.auctions[step - 1], [*(prosumer_bids or ()), *(producer_bids or ())])
         if step == 0:
             return {"quote": self._market.quote(step)}
         meters = Reading.stack([reading for reading in (site_reading, flywheel_reading) if reading])

@@ -4,8 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from dercosim.agents.market import Settlement
-from dercosim.coordinator.contract import Outcome, Residuals, Status
+from dercosim.agents.prices import Prices
+from dercosim.coordinator.contract import Outcome, Residuals, Status, Weighing
 from dercosim.models.arrays import Floats
 from dercosim.models.bank import Health
 from dercosim.models.clock import Clock
@@ -24,6 +27,8 @@ class Coordination:
     iterations: int
     seconds: float
     residuals: Sequence[Residuals]
+    weighing: Weighing
+    lower_bound: float
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,10 @@ class Recording:
     flywheel_ticks: list[FlywheelTick] = field(default_factory=list)
     health: list[Health] = field(default_factory=list)  # after each 24 hours, and at the end
     coordinations: list[Coordination] = field(default_factory=list)
+
+    @property
+    def prices(self) -> Prices:
+        return Prices(*np.hstack([list(vars(settlement.prices).values()) for settlement in self.settlements]))
 
 
 class RecorderSimulator(Simulator):
@@ -70,6 +79,6 @@ class RecorderSimulator(Simulator):
             recording.health.append(health)
         if step == dispatch.first:
             report = outcome.status, outcome.reason, outcome.iterations, dispatch.seconds, outcome.residuals
-            recording.coordinations.append(Coordination(step, *report))
+            recording.coordinations.append(Coordination(step, *report, outcome.weighing, outcome.lower_bound))
         self._on_step()
         return {}

@@ -57,7 +57,7 @@ class SolverSimulator(Simulator):
             self._started = time.perf_counter()
             return {"reply": self._executor.pose(problems)}
         if isinstance(request, Outcome):
-            schedule = request.schedule or self._executor.schedule()
+            schedule = self._executor.schedule(request)
             self._report(step, schedule)
             return {"dispatch": Dispatch(step, schedule.orders, time.perf_counter() - self._started)}
         reply = self._executor.reply(request)

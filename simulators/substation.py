@@ -101,7 +101,9 @@ class FlywheelSimulator(Simulator):
         tick = FlywheelTick(orders, *np.empty((4, len(orders))))
         for i, energy_kwh in enumerate(_stored_kwh(self._substations, last)):
             flywheel = self._substations[i].flywheel
-            tick.revised_kw[i] = orders[i].revised_kw(orders[i].net_load_kw + error_kw[i])
+            tick.revised_kw[i] = orders[i].revised_kw(
+                orders[i].net_load_kw + error_kw[i] * self._substations[i].has_secondary
+            )
             tick.power_kw[i] = flywheel.clip_kw(tick.revised_kw[i], energy_kwh, self._hours)
             tick.energy_kwh[i] = flywheel.after_kwh(energy_kwh, tick.power_kw[i], self._hours)
             tick.loss_kw[i] = tick.power_kw[i] - (tick.energy_kwh[i] - energy_kwh) / self._hours

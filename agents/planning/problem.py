@@ -44,6 +44,21 @@ class PremisesProblem:
     def statement(self, *, cones: bool = True) -> Statement:
         return self._stated().statement(cones=cones)
 
+    def cost(self, schedule: Schedule) -> float:
+        """As it will be billed, without what only steers a planner."""
+        premises, orders, net_kw = self.premises, schedule.orders, schedule.p_kw.sum(axis=0)
+        above_kw = net_kw - premises.contract_kw
+        rate = np.where(above_kw > 0, premises.buy, premises.sell) * above_kw
+        rate += premises.tier_fee * np.maximum(net_kw - premises.tier_kw, 0)
+        rate += (
+            self.standard.devices.battery.wear_per_hour(orders.battery_kw)
+            + premises.unserved_per_kwh * orders.unserved_kw
+        ).sum(axis=0)
+        for asset, shed, backup_kw in zip(premises.assets, orders.shed, orders.backup_kw, strict=True):
+            shed_per_kwh = asset.curtailable.cost_per_kwh if asset.curtailable else 0
+            rate += asset.backup_per_kwh * backup_kw + shed_per_kwh * shed * asset.load_kw
+        return float(premises.hours @ rate)
+
     def kernel(self) -> Solver:
         if (family := self.premises.family) == "convex":
             return ProximalSolver(self._stated(), "clarabel", self.premises.limit_s)

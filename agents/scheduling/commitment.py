@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dercosim.agents.algebra.model import Expr, Model
 from dercosim.agents.algebra.scip import ScipModel
 from dercosim.agents.convexify import Region
 from dercosim.agents.planning.losses import Statement
@@ -23,6 +24,24 @@ class Generator(NamedTuple):
     cost_per_mw2h: float
     ramp_mw_per_h: float  # up, down, at start-up and at shut-down alike
 
+    def state(self, model: Model, name: str, hours: float, last_mw: float | None = None) -> Expr:
+        """Its power. Without `last_mw`, the first step has no ramp."""
+        power, on, ramp_mw = model.variable(0, self.max_mw, size=1), model.binary(name), hours * self.ramp_mw_per_h
+        model.require(power >= self.min_mw * on, power <= self.max_mw * on)
+        # With one rate for all four ramps, eqs. 3.21c and 3.21d come to this. A short step must still allow a start.
+        edge_mw = max(ramp_mw, self.min_mw)
+        if model.steps > 1:
+            rise = power[1:] - power[:-1]
+            model.require(rise <= edge_mw * on[1:] - (edge_mw - ramp_mw) * (on[1:] + on[:-1] - 1))
+            model.require(-rise <= edge_mw * on[:-1] - (edge_mw - ramp_mw) * (on[1:] + on[:-1] - 1))
+        if last_mw is not None:
+            model.require(power[:1] <= last_mw + edge_mw, power[:1] >= last_mw - edge_mw)
+        model.spend(hours, self.cost_per_h * on + self.cost_per_mwh * power + self.cost_per_mw2h * model.square(power))
+        return power
+
+
+TABLE_3_1 = Generator(2.4, 50, 0.5, 3.0, 0.02, 15), Generator(2.4, 50, 5.0, 19.9, 0.04, 15)
+
 
 @dataclass(frozen=True)
 class Commitment:
@@ -34,16 +53,8 @@ class Commitment:
 
     def __call__(self, how: Statement, region: Region) -> Solution:
         model = ScipModel(len(self.demand_mw), GAP)
-        stated, outputs_mw = self.stores.state(model, self.hours, how, region), []
-        for k, unit in enumerate(self.generators):
-            outputs_mw.append(power := model.variable(0, unit.max_mw, size=1))
-            on, rise, ramp_mw = model.binary(f"unit {k}"), power[1:] - power[:-1], self.hours * unit.ramp_mw_per_h
-            model.require(power >= unit.min_mw * on, power <= unit.max_mw * on)
-            # With one rate for all four ramps, eqs. 3.21c and 3.21d come to this. The first step has no ramp.
-            model.require(rise <= ramp_mw * on[1:], -rise <= ramp_mw * on[:-1])
-            model.spend(
-                self.hours, unit.cost_per_h * on + unit.cost_per_mwh * power + unit.cost_per_mw2h * model.square(power)
-            )
+        stated = self.stores.state(model, self.hours, how, region)
+        outputs_mw = [unit.state(model, f"unit {k}", self.hours) for k, unit in enumerate(self.generators)]
         model.require(sum(outputs_mw) - sum(power_mw for power_mw, _, _ in stated) == self.demand_mw)
         gap = model.minimise(1, self.limit_s)
         generation_mw = np.array([model.value(power) for power in outputs_mw])

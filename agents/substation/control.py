@@ -6,7 +6,7 @@ import numpy as np
 
 from dercosim.agents.journal import Journal
 from dercosim.agents.proximal import SolveError
-from dercosim.agents.substation.mpc import LexicographicMpc, Outlook
+from dercosim.agents.substation.mpc import LexicographicMpc, Objective, Outlook
 from dercosim.models.arrays import Floats
 from dercosim.models.flywheel import Flywheel
 
@@ -22,6 +22,8 @@ class Substation:
     reserve_soc: float  # μ and η of eq. 5.10
     reserve_from: float
     horizon_s: int
+    objective: Objective = "lexicographic"
+    has_secondary: bool = True
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,13 @@ class Tertiary:
     def __init__(self, substation: Substation, step_s: int, mpc_step_s: int, journal: Journal) -> None:
         self._substation, self._step_s, self._mpc_step_s, self._journal = substation, step_s, mpc_step_s, journal
         self._steps = max(substation.horizon_s // mpc_step_s, 1)
-        self._mpc = LexicographicMpc(substation.flywheel, mpc_step_s / 3600, self._steps, tracking=substation.is_site)
+        self._mpc = LexicographicMpc(
+            substation.flywheel,
+            mpc_step_s / 3600,
+            self._steps,
+            tracking=substation.is_site,
+            objective=substation.objective,
+        )
 
     def order(self, time_s: int, energy_kwh: float, briefing: Briefing, plan_kw: Floats | None) -> Order:
         substation = self._substation

@@ -5,14 +5,16 @@ the flywheel's losses or its distance from a plan. Each stage bounds the values 
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
-import highspy
 import numpy as np
 from scipy import sparse
 
-from dercosim.agents.proximal import SolveError
+from dercosim.agents.linear import LinearProgramme, slices
 from dercosim.models.arrays import Floats
 from dercosim.models.flywheel import Flywheel
+
+Objective = Literal["lexicographic", "peak", "energy"]  # which of the first two stages it has: both, or one
 
 _SLACK = 1e-6  # of an earlier objective, in rated power
 _TIE_BREAK = 1e-3  # keeps a flywheel that tracks a plan from wasting energy for no reason
@@ -43,7 +45,10 @@ class LexicographicMpc:
     Power is in units of the rating, and energy in hours at that power.
     """
 
-    def __init__(self, flywheel: Flywheel, hours: float, steps: int, *, tracking: bool) -> None:
+    def __init__(
+        self, flywheel: Flywheel, hours: float, steps: int, *, tracking: bool, objective: Objective = "lexicographic"
+    ) -> None:
+        self._objective = objective
         self._flywheel, self._hours, self._steps = flywheel, hours, steps
         self._planes = [flywheel.plane(hours, charging=charging) for charging in (True, False)]
         sizes = {
@@ -54,7 +59,7 @@ class LexicographicMpc:
             "short": steps,
             "miss": steps,
         }
-        self._columns = _slices(sizes | {"peak": 1})
+        self._columns = slices(sizes | {"peak": 1})
         identity = sparse.eye_array(self._columns["peak"].stop, format="csr")
         power, energy, limit, excess, short, miss, peak = (identity[where] for where in self._columns.values())
         intercepts_kw, slopes = flywheel.chords()
@@ -73,13 +78,15 @@ class LexicographicMpc:
             "below": -power - miss,  # ≤ −plan
             "objectives": sparse.vstack([peak, total @ excess, total @ short]),
         }
-        self._rows = _slices({name: block.shape[0] for name, block in rows.items()})
+        self._rows = slices({name: block.shape[0] for name, block in rows.items()})
         matrix = sparse.csr_array(sparse.vstack(list(rows.values())))
         self._upper = np.zeros(matrix.shape[0])
         self._upper[self._rows["chords"]] = np.repeat(intercepts_kw / flywheel.power_kw, steps + 1)
         losses = total @ power - energy[steps:] / hours  # what goes in and is not kept
         last = sparse.csr_array(total @ miss + _TIE_BREAK * losses if tracking else losses)
-        self._stages = [_model(matrix, cost) for cost in sparse.vstack([rows["objectives"], last]).toarray()]
+        self._stages = [LinearProgramme(matrix) for _ in range(4)]
+        for stage, costs in zip(self._stages, sparse.vstack([rows["objectives"], last]).toarray(), strict=True):
+            stage.price(costs)
 
     def solve(self, energy_kwh: float, outlook: Outlook) -> Trajectory:
         """A trajectory that the flywheel can follow. The outlook may be shorter than the horizon.
@@ -138,37 +145,11 @@ class LexicographicMpc:
         reached[:] = _SLACK, np.inf, np.inf
         if min(upper[rows["import"]].min(), upper[rows["export"]].min()) < 0:
             reached[0] = np.inf
-            reached[0] = _minimise(peak, low, high, lower, upper)[0] + _SLACK
-        if reached[0] > 2 * _SLACK:
-            reached[1] = _minimise(violated, low, high, lower, upper)[0] + _SLACK
+            if self._objective != "energy":
+                reached[0] = peak.minimise(low, high, lower, upper)[0] + _SLACK
+        if reached[0] > 2 * _SLACK and self._objective != "peak":
+            reached[1] = violated.minimise(low, high, lower, upper)[0] + _SLACK
         if outlook.reserve_kwh.any():
-            reached[2] = _minimise(short, low, high, lower, upper)[0] + _SLACK
-        _, solution = _minimise(last, low, high, lower, upper)
+            reached[2] = short.minimise(low, high, lower, upper)[0] + _SLACK
+        _, solution = last.minimise(low, high, lower, upper)
         return rated_kw * solution[columns["power"]], rated_kw * solution[columns["energy"]]
-
-
-def _slices(sizes: dict[str, int]) -> dict[str, slice]:
-    ends = np.cumsum(list(sizes.values())).tolist()
-    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
-
-
-def _model(matrix: sparse.csr_array, cost: Floats) -> highspy.Highs:
-    model = highspy.Highs()
-    model.setOptionValue("output_flag", False)
-    rows, columns = matrix.shape
-    model.addVars(columns, np.zeros(columns), np.zeros(columns))
-    model.changeColsCost(columns, np.arange(columns, dtype=np.int32), cost)
-    model.addRows(rows, np.zeros(rows), np.zeros(rows), matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
-    return model
-
-
-def _minimise(model: highspy.Highs, low: Floats, high: Floats, lower: Floats, upper: Floats) -> tuple[float, Floats]:
-    model.changeColsBounds(len(low), np.arange(len(low), dtype=np.int32), low, high)
-    model.changeRowsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)
-    model.run()
-    if model.getModelStatus() != highspy.HighsModelStatus.kOptimal:  # an old basis can be ill-conditioned
-        model.clearSolver()
-        model.run()
-    if model.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        raise SolveError(model.modelStatusToString(model.getModelStatus()))
-    return model.getObjectiveValue(), np.array(model.getSolution().col_value)

@@ -65,6 +65,11 @@ class FlywheelProblem:
 
         return Statement(cost, constraints, rated_kw * power[None], cp.Constant(np.zeros((1, steps))), schedule)
 
+    def cost(self, schedule: Schedule) -> float:
+        drawn_kwh = self.hours * schedule.p_kw[0]
+        lost_kwh = drawn_kwh - np.diff(schedule.energy_kwh[0], prepend=self.energy_kwh)
+        return float(self.price @ drawn_kwh + (self.loss_price - self.price) @ lost_kwh)
+
     def kernel(self) -> None:
         return None
 

@@ -13,7 +13,7 @@ import pandas as pd
 from dercosim.results.folder import drafting
 from dercosim.results.summary import FORMAT_VERSION, for_json, versions
 from dercosim.scenarios.errors import printable
-from dercosim.scenarios.studies.common import Findings
+from dercosim.scenarios.studies.common import Findings, Front
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,9 +34,13 @@ class Study:
     def __repr__(self) -> str:
         figures = {key: value for key, value in self.summary.items() if isinstance(value, str | int | float)}
         del figures["format_version"]
-        lines = [f"{key:<28}{f'{value:.7g}' if isinstance(value, float) else value}" for key, value in figures.items()]
+        lines = [f"{key:<32}{f'{value:.7g}' if isinstance(value, float) else value}" for key, value in figures.items()]
         if _has_cases(self.table):
-            lines += ["", self.table.to_string(index=False, float_format="{:.6g}".format), ""]
+            lines += [
+                "",
+                self.table.set_index(self.table.columns[0]).to_string(float_format="{:.6g}".format, line_width=120),
+                "",
+            ]
         return "\n".join([*lines, *(printable(f"Note: {note}.") for note in self.summary["notes"])])
 
 
@@ -55,17 +59,26 @@ def _plot(title: str, findings: Findings) -> "Figure":
     table, count = findings.table, len(findings.panels)
     across = table.iloc[:, 0]
     if _has_cases(table):
-        figure = Figure(figsize=(4 + 3 * count, 1.5 + 0.4 * len(table)), layout="constrained")
+        bars = max(map(len, findings.panels.values()))
+        figure = Figure(figsize=(4 + 3 * count, 1.5 + (0.2 + 0.12 * bars) * len(table)), layout="constrained")
         panels, draw = figure.subplots(1, count, sharey=True, squeeze=False)[0], _bars
         panels[0].set_yticks(range(len(table)), across)
         panels[0].invert_yaxis()
     else:
         figure = Figure(figsize=(9, 2.6 * count), layout="constrained")
-        panels, draw = figure.subplots(count, sharex=True, squeeze=False)[:, 0], _lines
+        panels, draw = (
+            figure.subplots(
+                count, sharex=not any(isinstance(each, Front) for each in findings.panels.values()), squeeze=False
+            )[:, 0],
+            _lines,
+        )
     for axes, (label, columns) in zip(panels, findings.panels.items(), strict=True):
+        if isinstance(columns, Front):
+            _front(axes, label, table, columns)
+            continue
         draw(axes, label, table, columns)
         if len(columns) > 1:
-            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
+            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=1 if draw is _bars else 4, frameon=False)
     if isinstance(across.dtype, pd.DatetimeTZDtype):
         dates: Any = import_module("matplotlib.dates")  # which has no types
 
@@ -88,12 +101,19 @@ def _worded(column: str) -> str:
 
 def _lines(axes: "Axes", label: str, table: pd.DataFrame, columns: list[str]) -> None:
     across = table.iloc[:, 0]
-    is_time = isinstance(across.dtype, pd.DatetimeTZDtype)
+    style = {"M": "steps-post", "i": "steps-mid"}.get(across.dtype.kind, "default")  # times, and counted hours
     for column, (colour, dashes) in zip(columns, _STYLES, strict=False):
-        axes.step(
-            across, table[column], ls=dashes, where="post" if is_time else "mid", color=colour, label=_worded(column)
-        )
+        axes.plot(across, table[column], ls=dashes, drawstyle=style, color=colour, label=_worded(column))
     axes.set_ylabel(label, parse_math=False)
+
+
+def _front(axes: "Axes", label: str, table: pd.DataFrame, front: Front) -> None:
+    marked = table[table[front.marked]]
+    axes.plot(table[front.across], table[front.up], ".-", color=_STYLES[0][0])
+    axes.plot(marked[front.across], marked[front.up], "o", color=_STYLES[1][0], label=front.marked)
+    axes.set_xlabel(front.label, parse_math=False)
+    axes.set_ylabel(label, parse_math=False)
+    axes.legend(frameon=False)
 
 
 def _bars(axes: "Axes", label: str, table: pd.DataFrame, columns: list[str]) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dercosim.agents.contract import loss_price
+from dercosim.agents.prices import Prices
+from dercosim.coordinator.contract import Weighing
 from dercosim.models.feeder import NOWHERE
 from dercosim.results.events import warnings
 from dercosim.scenarios.equipment import make_connections, make_devices
@@ -24,7 +26,7 @@ def make_summary(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> 
     scenario, clock = setup.scenario, setup.clock
     sites, buses, branches, steps, events = (tables[name] for name in ("sites", "buses", "branches", "steps", "events"))
     losses_kwh = clock.hours * np.nan_to_num([interval.mean.losses_kw.sum() for interval in run.recording.grid])
-    loss_cost = losses_kwh @ loss_price(setup.prices.import_price[clock.span(0, clock.steps)])
+    loss_cost = losses_kwh @ loss_price(run.recording.prices.import_price)
     v_min, v_max = setup.band_pu
     broken = events[events.kind.isin(["undervoltage", "overvoltage", "overload", "no_power_flow"])]
     life_used = tables["batteries"].groupby("site").life_used.last()
@@ -59,6 +61,7 @@ def make_summary(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> 
             "overload_kvah": clock.hours * branches.overload_kva.sum(),
         },
         "margins": dict(zip(("voltage_pu", "loading"), setup.margins, strict=True)),
+        **{name: steps[name].mean() for name in Weighing._fields},
         "statuses": steps.status.value_counts().to_dict(),
         "iterations": {
             "median": steps.iterations.median(),
@@ -67,7 +70,7 @@ def make_summary(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> 
         },
         "coordination_seconds": steps.seconds.sum(),
         "energy_balance_kwh": _energy_balance(setup, run, losses_kwh.sum()),
-        "money_balance": _money_balance(setup, tables),
+        "money_balance": _money_balance(setup, run.recording.prices, tables),
         "notes": setup.notes,
         "warnings": warnings(events),
         "seed": scenario.seed,
@@ -103,10 +106,9 @@ def _energy_balance(setup: Setup, run: Run, losses_kwh: float) -> dict[str, floa
     return sources | uses | {"residual": sum(sources.values()) - sum(uses.values())}
 
 
-def _money_balance(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> dict[str, float]:
+def _money_balance(setup: Setup, prices: Prices, tables: Mapping[str, pd.DataFrame]) -> dict[str, float]:
     """Where the bills go, worked out from the meters and prices rather than from the bills."""
     clock, kinds, sites = setup.clock, setup.kinds, tables["sites"]
-    prices = setup.prices.during(clock.span(0, clock.steps))
     net_kwh, lost_kwh = (
         clock.hours * sites[name].to_numpy().reshape(clock.steps, -1) for name in ("p_kw", "battery_loss_kw")
     )

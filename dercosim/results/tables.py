@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dercosim.coordinator.contract import Weighing
 from dercosim.models.bank import Health
 from dercosim.models.feeder import NOWHERE
 from dercosim.models.plant import Reading
@@ -125,10 +126,20 @@ def _substations(setup: Setup, recording: Recording) -> pd.DataFrame:
 
 def _steps(setup: Setup, recording: Recording) -> pd.DataFrame:
     rows = [
-        (setup.clock.time(c.step), c.iterations, c.status.converged, c.seconds, c.status.value)
+        (
+            setup.clock.time(c.step),
+            c.iterations,
+            c.status.converged,
+            c.seconds,
+            c.status.value,
+            *c.weighing,
+            c.lower_bound,
+        )
         for c in recording.coordinations
     ]
-    return pd.DataFrame(rows, columns=["time", "iterations", "converged", "seconds", "status"])
+    return pd.DataFrame(
+        rows, columns=["time", "iterations", "converged", "seconds", "status", *Weighing._fields, "lower_bound"]
+    )
 
 
 def _residuals(setup: Setup, recording: Recording) -> pd.DataFrame:

@@ -57,7 +57,7 @@ def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Curtailment", f"{summary['curtailment_kwh']:,.1f} kWh"
     if summary["min_vm_pu"] is not None:
         yield "Voltage", f"lowest {summary['min_vm_pu']:.4f} p.u., highest {summary['max_vm_pu']:.4f} p.u."
-    if summary["peak_loading_percent"] is not None:
+    if summary["peak_loading_percent"]:
         yield (
             "Peak loading",
             f"{summary['peak_loading_percent']:.1f}%, overload {violations['overload_kvah']:,.1f} kVAh",
@@ -65,6 +65,9 @@ def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Grid limits", f"broken in {violations['steps']} of the steps" if violations["steps"] else "kept"
     if any((margins := summary["margins"]).values()):
         yield "Planning margin", f"{margins['voltage_pu']:g} p.u., {margins['loading']:.0%} of ratings"
+    if summary["site_gain_loss"] is not None:
+        lost = f"sites lose {summary['site_gain_loss']:,.2f} and the grid {summary['grid_gain_loss']:,.2f} {currency}"
+        yield "Fair loss weight", f"{summary['loss_weight']:.3f}; over a horizon, {lost}"
     if counted := _ITERATIONS.get(summary["coordinator"]):
         yield counted, f"median {iterations['median']:g}, most {iterations['max']}"
     statuses = ", ".join(f"{count} {status}" for status, count in summary["statuses"].items())

@@ -14,8 +14,7 @@ from dercosim.scenarios.datasheets.table import Datasheet
 from dercosim.scenarios.errors import Refusal
 
 _CURRENT, _VOLTAGE = r"(?:cell )?(?:current|i) (m?)a", r"(?:cell )?(?:voltage|potential|v|u) (m?)v"
-_TIME, _CHARGE = r"(?:test |total |elapsed )?time (s|min|h)(?:ec|ours?)?", r"(?:charge|q) (m?)ah"
-_PER_HOUR = {"s": 3600, "min": 60, "h": 1}
+_CHARGE = r"(?:charge|q) (m?)ah"
 _SAME = 0.02  # share by which currents may differ and count as one
 _RESTING = 0.01  # share of the highest current
 _FEWEST_ROWS = 8
@@ -130,11 +129,10 @@ def _stretches(values: Floats) -> Iterator[slice]:
 
 def _logged(sheet: Datasheet) -> Iterator[tuple[Curve, str]]:
     """Each discharge is taken to begin full, and each charge to end so. Charge is measured from there."""
-    (current_a, voltage_v), (time, unit) = _measured(sheet), sheet.column(_TIME, "Time (s) or Charge (Ah)")
-    sheet.refuse(np.diff(time, prepend=time[0]) < 0, "the time goes back; sort the rows, or split the file there")
+    (current_a, voltage_v), hours = _measured(sheet), sheet.hours("Time (s) or Charge (Ah)")
     direction = np.sign(current_a) * (np.abs(current_a) > _RESTING * np.abs(current_a).max())
     for rows in (rows for rows in _stretches(direction) if direction[rows.start]):
-        moved_ah = cumulative_trapezoid(current_a[rows], time[rows] / _PER_HOUR[unit[1]], initial=0)
+        moved_ah = cumulative_trapezoid(current_a[rows], hours[rows], initial=0)
         # The current at half of the charge moved is the constant one, which a stage at constant voltage may follow.
         steady_a = float(current_a[rows][np.abs(moved_ah - moved_ah[-1] / 2).argmin()])
         steady = np.flatnonzero(np.abs(current_a[rows] - steady_a) <= _SAME * abs(steady_a))[

@@ -16,7 +16,7 @@ from dercosim.scenarios.errors import Refusal, suggest
 from dercosim.scenarios.readers.text import read_text
 
 _SHARE = r"(?:fraction|share|load)(?: of rated power| share| fraction)?(?: pu| (%))?|(?:ac )?power (?:pu|(%))"
-_POWER, _EFFICIENCY = r"(?:ac |output )?power(?: ac)?(?: [km]?w)?", r"(?:efficiency|eta)(?: (%))?"
+_POWER = r"(?:ac |output )?power(?: ac)?(?: [km]?w)?"
 _SAME = 0.02  # share of the rating by which powers may differ and count as one
 _FEWEST_POWERS, _MOST_POWERS = 4, 12
 _STEEPEST = 0.5  # slope of the loss
@@ -87,8 +87,7 @@ def _efficiencies(sheet: Datasheet) -> tuple[Floats, Floats, Ints]:
     else:
         power = sheet.column(_POWER, "Power (W) or Load (%)")[0]
         power = power / (power.max() if power.max() > 0 else 1)
-    efficiency, percent = sheet.column(_EFFICIENCY, "Efficiency or Efficiency (%)")
-    efficiency = efficiency / (100 if percent[1] or np.median(efficiency) > 2 else 1)
+    efficiency = sheet.shares("efficiency|eta", "Efficiency or Efficiency (%)")
     running = power != 0  # at no power, an efficiency says nothing
     sheet.refuse(running & ((efficiency <= 0) | (efficiency > 1)), "an efficiency must be above 0 and at most 100%")
     if not running.any():
@@ -115,13 +114,13 @@ def _pvsyst(file: Path) -> tuple[Floats, Floats, Ints]:
 
 def _sandia(sheet: Datasheet, name: str | None) -> tuple[Floats, Floats, Ints]:
     """The Sandia model (King et al. 2007) at the inverter's nominal DC voltage."""
-    names = [str(each).strip() for each in sheet.cells[:, 0]]
+    names = sheet.texts(0)
     if name not in names:
         raise Refusal(f"{sheet.file} lists several inverters; set `name` to one: {suggest(name or '', names[2:])}")
     row = names.index(name)
     try:
         paco, pdco, pso, c0 = (
-            float(sheet.cells[row, sheet.header.index(key)]) for key in ("Paco", "Pdco", "Pso", "C0")
+            float(sheet.texts(sheet.header.index(key))[row]) for key in ("Paco", "Pdco", "Pso", "C0")
         )
     except ValueError:
         raise Refusal(f"{sheet.file}, line {sheet.lines[row]}: it needs numbers for Paco, Pdco, Pso and C0") from None

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 
 from dercosim.scenarios.errors import Refusal
 
-Quantity = Literal["power", "price", "profile"]
-Kind = Literal["power", "energy", "price", "pu", "irradiance"]
+Quantity = Literal["power", "price", "profile", "carbon"]
+Kind = Literal["power", "energy", "price", "pu", "irradiance", "carbon"]
 
 # For each quantity, the kinds of unit that can give it and how a message lists them.
 _WANTED: dict[Quantity | None, tuple[set[Kind], str]] = {
@@ -15,9 +15,10 @@ _WANTED: dict[Quantity | None, tuple[set[Kind], str]] = {
         "W, kW, MW, energy per interval in Wh, kWh or MWh, or pu or W/m2 with a `scale` in kW",
     ),
     "price": ({"price"}, "{currency}/kWh or {currency}/MWh"),
+    "carbon": ({"carbon"}, "kg/kWh or g/kWh"),
     "profile": ({"pu", "irradiance"}, "pu or W/m2"),
     None: (
-        {"power", "energy", "price", "pu", "irradiance"},
+        {"power", "energy", "price", "pu", "irradiance", "carbon"},
         "W, kW, MW, energy per interval in Wh, kWh or MWh, a price such as EUR/MWh, pu or W/m2",
     ),
 }
@@ -46,7 +47,7 @@ _SPELT = {
 class Unit(NamedTuple):
     text: str
     kind: Kind
-    factor: float  # to kW, kWh, money per kWh, per unit or W/m²
+    factor: float  # to kW, kWh, money or kg per kWh, per unit or W/m²
     money: str = ""
 
     @property
@@ -72,6 +73,8 @@ def parse_unit(text: str) -> Unit | None:
     if match := re.fullmatch(r"([kmg]?)w(h?)(/h)?", text.lower()):
         kind: Kind = "energy" if match[2] and not match[3] else "power"
         return None if match[3] and not match[2] else Unit(text, kind, _PREFIXES[match[1]])
+    if match := re.fullmatch(r"(g|kg|t)(?:co[2₂](?:eq?)?)?/([km])wh", text.lower()):
+        return Unit(text, "carbon", {"g": 1e-3, "kg": 1.0, "t": 1e3}[match[1]] / _PREFIXES[match[2]])
     if match := re.fullmatch(r"(.+)/([km])wh", text, re.IGNORECASE):
         return Unit(text, "price", 1 / _PREFIXES[match[2].lower()], match[1])
     if re.fullmatch(r"w(/m\^?[2²]|m\^?-2)", text.lower()):

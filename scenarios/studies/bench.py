@@ -1,7 +1,6 @@
 """The bench on which studies try one site: its inputs, and runs of it through the same agents as any scenario."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from dercosim.agents.planning.search import own_plan
 from dercosim.agents.proximal import SolveError
 from dercosim.models.arrays import Floats
 from dercosim.scenarios import cast
-from dercosim.scenarios.batteries import Battery
+from dercosim.scenarios.batteries import Battery, SizedStorage
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.fields import Name, Table
 from dercosim.scenarios.inputs import Inputs
@@ -24,8 +23,8 @@ from dercosim.scenarios.kits import Workshop
 from dercosim.scenarios.schema import PV, Coordinator, Execution, Forecast, Market, Prosumer, Scenario, Time
 from dercosim.scenarios.setup import Setup, prepare
 from dercosim.scenarios.sources import PriceValues, Values
+from dercosim.scenarios.studies.trial import Trial
 from dercosim.scenarios.timing import make_clock
-from dercosim.scenarios.world import Run, simulate
 
 
 class Timed(Table):
@@ -39,36 +38,6 @@ class SiteKeys(Timed):
     price: PriceValues | None = None
     export_price: Values | None = None
     battery: Battery
-
-
-@dataclass(frozen=True)
-class Trial:
-    setup: Setup
-    run: Run
-
-    def measured(self, name: str) -> Floats:
-        """A column of the readings, with the shape (sites, steps)."""
-        return np.hstack([getattr(reading, name) for reading in self.run.recording.meters])
-
-    def total(self, name: str) -> float:
-        return float(self.measured(name).sum())
-
-    @property
-    def bill(self) -> float:
-        return float(sum(settlement.bills.sum() for settlement in self.run.recording.settlements))
-
-    @property
-    def life_used(self) -> float:
-        return float(self.run.recording.health[-1].life_used.mean())
-
-    @property
-    def solve_s(self) -> float:
-        """The median, as the first solve may include compiling."""
-        return float(np.median([coordination.seconds for coordination in self.run.recording.coordinations]))
-
-    def doubts(self, case: str) -> list[str]:
-        events = [event for event in self.run.journal.events if event.kind in ("time_limit", "solve_failed")]
-        return [f"{case}: in {sum(e.what == what for e in events)} solves, {what}" for what in {e.what for e in events}]
 
 
 class Bench:
@@ -110,7 +79,7 @@ class Bench:
             self._remarks.append("prices are stylised: a synthetic daily curve, not market data")
         return self.inputs.series(key, "stylised" if given is None else given, "price")
 
-    def ready(self, *batteries: Battery) -> None:
+    def ready(self, *batteries: SizedStorage) -> None:
         """Check batteries under the key `battery`. Raises InputError with every fault so far."""
         for battery in batteries:
             self.shop.kit("battery", battery)
@@ -135,8 +104,7 @@ class Bench:
 
     def trial(self, sites: Sequence[Prosumer], buy: Floats, sell: Floats, **changes: Any) -> Trial:
         """The closed loop, with each site minimising its own cost."""
-        setup = self.setup(sites, buy, sell, **changes)
-        return Trial(setup, simulate(setup))
+        return Trial(self.setup(sites, buy, sell, **changes))
 
     def premises(self, site: Prosumer, buy: Floats, sell: Floats, **time: Any) -> Premises:
         """The problem that a site's agent poses for the whole run."""
@@ -144,7 +112,9 @@ class Bench:
             [site], buy, sell, once=True, time=self.time.model_copy(update={"horizon": self.time.duration} | time)
         )
         (problem,) = (
-            cast.make_prosumers(setup, setup.sites, Journal()).pose(0, cast.make_market(setup).quote(0)).problems
+            cast.make_prosumers(setup, setup.sites, Journal())
+            .pose(0, cast.make_market(setup, Journal()).quote(0))
+            .problems
         )
         assert isinstance(problem, PremisesProblem)
         return problem.premises

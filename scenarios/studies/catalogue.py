@@ -9,12 +9,18 @@ from typing import Any
 from dercosim.scenarios.document import override
 from dercosim.scenarios.errors import Faults, suggest
 from dercosim.scenarios.studies import (
+    bidding,
     finite_input,
+    flywheel,
+    flywheel_objectives,
+    grid_control,
     integration_rules,
     microgrid_wear,
+    pareto,
     peak_shaving,
     planner_vs_plant,
     pv_smoothing,
+    relaxation,
     unit_commitment,
     wear_budget,
 )
@@ -24,6 +30,12 @@ from dercosim.scenarios.validation import Document, validated
 _MODULES = (
     unit_commitment,
     peak_shaving,
+    pareto,
+    grid_control,
+    relaxation,
+    flywheel,
+    flywheel_objectives,
+    bidding,
     wear_budget,
     microgrid_wear,
     integration_rules,

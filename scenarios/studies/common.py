@@ -3,7 +3,7 @@
 import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,20 @@ from dercosim.models.losses import Losses, LossKind
 from dercosim.scenarios.fields import Duration, Loss, Number, Table, Whole
 
 
+class Front(NamedTuple):
+    """A panel of one column against another, with the rows that a third marks."""
+
+    across: str
+    up: str
+    label: str  # of the horizontal axis
+    marked: str
+
+
 @dataclass(frozen=True)
 class Findings:
     figures: dict[str, Any]
     table: pd.DataFrame  # its first column is the plot's horizontal axis, or names the cases of its bars
-    panels: Mapping[str, list[str]]  # each panel's label, and the columns that it draws
+    panels: Mapping[str, list[str] | Front]  # each panel's label, and the columns that it draws
     notes: list[str]
 
 

@@ -43,10 +43,10 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     table = pd.DataFrame(
         {"time": bench.times[:steps], "price": buy[:steps]} | {name: trial.measured(name)[0] for name in names}
     )
-    savings = make_savings(trial.setup, trial.run.recording)
+    savings = make_savings(trial.setup, trial.recording)
     figures = {f"{name}_{part}": value for name in ("bill", "co2_kg") for part, value in savings[name].items()}
     figures = {
-        "cost": trial.bill,
+        "cost": trial.bills.sum(),
         **{key if key.endswith("without") else f"saved_{key}": value for key, value in figures.items()},
         "self_consumption": savings["import_kwh"]["share"],
         "stored_kwh": savings["stored_kwh"],

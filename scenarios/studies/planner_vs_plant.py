@@ -56,10 +56,10 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         final_kwh = trial.measured("energy_kwh")[0, -1]
         stock_cost = (battery.initial_soc * battery.capacity_kwh - final_kwh) * sell[: bench.clock.steps].mean()
         costs = {
-            "bill": trial.bill,
+            "bill": trial.bills.sum(),
             "wear_cost": wear_cost,
             "stock_cost": stock_cost,
-            "total_cost": trial.bill + wear_cost + stock_cost,
+            "total_cost": trial.bills.sum() + wear_cost + stock_cost,
             "life_used": trial.life_used,
         }
         energies = {

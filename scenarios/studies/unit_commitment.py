@@ -7,7 +7,7 @@ import pandas as pd
 from pydantic import Field
 
 from dercosim.agents.proximal import TIME_LIMIT, SolveError
-from dercosim.agents.scheduling.commitment import Commitment, Generator
+from dercosim.agents.scheduling.commitment import TABLE_3_1, Commitment
 from dercosim.agents.scheduling.methods import Method, schedule
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.fields import NotNegative, Whole, seconds
@@ -15,8 +15,7 @@ from dercosim.scenarios.studies.common import Findings, Scheduling, verdict
 from dercosim.scenarios.validation import Document
 
 DEFAULTS: Document = {}
-# Tables 3.1, 3.2 and 3.5.
-_GENERATORS = [Generator(2.4, 50, 0.5, 3.0, 0.02, 15), Generator(2.4, 50, 5.0, 19.9, 0.04, 15)]
+# Tables 3.2 and 3.5.
 _STORES = [
     [1.0, 4.0, 3.0, 5.0, 0.89, 0.030],
     [3.0, 6.5, 5.5, 5.5, 0.91, 0.020],
@@ -37,7 +36,7 @@ class Keys(Scheduling):
 
 def conduct(keys: Keys, faults: Faults) -> Findings:
     faults.raise_any()
-    generators = keys.copies * _GENERATORS
+    generators = keys.copies * TABLE_3_1
     stores, demand_mw = keys.stores(np.tile(_STORES, (keys.copies, 1))), keys.copies * np.array(keys.demand_mw)
     try:
         problem = Commitment(generators, stores, demand_mw, hours=1, limit_s=seconds(keys.time_limit))
@@ -50,7 +49,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         faults.raise_any()
 
     actual_mw, path_mwh = stores.follow(solution.power_mw, 1)
-    kinds_mw = solution.generation_mw.reshape(keys.copies, len(_GENERATORS), -1).sum(axis=0)
+    kinds_mw = solution.generation_mw.reshape(keys.copies, len(TABLE_3_1), -1).sum(axis=0)
     table = pd.DataFrame(
         {
             "hour": np.arange(len(demand_mw)) + 1,

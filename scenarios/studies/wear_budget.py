@@ -64,7 +64,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         drained_kwh = hours * (trial.measured("battery_loss_kw") - trial.measured("battery_kw")).clip(min=0).sum()
         row = {"case": f"{system}, {objective}, {'capped' if capped else 'free'}"}
         notes += trial.doubts(row["case"])
-        value = (trial.bill if objective == "arbitrage" else deviation_kwh) + trial.total("supply_cost")
+        value = (trial.bills.sum() if objective == "arbitrage" else deviation_kwh) + trial.total("supply_cost")
         wear = {"capacity_lost_kwh": planner.wear_slope * drained_kwh, "life_used": trial.life_used}
         rows.append(
             row | {"objective": value, **wear, "shed_kwh": hours * trial.total("shed_kw"), "solve_s": trial.solve_s}

@@ -3,10 +3,14 @@ import itertools
 import numpy as np
 import pytest
 
-from dercosim.agents.bidding import Outcome, Park, deterministic_bid, stochastic_bid
-from dercosim.agents.market import Prices
+from dercosim.agents.bidding import curves
+from dercosim.agents.bidding.curves import Curves
+from dercosim.agents.bidding.programme import Park, Programme
+from dercosim.agents.bidding.stakes import Stakes
 from dercosim.models.ageing import Segments
 from dercosim.models.storage import Batteries
+
+from support.full_tree import full_tree_profit
 
 
 def park(capacity_kwh=0.0, efficiency=1.0, limit_kw=10.0, replacement_per_kwh=0.0):
@@ -15,16 +19,17 @@ def park(capacity_kwh=0.0, efficiency=1.0, limit_kw=10.0, replacement_per_kwh=0.
     return Park(10, limit_kw, Batteries(*(np.array([[float(value)]]) for value in values)), wear)
 
 
-def outcome(available_kw, price, surplus=None, deficit=None, weight=1):
-    price = np.array(price, dtype=float)
-    imbalance = (price if given is None else np.array(given, dtype=float) for given in (surplus, deficit))
-    return Outcome(weight, np.array(available_kw, dtype=float), Prices(price, price, price, *imbalance))
+def one_price(outcomes_kw, price, surplus, deficit):
+    generation = Curves.of(np.ones(len(outcomes_kw)), np.array(outcomes_kw, dtype=float)[:, None])
+    return Stakes.of_tree(
+        generation, Curves.of([1], [[price]]), Curves.of([1], [[[surplus - price], [deficit - price]]])
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_deterministic_bid_is_the_best_of_all_whole_schedules(seed):
     rng, plant = np.random.default_rng(seed), park(3, limit_kw=2, replacement_per_kwh=150)
-    day = outcome(rng.integers(0, 4, 6), rng.uniform(-0.05, 0.3, 6))
+    available_kw, price = rng.integers(0, 4, 6) * 1.0, rng.uniform(-0.05, 0.3, 6)
     profits = []
     for battery_kw in map(np.array, itertools.product([-1, 0, 1], repeat=6)):
         if battery_kw.cumsum().min() >= 0 and battery_kw.cumsum().max() <= 3:
@@ -32,25 +37,61 @@ def test_the_deterministic_bid_is_the_best_of_all_whole_schedules(seed):
             for change_kwh in battery_kw:
                 held_kwh, cost = plant.wear.cycle(held_kwh, change_kwh)
                 wear += cost
-            sold_kw = np.minimum(day.available_kw * (day.prices.day_ahead > 0) - battery_kw, 2)
-            profits.append(sold_kw @ day.prices.day_ahead - wear)
-    assert deterministic_bid(plant, np.zeros(3), 1, day).profit == pytest.approx(max(profits))
+            profits.append(np.minimum(available_kw * (price > 0) - battery_kw, 2) @ price - wear)
+    assert Programme(plant, 1).deterministic_bid(np.zeros(3), available_kw, price).profit == pytest.approx(max(profits))
 
 
 @pytest.mark.parametrize(("surplus", "deficit", "quantile_kw"), [(0.075, 0.175, 3), (0.025, 0.125, 8), (0, 0.6, 2)])
 def test_without_storage_the_stochastic_bid_is_the_newsvendors_quantile(surplus, deficit, quantile_kw):
     """The best bid has the share (price − surplus)/(deficit − surplus) of the outcomes below it."""
-    outcomes = [outcome([kw], [0.1], [surplus], [deficit]) for kw in range(1, 11)]
-    assert stochastic_bid(park(), np.zeros(3), 1, outcomes).sold_kw == pytest.approx([quantile_kw])
+    plan = Programme(park(), 1).stochastic_bid(np.zeros(3), one_price(range(1, 11), 0.1, surplus, deficit))
+    assert plan.sold_kw == pytest.approx([quantile_kw])
+
+
+@pytest.mark.parametrize("limit_kw", [0.6, 6])
+@pytest.mark.parametrize("level", [-0.08, 0, 0.1])
+def test_the_collapsed_tree_has_the_optimum_of_the_full_one(level, limit_kw):
+    """One live model solves them all. The battery is lossless, so that no repair parts it from the relaxed one."""
+    rng, plant, signs = np.random.default_rng(0), park(3, limit_kw=limit_kw, replacement_per_kwh=50), set()
+    programme, held_kwh = Programme(plant, 0.5), plant.wear.fill(1.2)
+    for _ in range(3):
+        generation = Curves.of(rng.random(4), rng.uniform(-3, 10, (4, 8)).clip(min=0))
+        day_ahead = Curves.of(rng.random(3), rng.normal(level, 0.1, (3, 8)))
+        spreads = Curves.of(rng.random(3), rng.uniform(-0.03, 0.1, (3, 2, 8)).clip(min=0) * [[-1], [1]])
+        signs |= set(((day_ahead.values[:, None, None] + spreads.values) < 0).sum(axis=2).ravel())
+        stakes, tree = (
+            Stakes.of_tree(generation, day_ahead, spreads),
+            (plant, held_kwh, 0.5, generation, day_ahead, spreads),
+        )
+        assert programme.stochastic_bid(held_kwh, stakes).profit == pytest.approx(full_tree_profit(*tree), abs=1e-7)
+        sold_kw = rng.uniform(-limit_kw, limit_kw, 8)
+        assert programme.operation(held_kwh, stakes, sold_kw).profit == pytest.approx(
+            full_tree_profit(*tree, sold_kw), abs=1e-7
+        )
+    assert signs == {0, 1, 2}
 
 
 def test_negative_prices_earn_nothing_from_curtailing_more_than_was_generated():
-    plan = stochastic_bid(park(), np.zeros(3), 1, [outcome([4], [-0.1], [-0.2], [-0.05])])
+    plan = Programme(park(), 1).stochastic_bid(np.zeros(3), one_price([4], -0.1, -0.2, -0.05))
     assert (plan.sold_kw[0], plan.profit) == pytest.approx((0, 0))
 
 
 def test_negative_prices_do_not_make_the_battery_charge_and_discharge_at_once():
-    plan = deterministic_bid(park(1, efficiency=0.8), np.zeros(3), 1, outcome([0] * 5, [-0.1] * 5))
+    plan = Programme(park(1, efficiency=0.8), 1).deterministic_bid(np.zeros(3), np.zeros(5), np.full(5, -0.1))
     assert np.minimum(plan.charge_kw, plan.discharge_kw).max() < 1e-9
     assert plan.held_kwh.sum() == pytest.approx((0.8 * plan.charge_kw - plan.discharge_kw / 0.8).sum())
     assert plan.profit >= 0.125 - 1e-9
+
+
+def test_both_methods_of_selection_weigh_as_the_thesis_says():
+    past = np.array([[3.0, 4], [0, 10], [0, 1]])
+    near = curves.nearest(np.zeros(2), past, 3)
+    assert near.values.tolist() == [[0, 0], [0, 1], [3, 4]]
+    assert near.weights == pytest.approx(np.array([1, 0.9, 0.5]) / 2.4)
+    assert curves.recent(past).weights == pytest.approx([1 / 6, 2 / 6, 3 / 6])
+
+
+def test_reduction_keeps_one_curve_of_each_cluster_with_its_weight():
+    values = np.array([[0.0], [0.1], [0.2], [5], [5.1], [5.2], [9]])
+    kept, weights = curves.reduced(Curves.of(np.ones(7), values), 3)
+    assert dict(zip(values[kept, 0].round(), 7 * weights, strict=True)) == pytest.approx({0: 3, 5: 3, 9: 1})

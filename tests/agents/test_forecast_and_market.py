@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from dercosim.agents.forecast import Forecaster, noise
-from dercosim.agents.market import Accounts, Bid, Market, Prices, Rules
-from dercosim.agents.producer import auctions
+from dercosim.agents.market import Accounts, Bid, Market, Rules, auctions
+from dercosim.agents.prices import Pricing, Tariff
 from dercosim.models.clock import Clock
 from dercosim.models.connection import Connections
 from dercosim.models.plant import Reading
@@ -21,11 +21,12 @@ def forecaster(given, past=RAMP[:48], update=False):
 
 
 def market(day_ahead, surplus, deficit, foresight=False):
-    prices = Prices(*(np.full(121, values) for values in (day_ahead, day_ahead + 0.1, day_ahead, surplus, deficit)))
+    day_ahead, surplus, deficit, one = (np.full(121, values) for values in (day_ahead, surplus, deficit, 1.0))
+    pricing = Pricing(Tariff(one, 0.1 * one), Tariff(one, 0 * one), surplus, deficit, 0)
     accounts = Accounts(
         np.array([0, 1]), Connections.plain(np.full((2, 1), np.inf)), np.array([2]), np.array([], dtype=int)
     )
-    return Market(CLOCK, prices, Rules(dt.time(12), dt.time(13), foresight, False), accounts)
+    return Market(CLOCK, day_ahead, pricing, Rules(dt.time(12), dt.time(13), foresight), accounts)
 
 
 def test_persistence_repeats_the_last_day_seen():
@@ -80,7 +81,9 @@ def test_tomorrows_prices_are_unknown_until_published_and_imbalance_prices_until
 )
 def test_settlement_of_a_bid_of_ten(prices, delivered_kw, curtailed_kw, bill, curtailment_cost):
     exchange, p_kw = market(*prices), np.array([[2.0], [-3], [-delivered_kw], [50]])
-    exchange.take(Bid(0, 0, np.array([10.0])))
-    settled = exchange.settle(0, replace(Reading.of_storage(p_kw, p_kw, p_kw), curtailed_kw=0 * p_kw + curtailed_kw))
+    exchange.close(exchange.auctions[-13], [Bid(0, 0, np.array([10.0]))])
+    settled = exchange.settle(
+        0, replace(Reading.of_storage(p_kw, 0 * p_kw, p_kw, p_kw), curtailed_kw=0 * p_kw + curtailed_kw)
+    )
     assert settled.bills == pytest.approx([2 * (prices[0] + 0.1), -3 * prices[0], bill, 0])
     assert settled.trades.curtailment_cost == pytest.approx([curtailment_cost])

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import dercosim as dc
-from dercosim.agents import bidding, proximal
+from dercosim.agents import proximal
+from dercosim.agents.linear import LinearProgramme
 from dercosim.agents.proximal import SolveError
-from dercosim.agents.substation import mpc
 from dercosim.coordinator import central
 
 from support.scenarios import START, flywheel, household, producer, series, village, warned
@@ -108,8 +108,7 @@ def test_when_one_sites_solver_fails_the_others_keep_the_limits(monkeypatch):
 
 
 def test_failed_bids_and_flywheel_plans_fall_back_and_are_reported(monkeypatch):
-    monkeypatch.setattr(bidding, "solve", fail)
-    monkeypatch.setattr(mpc, "_minimise", fail)
+    monkeypatch.setattr(LinearProgramme, "minimise", fail)
     scenario = village(producers=[producer()], substations=[flywheel(import_limit_kw=1, initial_soc=1)])
     result = dc.plan(scenario, settings={"coordinator.kind": "none"})
     wind = result.sites.query("site == 'wind'")

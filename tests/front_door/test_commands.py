@@ -101,6 +101,8 @@ def test_the_public_names():
             *("run", "plan", "check", "load", "Result", "InputError", "Scenario", "Series", "Time", "Grid", "Market"),
             *("Coordinator", "Forecast", "Execution", "Prosumer", "PV", "Battery", "Fleet", "FleetPV", "FleetBattery"),
             *("Producer", "ProducerBattery", "Substation", "study", "Study", "init", "inspect"),
+            *("LossPlanner", "SilvaPlanner", "TenfenPlanner", "AaslidPlanner", "AbugchemPlanner", "Cell", "Converter"),
+            *("CycleLife", "Backup", "Curtailable", "Tier", "Clearing", "Generator", "Period", "FlywheelLog"),
         ]
     )
     assert [getattr(dc, name).__name__ for name in dc.__all__] == dc.__all__

@@ -1,0 +1,81 @@
+"""The speed of bids, back-tests, the fair weight and the flywheel."""
+
+import os
+import statistics
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from figures import Figure, seconds
+
+import dercosim as dc
+
+
+def bid() -> Iterator[Figure]:
+    """15·10·10 synthetic scenarios, 48 steps and 50 wear segments. Both times include building the model."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from dercosim.agents.bidding.curves import Curves
+    from dercosim.agents.bidding.programme import Park, Programme
+    from dercosim.agents.bidding.stakes import Stakes
+    from dercosim.models.ageing import Segments
+    from dercosim.models.storage import Batteries
+
+    from support.full_tree import full_tree_profit
+
+    rng, hours = np.random.default_rng(0), np.arange(48) / 2
+    battery = Batteries(*np.reshape([10e3, 10e3, 1500, 9500, 2000, 2000, 0.96, 0.96, 0, 0], (-1, 1, 1)))
+    park = Park(10_800, 9450, battery, Segments.of(10e3, 100, 5.24e-4, 2.03, 50))
+    tree = (
+        Curves.of(rng.random(15), (6000 + rng.normal(0, 600, (15, 48)).cumsum(axis=1)).clip(0, 10_800)),
+        Curves.of(rng.random(10), 0.1 + 0.06 * np.cos(hours / 12 * 2 * np.pi) + rng.normal(0, 0.02, (10, 48))),
+        Curves.of(rng.random(10), rng.exponential(0.03, (10, 2, 48)) * [[-1], [1]]),
+    )
+    held_kwh, profits = park.wear.fill(2000), []
+
+    def collapsed() -> None:
+        profits.append(Programme(park, 0.5).stochastic_bid(held_kwh, Stakes.of_tree(*tree)).profit)
+
+    collapsed_s = statistics.median(seconds(collapsed) for _ in range(5))
+    full_s = seconds(lambda: profits.append(full_tree_profit(park, held_kwh, 0.5, *tree)))
+    yield Figure("1,500 scenarios, collapsed, s", collapsed_s)
+    yield Figure("the full tree, s", full_s)
+    yield Figure("  times the collapsed one", full_s / collapsed_s, at_least=50)
+    yield Figure("  relative difference in profit", abs(profits[0] / profits[-1] - 1), at_most=1e-7)
+
+
+def backtest() -> Iterator[Figure]:
+    """The whole study of wind in West Denmark in 2021, without real-time control."""
+    folder = Path(os.environ["DERCOSIM_SHARED"], "data/backtest/dk1-hydesign")
+    settings = {
+        "time.start": "2021-01-01",
+        "time.zone": "Europe/Copenhagen",
+        "time.duration": "365d",
+        "real_time": False,
+    }
+    wind = {"file": folder / "Winddata2021_15min.csv", "unit": "pu", "scale": 10_800, "zone": "UTC+1"}
+    market = {"file": folder / "Market2021.csv", "unit": "EUR/MWh", "zone": "Europe/Copenhagen"}
+    prices = {"price": "SM_cleared", "surplus_price": "BM_Down_cleared", "deficit_price": "BM_Up_cleared"}
+    settings |= {"generation": wind | {"column": "Measurement"}, "forecast": wind | {"column": "DA_1"}}
+    settings |= {key: market | {"column": column} for key, column in prices.items()}
+    yield Figure("a year of four strategies, s", seconds(lambda: dc.study("bidding", settings=settings)), at_most=120)
+
+
+def fair() -> Iterator[Figure]:
+    runs = (dc.plan("industrial", settings={"coordinator.loss_weight": "fair"}) for _ in range(5))
+    yield Figure(
+        "the fair point on industrial, s", statistics.median(r.summary["coordination_seconds"] for r in runs), at_most=2
+    )
+
+
+def flywheel() -> Iterator[Figure]:
+    """One flywheel's closed loop, with the grid's power flow at each secondary step."""
+    from dercosim.scenarios.errors import Faults
+    from dercosim.scenarios.studies.catalogue import keys_of
+    from dercosim.scenarios.studies.flywheel import forecast
+    from dercosim.scenarios.studies.station import violations
+
+    keys = keys_of("flywheel", {"time.duration": "24h", "time.horizon": "24h"}, faults := Faults("flywheel"))
+    yield Figure(
+        "a flywheel's day, 24 h ahead, s", seconds(violations, keys, *forecast(keys, faults), {"both": {}}), at_most=60
+    )

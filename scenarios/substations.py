@@ -1,0 +1,62 @@
+"""Flywheel substations from their keys."""
+
+from dataclasses import dataclass, replace
+
+from dercosim.agents.substation.control import Substation
+from dercosim.models.feeder import NOWHERE
+from dercosim.models.flywheel import PRESETS, Flywheel
+from dercosim.scenarios import schema
+from dercosim.scenarios.datasheets.flywheels import identified
+from dercosim.scenarios.fields import seconds
+from dercosim.scenarios.kits import Workshop
+
+
+@dataclass(frozen=True)
+class Placed:
+    substation: Substation
+    bus: int | None
+    node: int
+
+
+def place(shop: Workshop, given: schema.Substation) -> Placed:
+    inputs = shop.inputs
+    key, bus, grid = f"substations.{given.name}.bus", given.bus, inputs.grid
+    if bus is None and grid:
+        trafos = grid.net.trafo[grid.net.trafo.in_service.astype(bool)]
+        sides = {grid.feeder.bus_node[grid.net.bus.index.get_loc(side)]: int(side) for side in trafos.lv_bus}
+        bus = next(iter(sides.values())) if len(sides) == 1 else None
+    index, node = inputs.place(key, bus, optional=grid is None)
+    if node != NOWHERE and (not grid or grid.tree.parent[node] < 0):
+        inputs.faults.add(key, "must be a bus of a [grid] that a transformer or line feeds, not its source")
+    substation = Substation(
+        name=given.name,
+        flywheel=make_flywheel(shop, f"substations.{given.name}", given),
+        initial_kwh=given.initial_soc * given.capacity_kwh,
+        is_site=given.mode == "site",
+        lowest_kw=None if given.export_limit_kw is None else -given.export_limit_kw,
+        highest_kw=given.import_limit_kw,
+        reserve_soc=given.reserve_soc,
+        reserve_from=given.reserve_from,
+        horizon_s=seconds(given.horizon),
+        objective=given.objective,
+        has_secondary=given.secondary,
+    )
+    return Placed(substation, index, node)
+
+
+def make_flywheel(shop: Workshop, key: str, given: schema.Substation) -> Flywheel:
+    """The preset, overruled in turn by a log, a data sheet and single coefficients."""
+    key, flywheel = f"{key}.log", Flywheel(given.capacity_kwh, given.power_kw, *PRESETS[given.preset])
+    if log := given.log:
+        with shop.inputs.faults.catching(key, once=True):
+            flywheel, remarks = shop.once((log, flywheel), lambda: identified(log.file, flywheel))
+            shop.remark(key, *remarks)
+    if given.round_trip is not None:
+        loss = (1 - given.round_trip) / (1 + given.round_trip)  # the round trip is (1 − b)/(1 + b)
+        flywheel = replace(flywheel, charge_loss=loss, discharge_loss=loss)
+    if given.standby_per_h is not None:
+        flywheel = replace(
+            flywheel, charge_standby_per_h=given.standby_per_h, discharge_standby_per_h=given.standby_per_h
+        )
+    names = "charge_loss", "discharge_loss", "charge_standby_per_h", "discharge_standby_per_h"
+    return replace(flywheel, **{name: getattr(given, name) for name in names if getattr(given, name) is not None})

@@ -1,0 +1,36 @@
+"""Prosumer and producer agents: they read their meters, pose the next horizon's problems, and bid as a gate closes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dercosim.agents.market import Auction, Quote
+from dercosim.agents.owner import Owners
+from dercosim.models.clock import Clock
+from dercosim.models.plant import Reading
+from dercosim.simulators.base import Simulator
+
+
+class _OwnerSimulator(Simulator):
+    inputs = "quote", "site_reading"
+
+    def __init__(self, clock: Clock, owners: Owners, rows: slice, auctions: Mapping[int, Auction]) -> None:
+        """`rows` are theirs among the plant's sites, and `auctions` are by the step of their gate."""
+        super().__init__(clock, clock.step_s, owners.names.tolist())
+        self._owners, self._own, self._auctions = owners, rows, auctions
+
+    def act(self, time_s: int, /, quote: Quote, site_reading: Reading | None) -> dict[str, Any]:
+        step, (posed, bids) = time_s // self.clock.step_s, self.outputs
+        if site_reading:
+            self._owners.observe(step - 1, site_reading.take(self._own))
+        problems = {} if step % self.clock.replan else {posed: self._owners.pose(step, quote)}
+        return {**problems, bids: self._owners.bid(self._auctions[step], quote) if step in self._auctions else []}
+
+
+class ProsumerSimulator(_OwnerSimulator):
+    outputs = "prosumers_posed", "prosumer_bids"
+    site_outputs = "prosumers_posed", ("load_kw", "available_kw")
+
+
+class ProducerSimulator(_OwnerSimulator):
+    outputs = "producers_posed", "producer_bids"
+    site_outputs = "producers_posed", ("available_kw",)
