@@ -1,7 +1,7 @@
-"""Measure how fast meter data loads: python benchmarks/readers.py [wide] [continental] [files] [long] [parquet]
+"""How fast meter data loads.
 
 It writes a synthetic year of quarter-hours for 100 and for 1,000 meters in each form, and loads it as a scenario
-would. It exits with 1 if a target is missed. It needs 2 GB of temporary files and 8 GB of memory.
+would. It needs 2 GB of temporary files and 8 GB of memory.
 """
 
 import multiprocessing

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, with dashes as well, as a plan and its outcome often coincide.
 _STYLES = [("#0072B2", "-"), ("#D55E00", "--"), ("#009E73", ":"), ("#CC79A7", "-."), ("#E69F00", "-")]
+_WIDEST = 9  # table that is printed whole
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -30,6 +32,7 @@ class Study:
     summary: dict[str, Any]
     table: pd.DataFrame
     plot: "Figure"
+    _shown: Sequence[str] = ()  # the columns that its text has
 
     def __repr__(self) -> str:
         figures = {key: value for key, value in self.summary.items() if isinstance(value, str | int | float)}
@@ -38,7 +41,9 @@ class Study:
         if _has_cases(self.table):
             lines += [
                 "",
-                self.table.set_index(self.table.columns[0]).to_string(float_format="{:.6g}".format, line_width=120),
+                self.table.set_index(self.table.columns[0])[list(self._shown)].to_string(
+                    float_format="{:.6g}".format, na_rep="", line_width=120
+                ),
                 "",
             ]
         return "\n".join([*lines, *(printable(f"Note: {note}.") for note in self.summary["notes"])])
@@ -50,7 +55,9 @@ def make_study(name: str, settings: dict[str, Any], findings: Findings) -> Study
     )
     summary = {"format_version": FORMAT_VERSION, "study": name, **findings.figures, "notes": findings.notes}
     summary |= {"settings": stated, "versions": versions("dercosim", "cvxpy", "clarabel")}
-    return Study(summary=for_json(summary), table=findings.table, plot=_plot(name, findings))
+    plotted = [column for columns in findings.panels.values() for column in columns]
+    shown = plotted if findings.table.shape[1] > _WIDEST else findings.table.columns[1:].tolist()
+    return Study(summary=for_json(summary), table=findings.table, plot=_plot(name, findings), _shown=shown)
 
 
 def _plot(title: str, findings: Findings) -> "Figure":
@@ -78,7 +85,14 @@ def _plot(title: str, findings: Findings) -> "Figure":
             continue
         draw(axes, label, table, columns)
         if len(columns) > 1:
-            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=1 if draw is _bars else 4, frameon=False)
+            axes.legend(
+                axes.get_legend_handles_labels()[0],
+                _legend(columns),
+                loc="lower left",
+                bbox_to_anchor=(0, 1),
+                ncols=1 if draw is _bars else 4,
+                frameon=False,
+            )
     if isinstance(across.dtype, pd.DatetimeTZDtype):
         dates: Any = import_module("matplotlib.dates")  # which has no types
 
@@ -93,6 +107,14 @@ def _plot(title: str, findings: Findings) -> "Figure":
 
 def _has_cases(table: pd.DataFrame) -> bool:
     return isinstance(table.iloc[0, 0], str)
+
+
+def _legend(columns: list[str]) -> list[str]:
+    """Their names, without the last words that all share."""
+    words = [_worded(column).split() for column in columns]
+    while len({each[-1] for each in words}) == 1 and min(map(len, words)) > 1:
+        words = [each[:-1] for each in words]
+    return [" ".join(each) for each in words]
 
 
 def _worded(column: str) -> str:

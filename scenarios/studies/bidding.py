@@ -91,7 +91,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     }
     panels = {
         f"Profit over the base\nso far, {keys.currency}": [f"{name}_gain" for name in names[1:]],
-        f"Imbalance cost\na day, {keys.currency}": [f"{name}_imbalance_cost" for name in names[:-1]],
+        f"Profit a day, {keys.currency}": [f"{name}_profit" for name in names[1:]],
     }
     notes += [doubt for name, each in trials.items() for doubt in each.doubts(name)]
     return Findings(figures, table, panels, [*bench.notes, *notes])

@@ -52,11 +52,11 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
             figures = {
                 "site_cost": trial.site_cost,
                 "loss_cost": trial.loss_cost,
-                "saving": trials["none"].site_cost - trial.site_cost,
+                "saving": (trials["none"].site_cost - trial.site_cost) + (trials["none"].stock_cost - trial.stock_cost),
             }
             figures |= {
                 "drop_pu": 1 - lowest_pu,
-                "rise_pu": highest_pu - 1,
+                "rise_pu": round(highest_pu - 1, 9),
                 "peak_kvar": trial.measured("q_kvar").sum(axis=0).max(),
             }
             row |= {f"{scheme}_{name}": value for name, value in figures.items()}

@@ -54,7 +54,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         )
         wear_cost = trial.life_used * keys.replacement_per_kwh * battery.capacity_kwh
         final_kwh = trial.measured("energy_kwh")[0, -1]
-        stock_cost = (battery.initial_soc * battery.capacity_kwh - final_kwh) * sell[: bench.clock.steps].mean()
+        stock_cost = trial.stock_cost
         costs = {
             "bill": trial.bills.sum(),
             "wear_cost": wear_cost,

@@ -34,6 +34,13 @@ class Trial:
         return float(self.bills.sum()) + self.total("wear_cost") + self.total("supply_cost")
 
     @property
+    def stock_cost(self) -> float:
+        """What the batteries' energy fell by, at the mean export price. Bills alone favour a run that ends empty."""
+        opening_kwh = sum(s.battery.initial_soc * s.battery.capacity_kwh for s in self.setup.sites if s.battery)
+        closing_kwh = self.recording.meters[-1].energy_kwh[: len(self.setup.sites)].sum()
+        return float((opening_kwh - closing_kwh) * self.recording.prices.export_price.mean())
+
+    @property
     def loss_cost(self) -> float:
         losses_kw = [interval.mean.losses_kw.sum() for interval in self.recording.grid]
         return self.setup.clock.hours * float(losses_kw @ loss_price(self.recording.prices.import_price))

@@ -38,4 +38,8 @@ def full_tree_profit(park, held_kwh, hours, generation, day_ahead, spreads, sold
     profit = hours * ((weights * price).sum(axis=0) @ sold + cp.sum(imbalance)) - cp.sum(
         taken_kwh @ park.wear.cost_per_kwh
     )
-    return cp.Problem(cp.Maximize(profit), constraints).solve(cp.HIGHS, canon_backend=cp.SCIPY_CANON_BACKEND)
+    scale = len(weights)  # or unlikely scenarios' prices would be lost in the solver's tolerance
+    return (
+        cp.Problem(cp.Maximize(scale * profit), constraints).solve(cp.HIGHS, canon_backend=cp.SCIPY_CANON_BACKEND)
+        / scale
+    )
