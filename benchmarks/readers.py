@@ -74,8 +74,8 @@ def load(sources: list[dict[str, Any]]) -> tuple[float, float, float, int]:
 
 
 def apart(work: Any, *arguments: Any) -> Any:
-    """In a process of its own, whose peak memory is that of this work alone."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """In a process of its own, whose peak memory is that of this work alone. A spawned one would inherit ours."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(work, *arguments).result()
 
 
