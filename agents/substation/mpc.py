@@ -11,12 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from dercosim.agents.linear import LinearProgramme, slices
+from dercosim.agents.proximal import SolveError
 from dercosim.models.arrays import Floats
 from dercosim.models.flywheel import Flywheel
 
 Objective = Literal["lexicographic", "peak", "energy"]  # which of the first two stages it has: both, or one
 
 _SLACK = 1e-6  # of an earlier objective, in rated power
+_WIDE_SLACK = 1e-4
 _TIE_BREAK = 1e-3  # keeps a flywheel that tracks a plan from wasting energy for no reason
 _WASTE = 1e-5  # share of the capacity that a step may lose beyond its loss planes
 
@@ -99,7 +101,10 @@ class LexicographicMpc:
         direction[:count] = outlook.net_load_kw < outlook.lowest_kw
         cornered = outlook.net_load_kw <= outlook.lowest_kw + _WASTE * self._flywheel.power_kw
         while True:
-            power_kw, path_kwh = self._solve_relaxed(energy_kwh, outlook, direction)
+            try:
+                power_kw, path_kwh = self._solve_relaxed(energy_kwh, outlook, direction, _SLACK)
+            except SolveError:  # HiGHS's tolerance adds up over the steps, and can put an earlier optimum out of reach
+                power_kw, path_kwh = self._solve_relaxed(energy_kwh, outlook, direction, _WIDE_SLACK)
             power_kw, path_kwh = power_kw[:count], path_kwh[: count + 1]
             exact_kwh = np.min([kept * path_kwh[:-1] + gain * power_kw for kept, gain in self._planes], axis=0)
             wasting = (exact_kwh - path_kwh[1:] > _WASTE * self._flywheel.capacity_kwh) & (direction[:count] == 0)
@@ -112,7 +117,7 @@ class LexicographicMpc:
             charging = (power_kw > _WASTE * self._flywheel.power_kw) | cornered
             direction[free] = np.where(charging[free], 1, -1)
 
-    def _solve_relaxed(self, energy_kwh: float, outlook: Outlook, direction: Floats) -> tuple[Floats, Floats]:
+    def _solve_relaxed(self, energy_kwh: float, outlook: Outlook, direction: Floats, slack: float) -> tuple[Floats, Floats]:
         rated_kw, rows, columns = self._flywheel.power_kw, self._rows, self._columns
         upper, lower = self._upper.copy(), np.full_like(self._upper, -np.inf)
 
@@ -142,14 +147,14 @@ class LexicographicMpc:
         # A stage whose objective is known to be zero needs no solve.
         peak, violated, short, last = self._stages
         reached = upper[rows["objectives"]]
-        reached[:] = _SLACK, np.inf, np.inf
+        reached[:] = slack, np.inf, np.inf
         if min(upper[rows["import"]].min(), upper[rows["export"]].min()) < 0:
             reached[0] = np.inf
             if self._objective != "energy":
-                reached[0] = peak.minimise(low, high, lower, upper)[0] + _SLACK
-        if reached[0] > 2 * _SLACK and self._objective != "peak":
-            reached[1] = violated.minimise(low, high, lower, upper)[0] + _SLACK
+                reached[0] = peak.minimise(low, high, lower, upper)[0] + slack
+        if reached[0] > 2 * slack and self._objective != "peak":
+            reached[1] = violated.minimise(low, high, lower, upper)[0] + slack
         if outlook.reserve_kwh.any():
-            reached[2] = short.minimise(low, high, lower, upper)[0] + _SLACK
+            reached[2] = short.minimise(low, high, lower, upper)[0] + slack
         _, solution = last.minimise(low, high, lower, upper)
         return rated_kw * solution[columns["power"]], rated_kw * solution[columns["energy"]]

@@ -92,3 +92,14 @@ def test_a_site_flywheel_that_is_paid_to_consume_is_repaired(flywheel, method):
     assert relaxed.loose.all()
     assert exact.energy_kwh[0] == pytest.approx(replayed_kwh(flywheel, 100, exact.p_kw[0], 0.25), abs=0.05)
     assert exact.energy_kwh.max() == pytest.approx(185, abs=0.05)
+
+
+def test_a_nearly_empty_flywheel_spreads_its_energy_evenly_over_a_lasting_overload():
+    flywheel, hours, rng = Flywheel(15, 5, 0.075, 0.075, 0.2, 0.2), 1 / 24, np.random.default_rng(0)
+    mpc = LexicographicMpc(flywheel, hours, 24, tracking=False)
+    for _ in range(60):
+        ones, energy_kwh = np.ones(rng.integers(2, 25)), rng.uniform(0, 0.4)
+        got = mpc.solve(energy_kwh, Outlook(rng.uniform(12, 22) * ones, -250 * ones, 10 * ones, 2.25 * ones))
+        assert np.ptp(got.power_kw) < 0.02
+        assert got.power_kw.max() < 1e-3
+        assert got.energy_kwh == pytest.approx(replayed_kwh(flywheel, energy_kwh, got.power_kw, hours), abs=0.005)
