@@ -5,7 +5,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dercosim.api import check, init, inspect, plan, run, study
+    from dercosim.api import check, init, inspect, plan, report, run, study
     from dercosim.results.folder import Result, load
     from dercosim.results.study import Study
     from dercosim.scenarios.batteries import (
@@ -89,6 +89,7 @@ __all__ = [
     "inspect",
     "load",
     "plan",
+    "report",
     "run",
     "study",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from dercosim.reporting.folder import write_report
 from dercosim.results.events import make_events
 from dercosim.results.folder import Result, check_target, save
 from dercosim.results.study import Study, make_study, save_study
@@ -21,7 +22,7 @@ from dercosim.scenarios.starter import init
 from dercosim.scenarios.studies.catalogue import conduct
 from dercosim.scenarios.world import simulate
 
-__all__ = ["check", "init", "inspect", "plan", "run", "study"]
+__all__ = ["check", "init", "inspect", "plan", "report", "run", "study"]
 
 Source = str | Path | Scenario
 Settings = Mapping[str, Any]
@@ -78,7 +79,13 @@ def study(name: str, out: str | Path | None = None, *, settings: Settings | None
     result = make_study(name, *conduct(name, settings or {}, faults))
     if out is not None:
         save_study(result, Path(out))
+        write_report(Path(out))
     return result
+
+
+def report(folder: str | Path) -> Path:
+    """Write the report of a result folder again, and return its file."""
+    return write_report(Path(folder))
 
 
 def _execute(
@@ -99,4 +106,5 @@ def _execute(
     result = Result(summary=make_summary(setup, done, tables), **tables)
     if out is not None:
         save(result, scenario, Path(out))
+        write_report(Path(out), result)
     return result

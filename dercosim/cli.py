@@ -17,6 +17,7 @@ _COMMANDS = {
     "check": "read a scenario and its files, say how each was read, and report every fault",
     "inspect": "say how a series or feeder file is read",
     "init": "write a commented scenario, from your own feeder and files if given",
+    "report": "write a result folder's report.html again",
     "study": "run one of the papers' experiments; without a name, list them",
 }
 _STARTER_FILES = {
@@ -36,6 +37,10 @@ def _parser() -> argparse.ArgumentParser:
         add = command.add_argument
         if name == "study":
             add("name", nargs="?")
+        elif name == "report":
+            add("name", metavar="folder")
+            command.set_defaults(set=[])
+            continue
         elif name == "inspect":
             add("name", metavar="file", help="a file, a folder, a pattern in quotes, simbench:CODE or pandapower:NAME")
             add("--column", help="which series, if the file holds several")
@@ -102,6 +107,8 @@ def _perform(options: argparse.Namespace) -> str:
         return printable(
             f"Wrote {file}. See how its files are read with `dercosim check`, and run it with `dercosim run`."
         )
+    if options.command == "report":
+        return printable(f"Wrote {api.report(options.name)}")
     if options.name is None:
         return "\n".join(f"{name:<21}{study.__doc__}" for name, study in STUDIES.items())
     if options.command == "check":
@@ -113,7 +120,7 @@ def _perform(options: argparse.Namespace) -> str:
         return f"{api.study(options.name, out, settings=settings, force=options.force)}\nWritten to {out}"
     command = api.run if options.command == "run" else api.plan
     result = command(options.name, out, settings=settings, force=options.force, progress=not options.quiet)
-    return f"{result}\nWritten to {out}"
+    return f"{result}\nWritten to {out}; open its report.html"
 
 
 def _inspect(options: argparse.Namespace, settings: dict[str, Any]) -> str:

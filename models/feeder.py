@@ -59,5 +59,12 @@ class Feeder:
         return cls(none, none, np.zeros(1, dtype=np.complex128), np.zeros(1, dtype=np.int64), np.ones(1), branches)
 
     @property
+    def node_bus(self) -> Ints:
+        """The first of each node's buses, or NOWHERE."""
+        buses, rows = np.full(self.node_count, NOWHERE), np.flatnonzero(self.bus_node != NOWHERE)[::-1]
+        buses[self.bus_node[rows]] = self.bus_index[rows]
+        return buses
+
+    @property
     def node_count(self) -> int:
         return len(self.node_shunt)

@@ -117,7 +117,9 @@ class LexicographicMpc:
             charging = (power_kw > _WASTE * self._flywheel.power_kw) | cornered
             direction[free] = np.where(charging[free], 1, -1)
 
-    def _solve_relaxed(self, energy_kwh: float, outlook: Outlook, direction: Floats, slack: float) -> tuple[Floats, Floats]:
+    def _solve_relaxed(
+        self, energy_kwh: float, outlook: Outlook, direction: Floats, slack: float
+    ) -> tuple[Floats, Floats]:
         rated_kw, rows, columns = self._flywheel.power_kw, self._rows, self._columns
         upper, lower = self._upper.copy(), np.full_like(self._upper, -np.inf)
 

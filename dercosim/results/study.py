@@ -154,4 +154,5 @@ def _bars(axes: "Axes", label: str, table: pd.DataFrame, columns: list[str]) -> 
 def save_study(study: Study, folder: Path) -> None:
     with drafting(folder, study.summary) as draft:
         study.table.to_csv(draft / "table.csv", index=False)
-        study.plot.savefig(draft / "plot.png", dpi=150)
+        for name in "plot.png", "plot.svg":
+            study.plot.savefig(draft / name, dpi=150)

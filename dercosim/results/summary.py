@@ -52,6 +52,8 @@ def make_summary(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> 
         "curtailment_cost": tables["market"].curtailment_cost.sum(),
         "losses_kwh": losses_kwh.sum(),
         "curtailment_kwh": clock.hours * sites.curtailed_kw.sum(),
+        "band_pu": [v_min, v_max] if scenario.grid else [],
+        "source_buses": setup.feeder.node_bus[setup.feeder.sources].tolist() if scenario.grid else [],
         "min_vm_pu": buses.min_vm_pu.min(),
         "max_vm_pu": buses.max_vm_pu.max(),
         "peak_loading_percent": branches.max_loading_percent.max(),

@@ -82,7 +82,11 @@ def _branches(setup: Setup, recording: Recording) -> pd.DataFrame:
         "overload_kva": _stacked(recording.grid, "mean_overload") * np.where(np.isfinite(rating_kva), rating_kva, 0),
         "losses_kw": _stacked(states, "losses_kw"),
     }
-    return _long(setup.clock.times(0, setup.clock.steps), {"kind": branches.kind, "branch": branches.index}, values)
+    start, end = (
+        pd.Series(buses, dtype="Int64").mask(buses == NOWHERE) for buses in setup.feeder.node_bus[branches.ends].T
+    )
+    labels = {"kind": branches.kind, "branch": branches.index, "from_bus": start, "to_bus": end}
+    return _long(setup.clock.times(0, setup.clock.steps), labels, values)
 
 
 def _market(setup: Setup, recording: Recording) -> pd.DataFrame:

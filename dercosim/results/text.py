@@ -11,26 +11,25 @@ _ITERATIONS = {"admm": "ADMM rounds", "central": "Central solves"}
 
 
 def describe(summary: Mapping[str, Any]) -> str:
-    sites = ", ".join(
-        f"{count} {kind}{'s' * (count > 1 and kind != 'background')}" for kind, count in summary["sites"].items()
-    )
-    lines = [
+    lines = [*heading(summary), "", *(f"  {label:<18}{text}" for label, text in figures(summary)), ""]
+    lines += [f"Note: {note}." for note in summary["notes"]] + [warning(summary, each) for each in summary["warnings"]]
+    return "\n".join(map(printable, lines)).rstrip()
+
+
+def heading(summary: Mapping[str, Any]) -> tuple[str, str]:
+    counts = summary["sites"].items()
+    sites = ", ".join(f"{count} {kind}{'s' * (count > 1 and kind != 'background')}" for kind, count in counts)
+    return (
         f"{_local(summary, summary['start'])} to {_local(summary, summary['end'])} {summary['zone']}: {sites}",
         f"Coordinator: {summary['coordinator']}. Forecasts: {summary['forecast']}.",
-        "",
-        *(f"  {label:<18}{text}" for label, text in _figures(summary)),
-    ]
-    remarks = [f"Note: {note}." for note in summary["notes"]] + [
-        _warning(summary, each) for each in summary["warnings"]
-    ]
-    return "\n".join(map(printable, [*lines, "", *remarks])).rstrip()
+    )
 
 
 def _local(summary: Mapping[str, Any], stamp: str) -> str:
     return f"{pd.Timestamp(stamp).tz_convert(summary['zone']):%Y-%m-%d %H:%M}"
 
 
-def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     currency, violations, iterations = summary["currency"], summary["violations"], summary["iterations"]
     by_kind = ", ".join(f"{kind}s {bill:,.2f}" for kind, bill in summary["bills_by_kind"].items())
     yield "Bills", f"{summary['bills']:,.2f} {currency}" + f" ({by_kind})" * (len(summary["bills_by_kind"]) > 1)
@@ -74,13 +73,13 @@ def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Coordination", f"{statuses}, in {summary['coordination_seconds']:.2f} s"
 
 
-def _warning(summary: Mapping[str, Any], warning: Mapping[str, Any]) -> str:
-    others = warning["places"] - len(warning["where"])
-    where = ", ".join(warning["where"]) + f" and {others} more" * (others > 0)
-    when = _local(summary, warning["first"])
-    if warning["steps"] > 1:
-        when = f"{warning['steps']} steps from {when} to {_local(summary, warning['last'])}"
-    text = f"Warning: {warning['what']} ({where}; {when})."
-    if worst := warning.get("worst"):
+def warning(summary: Mapping[str, Any], entry: Mapping[str, Any]) -> str:
+    others = entry["places"] - len(entry["where"])
+    where = ", ".join(entry["where"]) + f" and {others} more" * (others > 0)
+    when = _local(summary, entry["first"])
+    if entry["steps"] > 1:
+        when = f"{entry['steps']} steps from {when} to {_local(summary, entry['last'])}"
+    text = f"Warning: {entry['what']} ({where}; {when})."
+    if worst := entry.get("worst"):
         text += f" Worst: by {worst['by']:.3g} {worst['unit']} at {worst['where']}, {_local(summary, worst['time'])}."
     return text

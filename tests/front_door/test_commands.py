@@ -100,7 +100,7 @@ def test_the_public_names():
         [
             *("run", "plan", "check", "load", "Result", "InputError", "Scenario", "Series", "Time", "Grid", "Market"),
             *("Coordinator", "Forecast", "Execution", "Prosumer", "PV", "Battery", "Fleet", "FleetPV", "FleetBattery"),
-            *("Producer", "ProducerBattery", "Substation", "study", "Study", "init", "inspect"),
+            *("Producer", "ProducerBattery", "Substation", "study", "Study", "init", "inspect", "report"),
             *("LossPlanner", "SilvaPlanner", "TenfenPlanner", "AaslidPlanner", "AbugchemPlanner", "Cell", "Converter"),
             *("CycleLife", "Backup", "Curtailable", "Tier", "Clearing", "Generator", "Period", "FlywheelLog"),
         ]
