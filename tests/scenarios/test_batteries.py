@@ -263,8 +263,8 @@ def test_a_target_out_of_reach_and_a_start_outside_the_range_end_nothing(planner
 
 
 def test_a_time_limit_is_reported_with_its_gap():
-    prices = np.random.default_rng(0).normal(-0.3, 0.01, 96)
-    result = dc.plan(alone(prices, {"kind": "quadratic", "form": "exact", "time_limit": "2s"}, step="15min"))
+    prices = np.random.default_rng(0).normal(-0.3, 0.01, 288)
+    result = dc.plan(alone(prices, {"kind": "quadratic", "form": "exact", "time_limit": "1s"}, step="5min"))
     assert {"time_limit", "solve_failed"} & set(warned(result))
     assert result.steps.status[0] != "optimal"
     assert (result.events.query("kind == 'time_limit'").amount > 0).all()

@@ -1,6 +1,7 @@
 """The studies of chapters 4 to 6 show the trends that the thesis found. Its inputs are lost."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dercosim as dc
@@ -33,12 +34,19 @@ def test_a_lower_voltage_cap_raises_the_weight_and_the_curtailment():
     assert max(table.raised_max_vm_pu[1], table.admm_max_vm_pu[1]) < 1.0102
 
 
-def test_the_secondary_controller_and_a_reserve_lower_the_violations():
-    settings = {"time.start": "2016-05-25T17:00:00", "time.duration": "6h", "time.horizon": "2h", "reserve_froms": []}
-    table = dc.study("flywheel", settings=settings | {"reserve_socs": [0, 0.4]}).table
-    none, alone, both, reserved = table.import_violation_kwh
-    assert reserved < both < alone
-    assert reserved < none / 2
+def test_an_unforeseen_import_needs_a_reserve_and_an_unforeseen_export_the_secondary_controller():
+    load_kw = pd.Series(480.0, pd.date_range("2016-05-23", "2016-05-27", freq="15min", tz="Europe/Berlin"))
+    load_kw["2016-05-25 19:00":"2016-05-25 19:15"] = 540  # 20 kWh beyond the limit of 500 kW
+    load_kw["2016-05-25 19:30":"2016-05-25 19:45"] = -300  # 50 kWh beyond that of −200 kW
+    settings = {"time.start": "2016-05-25T15:00:00", "time.duration": "5h", "time.horizon": "1h", "past_days": 1}
+    table = dc.study(
+        "flywheel", settings=settings | {"net_load": load_kw, "reserve_socs": [0, 0.4], "reserve_froms": []}
+    ).table
+    assert table.case.tolist()[:2] == ["no control", "MPC alone"]
+    assert table.import_violation_kwh.tolist() == pytest.approx([20, 20, 20, 0], abs=0.6)
+    assert table.export_violation_kwh.tolist()[:2] == pytest.approx([50, 50], abs=0.1)
+    # The controller acts one sample late, and an empty flywheel takes only 17 kW at first.
+    assert 100 * 30 / 3600 <= table.export_violation_kwh[3] < table.export_violation_kwh[2] < 5
 
 
 def test_the_lexicographic_objective_has_the_least_peak_and_an_energy_between_the_others():
