@@ -93,7 +93,7 @@ class Executor:
                 if start < share.stop and share.start < end
             ]
 
-        self._workers.call("pose", [(parts(share),) for share in self._shares])
+        self._workers.call("pose", [(parts(share), share.start) for share in self._shares])
 
     def rehearse(self, problems: Sequence[Problem]) -> None:
         """Compile what these problems need, so that the first coordination is timed like any other."""

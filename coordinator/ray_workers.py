@@ -1,59 +1,50 @@
-"""Workers on a private Ray instance that listens on loopback only and contacts nothing outside."""
+"""Workers as Ray actors. One that dies is replaced, and brought to the state that it had."""
 
-import logging
-import os
-import secrets
-import sys
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
-from dercosim.coordinator.shard import Shard, SolverName
+from dercosim import __version__
+from dercosim.coordinator.ray_session import RayUnavailableError
+from dercosim.coordinator.shard import Shard, SiteError, SolverName
 
 _START_SECONDS = 180
-_CALL_SECONDS = 3600
-
-# Ray reads these as it is imported.
-_SETTINGS = {
-    # Otherwise Ray learns its address by a UDP connect to a public one, and listens on every interface.
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
-    "RAY_AUTH_MODE": "token",
-    "RAY_AUTH_TOKEN": secrets.token_hex(32),
-    "NUMBA_NUM_THREADS": "1",
-}
-
-
-class RayUnavailableError(OSError):
-    """Ray cannot be started safely, or its workers do not answer."""
+_MOST_DEATHS = 3  # of one worker during one call
 
 
 class RayWorkers:
-    """One long-lived actor a worker."""
+    """One long-lived actor a worker.
 
-    def __init__(self, count: int, solver: SolverName) -> None:
+    A shard's state follows from its calls since it was last posed, so a new actor that repeats them gives the same
+    answers. Their arguments wait in Ray's object store on this node, which moves them to disk when it is full.
+    """
+
+    def __init__(self, count: int, solver: SolverName, timeout_s: float) -> None:
         import ray
 
+        if count > (cpus := int(ray.cluster_resources().get("CPU", 0))):
+            raise RayUnavailableError(f"Ray has {cpus} CPUs for {count} workers; lower execution.workers")
         self.count = count
-        actor = ray.remote(num_cpus=1)(Shard)
-        self._actors: list[Any] = [actor.remote(solver) for _ in range(count)]
-        self.call("pose", [([],)] * count, _START_SECONDS)
-
-    def call(self, method: str, arguments: Sequence[tuple[Any, ...]], seconds: float = _CALL_SECONDS) -> list[Any]:
-        import ray
-        from ray.exceptions import GetTimeoutError, RayActorError
-
-        calls = [getattr(actor, method).remote(*given) for actor, given in zip(self._actors, arguments, strict=False)]
+        self._solver, self._timeout_s = solver, timeout_s
+        self._calls: list[list[tuple[str, list[Any]]]] = [[] for _ in range(count)]
+        self._actors = [self._hire(cpus=1) for _ in range(count)]
         try:
-            return ray.get(calls, timeout=seconds)
-        except GetTimeoutError as error:
-            raise RayUnavailableError(f"a Ray worker did not answer within {seconds} s") from error
-        except RayActorError as error:
-            raise RayUnavailableError("a Ray worker died; if memory ran out, lower execution.workers") from error
+            self._check_versions(self._actors)
+        except BaseException as error:
+            self.close()
+            if isinstance(error, ray.exceptions.RayError):
+                raise RayUnavailableError(f"a Ray worker did not start; is dercosim on every node? {error}") from None
+            raise
+
+    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        import ray
+
+        pending = []
+        for actor, calls, given in zip(self._actors, self._calls, arguments, strict=False):
+            if method == "pose":
+                calls.clear()
+            calls.append((method, stored := [ray.put(each) for each in given]))
+            pending.append(getattr(actor, method).remote(*stored))
+        return [self._answer(worker, each) for worker, each in enumerate(pending)]
 
     def close(self) -> None:
         import ray
@@ -61,54 +52,57 @@ class RayWorkers:
         for actor in self._actors:
             ray.kill(actor)
 
-
-def can_start_ray() -> bool:
-    """False if this process imported Ray with the settings under which it listens on every interface."""
-    constants = sys.modules.get("ray._private.ray_constants")
-    return constants is None or not constants.ENABLE_RAY_CLUSTER
-
-
-@contextmanager
-def local_ray(cpus: int) -> Iterator[None]:
-    """Run a private Ray instance. One that this process already has is used as it is, and left running."""
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        yield
-        return
-    if not can_start_ray():
-        raise RayUnavailableError(
-            "Ray is already imported with settings under which it would listen on every interface. Set "
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 before `import ray`, or leave the import to dercosim."
-        )
-    with tempfile.TemporaryDirectory(prefix="dercosim-ray-") as home, _environment(_SETTINGS):
-        # Ray probes cloud metadata addresses at every start, unless this file is in the home folder.
-        (Path(home) / "ray_bootstrap_config.yaml").write_text("{}\n")
+    def _hire(self, cpus: int) -> Any:
         import ray
 
+        settings = {"env_vars": {"NUMBA_NUM_THREADS": "1"}}
+        return ray.remote(num_cpus=cpus, runtime_env=settings, scheduling_strategy="SPREAD")(Shard).remote(self._solver)
+
+    def _check_versions(self, actors: Sequence[Any]) -> None:
+        import ray
+        from ray.exceptions import GetTimeoutError
+
         try:
-            with _environment({"HOME": home, "USERPROFILE": home, **_settings_from_real_home()}):
-                ray.init(address="local", num_cpus=cpus, include_dashboard=False, logging_level=logging.ERROR)
-            yield
-        finally:
-            ray.shutdown()
+            asked = [actor.__ray_call__.remote(lambda _: __import__("dercosim").__version__) for actor in actors]
+            others = set(ray.get(asked, timeout=_START_SECONDS)) - {__version__}
+        except GetTimeoutError:
+            busy = "if other jobs hold the cluster's CPUs, lower execution.workers"
+            raise RayUnavailableError(f"the Ray workers did not start within {_START_SECONDS} s; {busy}") from None
+        if others:
+            raise RayUnavailableError(
+                f"a Ray worker has dercosim {min(others)}; install dercosim {__version__} on every node"
+            )
 
+    def _answer(self, worker: int, pending: Any) -> Any:
+        from ray.exceptions import ObjectLostError, OutOfMemoryError, RayActorError
 
-def _settings_from_real_home() -> dict[str, str]:
-    """Workers must still find packages installed with `pip install --user`, and numba's cache."""
-    import site
+        for _ in range(_MOST_DEATHS):
+            try:
+                return self._repeat(worker) if pending is None else self._wait(pending)
+            except (RayActorError, ObjectLostError, OutOfMemoryError):  # its successor may land on a dying node too
+                pending = None
+        raise RayUnavailableError(f"a Ray worker died {_MOST_DEATHS} times; if memory ran out, lower execution.workers")
 
-    cache = os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache")
-    return {"PYTHONUSERBASE": site.getuserbase(), "XDG_CACHE_HOME": cache}
+    def _repeat(self, worker: int) -> Any:
+        import ray
 
+        ray.kill(self._actors[worker])
+        self._actors[worker] = actor = self._hire(cpus=0)  # after a node is lost, no CPU may be free
+        self._check_versions([actor])
+        for method, stored in self._calls[worker]:
+            answer = self._wait(getattr(actor, method).remote(*stored))
+        return answer
 
-@contextmanager
-def _environment(settings: dict[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in settings}
-    os.environ.update(settings)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value
+    def _wait(self, pending: Any) -> Any:
+        import ray
+        from ray.exceptions import GetTimeoutError, RayTaskError
+
+        try:
+            return ray.get(pending, timeout=self._timeout_s)
+        except GetTimeoutError:
+            cure = "if its solves need longer, raise execution.timeout"
+            raise RayUnavailableError(f"a Ray worker did not answer within {self._timeout_s:g} s; {cure}") from None
+        except RayTaskError as error:
+            if isinstance(error.cause, SiteError):
+                raise error.cause from error
+            raise

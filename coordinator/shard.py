@@ -1,6 +1,7 @@
 """One worker's share of the sites, with their solvers kept alive between rounds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,6 +15,10 @@ from dercosim.models.arrays import Bools, Ints
 SolverName = Literal["kernel", "clarabel", "osqp"]
 
 _MOST_REPAIRS = 8
+
+
+class SiteError(RuntimeError):
+    """A solver raised an error that it should not have. Its arguments are the sites' rows, and the error's text."""
 
 
 @dataclass
@@ -33,8 +38,8 @@ class Shard:
         self._method: Method = "osqp" if solver == "osqp" else "clarabel"
         self.pose([])
 
-    def pose(self, problems: Sequence[Problem]) -> None:
-        self._problems = problems
+    def pose(self, problems: Sequence[Problem], first_row: int = 0) -> None:
+        self._problems, self._first_row = problems, first_row
         self._batches: list[_Batch] = []
         self._repairs = np.zeros(sum(map(len, problems)), dtype=np.int64)
         self._schedule: Schedule | None = None
@@ -64,19 +69,30 @@ class Shard:
         if not self._batches:
             ends = np.cumsum([len(problem) for problem in self._problems])
             for problem, end in zip(self._problems, ends, strict=True):
-                self._batches += self._batch(problem, np.arange(end - len(problem), end))
+                with self._blaming(rows := np.arange(end - len(problem), end)):
+                    self._batches += self._batch(problem, rows)
         # A repaired site joins a new batch, whose answer overrides the old one's. Its former neighbours keep their
         # solver and its warm start, so no answer depends on how the sites are shared among workers.
         answers = []
         for batch in self._batches:
             if not (own := self._repairs[batch.rows] == batch.repairs).any():
                 continue
-            schedule = _solve(batch, signal, exact, failed)
+            with self._blaming(batch.rows):
+                schedule = _solve(batch, signal, exact, failed)
             answers.append((batch.rows, schedule))
             if exact and (loose := np.flatnonzero(schedule.loose & own)).size and batch.repairs < _MOST_REPAIRS:
                 self._repairs[batch.rows[loose]] += 1
                 self._batches += self._batch(batch.problem.tightened(schedule).take(loose), batch.rows[loose])
         return _merged(answers, len(failed))
+
+    @contextmanager
+    def _blaming(self, rows: Ints) -> Iterator[None]:
+        try:
+            yield
+        except (MemoryError, ModuleNotFoundError):  # these have their own messages
+            raise
+        except Exception as error:
+            raise SiteError((self._first_row + rows).tolist(), repr(error)) from error
 
     def _batch(self, problem: Problem, rows: Ints) -> list[_Batch]:
         repairs = int(self._repairs[rows[0]])

@@ -1,10 +1,11 @@
 """The scenario, as a TOML file states it and as Python builds it. docs/scenario.md describes every key."""
 
 import datetime as dt
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import Field, PlainValidator
+from pydantic import AfterValidator, Field, PlainValidator
 
 from dercosim.agents.bidding.desk import Bidding, Operation, Selection
 from dercosim.agents.substation.mpc import Objective
@@ -117,10 +118,18 @@ class Forecast(Table):
     update: bool = True
 
 
+def _address(value: str) -> str:
+    if not (found := re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9.-]*:([0-9]{1,5})", value)) or int(found[1]) > 65535:
+        raise ValueError(f'must be the host and port of the Ray head, such as "head:6379", not {value!r}')
+    return value
+
+
 class Execution(Table):
     backend: Literal["auto", "local", "ray"] = "auto"
     workers: Annotated[Whole, Field(ge=1, le=1024)] | None = None
     solver: Literal["kernel", "clarabel", "osqp"] = "kernel"
+    address: Annotated[str, AfterValidator(_address)] | None = None
+    timeout: Duration = dt.timedelta(hours=1)
 
 
 class PV(Table):

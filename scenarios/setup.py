@@ -78,6 +78,9 @@ def prepare(scenario: Scenario, faults: Faults, *, once: bool) -> Setup:
     if scenario.grid and scenario.grid.v_min >= scenario.grid.v_max:
         faults.add("grid.v_min", f"must be below v_max, {scenario.grid.v_max:g}")
 
+    if scenario.execution.address and scenario.execution.backend == "local":
+        faults.add("execution.address", 'a cluster is not used with backend = "local"; remove one of the two')
+
     clock = make_clock(scenario, faults, once=once)
     inputs = Inputs(scenario, clock, faults)
     _check_size(scenario, inputs)

@@ -20,13 +20,15 @@ from dercosim.coordinator.admm import Admm
 from dercosim.coordinator.central import Central
 from dercosim.coordinator.contract import Coordinator, Network
 from dercosim.coordinator.executor import Executor, InProcess, Threads, cores
-from dercosim.coordinator.ray_workers import RayWorkers, can_start_ray, local_ray
+from dercosim.coordinator.ray_session import can_start_ray, joined_ray, local_ray
+from dercosim.coordinator.ray_workers import RayWorkers
 from dercosim.coordinator.uncoordinated import OwnBill, OwnRule
 from dercosim.coordinator.weights import Weighted
 from dercosim.models.feeder import NOWHERE
 from dercosim.models.limits import Limits
 from dercosim.models.powerflow import GridPlant
 from dercosim.scenarios import cast
+from dercosim.scenarios.fields import seconds
 from dercosim.scenarios.setup import Setup
 from dercosim.simulators.base import Simulator
 from dercosim.simulators.controller import ControllerSimulator
@@ -69,8 +71,9 @@ def simulate(setup: Setup, on_step: Callable[[], object] = lambda: None) -> Run:
         stack.enter_context(threadpool_limits(1, "blas"))  # its idle threads spin on the cores that ours need
         threads = stack.enter_context(closing(Threads(min(run.workers, cores()))))
         if run.backend == "ray":
-            stack.enter_context(local_ray(run.workers))
-            executor = Executor(stack.enter_context(closing(RayWorkers(run.workers, execution.solver))))
+            stack.enter_context(joined_ray(execution.address) if execution.address else local_ray(run.workers))
+            workers = RayWorkers(run.workers, execution.solver, seconds(execution.timeout))
+            executor = Executor(stack.enter_context(closing(workers)))
         else:
             executor = Executor(InProcess(threads, execution.solver))
         _beside_any_event_loop(lambda step: _run_world(setup, run, executor, threads, step), on_step)
@@ -79,8 +82,8 @@ def simulate(setup: Setup, on_step: Callable[[], object] = lambda: None) -> Run:
 
 def _backend(setup: Setup) -> str:
     execution, clock = setup.scenario.execution, setup.clock
-    if execution.backend != "auto":
-        return execution.backend
+    if execution.backend != "auto" or execution.address:
+        return "ray" if execution.address else execution.backend
     rounds = {"admm": _USUAL_ROUNDS, "local": 1}.get(setup.scenario.coordinator.kind, 0)
     # Kernels share the cores through threads, but cvxpy holds the GIL.
     general = len(setup.sites) if execution.solver != "kernel" else sum(not site.is_standard for site in setup.sites)

@@ -12,6 +12,7 @@ from dercosim.agents.journal import Journal
 from dercosim.agents.owner import Posed
 from dercosim.coordinator.contract import Outcome, Plans, Request
 from dercosim.coordinator.executor import Executor
+from dercosim.coordinator.shard import SiteError
 from dercosim.models.clock import Clock
 from dercosim.models.plant import SetPoints
 from dercosim.simulators.base import Simulator
@@ -60,7 +61,12 @@ class SolverSimulator(Simulator):
             schedule = self._executor.schedule(request)
             self._report(step, schedule)
             return {"dispatch": Dispatch(step, schedule.orders, time.perf_counter() - self._started)}
-        reply = self._executor.reply(request)
+        try:
+            reply = self._executor.reply(request)
+        except SiteError as error:
+            rows, what = error.args
+            who = self._names[rows[0]] + f" and {len(rows) - 1} more" * (len(rows) > 1)
+            raise RuntimeError(f"the solver of {who} failed at step {step}: {what}") from error
         if isinstance(reply, Plans):
             self._failed = [self._names[row] for row in reply.failed.nonzero()[0].tolist()]
         return {"reply": reply}

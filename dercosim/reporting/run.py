@@ -11,7 +11,7 @@ from dercosim.reporting.page import card, chart, page, remarks, section, table
 from dercosim.results import text
 from dercosim.results.folder import Result
 
-_MOST_EACH = 6  # flywheels, producers and transformers that get their own charts
+_MOST_EACH = 6  # flywheels and producers that get their own charts
 
 
 def run_report(result: Result) -> str:
@@ -47,7 +47,9 @@ def _answers(result: Result) -> Iterator[str]:
     if result.buses.empty:
         yield card(question, "No grid", "All sites share one lossless bus.")
     else:
-        detail = " ".join(f"{name}: {figures[name]}." for name in ("Voltage", "Peak loading") if name in figures)
+        detail = " ".join(
+            f"{name}: {figures[name].removesuffix('.')}." for name in ("Voltage", "Peak loading") if name in figures
+        )
         answer = f"No, in {broken:,} of {result.buses.time.nunique():,} steps" if broken else "Yes"
         yield card(question, answer, detail, is_good=not broken)
     parts = {"Bills": "bills", "wear": "wear_cost", "grid losses": "loss_cost", "other supply": "supply_cost"}
@@ -71,7 +73,7 @@ def _grid(result: Result) -> Iterator[str]:
     peaks = {names[str(kind)]: rows.groupby("time").max_loading_percent.max() for kind, rows in rated.groupby("kind")}
     yield over_time("Highest loading", "% of the rated current", zone, peaks, [100])
     trafos = branches[branches.kind == "trafo"]
-    busiest = trafos.groupby("branch").max_loading_percent.max().nlargest(_MOST_EACH).index
+    busiest = trafos.groupby("branch").max_loading_percent.max().nlargest(4).index
     flows = {f"trafo {index}": trafos[trafos.branch == index].set_index("time").p_kw for index in busiest}
     yield over_time(
         "Flow into the busiest transformers" if len(flows) > 1 else "Flow into the transformer", "kW", zone, flows

@@ -1,16 +1,21 @@
 import ipaddress
 import os
+import signal
 import subprocess
 import sys
+import time
+from itertools import count
 
 import pandas as pd
 import psutil
 import pytest
 
 import dercosim as dc
-from dercosim.coordinator.ray_workers import local_ray
+from dercosim.agents.substation.site import FlywheelProblem
+from dercosim.coordinator.ray_session import local_ray
+from dercosim.coordinator.ray_workers import RayWorkers
 
-from support.scenarios import flywheel, producer, village
+from support.scenarios import flywheel, household, producer, village
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +48,44 @@ def test_any_workers_give_the_result_of_one_in_process(ray_processes, backend, w
     assert other.steps.iterations.equals(one.steps.iterations)
 
 
+def test_a_worker_that_is_killed_changes_no_result(ray_processes, monkeypatch):
+    one, asked, killed = simulated("local", 1), count(1), []
+
+    def interfering(self, method, arguments, call=RayWorkers.call):
+        if method == "answer" and next(asked) == one.steps.iterations[0] - 1:
+            pid = sys.modules["ray"].get(self._actors[0].__ray_call__.remote(lambda _: os.getpid()))
+            os.kill(pid, signal.SIGKILL)
+            killed.append(pid)
+        return call(self, method, arguments)
+
+    monkeypatch.setattr(RayWorkers, "call", interfering)
+    pd.testing.assert_frame_equal(simulated("ray", 2).sites, one.sites, atol=1e-9, rtol=0)
+    assert killed
+
+
+def test_a_hung_worker_times_out(ray_processes, monkeypatch):
+    def hanging(self, *given, call=RayWorkers.call):
+        self._actors[0].__ray_call__.remote(lambda _: time.sleep(600))
+        return call(self, *given)
+
+    monkeypatch.setattr(RayWorkers, "call", hanging)
+    with pytest.raises(OSError, match=r"did not answer within 1 s.*execution\.timeout"):
+        dc.plan(household(), settings={"execution.backend": "ray", "execution.workers": 1, "execution.timeout": "1s"})
+
+
+def test_a_worker_of_another_version_is_refused(ray_processes, monkeypatch):
+    monkeypatch.setattr("dercosim.coordinator.ray_workers.__version__", "9.9")
+    with pytest.raises(OSError, match=f"has dercosim {dc.__version__}; install dercosim 9.9 on every node"):
+        dc.plan(household(), settings={"execution.backend": "ray", "execution.workers": 1})
+
+
+def test_an_error_in_an_agent_names_it_and_the_step(monkeypatch):
+    scenario = village(step="2h", substations=[flywheel(mode="site")])
+    monkeypatch.setattr(FlywheelProblem, "statement", lambda *_, **__: 1 / 0)
+    with pytest.raises(RuntimeError, match="the solver of wheel failed at step 0: ZeroDivisionError"):
+        dc.plan(scenario, settings={"execution.workers": 2, "execution.solver": "clarabel"})
+
+
 def test_ray_listens_and_connects_on_loopback_only(ray_processes):
     def is_loopback(text):
         address = ipaddress.ip_address(text)
@@ -60,7 +103,7 @@ def test_ray_listens_and_connects_on_loopback_only(ray_processes):
 
 def test_ray_that_was_imported_for_a_cluster_is_not_started():
     program = (
-        "import ray; ray.init = None\nfrom dercosim.coordinator.ray_workers import local_ray\nwith local_ray(1): pass"
+        "import ray; ray.init = None\nfrom dercosim.coordinator.ray_session import local_ray\nwith local_ray(1): pass"
     )
     environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
     done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
