@@ -1,12 +1,13 @@
 """Workers as Ray actors. One that dies is replaced, and brought to the state that it had."""
 
 from collections.abc import Sequence
+from importlib.metadata import version
 from typing import Any
 
-from dercosim import __version__
 from dercosim.coordinator.ray_session import RayUnavailableError
 from dercosim.coordinator.shard import Shard, SiteError, SolverName
 
+_VERSION = version("dercosim")
 _START_SECONDS = 180
 _MOST_DEATHS = 3  # of one worker during one call
 
@@ -63,14 +64,14 @@ class RayWorkers:
         from ray.exceptions import GetTimeoutError
 
         try:
-            asked = [actor.__ray_call__.remote(lambda _: __import__("dercosim").__version__) for actor in actors]
-            others = set(ray.get(asked, timeout=_START_SECONDS)) - {__version__}
+            asked = [actor.__ray_call__.remote(lambda _: version("dercosim")) for actor in actors]
+            others = set(ray.get(asked, timeout=_START_SECONDS)) - {_VERSION}
         except GetTimeoutError:
             busy = "if other jobs hold the cluster's CPUs, lower execution.workers"
             raise RayUnavailableError(f"the Ray workers did not start within {_START_SECONDS} s; {busy}") from None
         if others:
             raise RayUnavailableError(
-                f"a Ray worker has dercosim {min(others)}; install dercosim {__version__} on every node"
+                f"a Ray worker has dercosim {min(others)}; install dercosim {_VERSION} on every node"
             )
 
     def _answer(self, worker: int, pending: Any) -> Any:

@@ -74,7 +74,7 @@ def test_a_hung_worker_times_out(ray_processes, monkeypatch):
 
 
 def test_a_worker_of_another_version_is_refused(ray_processes, monkeypatch):
-    monkeypatch.setattr("dercosim.coordinator.ray_workers.__version__", "9.9")
+    monkeypatch.setattr("dercosim.coordinator.ray_workers._VERSION", "9.9")
     with pytest.raises(OSError, match=f"has dercosim {dc.__version__}; install dercosim 9.9 on every node"):
         dc.plan(household(), settings={"execution.backend": "ray", "execution.workers": 1})
 
