@@ -15,7 +15,7 @@ def read_cycle_life(file: Path) -> tuple[Floats, Floats]:
     """Depths as shares, and cycles."""
     sheet = Datasheet(file)
     depth = sheet.shares("depth|dod|depth of discharge", "Depth or DoD (%)")
-    cycles = sheet.column(r"(?:number of )?cycles|cycle life", "Cycles")[0]
+    cycles = sheet.counts(r"(?:number of )?cycles|cycle life", "Cycles")
     sheet.refuse((depth <= 0) | (depth > 1), "a depth must be above 0 and at most 100%")
     sheet.refuse(cycles < 1, "a battery lasts at least one cycle; correct the row")
     heading = np.sign(depth[-1] - depth[0])

@@ -41,6 +41,17 @@ class Datasheet:
         values, match = self.column(f"(?:{pattern})( %| percent)?", example)
         return values / (100 if match[1] or np.median(values) > 2 else 1)
 
+    def counts(self, pattern: str, example: str) -> Floats:
+        """A column of large whole numbers, in which 4.500 is unlikely to mean four and a half."""
+        values, _ = self.column(pattern, example)
+        found = self.find(pattern)
+        assert found
+        marked = np.array([bool(re.fullmatch(r"\d+[.,]\d{3}", text.strip())) for text in self.texts(found[0])])
+        self.refuse(
+            marked & (values < 1000), "the mark may stand for thousands or decimals; write the number without it"
+        )
+        return values
+
     def hours(self, example: str = "Time (s)") -> Floats:
         """From elapsed times with a unit, or from stamps."""
         found = self.find(r"time ?(?:stamp)?|date ?(?:time)?")

@@ -4,6 +4,7 @@ import pytest
 import dercosim as dc
 from dercosim.scenarios.datasheets.cells import read_cell
 from dercosim.scenarios.datasheets.converters import read_converter
+from dercosim.scenarios.datasheets.cycle_life import read_cycle_life
 from dercosim.scenarios.errors import Refusal
 
 from support.premises import alone
@@ -136,3 +137,12 @@ def test_the_leaf_cell_has_its_published_capacity_and_mean_voltage(shared):
 def test_real_inverter_files(shared, file, name, share, efficiency):
     converter, _ = read_converter(dc.Converter(file=shared / "data/inverter" / file, name=name))
     assert share / (share + converter.loss(np.array(share))) == pytest.approx(efficiency, abs=1e-3)
+
+
+def test_a_thousands_mark_in_a_cycle_life_table_is_never_read_as_decimals(tmp_path):
+    file = tmp_path / "life.csv"
+    file.write_text('DoD (%),Cycles\n20,"30,000"\n50,"9,000"\n80,"4,500"\n')
+    assert read_cycle_life(file)[1].tolist() == [30_000, 9000, 4500]
+    file.write_text("DoD (%);Cycles\n20;30.000\n50;9.000\n80;4.500\n")
+    with pytest.raises(Refusal, match="line 2: the mark may stand for thousands"):
+        read_cycle_life(file)
