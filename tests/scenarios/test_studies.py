@@ -42,6 +42,12 @@ def test_the_relaxed_plan_spares_the_dear_unit_and_fails_on_real_stores():
     assert (exact.summary["imbalance_mw"], relaxed.summary["imbalance_mw"]) == pytest.approx((0, 0.247), abs=1e-3)
 
 
+def test_twenty_segments_have_the_reference_cost_and_loss_error():
+    summary = commitment(demand_mw=DAY_MW, losses="quadratic", method="segments").summary
+    assert summary["cost"] == pytest.approx(2920.2799, abs=2e-3)
+    assert "up to 0.0019 MW" in summary["notes"][0]
+
+
 def test_six_copies_have_the_reference_cost():
     assert commitment(demand_mw=DAY_MW, copies=6, method="relaxed").summary["cost"] == pytest.approx(
         17331.895, abs=0.05
