@@ -19,6 +19,7 @@ from dercosim.agents.proximal import MODELLING
 from dercosim.agents.scheduling.commitment import Generator
 from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
+from dercosim.models.state import Saved
 
 _GAP = 1e-6
 
@@ -60,6 +61,12 @@ class Exchange:
             for step in auction.first + np.flatnonzero(np.isclose(prices, bound, atol=1e-6)):
                 self.journal.note(int(step), "price_limit", ["market"], f"{what}, so the price is at its limit")
         return prices, sold_kw
+
+    def save(self) -> Saved:
+        return {str(step): powers_mw for step, powers_mw in self._ends_mw.items()}
+
+    def restore(self, saved: Saved) -> None:
+        self._ends_mw = {int(step): powers_mw for step, powers_mw in saved.items()}
 
     def _clear(self, first: int, end: int, bids: Sequence[Bid]) -> tuple[Floats, list[Floats], float]:
         search = ScipModel(end - first, _GAP)

@@ -3,7 +3,7 @@
 Arrays have the shape (sites, steps). Consumption, import and charging are positive.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -33,6 +33,10 @@ class Signal(Rows):
     rho_p: Floats
     rho_q: Floats
     breaks_ties: bool = False  # it is too weak to do more, so a planner may ignore it
+
+    def prices(self, p_kw: Floats, q_kvar: Floats) -> Floats:
+        """Shape (2, sites, steps): what the pull adds to the prices of active and reactive power, at these powers."""
+        return np.stack([self.rho_p * (p_kw - self.target_kw), self.rho_q * (q_kvar - self.target_kvar)])
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,7 @@ class Statement:
     p_kw: cp.Expression
     q_kvar: cp.Expression
     schedule: Callable[[], Schedule]  # reads the solution
+    controls: Sequence[cp.Expression] = ()  # of the standard site: PV's power, then the other set-points
 
 
 Solver = Callable[[Signal], Schedule]

@@ -11,20 +11,21 @@ from scipy.signal import lfilter
 from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
 from dercosim.models.plant import Conditions, Reading
+from dercosim.models.state import Saved
 
 
 class Forecaster:
     """Uses the given forecast where there is one, and elsewhere persistence: the same time on the last day seen."""
 
     def __init__(self, clock: Clock, given: Floats, past: Floats, opening: Floats, *, update: bool) -> None:
-        """`given` spans the clock's series and `past` its history, both with NaN where they have no value.
+        """`given` spans the clock's series, and `past` as many steps as it is to remember. Both may hold NaN.
 
         `opening` is the reading as the run starts. Until a day has been seen, persistence holds the last reading.
         """
         self._clock, self._given, self._update = clock, given, update
-        self._seen = np.full_like(given, np.nan)
-        self._seen[:, : clock.history] = past
-        self._latest = opening
+        # A ring, in which a step's column is its remainder.
+        self._seen = np.hstack([np.full_like(opening, np.nan), past])
+        self._latest, self._now = opening, np.zeros(1, dtype=np.int64)
 
     def of(self, row: int) -> "Forecaster":
         """One site's forecaster, which sees what this one observes."""
@@ -33,7 +34,14 @@ class Forecaster:
         return own
 
     def observe(self, step: int, actual: Floats) -> None:
-        self._seen[:, self._clock.span(step, step + 1)] = self._latest[:] = actual
+        self._latest[:], self._now[0] = actual, step + 1
+        self._seen[:, step % self._seen.shape[1]] = actual[:, 0]
+
+    def save(self) -> Saved:
+        return {"seen": self._seen, "latest": self._latest, "now": self._now}
+
+    def restore(self, saved: Saved) -> None:
+        self._seen[:], self._latest[:], self._now[:] = saved["seen"], saved["latest"], saved["now"]
 
     def predict(self, now: int, first: int, end: int) -> Floats:
         """The steps from `first` up to `end`, as foreseen when step `now` begins."""
@@ -58,8 +66,8 @@ class Forecaster:
 
     def recall(self, steps: np.ndarray) -> Floats:
         """What was measured, or NaN."""
-        columns = steps + self._clock.history
-        return np.where(columns >= 0, self._seen[:, np.maximum(columns, 0)], np.nan)
+        ago, depth = self._now - steps, self._seen.shape[1]
+        return np.where((ago > 0) & (ago <= depth), self._seen[:, steps % depth], np.nan)
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,13 @@ class Outlook:
         self.load_kw.observe(step, reading.demand_kw)
         self.load_kvar.observe(step, reading.load_kvar)
         self.available_kw.observe(step, reading.pv_kw + reading.curtailed_kw)
+
+    def save(self) -> Saved:
+        return {name: part.save() for name, part in vars(self).items()}
+
+    def restore(self, saved: Saved) -> None:
+        for name, part in vars(self).items():
+            part.restore(saved[name])
 
     def predict(self, now: int, first: int, end: int) -> Conditions:
         return Conditions(

@@ -6,7 +6,7 @@ It takes its prices from a series and accepts every bid in full, or else it clea
 import datetime as dt
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from dercosim.models.arrays import Floats, Ints
 from dercosim.models.clock import Clock
 from dercosim.models.connection import Connections
 from dercosim.models.plant import Reading
+from dercosim.models.state import Saved, Stateful
 
 ONE_DAY = dt.timedelta(days=1)
 
@@ -87,8 +88,9 @@ class Bid:
     min_price: float = -np.inf  # below which a market that clears sells none of it; purchases have no limit
 
 
-# From a day's bids to its prices, and the power that each bid sold.
-Clearing = Callable[[Auction, Sequence[Bid]], tuple[Floats, Sequence[Floats]]]
+class Clearing(Stateful, Protocol):
+    def __call__(self, auction: Auction, bids: Sequence[Bid]) -> tuple[Floats, Sequence[Floats]]:
+        """From a day's bids to its prices, and the power that each bid sold."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,7 @@ class Trades:
 class Settlement:
     prices: Prices
     bills: Floats  # of every site
+    grid_bills: Floats  # the part of them that is for locational prices
     trades: Trades
 
 
@@ -147,6 +150,19 @@ class Market:
         self._bases = bases = self._pricing.bases(day_ahead)
         self._spreads = bases.surplus - day_ahead, bases.deficit - day_ahead
 
+    def save(self) -> Saved:
+        return {
+            "sold_kw": self._sold_kw,
+            "day_ahead": self._bases.day_ahead,
+            "clearing": self._clearing and self._clearing.save(),
+        }
+
+    def restore(self, saved: Saved) -> None:
+        self._sold_kw = saved["sold_kw"]
+        self._publish(saved["day_ahead"])
+        if self._clearing:
+            self._clearing.restore(saved["clearing"])
+
     def close(self, auction: Auction, bids: Sequence[Bid]) -> None:
         accepted_kw: Sequence[Floats] = [bid.sold_kw for bid in bids]
         if self._clearing:
@@ -170,8 +186,8 @@ class Market:
             clock, pricing.retail, bases, (self._spreads[0][measured], self._spreads[1][measured]), accepted_kw
         )
 
-    def settle(self, step: int, meters: Reading) -> Settlement:
-        """`meters` holds every site's reading in that step."""
+    def settle(self, step: int, meters: Reading, grid_price: Floats | None = None) -> Settlement:
+        """`meters` holds every site's reading in that step, and `grid_price` what each pays on top for its place."""
         accounts, hours, span = self._accounts, self._clock.hours, self._clock.span(step, step + 1)
         prices = self._pricing.retail(self._bases.during(span), span)
         p_kw = meters.p_kw[:, 0]
@@ -196,4 +212,10 @@ class Market:
         lost_kw = meters.battery_loss_kw[accounts.flywheels, 0]
         kept_kw = p_kw[accounts.flywheels] - lost_kw
         bills[accounts.flywheels] = hours * (prices.day_ahead * kept_kw + loss_price(prices.import_price) * lost_kw)
-        return Settlement(prices, bills, trades)
+        grid_bills, billed = (
+            np.zeros_like(p_kw),
+            np.concatenate([accounts.retail, accounts.producers, accounts.flywheels]),
+        )
+        if grid_price is not None:
+            grid_bills[billed] = hours * (grid_price * p_kw)[billed]
+        return Settlement(prices, bills + grid_bills, grid_bills, trades)

@@ -9,11 +9,30 @@ from dercosim.agents.contract import SHORT_OF_TARGET, Problem
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Auction, Bid, Quote
-from dercosim.agents.planning.steward import Layout, Steward
 from dercosim.agents.site import Meter, SiteProblem, one_way
 from dercosim.models.arrays import Bools, Floats
 from dercosim.models.clock import Clock
 from dercosim.models.plant import Conditions, Devices, Reading
+from dercosim.models.state import Saved, restore_each
+
+
+class Steward:
+    """It poses the problem of the sites behind one meter, where the standard problem cannot describe them."""
+
+    rows: slice
+
+    def pose(self, step: int, standard: SiteProblem, meter: Meter, has_contract: Bools) -> Problem:
+        """`standard` is its sites' problem, and `meter` has their true prices."""
+        raise NotImplementedError
+
+    def observe(self, step: int, reading: Reading) -> None:
+        """`reading` is of its own sites."""
+
+    def save(self) -> Saved:
+        return {}
+
+    def restore(self, saved: Saved) -> None:
+        pass
 
 
 @dataclass(frozen=True)
@@ -22,7 +41,7 @@ class Estate:
 
     names: Sequence[str]
     devices: Devices  # as their planners take them to be
-    layouts: Sequence[Layout]
+    stewards: Sequence[Steward]
 
 
 @dataclass(frozen=True)
@@ -36,7 +55,7 @@ class Owners:
     def __init__(self, clock: Clock, estate: Estate, outlook: Outlook, journal: Journal) -> None:
         self.names = np.array(estate.names)
         self._clock, self._devices, self._outlook, self._journal = clock, estate.devices, outlook, journal
-        self._stewards = [Steward(clock, layout) for layout in estate.layouts]
+        self._stewards = estate.stewards
         battery = estate.devices.battery
         self._energy_kwh = battery.initial_kwh
         outside = (battery.initial_kwh < battery.min_kwh) | (battery.initial_kwh > battery.max_kwh)
@@ -49,6 +68,24 @@ class Owners:
         self._devices = replace(self._devices, battery=self._devices.battery.faded(reading.capacity_kwh))
         for steward in self._stewards:
             steward.observe(step, reading.take(steward.rows))
+
+    def forget(self) -> None:
+        """Drop the solvers' warm starts, which a checkpoint does not hold."""
+
+    def save(self) -> Saved:
+        stewards, battery = [each.save() for each in self._stewards], self._devices.battery.save()
+        return {
+            "energy_kwh": self._energy_kwh,
+            "battery": battery,
+            "outlook": self._outlook.save(),
+            "stewards": stewards,
+        }
+
+    def restore(self, saved: Saved) -> None:
+        self._energy_kwh = saved["energy_kwh"]
+        self._devices = replace(self._devices, battery=replace(self._devices.battery, **saved["battery"]))
+        self._outlook.restore(saved["outlook"])
+        restore_each(self._stewards, saved["stewards"])
 
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
         raise NotImplementedError

@@ -15,6 +15,7 @@ from dercosim.agents.proximal import SolveError
 from dercosim.agents.site import Meter
 from dercosim.models.clock import Clock
 from dercosim.models.plant import Reading
+from dercosim.models.state import Saved, restore_each
 
 
 class Producers(Owners):
@@ -29,6 +30,17 @@ class Producers(Owners):
         super().observe(step, reading)
         for desk, energy_kwh in zip(self._desks, reading.energy_kwh[:, 0].tolist(), strict=True):
             desk.observe(energy_kwh)
+
+    def forget(self) -> None:
+        for desk in self._desks:
+            desk.forget()
+
+    def save(self) -> Saved:
+        return super().save() | {"desks": [desk.save() for desk in self._desks]}
+
+    def restore(self, saved: Saved) -> None:
+        super().restore(saved)
+        restore_each(self._desks, saved["desks"])
 
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
         bids = []

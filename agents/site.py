@@ -127,7 +127,9 @@ class SiteProblem(Rows):
             battery_q = devices.battery_inverter.clip_kvar(battery, np.asarray(battery_kvar.value))
             return self._schedule(pv, pv_q, battery, battery_q, np.asarray(stored_kw.value))
 
-        return Statement(self.hours * (bill + wear), constraints, p_kw, q_kvar, schedule)
+        return Statement(
+            self.hours * (bill + wear), constraints, p_kw, q_kvar, schedule, (pv_kw, pv_kvar, battery_kw, battery_kvar)
+        )
 
     def _state_pv(self, cones: bool) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
         """Eq. 4.8, with the output as a share of what is available."""

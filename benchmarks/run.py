@@ -1,9 +1,10 @@
 """Measure the speed targets: python benchmarks/run.py [NAME ...]
 
-The names are demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel and meters.
+The names are demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel, meters, links, region,
+region_central, listed, workers, subfeeders, ten_regions and month. `ten_regions` needs about 16 GB.
 
-It exits with 1 if a target is missed. Run it on an otherwise idle machine. `central`, `rounds` and `backtest` use the
-folder that DERCOSIM_SHARED names, and are skipped without it.
+It exits with 1 if a target is missed. Run it on an otherwise idle machine. `central`, `rounds`, `links` and `backtest`
+use the folder that DERCOSIM_SHARED names, and are skipped without it.
 """
 
 import os
@@ -20,6 +21,8 @@ import numpy as np
 from figures import Figure, seconds
 from planners import planners
 from readers import meters
+from scale import listed, month, region, region_central, ten_regions, workers
+from subfeeders import subfeeders
 from thesis import backtest, bid, fair, flywheel
 
 import dercosim
@@ -99,6 +102,18 @@ def rounds() -> Iterator[Figure]:
     yield Figure("cold rounds, median", statistics.median(counts.values()), at_most=60)
 
 
+def links() -> Iterator[Figure]:
+    (village,) = (case for case in cases() if case.parent.name == "village-118")
+    runs = dercosim.sweep(
+        village, vary={"channel.loss": [0, 0.2]}, seeds=20, once=True, settings={"execution.backend": "local"}
+    ).runs
+    perfect, lossy = (own for _, own in runs.groupby("channel.loss"))
+    yield Figure("village-118, perfect channel, rounds", perfect.rounds.max())
+    yield Figure("a fifth lost: median of 20 seeds, times", lossy.rounds.median() / perfect.rounds.max(), at_most=3)
+    yield Figure("  most", lossy.rounds.max() / perfect.rounds.max(), at_most=3)
+    yield Figure("  steps with a limit broken", lossy.violation_steps.sum(), at_most=0)
+
+
 def sca() -> Iterator[Figure]:
     """Peak shaving in 480 steps. The exact solve is capped, so the ratio is a lower bound."""
 
@@ -118,13 +133,16 @@ if __name__ == "__main__":
     # The demo goes first, before this process has grown: a child's peak memory starts from that of its parent.
     benchmarks = {
         benchmark.__name__: benchmark
-        for benchmark in (demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel, meters)
+        for benchmark in (
+            *(demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel, meters, links),
+            *(region, region_central, listed, workers, subfeeders, ten_regions, month),
+        )
     }
     if not set(sys.argv[1:]) <= set(benchmarks):
         sys.exit(__doc__)
     missed = False
     for name in (name for name in benchmarks if name in (sys.argv[1:] or benchmarks)):
-        if name in ("central", "rounds", "backtest") and "DERCOSIM_SHARED" not in os.environ:
+        if name in ("central", "rounds", "backtest", "links") and "DERCOSIM_SHARED" not in os.environ:
             print(f"{name}: skipped, as DERCOSIM_SHARED is not set")
             continue
         for figure in benchmarks[name]():

@@ -3,23 +3,38 @@
 Sites plan against a price and a proposal. The network step answers with the nearest power flow within the limits,
 and its multipliers are the next prices. Only net power and prices pass between the two.
 
-Arrays of the shape (2, sites, steps) hold active power, then reactive power. A site's give is 1/ρ.
+A site whose plan did not arrive is left where it was, so a lost message delays the method and does not mislead it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dercosim.agents.contract import Signal
 from dercosim.coordinator import contract
-from dercosim.coordinator.contract import Ask, Dialogue, Network, Outcome, Plans, Residuals, Status, Task
-from dercosim.coordinator.executor import Threads
-from dercosim.coordinator.network import PRICE_P, PRICE_Q, State, losses_would_pay, project
+from dercosim.coordinator.contract import (
+    Ask,
+    Dialogue,
+    Factored,
+    Heard,
+    Network,
+    Outcome,
+    Plans,
+    Residuals,
+    Status,
+    Task,
+)
+from dercosim.coordinator.network import PRICE_P, State
+from dercosim.coordinator.share import Iterate, Progress, Safety, Terms
+from dercosim.coordinator.workers import Workers
 from dercosim.models.arrays import Floats
+from dercosim.models.state import Saved
 
 # ρ is the usual price over the site's flexibility, times a stiffness that each time step adapts for itself.
 _REACTIVE_RHO = 0.3
 _RELAXATION = 1.6
+_LOSSY_RELAXATION = 1.5  # and less for a late plan, which would otherwise set the rounds swinging
 _ADAPTATION = 1.3
 _DAMPING = 0.7  # of a step's adaptation each time that it turns, so that ρ settles
 _CLOSING_ADAPTATION = 3.0
@@ -37,17 +52,15 @@ _HUGE = 3  # times the usual price
 _NEARLY = 5  # within this many tolerances, sites begin to repair loose plans
 _LATER_STEPS = 20  # tolerances allowed in the steps that will be planned again
 _LAST_SHARE = 0.25  # of the round limit, in which only safety counts
-_NODE_STEPS_A_THREAD = 1000
+_NODE_STEPS_A_WORKER = 1000
 
 
-@dataclass(frozen=True)
-class _Iterate:
-    """The network's side after a round."""
+class _End(NamedTuple):
+    """Where a coordination ended. Its proposal counts from the sites' idle power."""
 
-    proposal: Floats
-    price: Floats
-    stiffness: Floats  # shape (steps,)
-    state: State
+    step: int
+    stiffness: Floats
+    iterate: Iterate
 
 
 @dataclass(frozen=True)
@@ -65,135 +78,176 @@ class _Errors:
         return float(max(error[:end].mean() for error in (self.power, self.price) for end in (self.applied, None)))
 
 
+class _Shares:
+    """The network's side. Each worker takes every so-manyth step, as the hard steps lie together."""
+
+    def __init__(self, workers: Workers, network: Network, terms: Terms, start: Iterate) -> None:
+        steps = len(terms.loss_price)
+        count = min(workers.count, steps, steps * len(network.tree.parent) // _NODE_STEPS_A_WORKER + 1)
+        self._workers, self._steps, self._own = workers, steps, [slice(first, None, count) for first in range(count)]
+        self._usual_rho = terms.usual_rho
+        own = (np.arange(steps)[each] for each in self._own)
+        workers.call(
+            "network.pose", [(network, terms._replace(loss_price=terms.loss_price[t]), start.during(t)) for t in own]
+        )
+
+    def signal(self, stiffness: Floats) -> Factored:
+        target = self._joined(self._workers.call("network.targets", [(stiffness[own],) for own in self._own]))
+        return Factored(target[0], target[1], self._usual_rho[0], self._usual_rho[1], tuple(stiffness.tolist()))
+
+    def answer(self, plans: Plans) -> Progress:
+        weight: Floats | float = _RELAXATION
+        acted_on, silent = None, np.zeros((len(plans.p_kw), 1), dtype=bool)
+        if isinstance(plans, Heard):
+            weight = (_LOSSY_RELAXATION * plans.fresh / np.sqrt(1 + plans.age))[:, None]
+            acted_on, silent = plans.answered.prices(plans.p_kw, plans.q_kvar), plans.silent[:, None]
+        arguments = [
+            (
+                np.stack([plans.p_kw[:, own], plans.q_kvar[:, own]]),
+                weight,
+                None if acted_on is None else acted_on[..., own],
+                silent,
+            )
+            for own in self._own
+        ]
+        return Progress(*map(self._joined, zip(*self._workers.call("network.answer", arguments), strict=True)))
+
+    def check(self) -> Safety:
+        return Safety(*map(self._joined, zip(*self._workers.call("network.check", [()] * len(self._own)), strict=True)))
+
+    def finish(self) -> tuple[Iterate, Floats, bool]:
+        iterates, flows, tight = zip(*self._workers.call("network.finish", [()] * len(self._own)), strict=True)
+        proposals, prices, states = zip(*iterates, strict=True)
+        state = State(*(self._joined(parts, axis=0) for parts in zip(*states, strict=True)))
+        return Iterate(self._joined(proposals), self._joined(prices), state), self._joined(flows, axis=0), all(tight)
+
+    def _joined(self, parts: Sequence[Any], axis: int = -1) -> Any:
+        if len(parts) == 1:
+            return parts[0]
+        shape = list(parts[0].shape)
+        shape[axis] = self._steps
+        whole = np.empty(shape, parts[0].dtype)
+        for own, part in zip(self._own, parts, strict=True):
+            whole[(..., own) if axis else own] = part
+        return whole
+
+
 class Admm:
-    def __init__(self, network: Network, max_rounds: int, threads: Threads) -> None:
-        self._network, self._max_rounds, self._threads = network, max_rounds, threads
-        self._last: tuple[Task, _Iterate] | None = None
+    def __init__(self, network: Network, workers: Workers) -> None:
+        self._network, self._workers = network, workers
+        self.last: _End | None = None
         # Compile now, so that no coordination's time includes it.
         nothing = np.zeros((2, len(network.nodes), 1))
-        self._project(nothing, nothing, np.ones(1), 1.0, State.flat(network.tree, network.limits, 1))
+        start = Iterate(nothing, nothing, State.flat(network.tree, network.limits, 1))
+        for method, *arguments in (
+            ("pose", network, Terms(nothing, nothing, np.ones(1), 1.0), start),
+            ("targets", np.ones(1)),
+            ("answer", nothing, 1.0, None, np.zeros(1, dtype=bool)),
+            ("check",),
+        ):
+            workers.call(f"network.{method}", [tuple(arguments)] * workers.count)
 
     def coordinate(self, task: Task) -> Dialogue:
-        network, size, now = self._network, _size(task), self._start(task)
+        size, (stiffness, start) = task.size, self._start(task)
         usual_give = size / np.reshape([1, _REACTIVE_RHO], (2, 1, 1)) / task.usual_price
-        loss_price = task.weighted_loss_price
+        terms = Terms(size, usual_give, task.weighted_loss_price, task.violation_price)
+        shares = _Shares(self._workers, self._network, terms, start)
         residuals: list[Residuals] = []
-        pace, heading = np.ones_like(loss_price), np.zeros_like(loss_price)
+        pace, heading = np.ones_like(stiffness), np.zeros_like(stiffness)
         exact = failed_before = False
         safest: tuple[tuple[float, float], Ask] | None = None
 
-        for count in range(1, self._max_rounds + 1):
-            closing = count > (1 - _LAST_SHARE) * self._max_rounds
-            give = usual_give / now.stiffness
-            rho, target = 1 / np.where(size > 0, give, 1), now.proposal - now.price * give
-            ask = Ask(Signal(target[0], target[1], rho[0], rho[1]), exact or closing)
+        for count in range(1, task.rounds + 1):
+            closing = count > (1 - _LAST_SHARE) * task.rounds
+            ask = Ask(shares.signal(stiffness), exact or closing)
             plans: Plans = yield ask
-            planned = np.stack([plans.p_kw, plans.q_kvar])
-            wanted = _RELAXATION * planned + (1 - _RELAXATION) * now.proposal + now.price * give
-            price = self._project(wanted, give, loss_price, task.violation_price, now.state)
-            new = replace(now, proposal=wanted - price * give, price=price)
-
-            errors, residual = _errors(task, planned, (planned - target) * rho, new)
+            if isinstance(plans, Heard) and plans.silent[size.any(axis=(0, 2))].all() and size.any():
+                return Outcome(
+                    Status.FALLBACK, count, self._network.flow(plans.p_kw, plans.q_kvar), residuals=residuals
+                )
+            progress = shares.answer(plans)
+            errors, residual = _errors(task, plans, progress)
             residuals.append(residual)
             if errors.residual <= _NEARLY or closing:
-                exact, flow = True, network.flow(*planned)
-                errors = replace(errors, limits=self._avoidable(task, flow, new.state))
+                exact, safety = True, shares.check()
+                later = np.arange(len(stiffness)) >= task.applied
+                errors = replace(errors, limits=np.where(later, safety.avoidable / _LATER_STEPS, safety.avoidable))
                 # One failure may be a solver's bad luck, so it is not the last word.
-                usable = not plans.loose.any() and (failed_before or not plans.failed.any())
+                usable = plans.are_final and (failed_before or not plans.failed.any())
                 if usable and max(errors.residual, errors.limits.max()) <= 1:
-                    self._last = task, new
-                    is_tight = not losses_would_pay(network.tree, network.limits, loss_price, new.state)
-                    status, reason = self._status(task, plans, flow, new.state, is_tight=is_tight)
-                    grid_price = new.state.prices[..., PRICE_P].copy()
-                    return Outcome(status, count, flow, reason, grid_price, residuals, is_tight=is_tight)
-            direction = _direction(task, now, new, errors)
+                    end, flow, is_tight = self._finish(task, stiffness, shares)
+                    status, reason = _status(task, plans, safety, is_tight=is_tight)
+                    grid_price, multipliers = end.state.prices[..., PRICE_P].copy(), end.state.multipliers
+                    return Outcome(status, count, flow, reason, grid_price, multipliers, residuals, is_tight=is_tight)
+            direction = _direction(task, stiffness, progress, errors)
             pace[direction * heading < 0] *= _DAMPING
             heading, change = np.where(direction, direction, heading), _ADAPTATION ** (pace * direction)
             if closing:
                 change[errors.limits > 1] = _CLOSING_ADAPTATION
-                excess = np.maximum(network.limits.excess(flow) - network.limits.tolerance, 0)
-                if (harm := (excess[: task.applied].sum(), excess.sum())) <= (safest[0] if safest else harm):
+                harm = safety.harm_kw[: task.applied].sum(), safety.harm_kw.sum()
+                if harm <= (safest[0] if safest else harm):
                     safest = harm, ask
-            now = replace(new, stiffness=np.clip(now.stiffness * change, _SOFTEST, _STIFFEST))
+            if isinstance(plans, Heard):  # no faster than the sites can be heard to respond
+                change **= (1 + plans.age[~plans.silent].mean()) ** -2.0
+            stiffness = np.clip(stiffness * change, _SOFTEST, _STIFFEST)
             failed_before = bool(plans.failed.any())
 
-        self._last = task, now
-        if safest and safest[1] is not ask:
+        self._finish(task, stiffness, shares)
+        if safest and safest[1] is not ask and not isinstance(plans, Heard):
             plans = yield safest[1]
-        reason = f"ADMM reached its limit of {count} rounds, so the safest of its last plans was applied"
-        return Outcome(Status.ROUND_LIMIT, count, network.flow(plans.p_kw, plans.q_kvar), reason, None, residuals)
+        which = "its last plans were" if isinstance(plans, Heard) else "the safest of its last plans was"
+        reason = f"ADMM reached its limit of {count} rounds, so {which} applied"
+        flow = self._network.flow(plans.p_kw, plans.q_kvar)
+        return Outcome(Status.ROUND_LIMIT, count, flow, reason, residuals=residuals)
 
-    def _start(self, task: Task) -> _Iterate:
+    def save(self) -> Saved:
+        if self.last is None:
+            return {}
+        step, stiffness, (proposal, price, state) = self.last
+        return {"step": step, "stiffness": stiffness, "proposal": proposal, "price": price, "state": state._asdict()}
+
+    def restore(self, saved: Saved) -> None:
+        if saved:
+            iterate = Iterate(saved["proposal"], saved["price"], State(**saved["state"]))
+            self.last = _End(saved["step"], saved["stiffness"], iterate)
+
+    def _start(self, task: Task) -> tuple[Floats, Iterate]:
         """Where the last coordination ended, moved on in time. Steps that are new begin as its last one."""
-        idle, steps = _idle(task), len(task.import_price)
-        if self._last is None:
-            return _Iterate(idle, 0 * idle, np.ones(steps), State.flat(self._network.tree, self._network.limits, steps))
-        before, last = self._last
-        kept = np.minimum(np.arange(steps) + task.step - before.step, len(last.stiffness) - 1)
-        moved = np.where(_size(task) > 0, (last.proposal - _idle(before))[..., kept], 0)
-        state = State(*(part[kept] for part in last.state))
-        return _Iterate(idle + moved, last.price[..., kept], last.stiffness[kept], state)
+        idle, steps = task.idle, len(task.import_price)
+        if self.last is None:
+            return np.ones(steps), Iterate(idle, 0 * idle, State.flat(self._network.tree, self._network.limits, steps))
+        kept = np.minimum(np.arange(steps) + task.step - self.last.step, len(self.last.stiffness) - 1)
+        last = self.last.iterate.during(kept)
+        return self.last.stiffness[kept], last._replace(proposal=idle + np.where(task.size > 0, last.proposal, 0))
 
-    def _project(
-        self, wanted: Floats, give: Floats, loss_price: Floats, violation_price: float, state: State
-    ) -> Floats:
-        """Take the network step, and return the prices at the sites."""
-        tree, limits, nodes = self._network.tree, self._network.limits, self._network.nodes
-        wishes = np.stack([tree.gather(nodes, part) for part in (*wanted, *give)], axis=-1)
-        count = min(self._threads.count, wishes[..., 0].size // _NODE_STEPS_A_THREAD + 1)
-        shares = [np.arange(first, len(wishes), count) for first in range(count)]
-        self._threads.map(
-            lambda steps: project(tree, limits, loss_price, violation_price, wishes, state, steps), shares
-        )
-        return np.stack([state.prices[..., PRICE_P].T[nodes], state.prices[..., PRICE_Q].T[nodes]])
-
-    def _avoidable(self, task: Task, flow: Floats, state: State) -> Floats:
-        """In each step, by how many tolerances the sites' own plans break limits that the network step could keep."""
-        limits = self._network.limits
-        unavoidable = np.where(state.multipliers > 0.99 * task.violation_price, limits.excess(state.flow), 0)
-        tolerances: Floats = ((limits.excess(flow) - unavoidable) / limits.tolerance).max(axis=1, initial=0)
-        tolerances[task.applied :] /= _LATER_STEPS
-        return tolerances
-
-    def _status(self, task: Task, plans: Plans, flow: Floats, state: State, *, is_tight: bool) -> tuple[Status, str]:
-        limits = self._network.limits
-        status, reason = contract.judge(plans, task.offer)
-        given_up = (state.multipliers > 0.99 * task.violation_price) & (limits.excess(flow) > limits.tolerance)
-        if status != Status.FAILED and given_up.any():
-            return Status.INFEASIBLE, contract.unfittable(task.offer)
-        if status == Status.OPTIMAL and not is_tight:
-            return Status.FEASIBLE, contract.LOOSE_NETWORK
-        return status, reason
+    def _finish(self, task: Task, stiffness: Floats, shares: _Shares) -> tuple[Iterate, Floats, bool]:
+        end, flow, is_tight = shares.finish()
+        self.last = _End(task.step, stiffness, end._replace(proposal=end.proposal - task.idle))
+        return end, flow, is_tight
 
 
-def _idle(task: Task) -> Floats:
-    return np.stack([task.offer.p_kw, task.offer.q_kvar])
+def _status(task: Task, plans: Plans, safety: Safety, *, is_tight: bool) -> tuple[Status, str]:
+    status, reason = contract.judge(plans, task.offer)
+    if status != Status.FAILED and safety.given_up.any():
+        return Status.INFEASIBLE, contract.unfittable(task.offer)
+    if status == Status.OPTIMAL and not is_tight:
+        return Status.FEASIBLE, contract.LOOSE_NETWORK
+    return status, reason
 
 
-def _size(task: Task) -> Floats:
-    return np.stack([task.offer.flexible_kw, task.offer.flexible_kvar])
-
-
-def _errors(task: Task, planned: Floats, acted_on: Floats, new: _Iterate) -> tuple[_Errors, Residuals]:
-    """`acted_on` is the price under which the sites' plans are their best."""
-    size = _size(task)
-    total = size.sum() or 1.0
-    apart, mispriced = np.abs(planned - new.proposal), np.abs(acted_on - new.price) * (size / total)
-    unsettled = np.abs((new.price * (planned - new.proposal)).sum(axis=(0, 1))) / total
+def _errors(task: Task, plans: Plans, progress: Progress) -> tuple[_Errors, Residuals]:
+    total, steps = task.size.sum() or 1.0, len(task.import_price)
     # Where limits cannot be met, prices are huge and matter only in proportion.
-    unit = np.maximum(task.usual_price, np.abs(new.price).max(axis=(0, 1)) / _HUGE)
-    turnover = unit * max(np.abs(planned[0]).sum(axis=0).mean() / total, _LEAST_TURNOVER)
-    power = np.maximum(apart.sum(axis=(0, 1)) / total / _POWER_TOLERANCE, unsettled / turnover / _VALUE_TOLERANCE)
-    price = mispriced.sum(axis=(0, 1)) / turnover / _PRICE_TOLERANCE
-    return _Errors(power, price, np.zeros_like(power), task.applied), Residuals(
-        apart.max(), mispriced.sum() / len(power)
-    )
+    unit = np.maximum(task.usual_price, progress.dearest / _HUGE)
+    turnover = unit * max(np.abs(plans.p_kw).sum() / steps, _LEAST_TURNOVER * total)
+    power = np.maximum(progress.apart_kw / total / _POWER_TOLERANCE, progress.unsettled / turnover / _VALUE_TOLERANCE)
+    errors = _Errors(power, progress.mispriced / turnover / _PRICE_TOLERANCE, np.zeros(steps), task.applied)
+    return errors, Residuals(progress.farthest_kw.max(), progress.mispriced.mean() / total)
 
 
-def _direction(task: Task, old: _Iterate, new: _Iterate, errors: _Errors) -> Floats:
+def _direction(task: Task, stiffness: Floats, progress: Progress, errors: _Errors) -> Floats:
     """Where each step's stiffness should go: up while prices move and plans do not, and down in the opposite case."""
-    repriced = (np.abs(new.price - old.price) * _size(task)).sum(axis=(0, 1)) / (old.stiffness * task.usual_price)
-    moved = np.abs(new.proposal - old.proposal).sum(axis=(0, 1))
+    repriced, moved = progress.repriced / (stiffness * task.usual_price), progress.moved_kw
     agreed = np.maximum(errors.power, errors.limits) < _CLOSE
     stiffer = (repriced > _STIFFEN_ABOVE * moved) & ~agreed
     softer = (repriced < _SOFTEN_BELOW * moved) | (agreed & (errors.price > 1))

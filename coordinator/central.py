@@ -22,6 +22,7 @@ from dercosim.models.tree import L, P, Q, V
 _SOLVES = 15
 _SETTLED_COST = 1e-4  # share of the turnover and of the price of violations
 _INVENTED = 1e-2  # share of the true losses
+BYTES_A_CELL = 12_000  # of memory, for each node and site in each step
 _CLARABEL = {"tol_gap_abs": 1e-7, "tol_feas": 1e-7, "max_iter": 500}
 
 
@@ -32,6 +33,7 @@ class _Solution:
     flow: Floats  # as the programme has it
     excess: Floats
     grid_price: Floats
+    limit_prices: Floats
     accurate: bool
 
 
@@ -95,6 +97,7 @@ class Central:
                     true_flow,
                     reason,
                     solution.grid_price,
+                    solution.limit_prices,
                     schedule=schedule,
                     is_tight=not linearised.any(),
                     lower_bound=bound,
@@ -123,7 +126,7 @@ def _solve(
     constraints = [constraint for statement in statements for constraint in statement.constraints]
     p_kw, q_kvar = cp.vstack([s.p_kw for s in statements]), cp.vstack([s.q_kvar for s in statements])
     flow, grid_price = np.ones_like(around), np.zeros(around.shape[:2])
-    excess = np.zeros((len(around), len(network.limits.node)))
+    excess, limit_prices = np.zeros((2, len(around), len(network.limits.node)))
     nodes = network.tree.order
     if grid := _Grid(network, task, p_kw, q_kvar, around, linearised, soft) if nodes.size else None:
         cost, constraints = cost + grid.cost, constraints + grid.constraints
@@ -138,8 +141,10 @@ def _solve(
         flow[:, nodes] = np.transpose([np.asarray(part.value) for part in grid.flow])
         grid_price[:, nodes] = (unit * grid.balance.dual_value / grid.size_kva).T
         excess += np.asarray(grid.excess.value).T
+        if grid.within is not None:
+            limit_prices += (unit * grid.within.dual_value / grid.scale_kw).T
     schedules = [statement.schedule() for statement in statements]
-    return _Solution(schedules, task.hours * float(cost.value), flow, excess, grid_price, accurate)
+    return _Solution(schedules, task.hours * float(cost.value), flow, excess, grid_price, limit_prices, accurate)
 
 
 class _Grid:
@@ -171,7 +176,7 @@ class _Grid:
             slopes = 2 * p_0 / v_0, 2 * q_0 / v_0, -l_0 / v_0
             lossy = cp.multiply(~linearised[None], l) + _weighted([linearised * s for s in slopes], (p, q, v))
 
-        source_v = np.where(tree.parent[tree.parent[nodes]] < 0, tree.source_v[nodes], 0)[:, None]
+        source_v = 1.0 * (tree.parent[tree.parent[nodes]] < 0)[:, None]
         drawn_kw = sites.T @ p_kw + cp.multiply(g, v) + parents.T @ (p + cp.multiply(r, lossy))
         drawn_kvar = sites.T @ q_kvar - cp.multiply(b, v) + parents.T @ (q + cp.multiply(x, lossy))
         self.balance = (drawn_kw - p) / size == 0
@@ -182,11 +187,13 @@ class _Grid:
         self.cost = losses_kw @ task.weighted_loss_price
         bound, shape = limits.bound[:, None], (len(limits.node), len(around))
         share = cp.Variable(shape, nonneg=True) if soft else cp.Constant(np.zeros(shape))
-        self.excess = cp.multiply(np.abs(bound), share)
+        self.scale_kw = np.maximum(np.abs(bound), 100 * limits.tolerance[:, None])
+        self.excess, self.within = cp.multiply(self.scale_kw, share), None
         self.cost += task.violation_price * cp.sum(self.excess)
         if limits.node.size:
             value = _weighted(list(limits.weights.T[:, :, None]), [rows @ part for part in self.flow])
-            self.constraints.append((value - bound) / np.abs(bound) <= share)
+            self.within = (value - bound) / self.scale_kw <= share
+            self.constraints.append(self.within)
 
 
 def _weighted(weights: Sequence[Floats], parts: Sequence[cp.Expression]) -> cp.Expression:

@@ -1,8 +1,9 @@
 """What passes between a coordinator and the sites. Arrays have the shape (sites, steps) unless they say otherwise."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from dercosim.agents.contract import LOWEST_LOSS_PRICE, Offer, Problem, Schedule, Signal, loss_price
 from dercosim.models.arrays import Bools, Floats, Ints, Rows
 from dercosim.models.limits import Limits
+from dercosim.models.marginal import marginal_costs
 from dercosim.models.tree import L, Tree, V
 
 _VIOLATION_PRICE = 1000.0  # times the usual price: limits give way only where nothing else can
@@ -29,6 +31,18 @@ class Network:
     def losses_kw(self, flow: Floats) -> Floats:
         return flow[..., L] @ self.tree.r + flow[..., V] @ self.tree.g_loss
 
+    def excess_kw(self, flow: Floats) -> Floats:
+        """Shape (steps, limits): roughly the power that must move for each limit to hold. Below 0, the room left."""
+        return self.limits.overshoots(flow)
+
+    def keeps_limits(self, flow: Floats) -> bool:
+        return bool((self.limits.excess(flow) <= self.limits.tolerance).all())
+
+    def prices(self, flow: Floats, limit_prices: Floats, loss_price: Floats) -> tuple[Floats, Floats]:
+        """What one more kWh, and kvarh, at each site costs through these prices of the limits and of losses."""
+        costs = marginal_costs(self.tree, self.limits, flow, limit_prices, loss_price)[:, self.nodes]
+        return costs[..., 0].T, costs[..., 1].T
+
 
 @dataclass(frozen=True)
 class Task:
@@ -39,7 +53,18 @@ class Task:
     offer: Offer
     import_price: Floats  # shape (steps,)
     applied: int  # how many of the first steps will be applied; the others will be planned again
+    rounds: int  # the most that there is time for
     loss_weight: float = 0.5
+
+    @cached_property
+    def idle(self) -> Floats:
+        """Shape (2, sites, steps): the offer's active and reactive power."""
+        return np.stack([self.offer.p_kw, self.offer.q_kvar])
+
+    @cached_property
+    def size(self) -> Floats:
+        """Shape (2, sites, 1): the offer's flexibility in both."""
+        return np.stack([self.offer.flexible_kw, self.offer.flexible_kvar])
 
     @property
     def weighted_loss_price(self) -> Floats:
@@ -56,11 +81,37 @@ class Task:
 
 
 @dataclass(frozen=True)
+class Factored(Rows):
+    """A Signal whose ρ is each site's times each step's. It is half as much to send to a worker."""
+
+    target_kw: Floats
+    target_kvar: Floats
+    rho_p: Floats  # shape (sites, 1), as is the next
+    rho_q: Floats
+    stiffness: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Ask:
     """Asks for Plans. With no signal, sites follow their own rule."""
 
-    signal: Signal | None
-    exact: bool  # sites must repair any plan that their devices could not follow
+    signal: Signal | Factored | None
+    exact: bool = True  # sites must repair any plan that their devices could not follow
+    series: int = 4  # how many a site must be sent to form the signal; with 0 it needs no link
+
+    def whole(self) -> Signal | None:
+        if not isinstance(own := self.signal, Factored):
+            return own
+        return Signal(
+            own.target_kw, own.target_kvar, own.rho_p * np.array(own.stiffness), own.rho_q * np.array(own.stiffness)
+        )
+
+
+@dataclass(frozen=True)
+class Tell:
+    """Sends each site so many series, and again until it confirms them. A site that is not reached falls back."""
+
+    series: int
 
 
 @dataclass(frozen=True)
@@ -90,6 +141,26 @@ class Plans(Rows):
     repaired: Bools  # the site restricted its problem to make its plan exact
     failed: Bools  # its solver failed, and this is its last good plan or its rule
 
+    @property
+    def are_final(self) -> bool:
+        """A coordination may end with them."""
+        return not self.loose.any()
+
+
+@dataclass(frozen=True)
+class Heard(Plans):
+    """The latest plans that came through an imperfect channel. For a site not yet heard, what it is expected to do."""
+
+    answered: Signal
+    fresh: Bools  # it arrived in this round
+    age: Ints  # rounds since its signal was sent
+    silent: Bools  # it is no longer waited for
+    awaited: Bools  # it has not been heard yet, and is
+
+    @property
+    def are_final(self) -> bool:
+        return not ((self.loose & ~self.silent) | self.awaited).any()
+
 
 class Status(StrEnum):
     OPTIMAL = "optimal"
@@ -97,11 +168,12 @@ class Status(StrEnum):
     RULE = "rule"  # nothing was optimised
     INFEASIBLE = "infeasible"  # the limits cannot be met, and the violation is the least that was found
     ROUND_LIMIT = "round_limit"
+    FALLBACK = "fallback"  # some sites were out of reach
     FAILED = "failed"
 
     @property
     def converged(self) -> bool:
-        return self not in (Status.ROUND_LIMIT, Status.FAILED)
+        return self not in (Status.ROUND_LIMIT, Status.FALLBACK, Status.FAILED)
 
 
 class Residuals(NamedTuple):
@@ -126,6 +198,7 @@ class Outcome:
     flow: Floats  # the power flow of the final plans, shape (steps, nodes, 4)
     reason: str = ""  # why the status is not optimal
     grid_price: Floats | None = None  # what the grid adds to the price of power, shape (steps, nodes)
+    limit_prices: Floats | None = None  # the multipliers behind it, shape (steps, limits)
     residuals: Sequence[Residuals] = ()
     schedule: Schedule | None = None  # if None, each site keeps its last answer
     kept: int | None = None  # or goes back to the schedule of this appraisal
@@ -134,14 +207,27 @@ class Outcome:
     weighing: Weighing = field(default_factory=Weighing)
 
 
-Request = Ask | Disclose | Appraise
-Reply = Plans | Sequence[Problem] | Appraisal
+Request = Ask | Tell | Disclose | Appraise
+Reply = Plans | Tell | Sequence[Problem] | Appraisal
 Dialogue = Generator[Request, Any, Outcome]
 
 
 class Coordinator(Protocol):
+    """One that remembers anything from one task to the next is Stateful too."""
+
     def coordinate(self, task: Task) -> Dialogue:
         """Yield requests, be sent their replies, and return the outcome."""
+
+
+def conduct(dialogue: Dialogue, reply: Callable[[Request], Reply]) -> Outcome:
+    """Hold a whole dialogue at once, outside any simulation."""
+    answer = None
+    try:
+        while True:
+            answer = reply(dialogue.send(answer))
+    except StopIteration as end:
+        outcome: Outcome = end.value
+        return outcome
 
 
 def judge(plans: Plans, offer: Offer) -> tuple[Status, str]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.models.arrays import Floats, Ints, compiled
+from dercosim.models.arrays import Floats, compiled
 from dercosim.models.limits import Limits, overshoot
 from dercosim.models.roots import clip
 from dercosim.models.small import (
@@ -55,7 +55,7 @@ class State(NamedTuple):
     @classmethod
     def flat(cls, tree: Tree, limits: Limits, steps: int) -> "State":
         flow = np.zeros((steps, len(tree.parent), 4))
-        flow[..., V] = tree.source_v
+        flow[..., V] = 1
         return cls(flow, np.zeros((steps, len(tree.parent), 3)), np.zeros((steps, len(limits.node))))
 
 
@@ -73,13 +73,13 @@ def losses_would_pay(tree: Tree, limits: Limits, loss_price: Floats, state: Stat
 
 @compiled
 def project(
-    tree: Tree, limits: Limits, loss_price: Floats, violation_price: float, wishes: Floats, state: State, steps: Ints
+    tree: Tree, limits: Limits, loss_price: Floats, violation_price: float, wishes: Floats, state: State
 ) -> None:
-    """Move `state` to the solution in the given time steps."""
+    """Move `state` to the solution."""
     count, rows = len(tree.parent), len(limits.node)
     subtrees, back, across = np.empty((count, 3, 4)), np.empty((count, 3, 4)), np.empty((count, 3, 4))
     stiffness, pushes, moves = np.empty(rows), np.empty((rows, 4)), np.zeros(count)
-    for t in steps:
+    for t in range(len(wishes)):
         now = State(state.flow[t], state.prices[t], state.multipliers[t])
         _stiffen(tree, limits, wishes[t], violation_price, stiffness)
         admitting = True
@@ -93,7 +93,7 @@ def project(
                 break
         if not np.isfinite(now.prices.sum() + now.flow.sum()):  # loads so large that no power flow exists
             now.flow[:], now.prices[:], now.multipliers[:] = 0.0, 0.0, 0.0
-            now.flow[:, V] = tree.source_v
+            now.flow[:, V] = 1.0
 
 
 @compiled
@@ -110,7 +110,8 @@ def _stiffen(tree: Tree, limits: Limits, wishes: Floats, violation_price: float,
         give_v[j] = give_v[i] + give_p[j] * (path_r[j] ** 2 - path_r[i] ** 2)
         give_v[j] += give_q[j] * (path_x[j] ** 2 - path_x[i] ** 2)
     for k, j in enumerate(limits.node):
-        give = give_p[j] + give_q[j] if limits.weights[k, L] > 0 else limits.weights[k, V] ** 2 * give_v[j]
+        is_voltage = limits.weights[k, L] == 0 and limits.weights[k, P] == 0
+        give = limits.weights[k, V] ** 2 * give_v[j] if is_voltage else give_p[j] + give_q[j]
         stiffness[k] = min(_STIFFNESS / give, violation_price / limits.tolerance[k])
 
 

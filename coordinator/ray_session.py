@@ -5,11 +5,13 @@ import logging
 import os
 import secrets
 import socket
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 _REACH_SECONDS = 5
 
@@ -60,12 +62,16 @@ def local_ray(cpus: int) -> Iterator[None]:
     if _is_running():
         yield
         return
-    with private_start() as while_starting:
+    with private_start() as while_starting, ExitStack() as stack:
         import ray
 
         try:
             with _environment(while_starting):
                 ray.init(address="local", num_cpus=cpus, include_dashboard=False, logging_level=logging.ERROR)
+            node: Any = ray._private.worker._global_node
+            pids = [str(each.process.pid) for own in node.all_processes.values() for each in own]
+            command = [sys.executable, "-m", "dercosim.coordinator.reaper", *pids]
+            stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True))
             yield
         finally:
             ray.shutdown()

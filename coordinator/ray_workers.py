@@ -1,30 +1,44 @@
 """Workers as Ray actors. One that dies is replaced, and brought to the state that it had."""
 
+import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+from dercosim.agents.guests.guard import SHIPPED, PluginError
 from dercosim.coordinator.ray_session import RayUnavailableError
-from dercosim.coordinator.shard import Shard, SiteError, SolverName
+from dercosim.coordinator.shard import SiteError, SolverName
+from dercosim.coordinator.workers import Usage, Worker, Workers
+from dercosim.models.arrays import size_bytes
 
 _VERSION = version("dercosim")
 _START_SECONDS = 180
 _MOST_DEATHS = 3  # of one worker during one call
 
 
-class RayWorkers:
+def ship_plugins() -> None:
+    """Have Ray send the code of users' own files along with their objects."""
+    from ray import cloudpickle
+
+    for module in list(sys.modules.values()):
+        if SHIPPED in getattr(module, "__dict__", ()):
+            cloudpickle.register_pickle_by_value(module)  # type: ignore[no-untyped-call]
+
+
+class RayWorkers(Workers):
     """One long-lived actor a worker.
 
-    A shard's state follows from its calls since it was last posed, so a new actor that repeats them gives the same
-    answers. Their arguments wait in Ray's object store on this node, which moves them to disk when it is full.
+    A new actor that repeats the calls since each of its parts was last posed gives the same answers.
+    Their arguments wait in Ray's object store on this node, which moves them to disk when it is full.
     """
 
-    def __init__(self, count: int, solver: SolverName, timeout_s: float) -> None:
+    def __init__(self, count: int, solver: SolverName, timeout_s: float, usage: Usage) -> None:
         import ray
 
         if count > (cpus := int(ray.cluster_resources().get("CPU", 0))):
             raise RayUnavailableError(f"Ray has {cpus} CPUs for {count} workers; lower execution.workers")
-        self.count = count
+        super().__init__(count, usage)
+        ship_plugins()
         self._solver, self._timeout_s = solver, timeout_s
         self._calls: list[list[tuple[str, list[Any]]]] = [[] for _ in range(count)]
         self._actors = [self._hire(cpus=1) for _ in range(count)]
@@ -36,16 +50,18 @@ class RayWorkers:
                 raise RayUnavailableError(f"a Ray worker did not start; is dercosim on every node? {error}") from None
             raise
 
-    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def _do(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[tuple[Any, float]]:
         import ray
 
         pending = []
         for actor, calls, given in zip(self._actors, self._calls, arguments, strict=False):
-            if method == "pose":
-                calls.clear()
+            if method.endswith(".pose"):
+                calls[:] = [call for call in calls if not call[0].startswith(method.removesuffix("pose"))]
             calls.append((method, stored := [ray.put(each) for each in given]))
-            pending.append(getattr(actor, method).remote(*stored))
-        return [self._answer(worker, each) for worker, each in enumerate(pending)]
+            pending.append(actor.do.remote(method, *stored))
+        answers = [self._answer(worker, each) for worker, each in enumerate(pending)]
+        self.usage["bytes"] += size_bytes([arguments, answers])
+        return answers
 
     def close(self) -> None:
         import ray
@@ -57,7 +73,9 @@ class RayWorkers:
         import ray
 
         settings = {"env_vars": {"NUMBA_NUM_THREADS": "1"}}
-        return ray.remote(num_cpus=cpus, runtime_env=settings, scheduling_strategy="SPREAD")(Shard).remote(self._solver)
+        return ray.remote(num_cpus=cpus, runtime_env=settings, scheduling_strategy="SPREAD")(Worker).remote(
+            self._solver
+        )
 
     def _check_versions(self, actors: Sequence[Any]) -> None:
         import ray
@@ -91,7 +109,7 @@ class RayWorkers:
         self._actors[worker] = actor = self._hire(cpus=0)  # after a node is lost, no CPU may be free
         self._check_versions([actor])
         for method, stored in self._calls[worker]:
-            answer = self._wait(getattr(actor, method).remote(*stored))
+            answer = self._wait(actor.do.remote(method, *stored))
         return answer
 
     def _wait(self, pending: Any) -> Any:
@@ -104,6 +122,6 @@ class RayWorkers:
             cure = "if its solves need longer, raise execution.timeout"
             raise RayUnavailableError(f"a Ray worker did not answer within {self._timeout_s:g} s; {cure}") from None
         except RayTaskError as error:
-            if isinstance(error.cause, SiteError):
+            if isinstance(error.cause, SiteError | PluginError):
                 raise error.cause from error
             raise

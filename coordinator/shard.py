@@ -1,5 +1,6 @@
 """One worker's share of the sites, with their solvers kept alive between rounds."""
 
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,9 +9,10 @@ from typing import Literal
 import numpy as np
 
 from dercosim.agents.contract import Problem, Schedule, Signal, Solver
+from dercosim.agents.guests.guard import PluginError
 from dercosim.agents.proximal import Method, ProximalSolver, SolveError
 from dercosim.coordinator.contract import Ask, Plans
-from dercosim.models.arrays import Bools, Ints
+from dercosim.models.arrays import Bools, Floats, Ints
 
 SolverName = Literal["kernel", "clarabel", "osqp"]
 
@@ -42,6 +44,7 @@ class Shard:
         self._problems, self._first_row = problems, first_row
         self._batches: list[_Batch] = []
         self._repairs = np.zeros(sum(map(len, problems)), dtype=np.int64)
+        self._seconds = np.zeros(len(self._repairs))
         self._schedule: Schedule | None = None
 
     def rehearse(self) -> None:
@@ -53,10 +56,10 @@ class Shard:
 
     def answer(self, ask: Ask) -> Plans:
         failed = np.zeros(len(self._repairs), dtype=bool)
-        if ask.signal is None:
+        if (signal := ask.whole()) is None:
             schedule = Schedule.stack([problem.rule() for problem in self._problems])
         else:
-            schedule = self._optimise(ask.signal, ask.exact, failed)
+            schedule = self._optimise(signal, ask.exact, failed)
         self._schedule = schedule
         return Plans(schedule.p_kw, schedule.q_kvar, schedule.loose, self._repairs > 0, failed)
 
@@ -65,11 +68,15 @@ class Shard:
         assert self._schedule is not None
         return self._schedule
 
+    def seconds(self) -> Floats:
+        """What each site's solves have cost this worker's processor."""
+        return self._seconds
+
     def _optimise(self, signal: Signal, exact: bool, failed: Bools) -> Schedule:
         if not self._batches:
             ends = np.cumsum([len(problem) for problem in self._problems])
             for problem, end in zip(self._problems, ends, strict=True):
-                with self._blaming(rows := np.arange(end - len(problem), end)):
+                with self._charging(rows := np.arange(end - len(problem), end)):
                     self._batches += self._batch(problem, rows)
         # A repaired site joins a new batch, whose answer overrides the old one's. Its former neighbours keep their
         # solver and its warm start, so no answer depends on how the sites are shared among workers.
@@ -77,7 +84,7 @@ class Shard:
         for batch in self._batches:
             if not (own := self._repairs[batch.rows] == batch.repairs).any():
                 continue
-            with self._blaming(batch.rows):
+            with self._charging(batch.rows):
                 schedule = _solve(batch, signal, exact, failed)
             answers.append((batch.rows, schedule))
             if exact and (loose := np.flatnonzero(schedule.loose & own)).size and batch.repairs < _MOST_REPAIRS:
@@ -86,10 +93,13 @@ class Shard:
         return _merged(answers, len(failed))
 
     @contextmanager
-    def _blaming(self, rows: Ints) -> Iterator[None]:
+    def _charging(self, rows: Ints) -> Iterator[None]:
+        """Put the time, and any error, down to these sites."""
+        started = time.thread_time()
         try:
             yield
-        except (MemoryError, ModuleNotFoundError):  # these have their own messages
+            self._seconds[rows] += (time.thread_time() - started) / len(rows)
+        except (MemoryError, ModuleNotFoundError, PluginError):  # these have their own messages
             raise
         except Exception as error:
             raise SiteError((self._first_row + rows).tolist(), repr(error)) from error

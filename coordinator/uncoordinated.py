@@ -17,7 +17,7 @@ class OwnRule:
     network: Network
 
     def coordinate(self, task: Task) -> Dialogue:
-        plans: Plans = yield Ask(None, exact=True)
+        plans: Plans = yield Ask(None, series=0)
         return Outcome(Status.RULE, 0, self.network.flow(plans.p_kw, plans.q_kvar))
 
 
@@ -31,6 +31,6 @@ class OwnBill:
         offer = task.offer
         size_kw = np.where(offer.flexible_kw > 0, offer.flexible_kw, 1.0)
         rho = np.broadcast_to(task.usual_price / size_kw, offer.p_kw.shape)
-        plans: Plans = yield Ask(Signal(offer.p_kw, offer.q_kvar, _TIE_BREAK * rho, rho, breaks_ties=True), exact=True)
+        plans: Plans = yield Ask(Signal(offer.p_kw, offer.q_kvar, _TIE_BREAK * rho, rho, breaks_ties=True), series=0)
         status, reason = judge(plans, offer)
         return Outcome(status, 1, self.network.flow(plans.p_kw, plans.q_kvar), reason)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import replace
-from functools import cache
 from typing import Any, Literal, NamedTuple
 
 from dercosim.agents.contract import loss_price
@@ -18,6 +17,7 @@ from dercosim.coordinator.contract import (
     Task,
     Weighing,
 )
+from dercosim.models.state import Saved
 
 _TOLERANCE = 1e-3  # σ
 HIGHEST_WEIGHT = 0.999  # stands for 1, at which bills would not count at all
@@ -44,7 +44,8 @@ class Weighted:
         With `raises`, that is left to the weight. Each end of the weights has its own, for their warm starts.
         """
         self._network, self._weight, self._raises = network, weight, raises
-        self._coordinator = cache(lambda role: make(not raises or role == "last resort"))
+        self._make = make
+        self._made: dict[str, Any] = {}
         self._coordinator("middle")  # compiles it, outside any coordination's time
         self._iterations = 0
 
@@ -60,6 +61,18 @@ class Weighted:
         else:
             outcome = yield from self._tight(task, self._weight)
         return replace(outcome, iterations=self._iterations)
+
+    def save(self) -> Saved:
+        return {role: each.save() for role, each in self._made.items() if hasattr(each, "save")}
+
+    def restore(self, saved: Saved) -> None:
+        for role, own in saved.items():
+            self._coordinator(role).restore(own)
+
+    def _coordinator(self, role: str) -> Any:
+        if role not in self._made:
+            self._made[role] = self._make(not self._raises or role == "last resort")
+        return self._made[role]
 
     def _tight(self, task: Task, weight: float) -> Dialogue:
         """Algorithm 3: the least weight, from the given one up, at which the relaxation is tight."""

@@ -1,14 +1,17 @@
 """Multi-agent co-simulation of distributed energy resources on an AC feeder."""
 
+import warnings
 from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dercosim.api import check, init, inspect, plan, report, run, study
-    from dercosim.results.folder import Result, load
+    from dercosim.api import check, compare, init, inspect, plan, report, run, scale, study, sweep
+    from dercosim.attached import attach
     from dercosim.results.study import Study
-    from dercosim.scenarios.batteries import (
+    from dercosim.returned import Comparison, Result, Scaling, load
+    from dercosim.scenarios.errors import InputError
+    from dercosim.scenarios.keys.batteries import (
         AaslidPlanner,
         AbugchemPlanner,
         Battery,
@@ -17,50 +20,50 @@ if TYPE_CHECKING:
         CycleLife,
         FleetBattery,
         LossPlanner,
+        OwnPlanner,
         ProducerBattery,
         SilvaPlanner,
         TenfenPlanner,
     )
-    from dercosim.scenarios.errors import InputError
-    from dercosim.scenarios.schema import (
+    from dercosim.scenarios.keys.lab import Agent, Audit, Channel, Connection, Outage, Record, Simulator
+    from dercosim.scenarios.keys.market import Clearing, Generator, Market, Period
+    from dercosim.scenarios.keys.scenario import Coordinator, Execution, Forecast, Scenario, Time
+    from dercosim.scenarios.keys.sites import (
         PV,
         Backup,
-        Clearing,
-        Coordinator,
         Curtailable,
-        Execution,
         Fleet,
         FleetPV,
         FlywheelLog,
-        Forecast,
-        Generator,
-        Market,
-        Period,
         Producer,
         Prosumer,
-        Scenario,
         Substation,
         Tier,
-        Time,
     )
-    from dercosim.scenarios.sources import Grid, Series
+    from dercosim.scenarios.keys.sources import Feeder, Grid, Series
 
 __version__ = version("dercosim")
 
-# These names are the public interface. Every module is private.
+# These names are the public interface. So are those of `dercosim.plugins`. Every other module is private.
 __all__ = [
     "PV",
     "AaslidPlanner",
     "AbugchemPlanner",
+    "Agent",
+    "Audit",
     "Backup",
     "Battery",
     "Cell",
+    "Channel",
     "Clearing",
+    "Comparison",
+    "Connection",
     "Converter",
     "Coordinator",
     "Curtailable",
     "CycleLife",
     "Execution",
+    "Feeder",
     "Fleet",
     "FleetBattery",
     "FleetPV",
@@ -71,29 +74,39 @@ __all__ = [
     "InputError",
     "LossPlanner",
     "Market",
+    "Outage",
+    "OwnPlanner",
     "Period",
     "Producer",
     "ProducerBattery",
     "Prosumer",
+    "Record",
     "Result",
+    "Scaling",
     "Scenario",
     "Series",
     "SilvaPlanner",
+    "Simulator",
     "Study",
     "Substation",
     "TenfenPlanner",
     "Tier",
     "Time",
+    "attach",
     "check",
+    "compare",
     "init",
     "inspect",
     "load",
     "plan",
     "report",
     "run",
+    "scale",
     "study",
+    "sweep",
 ]
-_HOMES = "scenarios.errors", "scenarios.sources", "scenarios.batteries", "scenarios.schema", "results.folder", "api"
+_KEYS = "sources", "batteries", "lab", "market", "sites", "scenario"
+_HOMES = "scenarios.errors", *(f"scenarios.keys.{name}" for name in _KEYS), "api", "attached"
 
 if not TYPE_CHECKING:
 
@@ -102,7 +115,8 @@ if not TYPE_CHECKING:
         if name not in __all__:
             raise AttributeError(f"module 'dercosim' has no attribute {name!r}")
         modules = (import_module(f"dercosim.{home}") for home in _HOMES)
-        return next(getattr(module, name) for module in modules if hasattr(module, name))
+        with warnings.catch_warnings():  # the solvers' packages add filters of their own
+            return next(getattr(module, name) for module in modules if hasattr(module, name))
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

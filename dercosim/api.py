@@ -1,31 +1,36 @@
 """The commands as Python functions."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from dercosim.experiments import coordinators as coordinators_study
+from dercosim.experiments import lossy_links, scaling
+from dercosim.experiments import sweep as sweeping
 from dercosim.reporting.folder import write_report
-from dercosim.results.events import make_events
-from dercosim.results.folder import Result, check_target, save
+from dercosim.results.folder import check_target
+from dercosim.results.running import check_record, in_memory, into_folder
 from dercosim.results.study import Study, make_study, save_study
-from dercosim.results.summary import make_summary
-from dercosim.results.tables import make_tables
+from dercosim.returned import Comparison, Result, Scaling, load
 from dercosim.scenarios.document import open_scenario
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.inspection import inspect, tabulated
-from dercosim.scenarios.schema import Scenario
+from dercosim.scenarios.keys.scenario import COORDINATORS, Scenario
 from dercosim.scenarios.setup import prepare
 from dercosim.scenarios.starter import init
-from dercosim.scenarios.studies.catalogue import conduct
-from dercosim.scenarios.world import simulate
+from dercosim.scenarios.studies import catalogue
 
-__all__ = ["check", "init", "inspect", "plan", "report", "run", "study"]
+__all__ = ["check", "compare", "init", "inspect", "plan", "report", "run", "scale", "study", "sweep"]
 
 Source = str | Path | Scenario
 Settings = Mapping[str, Any]
+
+_COMPARED = tuple(kind for kind in COORDINATORS if kind != "central")  # which is far slower
+STUDIES = catalogue.STUDIES | catalogue.by_name(lossy_links, coordinators_study)
 
 
 def run(
@@ -34,14 +39,16 @@ def run(
     *,
     settings: Settings | None = None,
     force: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> Result:
     """Run the closed loop: coordinate at every step, and apply each plan's first set-points.
 
     `scenario` is a file, a bundled name or a Scenario, and `settings` overrides its keys by their dotted names.
-    With `out`, the result is written to that folder; `force` lets it replace one. Raises InputError on bad input.
+    With `out`, the result is written to that folder as it is made; `force` lets it replace one, and `resume` goes on
+    with one that was broken off. Raises InputError on bad input.
     """
-    return _execute(scenario, out, settings, once=False, force=force, progress=progress)
+    return execute(scenario, out, settings, once=False, force=force, resume=resume, progress=progress)()
 
 
 def plan(
@@ -53,7 +60,7 @@ def plan(
     progress: bool = False,
 ) -> Result:
     """Coordinate one horizon once, and play all of it on the plants. The arguments are those of `run`."""
-    return _execute(scenario, out, settings, once=True, force=force, progress=progress)
+    return execute(scenario, out, settings, once=True, force=force, resume=False, progress=progress)()
 
 
 def check(
@@ -63,24 +70,95 @@ def check(
 
     `show`, such as `print`, is told how each file was read.
     """
-    setup = prepare(*open_scenario(scenario, settings or {}), once=False)
-    if show:
-        for title, facts in setup.readings():
-            show(tabulated(title, facts))
-    return setup.notes
+    given, faults = open_scenario(scenario, settings or {})
+    check_record(given.record, faults)
+    return prepare(given, faults, once=False, show=(lambda *reading: show(tabulated(*reading))) if show else None).notes
 
 
 def study(name: str, out: str | Path | None = None, *, settings: Settings | None = None, force: bool = False) -> Study:
-    """Run one of the papers' experiments. `settings` overrides its keys, and `out` and `force` are those of `run`."""
+    """Run one of the bundled experiments. `settings` overrides its keys, and `out` and `force` are those of `run`."""
     faults = Faults(name)
-    if out is not None:
-        with faults.catching("--out"):
-            check_target(Path(out), force=force)
-    result = make_study(name, *conduct(name, settings or {}, faults))
+    _check_out(out, faults, force=force)
+    keys = catalogue.keys_of(name, settings or {}, faults, STUDIES)
+    result = make_study(name, dict(settings or {}), STUDIES[name].conduct(keys, faults))
     if out is not None:
         save_study(result, Path(out))
         write_report(Path(out))
     return result
+
+
+def compare(
+    scenario: Source = "demo",
+    out: str | Path | None = None,
+    *,
+    coordinators: Sequence[str | type] = _COMPARED,
+    seeds: int | Sequence[int] = 1,
+    once: bool = False,
+    settings: Settings | None = None,
+    force: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> Comparison:
+    """Run a scenario under each coordinator, with the same draws. The other arguments are those of `sweep`."""
+    vary = {"coordinator.kind": coordinators}
+    return _sweep(
+        "compare", scenario, out, vary, seeds, settings, once=once, force=force, resume=resume, progress=progress
+    )
+
+
+def sweep(
+    scenario: Source = "demo",
+    out: str | Path | None = None,
+    *,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    seeds: int | Sequence[int] = 1,
+    once: bool = False,
+    settings: Settings | None = None,
+    force: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> Comparison:
+    """Run every combination of the values that `vary` lists by dotted key, with each of the seeds.
+
+    A number of seeds counts on from the scenario's own. With `once`, each run is a `plan`. A run that fails is noted in
+    the result, and the others go on. The other arguments are those of `run`.
+    """
+    return _sweep(
+        "sweep", scenario, out, vary or {}, seeds, settings, once=once, force=force, resume=resume, progress=progress
+    )
+
+
+def scale(
+    scenario: Source = "demo",
+    out: str | Path | None = None,
+    *,
+    copies: Sequence[int] = (8, 16, 32),
+    workers: Sequence[int] = (1, 2),
+    coordinators: Sequence[str] = ("admm",),
+    solvers: Sequence[str] = ("kernel",),
+    cap_s: float = 600,
+    settings: Settings | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> Scaling:
+    """Time one `plan` for each number of copies of the grid, number of workers, coordinator and local solver.
+
+    Each runs in a process of its own for at most `cap_s` seconds, and on Ray unless the backend is "local".
+    """
+    given, faults = open_scenario(scenario, settings or {})
+    _check_out(out, faults, force=force)
+    if not given.grid:
+        faults.add("grid", "is missing, and its copies are what is scaled; add it")
+    if not (cases := scaling.make_cases(coordinators, solvers, copies, workers)):
+        faults.add("--copies", "and the other lists each need a value")
+    prepare(given, faults, once=True)
+    for case in cases:
+        open_scenario(given, case.settings)[1].raise_any()
+    with _bar(len(cases), "plan", shown=progress) as bar:
+        found = scaling.conduct(_name(scenario), given, cases, cap_s, bar.update)
+    if out is not None:
+        sweeping.save_experiment(Path(out), **found)
+    return Scaling(**found)
 
 
 def report(folder: str | Path) -> Path:
@@ -88,23 +166,69 @@ def report(folder: str | Path) -> Path:
     return write_report(Path(folder))
 
 
-def _execute(
-    source: Source, out: str | Path | None, settings: Settings | None, *, once: bool, force: bool, progress: bool
-) -> Result:
+def execute(
+    source: Source,
+    out: str | Path | None,
+    settings: Settings | None,
+    *,
+    once: bool,
+    force: bool,
+    resume: bool,
+    progress: bool,
+) -> Callable[[], Result]:
+    """Returns how to get the result, whose tables the command line need never hold."""
     scenario, faults = open_scenario(source, settings or {})
-    if out is not None:
-        with faults.catching("--out"):
-            check_target(Path(out), force=force)
+    _check_out(out, faults, force=force, resume=resume)
+    check_record(scenario.record, faults)
     setup = prepare(scenario, faults, once=once)
+    with _bar(setup.clock.steps, "step", shown=progress) as bar:
+        if out is None:
+            tables = in_memory(setup, bar.update).tables()
+            return lambda: Result(**tables)
+        into_folder(setup, scenario, Path(out), faults, bar.update, resume=resume)
+    write_report(Path(out))
+    return lambda: load(out)
+
+
+def _sweep(
+    name: str,
+    source: Source,
+    out: str | Path | None,
+    vary: Mapping[str, Sequence[Any]],
+    seeds: int | Sequence[int],
+    settings: Settings | None,
+    *,
+    once: bool,
+    force: bool,
+    resume: bool,
+    progress: bool,
+) -> Comparison:
+    faults, folder = Faults(_name(source)), None if out is None else Path(out)
+    _check_out(out, faults, force=force, resume=resume)
+    if resume and folder and not (folder / "runs").is_dir():
+        _check_out(out, faults, force=False)
+    jobs = sweeping.make_jobs(source, vary, seeds, settings or {}, folder, faults, once=once)
+    with _bar(len(jobs), "run", shown=progress) as bar:
+        found = sweeping.conduct(name, jobs, bar.update, resume=resume)
+    if folder:
+        sweeping.save_experiment(folder, **found)
+    return Comparison(**found)
+
+
+def _name(source: Source) -> str:
+    return "scenario" if isinstance(source, Scenario) else str(source)
+
+
+def _check_out(out: str | Path | None, faults: Faults, *, force: bool, resume: bool = False) -> None:
+    if resume and (force or out is None):
+        faults.add("--resume", "goes on with the run in a folder; give that folder, and leave --force out")
+    elif out is not None:
+        with faults.catching("--out"):
+            check_target(Path(out), force=force or resume)
+
+
+@contextmanager
+def _bar(total: int, unit: str, *, shown: bool) -> Iterator[Any]:
     pause_s = 0.1 if sys.stderr.isatty() else 5
-    with tqdm(
-        total=setup.clock.steps, desc="Simulating", unit="step", mininterval=pause_s, disable=not progress
-    ) as bar:
-        done = simulate(setup, bar.update)
-    tables = make_tables(setup, done.recording)
-    tables["events"] = make_events(setup, done, tables)
-    result = Result(summary=make_summary(setup, done, tables), **tables)
-    if out is not None:
-        save(result, scenario, Path(out))
-        write_report(Path(out), result)
-    return result
+    with tqdm(total=total, desc="Simulating", unit=unit, mininterval=pause_s, disable=not shown) as bar:
+        yield bar

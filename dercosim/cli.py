@@ -1,10 +1,12 @@
 """The command line. Exit status: 0 done, 2 bad input, 1 anything else."""
 
 import argparse
+import gc
 import io
+import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,20 @@ from dercosim.scenarios.errors import InputError, printable
 _COMMANDS = {
     "run": "simulate the closed loop",
     "plan": "coordinate one horizon once, and play it on the plants",
+    "compare": "run a scenario under several coordinators",
+    "sweep": "run a scenario for every combination of some keys' values",
+    "scale": "time a plan over sizes, workers, coordinators and solvers",
+    "study": "run a bundled experiment; without a name, list them",
     "check": "read a scenario and its files, say how each was read, and report every fault",
     "inspect": "say how a series or feeder file is read",
     "init": "write a commented scenario, from your own feeder and files if given",
+    "schema": "print the scenario's keys as a JSON Schema, for editors",
     "report": "write a result folder's report.html again",
-    "study": "run one of the papers' experiments; without a name, list them",
+}
+_EXPERIMENTS = {  # with their own options
+    "compare": ("coordinators", "seeds", "once", "resume"),
+    "sweep": ("vary", "seeds", "once", "resume"),
+    "scale": ("copies", "workers", "coordinators", "solvers", "cap_s"),
 }
 _STARTER_FILES = {
     "feeder": "becomes grid.source",
@@ -37,6 +48,9 @@ def _parser() -> argparse.ArgumentParser:
         add = command.add_argument
         if name == "study":
             add("name", nargs="?")
+        elif name == "schema":
+            add("--markdown", action="store_true", help="print them as the manual's reference instead")
+            continue
         elif name == "report":
             add("name", metavar="folder")
             command.set_defaults(set=[])
@@ -61,19 +75,52 @@ def _parser() -> argparse.ArgumentParser:
                 help="a TOML file or a bundled name, such as demo",
             )
         add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key; may be repeated")
-        if name in ("run", "plan", "study"):
+        if name in ("run", "plan", "study", "compare", "sweep", "scale"):
             add("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME)")
             add("--force", action="store_true", help="replace a result that is already there")
+        if name in ("run", "compare", "sweep"):
+            add("--resume", action="store_true", help="go on with what was broken off in that folder")
+        _add_experiment(name, add)
         add("--quiet", action="store_true", help="show no progress")
     return parser
+
+
+def _add_experiment(name: str, add: Callable[..., object]) -> None:
+    """An option that is left out takes the default of the Python function."""
+
+    def words(text: str) -> list[str]:
+        return [word.strip() for word in text.strip("[]").split(",") if word.strip()]
+
+    def numbers(text: str) -> list[int]:
+        return list(map(int, words(text)))
+
+    def seeds(text: str) -> int | list[int]:
+        return int(text) if text.isdecimal() else numbers(text)
+
+    if name in ("compare", "scale"):
+        usual = "all but central" if name == "compare" else "admm"
+        add("--coordinators", type=words, metavar="A,B", help=f"kinds, or module:Class (default: {usual})")
+    if name == "sweep":
+        add("--vary", action="append", metavar="KEY=A,B", help="a key and its values; may be repeated")
+    if name in ("compare", "sweep"):
+        add("--seeds", type=seeds, metavar="N", help="how many, from the scenario's own on; or a list such as 3,5,8")
+        add("--once", action="store_true", help="plan one horizon in place of the closed loop")
+    if name == "scale":
+        add("--copies", type=numbers, metavar="A,B", help="of the scenario's grid (default: 8,16,32)")
+        add("--workers", type=numbers, metavar="A,B", help="(default: 1,2)")
+        add("--solvers", type=words, metavar="A,B", help="of kernel, clarabel and osqp (default: kernel)")
+        add("--cap-s", type=float, metavar="S", help="after which a plan is stopped (default: 600)")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not cost the summary
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:  # the process is ours, and by default it would spend 4% of a run collecting garbage
+        gc.set_threshold(20_000, 20, 20)
     options = _parser().parse_args(arguments)
     try:
         print(_perform(options), flush=True)
+        return int(getattr(options, "failed", 0) > 0)
     except InputError as error:
         count = len(error.faults)
         print(f"dercosim: {count} problem{'s' * (count > 1)} with the input\n{error}", file=sys.stderr)
@@ -81,25 +128,44 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # a reader such as head has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (OSError, MemoryError, ModuleNotFoundError) as error:
-        print(f"dercosim: {str(error) or 'out of memory'}", file=sys.stderr)
-        return 1
+        return _stopped(str(error) or "out of memory", options)
+    except RuntimeError as error:
+        if type(error).__name__ != "PluginError":  # importing it would slow --help down
+            raise
+        return _stopped(str(error), options)
     except KeyboardInterrupt:
-        print("dercosim: interrupted; no result was written", file=sys.stderr)
-        return 1
+        return _stopped("interrupted", options)
     return 0
+
+
+def _stopped(reason: str, options: argparse.Namespace) -> int:
+    out = getattr(options, "out", None)
+    can_resume = (
+        out and hasattr(options, "resume") and any((out / name).exists() for name in ("checkpoint.npz", "runs"))
+    )
+    print(
+        f"dercosim: {reason}" + f"\nWhat was done is in {out}; add --resume to go on." * bool(can_resume),
+        file=sys.stderr,
+    )
+    return 1
 
 
 def _perform(options: argparse.Namespace) -> str:
     if options.command in ("run", "plan") and not options.quiet:
         print("Reading the scenario. The first run after installing also compiles the solvers.", file=sys.stderr)
     # The solvers take seconds to import, which --help should not wait for.
-    from dercosim.scenarios.document import parse_setting
+    if options.command == "schema":
+        from dercosim.scenarios.reference import json_schema, markdown
+
+        return markdown() if options.markdown else json.dumps(json_schema(), ensure_ascii=False)
+    from dercosim.scenarios.document import parse_setting, parse_values
 
     settings = dict(map(parse_setting, options.set))
     if options.command == "inspect":
         return _inspect(options, settings)
     from dercosim import api
-    from dercosim.scenarios.studies.catalogue import STUDIES
+    from dercosim.results.folder import read_summary
+    from dercosim.results.text import describe
 
     if options.command == "init":
         files = {option: getattr(options, option) for option in _STARTER_FILES}
@@ -110,17 +176,33 @@ def _perform(options: argparse.Namespace) -> str:
     if options.command == "report":
         return printable(f"Wrote {api.report(options.name)}")
     if options.name is None:
-        return "\n".join(f"{name:<21}{study.__doc__}" for name, study in STUDIES.items())
+        return "\n".join(f"{name:<21}{study.__doc__}" for name, study in api.STUDIES.items())
     if options.command == "check":
         notes = api.check(options.name, settings=settings, show=lambda text: print(f"{text}\n"))
         return "\n".join(map(printable, [f"{options.name} is valid.", *(f"Note: {note}." for note in notes)]))
     file = Path(options.name)
-    out = options.out or Path("results", file.resolve().parent.name if file.stem == "scenario" else file.stem)
+    name = file.resolve().parent.name if file.stem == "scenario" else file.stem
+    out = options.out = options.out or Path("results", name + f"-{options.command}" * (options.command in _EXPERIMENTS))
     if options.command == "study":
         return f"{api.study(options.name, out, settings=settings, force=options.force)}\nWritten to {out}"
-    command = api.run if options.command == "run" else api.plan
-    result = command(options.name, out, settings=settings, force=options.force, progress=not options.quiet)
-    return f"{result}\nWritten to {out}; open its report.html"
+    common = {"force": options.force, "progress": not options.quiet}
+    if options.command in _EXPERIMENTS:
+        given = {key: value for key in _EXPERIMENTS[options.command] if (value := getattr(options, key)) is not None}
+        if "vary" in given:
+            given["vary"] = dict(map(parse_values, given["vary"]))
+        found = getattr(api, options.command)(options.name, out, settings=settings, **common, **given)
+        options.failed, text = found.summary["failed"], str(found)
+    else:
+        api.execute(
+            options.name,
+            out,
+            settings,
+            once=options.command == "plan",
+            resume=getattr(options, "resume", False),
+            **common,
+        )
+        text = describe(read_summary(out))
+    return f"{text}\nWritten to {out}; open its report.html"
 
 
 def _inspect(options: argparse.Namespace, settings: dict[str, Any]) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import rainflow
 
 from dercosim.models.arrays import Floats
+from dercosim.models.state import Saved
 
 
 def life_lost(depth: Floats, factor: float, exponent: float) -> Floats:
@@ -31,6 +32,12 @@ class Rainflow:
 
     def __init__(self, life: Life, soc: float) -> None:
         self._life, self._open, self._closed = life, np.array([soc]), np.zeros(2)
+
+    def save(self) -> Saved:
+        return {"open": self._open.tolist(), "closed": self._closed.tolist()}
+
+    def restore(self, saved: Saved) -> None:
+        self._open, self._closed = np.array(saved["open"]), np.array(saved["closed"])
 
     def extend(self, socs: Floats) -> Floats:
         """The equivalent full cycles so far, and the share of its life that they have cost."""

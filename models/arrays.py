@@ -1,7 +1,7 @@
 """Array types, records of arrays with one row a site, and the compiler's settings."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, Self, TypeVar, cast
 
 import numba
@@ -50,3 +50,23 @@ class Rows:
                 mine.put(rows, theirs)
             else:
                 mine[rows] = theirs
+
+    def where(self, chosen: Bools, other: Self) -> Self:
+        """A record with the chosen sites from the other one."""
+        parts: dict[str, Any] = {}
+        for field in fields(self):
+            mine, theirs = getattr(self, field.name), getattr(other, field.name)
+            if isinstance(mine, Rows):
+                parts[field.name] = mine.where(chosen, theirs)
+            elif isinstance(mine, np.ndarray):
+                parts[field.name] = np.where(chosen.reshape(-1, *[1] * (mine.ndim - 1)), theirs, mine)
+        return replace(self, **parts)
+
+
+def size_bytes(value: Any) -> int:
+    """Of all the arrays in a record, or in lists of them."""
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if is_dataclass(value):
+        value = [getattr(value, field.name) for field in fields(value)]
+    return sum(map(size_bytes, value)) if isinstance(value, list | tuple) else 0

@@ -1,7 +1,7 @@
 """The batteries of all sites as plants, with the wear that they gather."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from dercosim.models.ageing import Life, Rainflow, Segments
 from dercosim.models.arrays import Floats, Ints
 from dercosim.models.losses import Losses
+from dercosim.models.state import Saved, restore_each
 from dercosim.models.storage import Batteries
 from dercosim.models.stores import LossStore, Packs, Response, Store
 
@@ -78,6 +79,19 @@ class Bank:
             self.energy_kwh[self._rows] *= capacity_kwh[self._rows] / self.batteries.capacity_kwh[self._rows]
             self.batteries = self.batteries.faded(capacity_kwh)
         return Health(cycles, life_used, self.batteries.capacity_kwh[self._rows, 0])
+
+    def save(self) -> Saved:
+        wear = {
+            "socs": np.array(self._socs),
+            "cycles": [each.save() for each in self._counters],
+            "held_kwh": list(self._held_kwh.values()),
+        }
+        return {"batteries": self.batteries.save(), "energy_kwh": self.energy_kwh} | wear
+
+    def restore(self, saved: Saved) -> None:
+        self.batteries, self.energy_kwh = replace(self.batteries, **saved["batteries"]), saved["energy_kwh"]
+        self._socs, self._held_kwh = list(saved["socs"]), dict(zip(self._held_kwh, saved["held_kwh"], strict=True))
+        restore_each(self._counters, saved["cycles"])
 
     def _soc(self) -> Floats:
         return (self.energy_kwh[self._rows] / self.batteries.capacity_kwh[self._rows]).ravel()

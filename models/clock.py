@@ -24,6 +24,7 @@ class Clock:
     replan: int  # steps from one coordination to the next
     history: int
     reach: int
+    first: int = 0  # the step from which a resumed run goes on
 
     @property
     def hours(self) -> float:

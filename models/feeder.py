@@ -3,7 +3,8 @@
 On that base a power is in kW or kvar, and a current is the kVA that it carries at nominal voltage.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +49,21 @@ class Feeder:
     sources: Ints  # nodes
     source_vm_pu: Floats
     branches: Branches
+    exchange_kw: tuple[float, float] = (np.inf, np.inf)  # the most that all sources together may import, and export
+
+    @classmethod
+    def joined(cls, feeders: Sequence["Feeder"]) -> "Feeder":
+        """Separate feeders as one, with their nodes in turn. Buses and branches keep their own indices."""
+        firsts = np.cumsum([0, *(feeder.node_count for feeder in feeders)])
+        pairs = list(zip(feeders, firsts, strict=False))
+        return cls(
+            np.concatenate([feeder.bus_index for feeder in feeders]),
+            np.concatenate([np.where(f.bus_node == NOWHERE, NOWHERE, f.bus_node + first) for f, first in pairs]),
+            np.concatenate([feeder.node_shunt for feeder in feeders]),
+            np.concatenate([feeder.sources + first for feeder, first in pairs]),
+            np.concatenate([feeder.source_vm_pu for feeder in feeders]),
+            Branches.stack([replace(f.branches, ends=f.branches.ends + first) for f, first in pairs]),
+        )
 
     @classmethod
     def copper_plate(cls) -> "Feeder":

@@ -1,4 +1,4 @@
-"""Voltage and current limits, each as one linear row over a node's flow: a·P + b·Q + c·v + d·l ≤ bound.
+"""Limits on voltage, current and exchange, each as one linear row over a node's flow: a·P + b·Q + c·v + d·l ≤ bound.
 
 Rows are scaled so that their excess is roughly the kW that must move to clear it. Their multipliers are then prices.
 """
@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.models.arrays import Floats, Ints, compiled
+from dercosim.models.arrays import Bools, Floats, Ints, compiled
 from dercosim.models.feeder import Feeder
 from dercosim.models.tree import L, P, Q, Tree, V, from_parent
 
 # How far outside its limits an optimiser's plan may lie.
 VOLTAGE_TOLERANCE_PU = 5e-5
 LOADING_TOLERANCE = 1e-3
+LEAST_EXCHANGE_KW = 100  # a smaller shared limit, such as 0, has the tolerance of this one
 
 
 class Limits(NamedTuple):
@@ -29,11 +30,23 @@ class Limits(NamedTuple):
     def of(
         cls, feeder: Feeder, tree: Tree, band_pu: tuple[float, float], margin_pu: float = 0, margin_loading: float = 0
     ) -> "Limits":
-        parts = zip(_voltages(feeder, tree, band_pu, margin_pu), _currents(feeder, tree, margin_loading), strict=True)
-        node, weights, bound, tolerance = (np.concatenate(part) for part in parts)
+        kinds = (
+            _voltages(feeder, tree, band_pu, margin_pu),
+            _currents(feeder, tree, margin_loading),
+            _exchange(feeder, margin_loading),
+        )
+        node, weights, bound, tolerance = (np.concatenate(part) for part in zip(*kinds, strict=True))
         rows = np.argsort(node, kind="stable")
-        first = np.searchsorted(node[rows], np.arange(feeder.node_count + 1))
+        first = np.searchsorted(node[rows], np.arange(len(tree.parent) + 1))
         return cls(node[rows], first, weights[rows], bound[rows], tolerance[rows])
+
+    @property
+    def is_voltage(self) -> Bools:
+        return np.asarray(~self.weights[:, [P, L]].any(axis=1))
+
+    def overshoots(self, flow: Floats) -> Floats:
+        """Shape (steps, rows): each row's value less its bound."""
+        return np.asarray((flow[:, self.node] * self.weights).sum(axis=-1) - self.bound)
 
     def excess(self, flow: Floats) -> Floats:
         """Shape (steps, rows): how far each limit is broken, or 0. A step with no power flow breaks all of them."""
@@ -46,12 +59,19 @@ class Limits(NamedTuple):
             shared_r[node], node = tree.r[node], tree.parent[node]
         for child in tree.order:
             shared_r[child] += shared_r[tree.parent[child]]
-        rows = np.flatnonzero((self.weights[:, L] == 0) & (shared_r[self.node] > 0))
+        rows = np.flatnonzero(self.is_voltage & (shared_r[self.node] > 0))
         weight, at = self.weights[rows, V], self.node[rows]
         change_kw = (weight * flow[:, at, V] - self.bound[rows]) / (2 * weight * shared_r[at])
         return change_kw[:, weight > 0].max(axis=1, initial=-np.inf), change_kw[:, weight < 0].min(
             axis=1, initial=np.inf
         )
+
+    def exchange_room_kw(self, flow: Floats) -> tuple[Floats, Floats]:
+        """How far any load may fall and rise within the limits that all feeders share."""
+        rows = np.flatnonzero(~self.is_voltage & (self.weights[:, L] == 0))
+        sign = self.weights[rows, P]
+        change_kw = sign * self.bound[rows] - flow[:, self.node[rows], P]
+        return change_kw[:, sign < 0].max(axis=1, initial=-np.inf), change_kw[:, sign > 0].min(axis=1, initial=np.inf)
 
     def room_kw(self, node: int, flow: Floats) -> tuple[Floats, Floats]:
         """How far P at a node may fall and rise within its edge's ratings, with Q and v as they are."""
@@ -81,26 +101,37 @@ def _excess(limits: Limits, flows: Floats) -> Floats:
     for t, flow in enumerate(flows):
         for row in range(len(limits.node)):
             over = overshoot(limits, row, flow)
-            excess[t, row] = abs(limits.bound[row]) if np.isnan(over) else max(over, 0.0)
+            excess[t, row] = (
+                max(abs(limits.bound[row]), 2 * limits.tolerance[row]) if np.isnan(over) else max(over, 0.0)
+            )
     return excess
 
 
 def _voltages(
     feeder: Feeder, tree: Tree, band_pu: tuple[float, float], margin_pu: float
 ) -> tuple[Ints, Floats, Floats, Floats]:
-    path = np.zeros(feeder.node_count)
+    path = np.zeros(len(tree.parent))
     for node in tree.order:
         path[node] = path[tree.parent[node]] + np.hypot(tree.r[node], tree.x[node])
-    nodes = np.intersect1d(feeder.bus_node, tree.order)
+    nodes = np.setdiff1d(np.intersect1d(feeder.bus_node, tree.order), feeder.sources)
     sign, limit_pu = np.repeat([-1.0, 1.0], len(nodes)), np.repeat(band_pu, len(nodes))
     nodes = np.tile(nodes, 2)
     # A margin never takes more than half of the room that the unloaded feeder has.
-    room_pu = sign * (limit_pu - np.sqrt(tree.source_v[nodes]) * tree.base_pu[nodes])
+    room_pu = sign * (limit_pu - tree.base_pu[nodes])
     limit_pu = limit_pu - sign * np.clip(room_pu / 2, 0, margin_pu)
     per_kw = 2 * path[nodes] * tree.base_pu[nodes] ** 2
     weights = np.zeros((len(nodes), 4))
     weights[:, V] = sign / (2 * path[nodes])
     return nodes, weights, sign * limit_pu**2 / per_kw, 2 * limit_pu * VOLTAGE_TOLERANCE_PU / per_kw
+
+
+def _exchange(feeder: Feeder, margin: float) -> tuple[Ints, Floats, Floats, Floats]:
+    """Rows on P at the hub, which is the node after the feeder's own."""
+    limits_kw = np.array(feeder.exchange_kw)
+    limits_kw, sign = limits_kw[np.isfinite(limits_kw)], np.array([1.0, -1.0])[np.isfinite(limits_kw)]
+    weights = np.outer(sign, np.arange(4) == P)
+    tolerance = LOADING_TOLERANCE * np.maximum(limits_kw, LEAST_EXCHANGE_KW)
+    return np.full(len(sign), feeder.node_count), weights, (1 - margin) * limits_kw, tolerance
 
 
 def _currents(feeder: Feeder, tree: Tree, margin: float) -> tuple[Ints, Floats, Floats, Floats]:

@@ -106,11 +106,11 @@ class SitePlant:
 
     def __init__(self, devices: Devices, connections: Connections, builds: Mapping[int, Build], hours: float) -> None:
         self._devices, self._connections, self._hours = devices, connections, hours
-        self._bank = Bank(devices.battery, devices.battery_inverter.kva, builds, hours)
+        self.bank = Bank(devices.battery, devices.battery_inverter.kva, builds, hours)
 
     def run(self, now: Conditions, orders: SetPoints, *, ages: bool = False) -> Done:
         """With `ages`, the step ends with a count of the batteries' cycles."""
-        devices, meters, bank = self._devices, self._connections, self._bank
+        devices, meters, bank = self._devices, self._connections, self.bank
         total, share, before_kwh = meters.total, meters.share, bank.energy_kwh
         shed_kw = np.maximum(orders.shed * now.load_kw, 0)
         on_kw = now.load_kw - shed_kw
@@ -167,7 +167,7 @@ class SitePlant:
         low_kw, high_kw = -rated_kw, rated_kw
         if meters.behind.any():  # one battery must know what another cannot do
             shared = total(np.ones_like(rated_kw)) > 1
-            low_kw, high_kw = (np.where(shared, self._bank.respond(kw, pv_kw).power_kw, kw) for kw in (low_kw, high_kw))
+            low_kw, high_kw = (np.where(shared, self.bank.respond(kw, pv_kw).power_kw, kw) for kw in (low_kw, high_kw))
         spare_kw = np.nan_to_num(orders.hold_kw) - total(load_kw - pv_kw)
         holding_kw = share(spare_kw, high_kw) - share(-spare_kw, -low_kw)
         ordered_kw = np.where(np.isnan(orders.hold_kw), np.clip(orders.battery_kw, -rated_kw, rated_kw), holding_kw)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dercosim.models.arrays import Floats, Rows
+from dercosim.models.state import Saved
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Batteries(Rows):
         left = np.divide(capacity_kwh, self.capacity_kwh, out=np.ones_like(capacity_kwh), where=self.capacity_kwh > 0)
         bounds = {name: left * getattr(self, name) for name in ("min_kwh", "max_kwh", "final_kwh")}
         return replace(self, capacity_kwh=capacity_kwh, **bounds)
+
+    def save(self) -> Saved:
+        """What fading changes."""
+        return {name: getattr(self, name) for name in ("capacity_kwh", "min_kwh", "max_kwh", "final_kwh")}
 
     def stored_kw(self, power_kw: Floats) -> Floats:
         """The rate at which stored energy changes under a power at the terminals."""

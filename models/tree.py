@@ -6,7 +6,8 @@ Node j hangs from its parent i by r + jx. P and Q arrive at j, v = |V|², and l 
     Q_j = q_j − b_j·v_j + Σ_children (Q + x·l)
     v_i = v_j + 2·(r·P_j + x·Q_j) + (r² + x²)·l_j
 
-Each node's voltage is measured on a base of its own, which absorbs the transformers' ratios.
+Each node's voltage is measured on a base of its own, which absorbs the transformers' ratios and its source's voltage.
+Where feeders share a limit, their sources hang without impedance from a hub, and the hub from a root: two more nodes.
 """
 
 from collections import defaultdict
@@ -37,20 +38,18 @@ class Tree(NamedTuple):
     g_loss: Floats  # the part of g that belongs to lines and transformers
     g_edge: Floats  # the part of g that belongs to the edge from the parent
     base_pu: Floats  # the node's voltage base, in per unit of its nominal voltage
-    source_v: Floats  # v of the node's source
 
     @classmethod
     def of(cls, feeder: Feeder) -> "Tree":
         """Parallel branches become one edge. Those that close any other loop are left out: see `first_loop`."""
         branches, count = feeder.branches, feeder.node_count
         order, parent, feeding = _search(feeder)
-        base_pu, source_v = np.ones(count), np.ones(count)
-        source_v[feeder.sources] = feeder.source_vm_pu**2
+        base_pu = np.ones(count)
+        base_pu[feeder.sources] = feeder.source_vm_pu
         for node in order:
             ratio = branches.ratio[feeding[node]]
             downhill = branches.ends[feeding[node], 1] == node
             base_pu[node] = base_pu[parent[node]] * (1 / ratio if downhill else ratio)
-            source_v[node] = source_v[parent[node]]
 
         nodes, admittance = from_parent(feeder, parent, base_pu)
         kept = ~_closing(feeder, parent)
@@ -61,8 +60,13 @@ class Tree(NamedTuple):
         np.add.at(edge_shunt, nodes[:, 1], admittance[:, 1].sum(axis=1))
         z = np.divide(1, series, out=np.zeros_like(series), where=parent >= 0)
         total = shunt + feeder.node_shunt * base_pu**2
-        r, x, g, b, g_loss = (part.copy() for part in (z.real, z.imag, total.real, total.imag, shunt.real))
-        return cls(order, parent, r, x, g, b, g_loss, edge_shunt.real.copy(), base_pu, source_v)
+        columns = [part.copy() for part in (z.real, z.imag, total.real, total.imag, shunt.real, edge_shunt.real)]
+        if min(feeder.exchange_kw) < np.inf:
+            order, parent = np.concatenate([[count], feeder.sources, order]), np.append(parent, [count + 1, -1])
+            parent[feeder.sources] = count
+            columns, base_pu = [np.append(column, [0, 0]) for column in columns], np.append(base_pu, [1, 1])
+        r, x, g, b, g_loss, g_edge = columns
+        return cls(order, parent, r, x, g, b, g_loss, g_edge, base_pu)
 
     def gather(self, nodes: Ints, values: Floats) -> Floats:
         """Sum the sites' values, of shape (sites, steps), at their nodes, to the shape (steps, nodes)."""
@@ -71,7 +75,7 @@ class Tree(NamedTuple):
     def flow(self, load_kw: Floats, load_kvar: Floats) -> Floats:
         """The AC power flow, of shape (steps, nodes, 4). It is NaN in a step that has no solution."""
         flow = np.zeros((*load_kw.shape, 4))
-        flow[..., V] = self.source_v
+        flow[..., V] = 1
         _sweep(self, load_kw, load_kvar, flow)
         return flow
 

@@ -1,6 +1,6 @@
 """The agents and plants of a set-up. Agents are given forecasts and the past, and only plants get the future."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 
 import numpy as np
@@ -9,85 +9,145 @@ from dercosim.agents.bidding.desk import Strategy
 from dercosim.agents.bidding.programme import Park
 from dercosim.agents.clearing import Exchange
 from dercosim.agents.forecast import Forecaster, Outlook, noise
+from dercosim.agents.guests.forecaster import GuestForecaster
+from dercosim.agents.guests.guard import Guest
+from dercosim.agents.guests.household import Device, Landlord
+from dercosim.agents.guests.planned import Delegator
+from dercosim.agents.hedging import Hedger
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Accounts, Market, Rules
-from dercosim.agents.owner import Estate
+from dercosim.agents.owner import Estate, Steward
+from dercosim.agents.planning.steward import PremisesSteward
 from dercosim.agents.producer import Producers
 from dercosim.agents.prosumer import Prosumers
 from dercosim.models.ageing import Segments
 from dercosim.models.arrays import Floats
+from dercosim.models.droop import Droop
+from dercosim.models.feeder import NOWHERE
+from dercosim.models.inverter import Inverters
 from dercosim.models.plant import Conditions, SitePlant
-from dercosim.scenarios.equipment import as_planned, make_connections, make_devices, make_layouts
-from dercosim.scenarios.fields import seconds
+from dercosim.models.powerflow import GridPlant
+from dercosim.scenarios.equipment import as_planned, make_connections, make_devices, make_layout, meters
+from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.market import make_generators
 from dercosim.scenarios.setup import Setup
-from dercosim.scenarios.sites import Site
+from dercosim.scenarios.timing import memory_steps
+from dercosim.simulators.plant import Plants
 
 
-def make_market(setup: Setup, journal: Journal) -> Market:
-    market, day_ahead, exchange = setup.scenario.market, setup.market.day_ahead, None
-    rules = Rules(market.gate_closure, market.publication, setup.scenario.forecast.kind == "perfect")
-    retail, producers, flywheels = (
-        np.flatnonzero(setup.kinds == kind) for kind in ("prosumer", "producer", "substation")
-    )
-    accounts = Accounts(retail, make_connections(setup.prosumers), producers, flywheels)
-    if given := market.clearing:
-        limits = given.price_floor, given.price_cap, seconds(given.time_limit)
-        exchange = Exchange(setup.clock, make_generators(given), setup.market.demand_kw, *limits, journal)
-        day_ahead = exchange.without_bids()
-    return Market(setup.clock, day_ahead, setup.market.pricing, rules, accounts, exchange)
+class Cast:
+    def __init__(self, setup: Setup, journal: Journal) -> None:
+        self._setup, self._journal, clock, sites = setup, journal, setup.clock, setup.sites
+        series = (np.array([getattr(site, each.name) for site in sites]) for each in fields(Conditions))
+        self._actual = Conditions(*series).during(clock.span(-clock.history, clock.reach))
+        self._devices = {row: Device(clock, *site.agent) for row, site in enumerate(sites) if site.agent}
 
+    def market(self) -> Market:
+        setup = self._setup
+        market, day_ahead, exchange = setup.scenario.market, setup.market.day_ahead, None
+        rules = Rules(market.gate_closure, market.publication, setup.scenario.forecast.kind == "perfect")
+        producers, flywheels = (np.flatnonzero(setup.kinds == kind) for kind in ("producer", "substation"))
+        accounts = Accounts(np.flatnonzero(setup.is_retail), make_connections(setup.retail), producers, flywheels)
+        if given := market.clearing:
+            limits = given.price_floor, given.price_cap, seconds(given.time_limit)
+            exchange = Exchange(setup.clock, make_generators(given), setup.market.demand_kw, *limits, self._journal)
+            day_ahead = exchange.without_bids()
+        return Market(setup.clock, day_ahead, setup.market.pricing, rules, accounts, exchange)
 
-def make_estate(sites: Sequence[Site]) -> Estate:
-    return Estate([site.name for site in sites], make_devices(list(map(as_planned, sites))), make_layouts(sites))
+    def prosumers(self, rows: slice) -> Prosumers:
+        setup = self._setup
+        bidding = setup.is_retail[rows] & (setup.scenario.market.clearing is not None)
+        outlook = self._outlook(rows, min(memory_steps(setup.scenario, setup.clock), setup.clock.history))
+        return Prosumers(setup.clock, self._estate(rows), outlook, self._journal, bidding)
 
+    def producers(self, rows: slice) -> Producers:
+        setup, estate, traders = self._setup, self._estate(rows), []
+        for row, site in enumerate(setup.sites[rows]):
+            wear = (site.kit and site.kit.build.segments) or Segments(0.0, np.zeros(1))
+            park = Park(site.pv_kva, site.terms.export_kw, estate.devices.battery.take(slice(row, row + 1)), wear)
+            keys = {field.name: getattr(site.producer, field.name) for field in fields(Strategy)}
+            if setup.scenario.forecast.kind == "perfect":
+                keys |= {"past_days": 0, "price_days": 0, "imbalance_days": 0}
+            traders.append((park, Strategy(**keys)))
+        return Producers(setup.clock, estate, self._outlook(rows, setup.clock.history), self._journal, traders)
 
-def make_prosumers(setup: Setup, sites: Sequence[Site], journal: Journal) -> Prosumers:
-    bidding = np.array([site.kind == "prosumer" and setup.scenario.market.clearing is not None for site in sites])
-    return Prosumers(setup.clock, make_estate(sites), _outlook(setup, sites), journal, bidding)
+    def plants(self) -> Plants:
+        setup, sites, devices = self._setup, self._setup.sites, make_devices(self._setup.sites)
+        builds = {row: site.kit.build for row, site in enumerate(sites) if site.kit}
+        standard = SitePlant(devices, make_connections(sites), builds, setup.clock.hours)
+        droop = self._droop(devices.pv_inverter) if setup.scenario.coordinator.kind == "droop" else None
+        return Plants(setup.names[: len(sites)], standard, self._actual, devices.pv_inverter.kva, self._devices, droop)
 
+    def _droop(self, inverters: Inverters) -> Droop:
+        """By default the curves lie within the voltage band, and reactive power is used up before active power."""
+        setup, given, (low, high) = self._setup, self._setup.scenario.coordinator, self._setup.band_pu
+        nodes = setup.nodes[: len(setup.sites)]
+        grid, (a, b, c, d) = GridPlant(setup.feeder, nodes), low + (high - low) * np.array([0, 0.3, 0.7, 0.85])
 
-def make_producers(setup: Setup, sites: Sequence[Site], journal: Journal) -> Producers:
-    scenario, estate, traders = setup.scenario, make_estate(sites), []
-    for row, (site, given) in enumerate(zip(sites, scenario.producers, strict=True)):
-        wear = (site.kit and site.kit.build.segments) or Segments(0.0, np.zeros(1))
-        park = Park(site.pv_kva, site.terms.export_kw, estate.devices.battery.take(slice(row, row + 1)), wear)
-        keys = {field.name: getattr(given, field.name) for field in fields(Strategy)}
-        if scenario.forecast.kind == "perfect":
-            keys |= {"past_days": 0, "price_days": 0, "imbalance_days": 0}
-        traders.append((park, Strategy(**keys)))
-    return Producers(setup.clock, estate, _outlook(setup, sites), journal, traders)
+        def voltages_pu(p_kw: Floats, q_kvar: Floats) -> Floats:
+            return np.where(nodes == NOWHERE, np.nan, grid.run(p_kw, q_kvar).vm_pu[nodes])
 
+        return Droop(given.volt_var_pu or (a, b, c, d), given.volt_watt_pu or (d, high), inverters, voltages_pu)
 
-def make_plant(setup: Setup) -> tuple[SitePlant, Conditions]:
-    sites = setup.sites
-    builds = {row: site.kit.build for row, site in enumerate(sites) if site.kit}
-    return SitePlant(make_devices(sites), make_connections(sites), builds, setup.clock.hours), _actual(setup, sites)
+    def _estate(self, rows: slice) -> Estate:
+        sites = self._setup.sites[rows]
+        return Estate(
+            [site.name for site in sites], make_devices(list(map(as_planned, sites))), list(self._stewards(rows))
+        )
 
+    def _stewards(self, among: slice) -> Iterator[Steward]:
+        """One for each meter that the standard problem cannot describe."""
+        setup, clock, sites = self._setup, self._setup.clock, self._setup.sites[among]
+        for rows in meters(sites):
+            group = sites[rows]
+            if group[-1].agent:
+                own = range(among.start + rows.start, among.start + rows.stop)
+                yield Landlord(rows, [self._devices[row] for row in own if row in self._devices])
+            elif count := group[0].outcomes:
+                forecast = setup.scenario.forecast
+                errors = forecast.error, seconds(forecast.correlation) / 3600
+                yield Hedger(rows, clock, setup.scenario.seed, group[0].name, count, *errors)
+            elif group[0].kit and group[0].kit.own:
+                yield Delegator(rows, clock, group[0].kit.own)
+            elif not all(site.is_standard for site in group):
+                yield PremisesSteward(clock, make_layout(rows, group))
 
-def _actual(setup: Setup, sites: Sequence[Site]) -> Conditions:
-    series = np.array([(site.load_kw, site.load_kvar, site.available_kw) for site in sites]).swapaxes(0, 1)
-    return Conditions(*series).during(setup.clock.span(-setup.clock.history, setup.clock.reach))
+    def _outlook(self, rows: slice, depth: int) -> Outlook:
+        """Its forecasters remember `depth` steps."""
+        clock, settings, actual = self._setup.clock, self._setup.scenario.forecast, vars(self._actual.take(rows))
+        seen = [(values[:, clock.span(-depth, 0)], values[:, clock.span(0, 1)].copy()) for values in actual.values()]
+        if recipe := self._setup.recipes.get("forecast"):
+            memory = max(seconds(settings.memory) // clock.step_s, 1)
+            named = zip(seen, actual, strict=True)
+            return Outlook(*(GuestForecaster(clock, *own, Guest(recipe), name, memory) for own, name in named))
+        update, pairs = (
+            settings.update and settings.kind != "perfect",
+            zip(self._given(rows, list(actual.values())), seen, strict=True),
+        )
+        return Outlook(*(Forecaster(clock, given, *own, update=update) for given, own in pairs))
 
-
-def _outlook(setup: Setup, sites: Sequence[Site]) -> Outlook:
-    clock, settings = setup.clock, setup.scenario.forecast
-    actual: list[Floats] = list(vars(_actual(setup, sites)).values())
-    given = actual if settings.kind == "perfect" else [np.full_like(values, np.nan) for values in actual]
-    if settings.kind == "series":
-        for row, site in enumerate(sites):
-            for values, own in zip(given, (*(site.load_forecast or (None, None)), site.pv_forecast_kw), strict=True):
-                if own is not None:
-                    values[row] = own[: values.shape[1]]
-    if settings.kind == "noise":
+    def _given(self, rows: slice, actual: Sequence[Floats]) -> Sequence[Floats]:
+        """The forecasts that are fixed in advance, or NaN."""
+        scenario, clock, sites = self._setup.scenario, self._setup.clock, self._setup.sites[rows]
+        settings = scenario.forecast
+        if settings.kind == "perfect":
+            return actual
+        if settings.kind == "persistence":
+            return [np.broadcast_to(np.nan, values.shape) for values in actual]
+        if settings.kind == "series":
+            given = [np.full_like(values, np.nan) for values in actual]
+            for row, site in enumerate(sites):
+                for values, own in zip(
+                    given, (*(site.load_forecast or (None, None)), site.pv_forecast_kw), strict=True
+                ):
+                    if own is not None:
+                        values[row] = own[: values.shape[1]]
+            return given
 
         def errors(names: list[str]) -> Floats:
-            return settings.error * noise(clock, setup.scenario.seed, names, seconds(settings.correlation) / 3600)
+            return settings.error * noise(clock, scenario.seed, names, seconds(settings.correlation) / 3600)
 
         load = errors([f"load of {site.name}" for site in sites])
         # Sites share their weather, so half of the variance of their generation's error is common.
         weather = (errors([f"generation of {site.name}" for site in sites]) + errors(["weather"])) / np.sqrt(2)
-        given = [values * np.maximum(1 + error, 0) for values, error in zip(actual, (load, load, weather), strict=True)]
-    past, opening, update = slice(clock.history), clock.span(0, 1), settings.update and settings.kind != "perfect"
-    pairs = zip(given, actual, strict=True)
-    return Outlook(*(Forecaster(clock, g, a[:, past], a[:, opening].copy(), update=update) for g, a in pairs))
+        return [values * np.maximum(1 + error, 0) for values, error in zip(actual, (load, load, weather), strict=True)]

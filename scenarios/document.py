@@ -9,16 +9,18 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import tomli_w
 from pydantic import BaseModel
 
+from dercosim.scenarios import plugins
 from dercosim.scenarios.errors import Fault, Faults, InputError, Refusal, suggest
-from dercosim.scenarios.fields import duration_text
+from dercosim.scenarios.keys.fields import duration_text
+from dercosim.scenarios.keys.scenario import FORMAT_VERSION, Scenario
+from dercosim.scenarios.keys.sources import NAMED_GRIDS
 from dercosim.scenarios.readers.tables import matching
 from dercosim.scenarios.readers.text import read_text
-from dercosim.scenarios.schema import FORMAT_VERSION, Scenario
-from dercosim.scenarios.sources import NAMED_GRIDS
 from dercosim.scenarios.validation import Document, validated
 
 _UNITS = dict.fromkeys(("profile", "load_profile", "tan_phi", "allowed"), "pu") | {"carbon_kg_per_kwh": "kg/kWh"}
@@ -45,6 +47,14 @@ def parse_setting(setting: str) -> tuple[str, Any]:
         return key, text
 
 
+def parse_values(setting: str) -> tuple[str, list[Any]]:
+    """`key=` and a TOML list, or values between commas."""
+    key, value = parse_setting(setting)
+    if isinstance(value, list):
+        return key, value
+    return key, [parse_setting(f"{key}={text}")[1] for text in setting.partition("=")[2].strip().strip("[]").split(",")]
+
+
 def open_scenario(source: str | Path | Scenario, settings: Mapping[str, Any]) -> tuple[Scenario, Faults]:
     """As much of the scenario as is valid, with absolute paths, and the faults of the rest."""
     if isinstance(source, Scenario):
@@ -53,6 +63,7 @@ def open_scenario(source: str | Path | Scenario, settings: Mapping[str, Any]) ->
         document, folder, faults = *_read(source), Faults(str(source))
     document = _anchored(document, "", [folder])
     override(document, settings, folder, faults)
+    _house_simulators(document, folder)
     if isinstance(version := document.get("format_version"), int) and version > FORMAT_VERSION:
         faults.add("format_version", f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim")
         faults.raise_any()
@@ -66,6 +77,21 @@ def override(document: Document, settings: Mapping[str, Any], folder: Path, faul
             parts = key.split(".")
             last = "where" if parts[-2:-1] == ["where"] else parts[-1]
             _assign(document, parts, _anchored(_plain(value), last, [folder, Path.cwd()]))
+
+
+def _house_simulators(document: Document, folder: Path) -> None:
+    """Another simulator's command runs beside the scenario, and so do the files that its parameters name."""
+
+    def found(key: str, value: Any) -> Any:
+        with suppress(OSError, ValueError):
+            if isinstance(value, str) and (folder / value).is_file():
+                return str(folder / value)
+        return value
+
+    for table in listed if isinstance(listed := document.get("simulators"), list) else ():
+        if type(table) is dict:
+            table |= {key: _mapped(table[key], key, found) for key in table if key.endswith("parameters")}
+            table.setdefault("folder", str(folder))
 
 
 def _read(source: str | Path) -> tuple[Document, Path]:
@@ -98,7 +124,7 @@ def _plain(value: Any, *, defaults: bool = False) -> Any:
         stated = ((key, part) for key, part in value if defaults or key in value.model_fields_set)
         return {key: _plain(part, defaults=defaults) for key, part in stated if part is not None}
     if type(value) is dict:
-        return {key: _plain(part, defaults=defaults) for key, part in value.items()}
+        return {key: _plain(part, defaults=defaults) for key, part in value.items() if part is not None or not defaults}
     return [_plain(part, defaults=defaults) for part in value] if isinstance(value, list | tuple) else value
 
 
@@ -113,7 +139,13 @@ def _mapped(value: Any, key: str, change: Callable[[str, Any], Any]) -> Any:
 
 def _anchored(value: Any, key: str, folders: Sequence[Path]) -> Any:
     def anchor(key: str, value: Any) -> Any:
-        if key not in ("file", "source") or not isinstance(value, str | Path) or str(value).startswith(NAMED_GRIDS):
+        if key in ("kind", "planner", "python"):
+            return plugins.located(value, folders)
+        if (
+            key not in ("file", "source", "folder")
+            or not isinstance(value, str | Path)
+            or str(value).startswith(NAMED_GRIDS)
+        ):
             return value
         paths = [folder / text for text in (str(value), str(value).translate(_SLASHES)) for folder in folders]
         with suppress(OSError, ValueError, RuntimeError):
@@ -152,15 +184,24 @@ def write_scenario(scenario: Scenario, folder: Path) -> None:
             return pd.Timestamp(value).tz_convert("UTC").to_pydatetime()
         if isinstance(value, Path):
             return str(value)
+        if isinstance(value, type):
+            return f"{value.__module__}:{value.__qualname__}"
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
         if not isinstance(value, pd.Series) and not hasattr(value, "ext_grid"):
-            return value
+            return value if isinstance(value, str | int | float | dt.date | dt.time) else repr(value)
         (folder / "inputs").mkdir(exist_ok=True)
+        count += 1
         if key == "source":
             import pandapower
 
-            pandapower.to_json(value, str(folder / "inputs/feeder.json"))
-            return "inputs/feeder.json"
-        count += 1
+            file = (
+                "inputs/feeder.json"
+                if scenario.grid and value is scenario.grid.source
+                else f"inputs/{count}-feeder.json"
+            )
+            pandapower.to_json(value, str(folder / file))
+            return file
         file = f"inputs/{count}-{key}.csv"
         value.rename("value").rename_axis("time").to_csv(folder / file)
         prices = dict.fromkeys(type(scenario.market).model_fields, f"{scenario.currency}/kWh")

@@ -12,8 +12,8 @@ from dercosim.models.connection import Connections
 from dercosim.models.inverter import Inverters
 from dercosim.models.plant import Devices
 from dercosim.models.storage import Batteries
-from dercosim.scenarios.batteries import AaslidPlanner
-from dercosim.scenarios.sites import Site, Terms
+from dercosim.scenarios.keys.batteries import AaslidPlanner
+from dercosim.scenarios.site import Site, Terms
 
 
 def make_devices(sites: Sequence[Site]) -> Devices:
@@ -61,19 +61,15 @@ def make_connections(sites: Sequence[Site]) -> Connections:
     return Connections(behind > 0, *columns)
 
 
-def make_layouts(sites: Sequence[Site]) -> list[Layout]:
-    """One for each meter that the standard problem cannot describe."""
+def meters(sites: Sequence[Site]) -> list[slice]:
+    """The rows behind each meter."""
     starts = [row for row, site in enumerate(sites) if not site.terms.behind]
-    layouts = []
-    for rows in (slice(*ends) for ends in pairwise([*starts, len(sites)])):
-        group = sites[rows]
-        if not all(site.is_standard for site in group):
-            clauses = {
-                type(c): c for site in reversed(group) if site.kit for c in site.kit.clauses
-            }  # the first of a kind holds
-            planners, loads = (
-                [site.kit.planner if site.kit else None for site in group],
-                [site.curtailable for site in group],
-            )
-            layouts.append(Layout(rows, make_connections(group), planners, loads, list(clauses.values())))
-    return layouts
+    return [slice(*ends) for ends in pairwise([*starts, len(sites)])]
+
+
+def make_layout(rows: slice, group: Sequence[Site]) -> Layout:
+    clauses = {
+        type(c): c for site in reversed(group) if site.kit for c in site.kit.clauses
+    }  # the first of a kind holds
+    planners, loads = [site.kit.planner if site.kit else None for site in group], [site.curtailable for site in group]
+    return Layout(rows, make_connections(group), planners, loads, list(clauses.values()))

@@ -1,7 +1,9 @@
 """A scenario's series and buses, read under their keys so that every fault has an address."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,15 +11,20 @@ from dercosim.models.arrays import Floats, Ints
 from dercosim.models.clock import Clock
 from dercosim.models.feeder import NOWHERE
 from dercosim.scenarios.errors import Faults, Refusal
+from dercosim.scenarios.grids import Grids
+from dercosim.scenarios.keys.scenario import Scenario
+from dercosim.scenarios.keys.sources import PriceValues, Series
 from dercosim.scenarios.readers.account import Account, spans_text
 from dercosim.scenarios.readers.feeder_facts import feeder_facts
-from dercosim.scenarios.readers.feeders import FeederFile, read_feeder
 from dercosim.scenarios.readers.series import SeriesReader
 from dercosim.scenarios.readers.units import Quantity
-from dercosim.scenarios.schema import Scenario
-from dercosim.scenarios.sources import PriceValues, Series
 
 _MOST_NOTES = 20
+
+
+def coarse(values: Any) -> bytes:
+    """Numbers to seven digits, which machines and library versions agree on."""
+    return bytes((np.nan_to_num(np.asarray(values, dtype=np.float32), nan=-1e30) + 0).astype("<f4").tobytes())
 
 
 class Inputs:
@@ -29,29 +36,26 @@ class Inputs:
         self.reach = clock.reach  # the first step after the run for which some series has no value
         self.zero = np.zeros(clock.history + clock.reach)
         self.clipped: list[str] = []  # keys of generation far above its inverter's rating
-        self.grid: FeederFile | None = None
-        self._has_grid = scenario.grid is not None or faults.under("grid")
+        self.grids = Grids(scenario.grid, faults)
         self._noted: dict[str, list[str]] = defaultdict(list)  # the keys of each note
         self._accounts: dict[str, tuple[Series, Account]] = {}
-        if scenario.grid:
-            with faults.catching("grid.source"):
-                self.grid = read_feeder(scenario.grid)
-        if self.grid and self.grid.loop:
-            fault, kind = (
-                f"{self.grid.label} is not radial: {self.grid.loop}; open one of them",
-                scenario.coordinator.kind,
-            )
-            if kind in ("admm", "central"):
-                faults.add("grid.source", f'{fault}, or set coordinator.kind to "none" or "local"')
-            elif scenario.substations:
+        self.digests: dict[str, Any] = defaultdict(hashlib.sha256)  # of the values read under each top-level key
+        for part in (part for part in self.grids.read if part.file.loop):
+            fault = f"{part.file.label} is not radial: {part.file.loop}; open one of them"
+            if scenario.coordinator.sees_grid or scenario.audit:
                 faults.add(
-                    "grid.source", f"{fault}, or leave out the substations, which follow a radial feeder's flows"
+                    f"{part.key}.source",
+                    f'{fault}, or set coordinator.kind to "none" or "local"'
+                    + ", without an audit" * bool(scenario.audit),
                 )
+            elif scenario.substations:
+                cure = "or leave out the substations, which follow a radial feeder's flows"
+                faults.add(f"{part.key}.source", f"{fault}, {cure}")
 
     def readings(self) -> Iterator[tuple[str, dict[str, str]]]:
         """How each file was read, under its key."""
-        if self.grid:
-            yield f"grid.source: {self.grid.label}", feeder_facts(self.grid)[0]
+        for part in self.grids.read:
+            yield f"{part.key}.source: {part.file.label}", feeder_facts(part.file)[0]
         for key, (source, account) in self._accounts.items():
             yield f"{key}: {source.file}", account.facts()
 
@@ -63,7 +67,9 @@ class Inputs:
             notes[_MOST_NOTES:] = [
                 f"series have {len(notes) - _MOST_NOTES:,} more notes; `dercosim check` lists their gaps"
             ]
-        notes += self.grid.notes if self.grid else ()
+        notes += [
+            f"{part.name}: " * (len(self.grids.read) > 1) + note for part in self.grids.read for note in part.file.notes
+        ]
         if self.clipped:
             notes.append(
                 f"{_first(self.clipped)} passes twice its inverter's rating and is clipped; check its unit and scale"
@@ -84,6 +90,7 @@ class Inputs:
             if isinstance(source, Series) and fitted.account:
                 self._accounts[key] = source, fitted.account
             self.reach = min([self.reach, *missing[:1].tolist()])
+            self.digests[key.partition(".")[0]].update(coarse(values))
             return values
         return self.zero
 
@@ -107,16 +114,20 @@ class Inputs:
             return f"{fault}, which a producer's first bid needs; add them, start later, or set forecast.kind=perfect"
         return f"{fault}; add them, or {cure}"
 
-    def place(self, key: str, bus: int | str | None, *, optional: bool = False) -> tuple[int | None, int]:
+    def place(
+        self, key: str, feeder: str | None, bus: int | str | None, *, optional: bool = False
+    ) -> tuple[int | None, int]:
         """A bus's index and node."""
+        is_given = self.grids.is_given
         with self.faults.catching(key):
-            if bus is not None and self.grid:
-                return self.grid.locate(bus)
-            if bus is not None and not self._has_grid:
+            if bus is not None and (part := self.grids.part(feeder)):
+                index, node = part.file.locate(bus)
+                return index, part.first + node
+            if (bus is not None or feeder) and not is_given:
                 raise Refusal("the scenario has no [grid]; add one, or leave `bus` out")
-            if bus is None and self._has_grid and not optional:
+            if bus is None and is_given and (feeder or not optional):
                 raise Refusal("is missing; give the index or name of a bus of the feeder")
-        return None, NOWHERE if self._has_grid else 0
+        return None, NOWHERE if is_given else 0
 
 
 def _first(keys: list[str]) -> str:

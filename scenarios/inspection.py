@@ -11,6 +11,7 @@ import pandas as pd
 
 from dercosim.scenarios.document import override
 from dercosim.scenarios.errors import Fault, Faults, InputError, Refusal, printable
+from dercosim.scenarios.keys.sources import NAMED_GRIDS, Grid, Series
 from dercosim.scenarios.readers.account import Account, shown_unit
 from dercosim.scenarios.readers.cells import read_cells
 from dercosim.scenarios.readers.feeder_facts import feeder_facts
@@ -19,7 +20,6 @@ from dercosim.scenarios.readers.line_table import find_header
 from dercosim.scenarios.readers.nets import SUFFIXES
 from dercosim.scenarios.readers.records import Library
 from dercosim.scenarios.readers.zones import moments
-from dercosim.scenarios.sources import NAMED_GRIDS, Grid, Series
 from dercosim.scenarios.validation import Document, validated
 
 _LARGEST_LINE_TABLE = 20_000_000  # bytes; a larger table is not opened twice to find out what it is

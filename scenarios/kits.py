@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dercosim.agents.algebra.model import extra
+from dercosim.agents.guests.guard import Recipe
 from dercosim.agents.planning import aaslid, abugchem, losses, silva, tenfen
 from dercosim.agents.planning.premises import Clause, Planner
 from dercosim.models.ageing import Life, Segments, fit_life, life_lost
@@ -17,14 +18,15 @@ from dercosim.models.cell import Cell, modelled_cell
 from dercosim.models.converter import Converter, modelled_converter
 from dercosim.models.losses import Losses, LossKind
 from dercosim.models.stores import CellStore, InverterStore, LossStore, Store, Taper
-from dercosim.scenarios import batteries
-from dercosim.scenarios.batteries import Plant, ProducerBattery, SizedStorage
+from dercosim.scenarios import plugins
 from dercosim.scenarios.datasheets.cells import read_cell
 from dercosim.scenarios.datasheets.converters import read_converter
 from dercosim.scenarios.datasheets.cycle_life import read_cycle_life
 from dercosim.scenarios.errors import Refusal
-from dercosim.scenarios.fields import Duration, seconds
 from dercosim.scenarios.inputs import Inputs
+from dercosim.scenarios.keys import batteries
+from dercosim.scenarios.keys.batteries import Plant, ProducerBattery, SizedStorage
+from dercosim.scenarios.keys.fields import Duration, seconds
 
 _Made = TypeVar("_Made")
 
@@ -38,6 +40,7 @@ class Kit:
     clauses: tuple[Clause, ...]
     build: Build
     is_standard: bool  # the standard site's problem and kernel describe it
+    own: Recipe | None  # a user's planner, which takes the place of `planner`
 
 
 class Workshop:
@@ -80,16 +83,18 @@ class Workshop:
         build = Build(fitter.store(battery.plant), fitter.life, battery.fade, fitter.segments())
         for name in _OPTIONAL:
             if name not in fitter.read and getattr(battery, name) != SizedStorage.model_fields[name].default:
-                self.remark(
-                    key,
-                    f"{name} has no effect, as neither the {given.kind} planner nor the {battery.plant} plant reads it",
-                )
+                models = f"the {plugins.label(given.kind)} planner nor the {battery.plant} plant"
+                self.remark(key, f"{name} has no effect, as neither {models} reads it")
         if isinstance(battery, ProducerBattery) and planner.family != "convex" and given.kind != "silva":
             faults.add(
                 f"{key}.planner", "is not convex; a producer takes silva, aaslid's energy model, or a loss model's hull"
             )
         is_standard = given.kind in ("linear", "lossless") and planner.family == "convex"
-        return Kit(planner, tuple(clauses), build, is_standard)
+        own = None
+        if isinstance(given, batteries.OwnPlanner):
+            with faults.catching(f"{key}.planner"):
+                own = plugins.recipe("planners", given.kind, given.parameters, key)
+        return Kit(planner, tuple(clauses), build, is_standard, own)
 
     def steps(self, key: str, duration: Duration) -> int:
         count, left_s = divmod(seconds(duration), step_s := self.inputs.clock.step_s)
@@ -189,6 +194,8 @@ class _Fitter:
     def planner(self) -> tuple[Planner, *tuple[Clause, ...]]:
         """The planner, and what it adds to its site's problem."""
         match given := self._battery.planner:
+            case batteries.OwnPlanner():
+                given = batteries.LossPlanner()
             case batteries.SilvaPlanner():
                 return self._silva(given), *self._duties(given)
             case batteries.TenfenPlanner():

@@ -13,7 +13,8 @@ from dercosim.agents.scheduling.commitment import TABLE_3_1, Generator
 from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
 from dercosim.scenarios.inputs import Inputs
-from dercosim.scenarios.schema import Clearing, Period, Scenario, Weekday
+from dercosim.scenarios.keys.market import Clearing, Period, Weekday
+from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.timing import history_needed
 
 _SHOWN_DATES = 5

@@ -1,34 +1,41 @@
 """A scenario with its files read and checked: everything that a run needs."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from dercosim.models.arrays import Floats, Ints
+from dercosim.agents.guests.guard import Recipe
+from dercosim.coordinator.channel import Links
+from dercosim.models.arrays import Bools, Floats, Ints
 from dercosim.models.clock import Clock
 from dercosim.models.feeder import NOWHERE, Feeder
 from dercosim.models.tree import Tree
+from dercosim.scenarios import plugins
 from dercosim.scenarios.errors import Faults
+from dercosim.scenarios.grids import Grids
 from dercosim.scenarios.inputs import Inputs
+from dercosim.scenarios.keys.scenario import COORDINATORS, FORECASTS, Scenario
 from dercosim.scenarios.kits import Workshop
+from dercosim.scenarios.links import audited_steps, make_links
 from dercosim.scenarios.market import MarketInputs, read_market
-from dercosim.scenarios.schema import Scenario
-from dercosim.scenarios.sites import Site, make_sites
-from dercosim.scenarios.substations import Placed, place
+from dercosim.scenarios.outside import check_outside
+from dercosim.scenarios.site import RETAIL, Site
+from dercosim.scenarios.sites import make_sites
+from dercosim.scenarios.size import check_size
+from dercosim.scenarios.substations import Placed, place_all
 from dercosim.scenarios.timing import flywheel_steps_s, make_clock
 
-_MOST_SITE_STEPS = 50_000_000
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Setup:
     """Rows of sites run through `sites`, then `substations`."""
 
     scenario: Scenario
     clock: Clock
-    feeder: Feeder
+    grids: Grids
     tree: Tree
     sites: list[Site]
     substations: list[Placed]
@@ -36,24 +43,35 @@ class Setup:
     carbon_kg_per_kwh: Floats
     mpc_step_s: int
     secondary_step_s: int
+    links: Links | None
+    audited: frozenset[int]  # steps
+    recipes: Mapping[str, Recipe]  # of a user's coordinator and forecaster, by their tables
     notes: list[str]
-    readings: Callable[[], Iterator[tuple[str, dict[str, str]]]]  # how each file was read
+    digests: Mapping[str, str]  # of the series under each top-level key
 
     @property
+    def feeder(self) -> Feeder:
+        return self.grids.feeder
+
+    @cached_property
     def names(self) -> list[str]:
         return [site.name for site in self.sites] + [placed.substation.name for placed in self.substations]
 
-    @property
+    @cached_property
     def kinds(self) -> np.ndarray:
-        return np.array([site.kind for site in self.sites] + ["substation"] * len(self.substations))
+        return np.array([site.kind for site in self.sites] + ["substation"] * len(self.substations), dtype=object)
 
-    @property
+    @cached_property
     def nodes(self) -> Ints:
         return np.array([site.node for site in self.sites] + [placed.node for placed in self.substations])
 
     @property
-    def prosumers(self) -> list[Site]:
-        return [site for site in self.sites if site.kind == "prosumer"]
+    def is_retail(self) -> Bools:
+        return np.isin(self.kinds, RETAIL)
+
+    @property
+    def retail(self) -> list[Site]:
+        return [site for site in self.sites if site.kind in RETAIL]
 
     @property
     def band_pu(self) -> tuple[float, float]:
@@ -64,12 +82,17 @@ class Setup:
     def margins(self) -> tuple[float, float]:
         """In voltage and in loading."""
         coordinator = self.scenario.coordinator
-        keeps = self.scenario.forecast.kind != "perfect" and coordinator.kind in ("admm", "central")
+        keeps = self.scenario.forecast.kind != "perfect" and coordinator.sees_grid
         return (coordinator.margin_pu, coordinator.margin_loading) if keeps else (0.0, 0.0)
 
 
-def prepare(scenario: Scenario, faults: Faults, *, once: bool) -> Setup:
-    """Raises InputError with these faults and all others. With `once`, one coordination plans the whole run."""
+def prepare(
+    scenario: Scenario, faults: Faults, *, once: bool, show: Callable[[str, dict[str, str]], object] | None = None
+) -> Setup:
+    """Raises InputError with these faults and all others. With `once`, one coordination plans the whole run.
+
+    `show` is told how each file was read.
+    """
     has_series = any(p.load_forecast is not None for p in scenario.prosumers) or any(
         pv and pv.forecast is not None for pv in (*(p.pv for p in scenario.prosumers), *scenario.producers)
     )
@@ -83,31 +106,50 @@ def prepare(scenario: Scenario, faults: Faults, *, once: bool) -> Setup:
 
     clock = make_clock(scenario, faults, once=once)
     inputs = Inputs(scenario, clock, faults)
-    _check_size(scenario, inputs)
+    check_size(scenario, inputs)
     carbon = inputs.series("market.carbon_kg_per_kwh", scenario.market.carbon_kg_per_kwh, "carbon")
     market, sites = read_market(scenario, inputs), make_sites(scenario, shop := Workshop(inputs, carbon))
-    substations = [place(shop, substation) for substation in scenario.substations]
-    # Flywheels that are sites come first, so that the coordination's rows are the first of all rows.
-    substations.sort(key=lambda placed: not placed.substation.is_site)
-    steps_s = (
-        flywheel_steps_s(scenario.time, faults) if substations and not faults.under("time") else (clock.step_s,) * 2
-    )
+    substations = place_all(shop, scenario.substations)
+    has_ticks = substations and not faults.under("time")
+    mpc_step_s, secondary_step_s = flywheel_steps_s(scenario.time, faults) if has_ticks else (clock.step_s,) * 2
     _check_roster(sites, substations, faults)
+    check_outside(scenario, sites, faults)
+    coordinated = [(s.name, s.node) for s in sites] + [
+        (p.substation.name, p.node) for p in substations if p.substation.is_site
+    ]
+    links = make_links(scenario, inputs, [name for name, _ in coordinated], np.array([node for _, node in coordinated]))
+    audited, recipes = audited_steps(scenario, inputs), dict(_recipes(scenario, faults))
     faults.raise_any()
 
+    if show:
+        for reading in inputs.readings():
+            show(*reading)
     clock = replace(clock, reach=inputs.reach, steps=min(clock.horizon, inputs.reach) if once else clock.steps)
-    feeder = inputs.grid.feeder if inputs.grid else Feeder.copper_plate()
-    notes = [*inputs.notes, *shop.notes, *_notes(scenario, clock, sites, has_series)]
-    tree = inputs.grid.tree if inputs.grid else Tree.of(feeder)
-    return Setup(scenario, clock, feeder, tree, sites, substations, market, carbon, *steps_s, notes, inputs.readings)
+    return Setup(
+        scenario=scenario,
+        clock=clock,
+        grids=inputs.grids,
+        tree=Tree.of(inputs.grids.feeder),
+        sites=sites,
+        substations=substations,
+        market=market,
+        carbon_kg_per_kwh=carbon,
+        mpc_step_s=mpc_step_s,
+        secondary_step_s=secondary_step_s,
+        links=links,
+        audited=audited,
+        recipes=recipes,
+        notes=[*inputs.notes, *shop.notes, *_notes(scenario, clock, sites, has_series)],
+        digests={key: digest.hexdigest() for key, digest in inputs.digests.items()},
+    )
 
 
-def _check_size(scenario: Scenario, inputs: Inputs) -> None:
-    count = len(scenario.prosumers) + len(scenario.producers) + (len(inputs.grid.net.bus) if inputs.grid else 0)
-    if count * len(inputs.zero) > _MOST_SITE_STEPS:
-        size = f"{count:,} sites and buses over {len(inputs.zero):,} steps"
-        inputs.faults.add("time.duration", f"{size} pass the limit of {_MOST_SITE_STEPS:,} in all; shorten the run")
-        inputs.faults.raise_any()
+def _recipes(scenario: Scenario, faults: Faults) -> Iterator[tuple[str, Recipe]]:
+    for key, group, built_in in ("coordinator", "coordinators", COORDINATORS), ("forecast", "forecasters", FORECASTS):
+        table = getattr(scenario, key)
+        if table.kind not in built_in:
+            with faults.catching(f"{key}.kind"):
+                yield key, plugins.recipe(group, table.kind, table.parameters)
 
 
 def _check_roster(sites: list[Site], substations: list[Placed], faults: Faults) -> None:
@@ -121,16 +163,24 @@ def _check_roster(sites: list[Site], substations: list[Placed], faults: Faults) 
         name = placed.substation.name
         if placed.node != NOWHERE and taken.setdefault(placed.node, name) != name:
             faults.add(f"substations.{name}.bus", f"{taken[placed.node]} is there already; make the two one flywheel")
-    if not sites and not any(faults.under(key) for key in ("prosumers", "producers", "fleet", "grid")):
+    if not sites and not any(faults.under(key) for key in ("prosumers", "producers", "fleet", "grid", "agents")):
         faults.add("prosumers", "the scenario has no sites; add [[prosumers]], [[producers]] or a [fleet]")
 
 
 def _notes(scenario: Scenario, clock: Clock, sites: list[Site], has_series: bool) -> Iterator[str]:
-    kind = scenario.forecast.kind
+    kind = scenario.forecast.kind or "perfect"
     if isinstance(scenario.market.day_ahead, str):
         yield "prices are stylised: a synthetic daily curve, not market data"
+    coordinator = scenario.coordinator
+    if coordinator.kind == "central" and not scenario.channel.is_perfect:
+        yield "central is the ideal to compare with, so its messages do not pass through the imperfect channel"
+    if scenario.market.settlement == "locational" and coordinator.kind not in ("admm", "central", "dual"):
+        yield "this coordinator gives no locational prices, so none are billed"
+    if coordinator.parameters and coordinator.kind in COORDINATORS:
+        yield "coordinator.parameters have no effect on a built-in coordinator"
     if has_series and kind != "series":
-        yield f'the sites\' own forecast series are not used, as forecast.kind is "{kind}"; "series" uses them'
+        why = f'forecast.kind is "{plugins.label(kind)}"; "series" uses them'
+        yield f"the sites' own forecast series are not used, as {why}"
     if kind == "perfect" and any(producer.bidding == "stochastic" for producer in scenario.producers):
         yield "with perfect forecasts nothing is uncertain, so stochastic bids are the deterministic ones"
     if kind in ("persistence", "series"):

@@ -18,15 +18,15 @@ from pydantic import ValidationError
 from dercosim.models.clock import DAY_S
 from dercosim.scenarios.document import override
 from dercosim.scenarios.errors import Faults, InputError, Refusal
-from dercosim.scenarios.fields import seconds
+from dercosim.scenarios.keys.fields import seconds
+from dercosim.scenarios.keys.scenario import Scenario
+from dercosim.scenarios.keys.sources import NAMED_GRIDS, Grid, Series
 from dercosim.scenarios.readers.account import Account
 from dercosim.scenarios.readers.feeder_facts import feeder_facts
 from dercosim.scenarios.readers.feeders import read_feeder
 from dercosim.scenarios.readers.records import Library, Record
 from dercosim.scenarios.readers.zones import epoch_s
-from dercosim.scenarios.schema import Scenario
 from dercosim.scenarios.setup import prepare
-from dercosim.scenarios.sources import NAMED_GRIDS, Grid, Series
 from dercosim.scenarios.validation import Document, validated
 
 _PRICES, _LOAD, _PV = "market.day_ahead", "prosumers.home.load", "prosumers.home.pv.power"

@@ -1,13 +1,14 @@
 """Flywheel substations from their keys."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from dercosim.agents.substation.control import Substation
 from dercosim.models.feeder import NOWHERE
 from dercosim.models.flywheel import PRESETS, Flywheel
-from dercosim.scenarios import schema
 from dercosim.scenarios.datasheets.flywheels import identified
-from dercosim.scenarios.fields import seconds
+from dercosim.scenarios.keys import sites as keys
+from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.kits import Workshop
 
 
@@ -18,15 +19,29 @@ class Placed:
     node: int
 
 
-def place(shop: Workshop, given: schema.Substation) -> Placed:
+def place_all(shop: Workshop, listed: Sequence[keys.Substation]) -> list[Placed]:
+    """With those of the copies. Sites come first, so that the coordination's rows are the first of all rows."""
+    own = [_place(shop, given) for given in listed]
+    copies = [
+        Placed(replace(p.substation, name=p.substation.name + part.suffix), p.bus, p.node - part.origin + part.first)
+        for part in shop.inputs.grids.parts
+        for p in own
+        if part.suffix and replace(part, first=part.origin).holds(p.node)
+    ]
+    return sorted(own + copies, key=lambda placed: not placed.substation.is_site)
+
+
+def _place(shop: Workshop, given: keys.Substation) -> Placed:
     inputs = shop.inputs
-    key, bus, grid = f"substations.{given.name}.bus", given.bus, inputs.grid
-    if bus is None and grid:
+    key, bus, part = f"substations.{given.name}.bus", given.bus, None
+    with inputs.faults.catching(key):
+        part = inputs.grids.part(given.feeder)
+    if bus is None and (grid := part and part.file):
         trafos = grid.net.trafo[grid.net.trafo.in_service.astype(bool)]
         sides = {grid.feeder.bus_node[grid.net.bus.index.get_loc(side)]: int(side) for side in trafos.lv_bus}
         bus = next(iter(sides.values())) if len(sides) == 1 else None
-    index, node = inputs.place(key, bus, optional=grid is None)
-    if node != NOWHERE and (not grid or grid.tree.parent[node] < 0):
+    index, node = inputs.place(key, given.feeder, bus, optional=part is None)
+    if node != NOWHERE and (not part or part.file.tree.parent[node - part.first] < 0):
         inputs.faults.add(key, "must be a bus of a [grid] that a transformer or line feeds, not its source")
     substation = Substation(
         name=given.name,
@@ -44,7 +59,7 @@ def place(shop: Workshop, given: schema.Substation) -> Placed:
     return Placed(substation, index, node)
 
 
-def make_flywheel(shop: Workshop, key: str, given: schema.Substation) -> Flywheel:
+def make_flywheel(shop: Workshop, key: str, given: keys.Substation) -> Flywheel:
     """The preset, overruled in turn by a log, a data sheet and single coefficients."""
     key, flywheel = f"{key}.log", Flywheel(given.capacity_kwh, given.power_kw, *PRESETS[given.preset])
     if log := given.log:

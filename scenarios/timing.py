@@ -1,5 +1,6 @@
 """The run's clock, from the scenario's times."""
 
+import datetime as dt
 import math
 from dataclasses import replace
 
@@ -8,8 +9,9 @@ import pandas as pd
 from dercosim.agents.market import ONE_DAY, auctions
 from dercosim.models.clock import DAY_S, Clock
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import seconds
-from dercosim.scenarios.schema import Producer, Scenario, Time
+from dercosim.scenarios.keys.fields import seconds
+from dercosim.scenarios.keys.scenario import FORECASTS, Scenario, Time
+from dercosim.scenarios.keys.sites import Producer
 
 MOST_STEPS = 1_000_000
 _MPC_STEP_S = 180
@@ -43,10 +45,22 @@ def make_clock(scenario: Scenario, faults: Faults, *, once: bool) -> Clock:
     if scenario.forecast.kind == "perfect":
         return clock
     needs = ((_past_days(producer) + 2) * clock.day_steps for producer in scenario.producers)
-    if (history := max(needs, default=0) + 2 * clock.day_steps) > MOST_STEPS:
+    if (history := max(needs, default=0) + memory_steps(scenario, clock)) > MOST_STEPS:
         faults.add("time.step", f"makes the history that bids need more than {MOST_STEPS:,} steps; lengthen it")
         faults.raise_any()
     return replace(clock, history=history)
+
+
+def memory_steps(scenario: Scenario, clock: Clock) -> int:
+    """How far back a forecaster may look, from a gate that closed before the start."""
+    is_own = scenario.forecast.kind not in (None, *FORECASTS)
+    return 2 * clock.day_steps + is_own * (seconds(scenario.forecast.memory) // clock.step_s)
+
+
+def step_of(clock: Clock, moment: dt.datetime) -> float:
+    stamp = pd.Timestamp(moment)
+    stamp = stamp if stamp.tz else stamp.tz_localize(clock.zone, ambiguous=True, nonexistent="shift_forward")
+    return (stamp - clock.start).total_seconds() / clock.step_s
 
 
 def _past_days(producer: Producer) -> int:

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from dercosim.scenarios.batteries import PLANNERS
 from dercosim.scenarios.errors import Faults, closest, suggest
-from dercosim.scenarios.sources import Series
+from dercosim.scenarios.keys.batteries import PLANNERS, OwnPlanner
+from dercosim.scenarios.keys.sources import Series
 
 Document = dict[str, Any]
 Location = Sequence[int | str]
@@ -73,9 +73,9 @@ def _keys(model: type[BaseModel], node: Any, location: Location) -> list[str]:
     for part in location[:-1]:
         with suppress(LookupError, TypeError):
             node = node[part]
-        if isinstance(part, str):
+        if isinstance(part, str) and part in model.model_fields:
             options = tables(model.model_fields[part].annotation)
-            model = PLANNERS[node["kind"]] if len(options) > 1 else next(iter(options), Series)
+            model = PLANNERS.get(node["kind"], OwnPlanner) if len(options) > 1 else next(iter(options), Series)
     return list(model.model_fields)
 
 

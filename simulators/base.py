@@ -13,6 +13,7 @@ from mosaik_api_v3.types import CreateResult, InputData, Meta, OutputData, Outpu
 from dercosim.models.clock import Clock
 
 ALL = "all"  # the id of the entity, and the name of its model
+TICK = "tick"  # an attribute that carries nothing, but makes a simulator wait for another
 _SITE = "site"
 
 
@@ -25,21 +26,25 @@ class Simulator(mosaik_api_v3.Simulator):
     loop: ClassVar[tuple[str, str] | None] = None
     # The sites' attributes: columns of the output named first.
     site_outputs: ClassVar[tuple[str, tuple[str, ...]]] = ("", ())
+    site_inputs: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, clock: Clock, period_s: int, sites: Sequence[str] = (), *, closes: bool = False) -> None:
         """A simulator that `closes` the run acts once more at its end."""
         batch: dict[str, Any] = {
             "public": True,
             "params": [],
-            "attrs": [*self.inputs, *self.outputs, *(self.loop or ())],
+            "attrs": [*self.inputs, *self.outputs, *(self.loop or ()), TICK],
         }
         if self.loop:
             batch |= {"trigger": [self.loop[0]], "non-persistent": [self.loop[1]]}
-        site = {"public": False, "params": [], "attrs": list(self.site_outputs[1])}
+        site = {"public": False, "params": [], "attrs": [*self.site_outputs[1], *self.site_inputs]}
         meta: Any = {"type": "hybrid" if self.loop else "time-based", "models": {ALL: batch, _SITE: site}}
         super().__init__(meta)  # type: ignore[no-untyped-call]
         self.clock, self._period_s = clock, period_s
-        self._last_s = clock.steps * clock.step_s - (not closes)
+        self._first_s, self._last_s = (
+            clock.first * clock.step_s,
+            (clock.steps - clock.first) * clock.step_s - (not closes),
+        )
         self._rows = {f"{_SITE}:{name}": row for row, name in enumerate(sites)}
         self._values: dict[str, Any] = {}
 
@@ -56,13 +61,21 @@ class Simulator(mosaik_api_v3.Simulator):
 
     def step(self, time: int, inputs: InputData, max_advance: int) -> int:
         given = {name: value for name, sources in inputs.get(ALL, {}).items() for value in sources.values()}
+        given.pop(TICK, None)
+        if self.site_inputs:  # by attribute and row
+            given["fed"] = {
+                (name, self._rows[eid]): list(sources.values())
+                for eid, own in inputs.items()
+                for name, sources in own.items()
+                if eid != ALL
+            }
         if self.loop:
             self._values.pop(self.loop[1], None)
             inputs.get(ALL, {}).pop(self.loop[0], None)  # without its cache, mosaik would deliver it again
         try:
-            self._values |= self.act(time, **given)
+            self._values |= self.act(self._first_s + time, **given)
         except TypeError as error:  # mosaik would take it for a failure to serialise the inputs
-            raise RuntimeError(f"{type(self).__name__} failed at {time} s") from error
+            raise RuntimeError(f"{type(self).__name__} failed at {self._first_s + time} s") from error
         # mosaik slows down with a simulator that has no next step, so one that has finished names a time after the end.
         return time + self._period_s if time + self._period_s <= self._last_s else self._last_s + 2
 

@@ -1,53 +1,82 @@
 """The coordinator's side of the loop. Each round of its dialogue with the sites is one pass of mosaik's loop."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dercosim.agents.contract import Offer
 from dercosim.agents.market import Quote
 from dercosim.agents.substation.control import Briefing
-from dercosim.coordinator.contract import Coordinator, Dialogue, Outcome, Reply, Task
+from dercosim.coordinator.contract import Coordinator, Dialogue, Network, Outcome, Reply, Task
+from dercosim.coordinator.pricing import GridPrices, split_prices
+from dercosim.coordinator.workers import Usage
 from dercosim.models.arrays import Ints
 from dercosim.models.clock import Clock
 from dercosim.models.limits import Limits
-from dercosim.models.tree import Tree
+from dercosim.models.state import Stateful
 from dercosim.simulators.base import Simulator
+from dercosim.simulators.keeper import Keeper
+
+
+class Decision(NamedTuple):
+    task: Task
+    outcome: Outcome
+    prices: GridPrices | None
 
 
 class ControllerSimulator(Simulator):
     inputs = ("quote",)
-    outputs = "outcome", "briefings"
+    outputs = ("briefings",)
     loop = "reply", "request"
 
-    def __init__(self, clock: Clock, coordinator: Coordinator, tree: Tree, limits: Limits, substations: Ints) -> None:
-        """`substations` are the nodes whose flywheels are told the planned flow."""
+    def __init__(
+        self,
+        clock: Clock,
+        keeper: Keeper,
+        usage: Usage,
+        coordinator: Coordinator,
+        network: Network,
+        task: Callable[..., Task],
+        limits: Limits,
+        substations: Ints,
+    ) -> None:
+        """`substations` are the nodes whose flywheels are told the planned flow, and its room within `limits`."""
         super().__init__(clock, clock.step_s * clock.replan)
-        self._coordinator, self._tree, self._limits, self._substations = coordinator, tree, limits, substations
+        self._keeper, self._usage, self._coordinator, self._network = keeper, usage, coordinator, network
+        self._make_task, self._limits, self._substations = task, limits, substations
+        self._task: Task
         self._dialogue: Dialogue
+        keeper.join("controller", coordinator if isinstance(coordinator, Stateful) else None)
 
     def act(self, time_s: int, /, quote: Quote, reply: Offer | Reply | None = None) -> dict[str, Any]:
         step = time_s // self.clock.step_s
         if reply is None:
             return {}
         if isinstance(reply, Offer):
+            with self._usage.timing("checkpoint"):
+                self._keeper.reach("controller", step)
             prices = quote.expected(step, self.clock.horizon_end(step))
-            task = Task(step, self.clock.hours, reply, prices.import_price, self.clock.replan)
-            self._dialogue = self._coordinator.coordinate(task)
-            return {"request": next(self._dialogue)}
-        try:
-            return {"request": self._dialogue.send(reply)}
-        except StopIteration as end:
-            outcome: Outcome = end.value
-        briefings = [self._briefing(step, outcome, node) for node in self._substations]
-        return {"request": outcome, "outcome": outcome, "briefings": briefings}
+            self._task = self._make_task(step, self.clock.hours, reply, prices.import_price, self.clock.replan)
+            self._dialogue, reply = self._coordinator.coordinate(self._task), None
+        with self._usage.timing("inside"):
+            try:
+                return {"request": self._dialogue.send(reply)}
+            except StopIteration as end:
+                outcome: Outcome = end.value
+            briefings = [self._briefing(step, outcome, node) for node in self._substations]
+            prices_at_nodes = split_prices(self._network, self._task, outcome)
+        return {"request": Decision(self._task, outcome, prices_at_nodes), "briefings": briefings}
 
     def _briefing(self, step: int, outcome: Outcome, node: int) -> Briefing:
-        flow_kw = self._tree.delivered_kw(outcome.flow, node)
-        rated_kw = self._limits.room_kw(node, outcome.flow)
-        by_voltage_kw = self._limits.voltage_room_kw(self._tree, node, outcome.flow)
-        down_kw, up_kw = np.maximum(rated_kw[0], by_voltage_kw[0]), np.minimum(rated_kw[1], by_voltage_kw[1])
+        tree, limits, flow = self._network.tree, self._limits, outcome.flow
+        flow_kw, rated_kw = tree.delivered_kw(flow, node), limits.room_kw(node, flow)
+        down_kw, up_kw = zip(
+            rated_kw, limits.voltage_room_kw(tree, node, flow), limits.exchange_room_kw(flow), strict=True
+        )
         # Where the plan has no power flow, there is nothing to follow.
-        ranges = np.array([flow_kw + rated_kw[0], flow_kw + rated_kw[1], down_kw, up_kw])
+        ranges = np.array(
+            [flow_kw + rated_kw[0], flow_kw + rated_kw[1], np.max(down_kw, axis=0), np.min(up_kw, axis=0)]
+        )
         ranges = np.where(np.isnan(flow_kw), np.inf * np.array([[-1], [1], [-1], [1]]), ranges)
         return Briefing(step, np.nan_to_num(flow_kw), *ranges)

@@ -4,36 +4,45 @@ from collections.abc import Sequence
 from typing import Any
 
 from dercosim.agents.market import Bid, Market
+from dercosim.models.arrays import Ints
 from dercosim.models.clock import Clock
 from dercosim.models.plant import Reading
 from dercosim.simulators.base import Simulator
+from dercosim.simulators.keeper import Keeper
+from dercosim.simulators.solvers import Dispatch
 
 
 class MarketSimulator(Simulator):
-    inputs = "prosumer_bids", "producer_bids", "site_reading", "flywheel_reading"
+    inputs = "prosumer_bids", "producer_bids", "site_reading", "flywheel_reading", "dispatch"
     outputs = "quote", "settlement", "meters"
 
-    def __init__(self, clock: Clock, market: Market) -> None:
+    def __init__(self, clock: Clock, keeper: Keeper, market: Market, nodes: Ints | None) -> None:
+        """With the sites' `nodes`, it bills their locational prices."""
         super().__init__(clock, clock.step_s, closes=True)
-        self._market = market
+        self._keeper, self._market, self._nodes = keeper, market, nodes
+        keeper.join("market", market)
 
     def act(
         self,
         time_s: int,
         /,
+        dispatch: Dispatch | None = None,
         prosumer_bids: Sequence[Bid] | None = None,
         producer_bids: Sequence[Bid] | None = None,
         site_reading: Reading | None = None,
         flywheel_reading: Reading | None = None,
     ) -> dict[str, Any]:
-        step = time_s // self.clock.step_s
-        if step > 0 and step - 1 in self._market.auctions:
-            self._market.close(self._market.auctions[step - 1], [*(prosumer_bids or ()), *(producer_bids or ())])
-        if step == 0:
-            return {"quote": self._market.quote(step)}
-        meters = Reading.stack([reading for reading in (site_reading, flywheel_reading) if reading])
+        market, step = self._market, time_s // self.clock.step_s
+        if step == self.clock.first:
+            return {"quote": market.quote(step)}
+        if step - 1 in market.auctions:
+            market.close(market.auctions[step - 1], [*(prosumer_bids or ()), *(producer_bids or ())])
+        self._keeper.reach("market", step)
+        meters, grid_price = Reading.stack([reading for reading in (site_reading, flywheel_reading) if reading]), None
+        if self._nodes is not None and dispatch and dispatch.prices:
+            grid_price = dispatch.prices.total[step - 1 - dispatch.first, self._nodes]
         return {
-            "quote": self._market.quote(step),
-            "settlement": self._market.settle(step - 1, meters),
+            "quote": market.quote(step),
+            "settlement": market.settle(step - 1, meters, grid_price),
             "meters": meters,
         }

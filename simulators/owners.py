@@ -8,29 +8,38 @@ from dercosim.agents.owner import Owners
 from dercosim.models.clock import Clock
 from dercosim.models.plant import Reading
 from dercosim.simulators.base import Simulator
+from dercosim.simulators.keeper import Keeper
 
 
 class _OwnerSimulator(Simulator):
+    name: str
     inputs = "quote", "site_reading"
 
-    def __init__(self, clock: Clock, owners: Owners, rows: slice, auctions: Mapping[int, Auction]) -> None:
+    def __init__(
+        self, clock: Clock, keeper: Keeper, owners: Owners, rows: slice, auctions: Mapping[int, Auction]
+    ) -> None:
         """`rows` are theirs among the plant's sites, and `auctions` are by the step of their gate."""
         super().__init__(clock, clock.step_s, owners.names.tolist())
-        self._owners, self._own, self._auctions = owners, rows, auctions
+        self._keeper, self._owners, self._own, self._auctions = keeper, owners, rows, auctions
+        keeper.join(self.name, owners)
 
     def act(self, time_s: int, /, quote: Quote, site_reading: Reading | None) -> dict[str, Any]:
         step, (posed, bids) = time_s // self.clock.step_s, self.outputs
         if site_reading:
             self._owners.observe(step - 1, site_reading.take(self._own))
+        if self._keeper.reach(self.name, step):
+            self._owners.forget()
         problems = {} if step % self.clock.replan else {posed: self._owners.pose(step, quote)}
         return {**problems, bids: self._owners.bid(self._auctions[step], quote) if step in self._auctions else []}
 
 
 class ProsumerSimulator(_OwnerSimulator):
+    name = "prosumers"
     outputs = "prosumers_posed", "prosumer_bids"
     site_outputs = "prosumers_posed", ("load_kw", "available_kw")
 
 
 class ProducerSimulator(_OwnerSimulator):
+    name = "producers"
     outputs = "producers_posed", "producer_bids"
     site_outputs = "producers_posed", ("available_kw",)

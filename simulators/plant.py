@@ -1,41 +1,107 @@
-"""The plants of prosumers and producers. Only this simulator knows their actual loads and weather."""
+"""The plants of prosumers, producers and users' agents. Only this simulator knows their actual loads and weather."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from dercosim.agents.guests.guard import blaming, checked
+from dercosim.agents.guests.household import Device
 from dercosim.agents.journal import Journal
+from dercosim.agents.market import Quote
 from dercosim.models import cell
+from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
-from dercosim.models.plant import Conditions, SitePlant
+from dercosim.models.droop import Droop
+from dercosim.models.plant import Conditions, Reading, SetPoints, SitePlant
+from dercosim.models.state import Saved, restore_each
 from dercosim.simulators.base import Simulator
+from dercosim.simulators.keeper import Keeper
 from dercosim.simulators.solvers import Dispatch
 
 _BOUNDS = {cell.RANGE: "the end of its range", cell.CURRENT: "its current limit", cell.VOLTAGE: "its voltage limit"}
 _ROUNDING = 1e-6  # share of the capacity
+_FED = {"demand_kw": "load_kw", "demand_kvar": "load_kvar", "available_kw": "available_kw"}
+
+
+@dataclass(frozen=True)
+class Plants:
+    names: Sequence[str]
+    standard: SitePlant
+    actual: Conditions
+    rating_kw: Floats  # of the generation
+    devices: Mapping[int, Device]  # by row; to the standard plant each is a load
+    droop: Droop | None
+
+    def save(self) -> Saved:
+        return {"bank": self.standard.bank.save(), "devices": [each.save() for each in self.devices.values()]}
+
+    def restore(self, saved: Saved) -> None:
+        self.standard.bank.restore(saved["bank"])
+        restore_each(list(self.devices.values()), saved["devices"])
 
 
 class PlantSimulator(Simulator):
-    inputs = ("dispatch",)
+    inputs = "dispatch", "quote"
     outputs = "site_reading", "health"
-    site_outputs = "site_reading", ("p_kw", "q_kvar", "pv_kw", "battery_kw", "energy_kwh")
+    site_outputs = "site_reading", ("p_kw", "q_kvar", "load_kw", "pv_kw", "battery_kw", "energy_kwh")
+    site_inputs = *_FED, "measured_kw"
 
-    def __init__(
-        self, clock: Clock, plant: SitePlant, actual: Conditions, names: Sequence[str], journal: Journal
-    ) -> None:
-        super().__init__(clock, clock.step_s, names)
-        self._plant, self._actual, self._names, self._journal = plant, actual, names, journal
+    def __init__(self, clock: Clock, keeper: Keeper, plants: Plants, journal: Journal) -> None:
+        super().__init__(clock, clock.step_s, plants.names)
+        self._keeper, self._plants, self._names, self._journal = keeper, plants, plants.names, journal
+        keeper.join("plants", plants)
 
-    def act(self, time_s: int, /, dispatch: Dispatch) -> dict[str, Any]:
-        clock, step = self.clock, time_s // self.clock.step_s
-        orders = dispatch.orders.take(slice(len(self._names))).during(
-            slice(step - dispatch.first, step - dispatch.first + 1)
-        )
+    def act(
+        self, time_s: int, /, dispatch: Dispatch, fed: Mapping[tuple[str, int], Any], quote: Quote | None = None
+    ) -> dict[str, Any]:
+        clock, plants, step = self.clock, self._plants, time_s // self.clock.step_s
+        self._keeper.reach("plants", step)
+        orders = dispatch.schedule.orders.take(slice(len(self._names)))
+        now, orders = self._fed(step, orders.during(slice(step - dispatch.first, step - dispatch.first + 1)), fed)
+        own = self._run_devices(step, quote, orders, now) if quote else {}
         ages = (step + 1) % clock.day_steps == 0 or step + 1 == clock.steps
-        reading, clipped_kwh, health = self._plant.run(
-            self._actual.during(clock.span(step, step + 1)), orders, ages=ages
-        )
+        reading, clipped_kwh, health = plants.standard.run(now, orders, ages=ages)
+        reading = replace(reading, **{name: getattr(reading, name) + values for name, values in own.items()})
+        if plants.droop:
+            reading, is_settled = plants.droop.settled(reading)
+            if not is_settled:
+                what = "the droop curves found no steady state with the grid; flatten them"
+                self._journal.note(step, "droop", ["inverters"], what)
+        self._report(step, orders, reading, clipped_kwh)
+        return {"site_reading": reading, "health": health}
+
+    def _fed(self, step: int, orders: SetPoints, fed: Mapping[tuple[str, int], Any]) -> tuple[Conditions, SetPoints]:
+        """What other simulators feed a site takes the place of its series, or of its battery's order."""
+        now, orders = deepcopy((self._plants.actual.during(self.clock.span(step, step + 1)), orders))
+        for (name, row), values in fed.items():
+            if given := [value for value in values if value is not None]:
+                with blaming(f"the simulator that feeds {self._names[row]}", name, step):
+                    power = checked(given, (len(given),), "a power").sum()
+                if name in _FED:
+                    getattr(now, _FED[name])[row] = power
+                else:
+                    orders.battery_kw[row], orders.hold_kw[row] = power, np.nan
+        return replace(now, available_kw=np.clip(now.available_kw, 0, self._plants.rating_kw)), orders
+
+    def _run_devices(self, step: int, quote: Quote, orders: SetPoints, now: Conditions) -> dict[str, Floats]:
+        """Their power goes into `now`. Returns what else they add to the reading."""
+        own = {name: np.zeros_like(now.load_kw) for name in ("energy_kwh", "wear_cost", "supply_cost")}
+        prices = quote.expected(step, step + 1)
+        for row, device in self._plants.devices.items():
+            ordered = orders.battery_kw[row].item(), orders.battery_kvar[row].item()
+            action = device.act(step, prices.import_price, prices.export_price, *ordered)
+            now.load_kw[row], now.load_kvar[row] = action.p_kw, action.q_kvar
+            for name, values in own.items():
+                values[row] = getattr(action, name)
+            if action.shortfall_kwh:
+                what = "its demand could not all be met"
+                self._journal.note(step, "shortfall", [self._names[row]], what, action.shortfall_kwh, "kWh")
+        return own
+
+    def _report(self, step: int, orders: SetPoints, reading: Reading, clipped_kwh: Floats) -> None:
         noticed = clipped_kwh > _ROUNDING * reading.capacity_kwh
         noticed[:, cell.RANGE] &= np.isnan(orders.hold_kw[:, 0])  # a rule runs into the range by design
         for row, bound in np.argwhere(noticed).tolist():
@@ -44,4 +110,3 @@ class PlantSimulator(Simulator):
         for row in np.flatnonzero(reading.unserved_kw > _ROUNDING * reading.demand_kw.clip(min=1)).tolist():
             what = "the connection could not carry the load, so some went unserved"
             self._journal.note(step, "unserved", [self._names[row]], what, reading.unserved_kw[row, 0], "kW")
-        return {"site_reading": reading, "health": health}

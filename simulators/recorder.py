@@ -8,14 +8,16 @@ import numpy as np
 
 from dercosim.agents.market import Settlement
 from dercosim.agents.prices import Prices
-from dercosim.coordinator.contract import Outcome, Residuals, Status, Weighing
-from dercosim.models.arrays import Floats
+from dercosim.coordinator.audit import Verdict
+from dercosim.coordinator.contract import Residuals, Status, Weighing
+from dercosim.coordinator.pricing import GridPrices
 from dercosim.models.bank import Health
 from dercosim.models.clock import Clock
 from dercosim.models.plant import Reading
 from dercosim.simulators.base import Simulator
 from dercosim.simulators.grid import GridInterval
-from dercosim.simulators.solvers import Dispatch
+from dercosim.simulators.keeper import Keeper
+from dercosim.simulators.solvers import Dispatch, Effort
 from dercosim.simulators.substation import FlywheelTick
 
 
@@ -25,35 +27,48 @@ class Coordination:
     status: Status
     reason: str
     iterations: int
-    seconds: float
+    effort: Effort
     residuals: Sequence[Residuals]
     weighing: Weighing
     lower_bound: float
+    verdict: Verdict | None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Recording:
-    """The first four lists have one entry a control step."""
+    """The steps from `first` on. The first four lists have one entry a control step."""
 
+    first: int = 0
     meters: list[Reading] = field(default_factory=list)
     settlements: list[Settlement] = field(default_factory=list)
     grid: list[GridInterval] = field(default_factory=list)
-    grid_prices: list[Floats | None] = field(default_factory=list)
+    grid_prices: list[GridPrices | None] = field(default_factory=list)
     flywheel_ticks: list[FlywheelTick] = field(default_factory=list)
-    health: list[Health] = field(default_factory=list)  # after each 24 hours, and at the end
+    health: dict[int, Health] = field(default_factory=dict)  # by the last step of each 24 hours, and of the run
     coordinations: list[Coordination] = field(default_factory=list)
+
+    @property
+    def end(self) -> int:
+        return self.first + len(self.meters)
 
     @property
     def prices(self) -> Prices:
         return Prices(*np.hstack([list(vars(settlement.prices).values()) for settlement in self.settlements]))
 
+    def cut(self) -> "Recording":
+        """Hand over all that it holds, and go on from there."""
+        held = Recording(**vars(self))
+        vars(self).update(vars(Recording(self.end)))
+        return held
+
 
 class RecorderSimulator(Simulator):
-    inputs = "meters", "settlement", "grid_interval", "flywheel_ticks", "outcome", "dispatch", "health"
+    inputs = "meters", "settlement", "grid_interval", "flywheel_ticks", "dispatch", "health", "verdict"
 
-    def __init__(self, clock: Clock, recording: Recording, on_step: Callable[[], object]) -> None:
+    def __init__(self, clock: Clock, keeper: Keeper, recording: Recording, on_step: Callable[[], object]) -> None:
         super().__init__(clock, clock.step_s, closes=True)
-        self._recording, self._on_step = recording, on_step
+        self._keeper, self._recording, self._on_step = keeper, recording, on_step
+        keeper.join("recorder", None)
 
     def act(
         self,
@@ -62,23 +77,24 @@ class RecorderSimulator(Simulator):
         meters: Reading,
         settlement: Settlement,
         grid_interval: GridInterval,
-        outcome: Outcome,
         dispatch: Dispatch,
         health: Health | None,
         flywheel_ticks: Sequence[FlywheelTick] = (),
+        verdict: Verdict | None = None,
     ) -> dict[str, Any]:
-        if (step := time_s // self.clock.step_s - 1) < 0:
+        if (step := time_s // self.clock.step_s - 1) < self.clock.first:
             return {}
-        recording, prices = self._recording, outcome.grid_price
+        recording, outcome, prices = self._recording, dispatch.outcome, dispatch.prices
         recording.meters.append(meters)
         recording.settlements.append(settlement)
         recording.grid.append(grid_interval)
-        recording.grid_prices.append(None if prices is None else prices[step - dispatch.first].copy())
+        recording.grid_prices.append(GridPrices(*(part[step - dispatch.first] for part in prices)) if prices else None)
         recording.flywheel_ticks.extend(flywheel_ticks)
         if health:
-            recording.health.append(health)
+            recording.health[step] = health
         if step == dispatch.first:
-            report = outcome.status, outcome.reason, outcome.iterations, dispatch.seconds, outcome.residuals
-            recording.coordinations.append(Coordination(step, *report, outcome.weighing, outcome.lower_bound))
+            report = outcome.status, outcome.reason, outcome.iterations, dispatch.effort, outcome.residuals
+            recording.coordinations.append(Coordination(step, *report, outcome.weighing, outcome.lower_bound, verdict))
+        self._keeper.reach("recorder", step + 1)
         self._on_step()
         return {}

@@ -1,81 +1,148 @@
-"""The agents' side of the coordination loop: their local solvers, which run on an executor."""
+"""The agents' side of the coordination loop: their local solvers, which run on an executor behind the channel."""
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 from dercosim.agents.contract import SHORT_OF_TARGET, Problem, Schedule
 from dercosim.agents.journal import Journal
 from dercosim.agents.owner import Posed
-from dercosim.coordinator.contract import Outcome, Plans, Request
+from dercosim.coordinator.channel import Channel, Ending
+from dercosim.coordinator.contract import Outcome, Plans, Request, Task
 from dercosim.coordinator.executor import Executor
+from dercosim.coordinator.pricing import GridPrices
 from dercosim.coordinator.shard import SiteError
+from dercosim.coordinator.workers import Usage
+from dercosim.models.arrays import Bools
 from dercosim.models.clock import Clock
-from dercosim.models.plant import SetPoints
 from dercosim.simulators.base import Simulator
+from dercosim.simulators.controller import Decision
+from dercosim.simulators.keeper import Keeper
+
+
+class Effort(NamedTuple):
+    """What one coordination took. The five parts add up to `seconds`."""
+
+    seconds: float
+    solve_seconds: float  # of the slowest worker, as is the next
+    network_seconds: float
+    serial_seconds: float
+    transport_seconds: float
+    clock_seconds: float
+    worker_bytes: float
+    messages: int
+    message_bytes: int
 
 
 @dataclass(frozen=True)
 class Dispatch:
-    """The set-points of one coordination."""
+    """The end of one coordination."""
 
-    first: int  # step
-    orders: SetPoints
-    seconds: float  # that it took
+    task: Task
+    problems: Sequence[Problem]
+    outcome: Outcome
+    schedule: Schedule
+    prices: GridPrices | None
+    effort: Effort
+
+    @property
+    def first(self) -> int:
+        return self.task.step
 
 
 class SolverSimulator(Simulator):
-    """It opens each loop with the sites' offer, answers requests, and ends the loop when it is sent the outcome."""
+    """It opens each loop with the sites' offer, answers requests, and ends the loop when it is sent the decision."""
 
     inputs = "prosumers_posed", "producers_posed", "flywheel_problems"
     outputs = ("dispatch",)
     loop = "request", "reply"
 
-    def __init__(self, clock: Clock, executor: Executor, names: Sequence[str], journal: Journal) -> None:
+    def __init__(
+        self,
+        clock: Clock,
+        keeper: Keeper,
+        usage: Usage,
+        executor: Executor,
+        channel: Channel,
+        names: Sequence[str],
+        journal: Journal,
+    ) -> None:
         super().__init__(clock, clock.step_s * clock.replan)
-        self._executor, self._names, self._journal = executor, names, journal
-        self._started = 0.0
+        self._keeper, self._usage, self._executor, self._channel = keeper, usage, executor, channel
+        self._names, self._journal, self._started = names, journal, 0.0
+        self._problems: Sequence[Problem] = ()
         self._failed: list[str] = []
+        keeper.join("channel", channel)
 
     def act(
         self,
         time_s: int,
         /,
-        request: Request | Outcome | None = None,
+        request: Request | Decision | None = None,
         prosumers_posed: Posed | None = None,
         producers_posed: Posed | None = None,
         flywheel_problems: Sequence[Problem] = (),
     ) -> dict[str, Any]:
         step = time_s // self.clock.step_s
         if request is None:
+            self._keeper.reach("channel", step)
             owned = (posed.problems for posed in (prosumers_posed, producers_posed) if posed)
-            problems = [*chain.from_iterable(owned), *flywheel_problems]
-            if step == 0:
-                self._executor.rehearse(problems)
-            self._started = time.perf_counter()
-            return {"reply": self._executor.pose(problems)}
-        if isinstance(request, Outcome):
-            schedule = self._executor.schedule(request)
-            self._report(step, schedule)
-            return {"dispatch": Dispatch(step, schedule.orders, time.perf_counter() - self._started)}
+            self._problems = [*chain.from_iterable(owned), *flywheel_problems]
+            if step == self.clock.first:
+                self._executor.rehearse(self._problems)
+            self._usage.clear()
+            self._started, self._failed = time.perf_counter(), []
+        with self._usage.timing("inside"), self._naming_sites(step):
+            if request is None:
+                return {"reply": self._channel.pose(step, self._problems)}
+            if not isinstance(request, Decision):
+                if isinstance(reply := self._channel.reply(request), Plans):
+                    self._failed = self._named(reply.failed)
+                return {"reply": reply}
+            self._report(step, end := self._channel.end(request.outcome, request.task.applied))
+        return {
+            "dispatch": Dispatch(
+                request.task, self._problems, end.outcome, end.schedule, request.prices, self._effort()
+            )
+        }
+
+    @contextmanager
+    def _naming_sites(self, step: int) -> Iterator[None]:
         try:
-            reply = self._executor.reply(request)
+            yield
         except SiteError as error:
             rows, what = error.args
             who = self._names[rows[0]] + f" and {len(rows) - 1} more" * (len(rows) > 1)
             raise RuntimeError(f"the solver of {who} failed at step {step}: {what}") from error
-        if isinstance(reply, Plans):
-            self._failed = [self._names[row] for row in reply.failed.nonzero()[0].tolist()]
-        return {"reply": reply}
 
-    def _report(self, step: int, schedule: Schedule) -> None:
-        note, names = self._journal.note, self._names
+    def _named(self, chosen: Bools) -> list[str]:
+        return [self._names[row] for row in chosen.nonzero()[0].tolist()]
+
+    def _effort(self) -> Effort:
+        usage, channel = self._usage, self._channel
+        seconds = time.perf_counter() - self._started - usage["checkpoint"]
+        serial = usage["inside"] - usage["sites"] - usage["network"] - usage["transport"]
+        parts = usage["sites"], usage["network"], serial, usage["transport"], seconds - usage["inside"]
+        return Effort(seconds, *parts, usage["bytes"], channel.messages, channel.bytes)
+
+    def _report(self, step: int, end: Ending) -> None:
+        note, schedule = self._journal.note, end.schedule
         note(step, "solve_failed", self._failed, "the site kept its last good plan or its own rule")
-        note(step, "end_target", [names[row] for row in schedule.short.nonzero()[0].tolist()], SHORT_OF_TARGET)
+        note(step, "end_target", self._named(schedule.short), SHORT_OF_TARGET)
+        note(step, "last_plan", self._named(end.on_last_plan), "the site heard nothing, and fell back on its last plan")
+        note(step, "own_rule", self._named(end.on_rule), "the site heard nothing, and fell back on its own rule")
         for row in schedule.gap.nonzero()[0].tolist():
             what = "a planner reached its time_limit, and its best plan was applied; the gap left is "
             gap = float(schedule.gap[row])
-            note(step, "time_limit", [names[row]], what + ("given" if gap < math.inf else "unknown"), 100 * gap, "%")
+            note(
+                step,
+                "time_limit",
+                [self._names[row]],
+                what + ("given" if gap < math.inf else "unknown"),
+                100 * gap,
+                "%",
+            )

@@ -13,7 +13,9 @@ from dercosim.agents.substation.site import FlywheelProblem
 from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
 from dercosim.models.plant import Reading
+from dercosim.models.state import Saved
 from dercosim.simulators.base import Simulator
+from dercosim.simulators.keeper import Keeper
 from dercosim.simulators.solvers import Dispatch
 
 
@@ -28,8 +30,22 @@ class FlywheelTick:
     loss_kw: Floats
 
 
-def _stored_kwh(substations: Sequence[Substation], tick: FlywheelTick | None) -> list[float]:
-    return [substation.initial_kwh for substation in substations] if tick is None else tick.energy_kwh.tolist()
+class Flywheels:
+    """The substations, and what their controllers last measured. All three simulators start from it."""
+
+    def __init__(self, substations: Sequence[Substation]) -> None:
+        self.substations = substations
+        self.energy_kwh = np.array([substation.initial_kwh for substation in substations])
+        self.error_kw = np.zeros(len(substations))  # of the forecast net load
+
+    def stored_kwh(self, tick: FlywheelTick | None) -> list[float]:
+        return list((tick or self).energy_kwh.tolist())
+
+    def save(self) -> Saved:
+        return {"energy_kwh": self.energy_kwh, "error_kw": self.error_kw}
+
+    def restore(self, saved: Saved) -> None:
+        self.energy_kwh, self.error_kw = saved["energy_kwh"], saved["error_kw"]
 
 
 class SubstationSimulator(Simulator):
@@ -38,15 +54,15 @@ class SubstationSimulator(Simulator):
     inputs = "quote", "flywheel_tick"
     outputs = ("flywheel_problems",)
 
-    def __init__(self, clock: Clock, substations: Sequence[Substation]) -> None:
+    def __init__(self, clock: Clock, flywheels: Flywheels) -> None:
         super().__init__(clock, clock.step_s * clock.replan)
-        self._substations = substations
+        self._flywheels = flywheels
 
     def act(self, time_s: int, /, quote: Quote, flywheel_tick: FlywheelTick | None) -> dict[str, Any]:
         step = time_s // self.clock.step_s
         prices = quote.expected(step, self.clock.horizon_end(step))
         costs = prices.day_ahead, loss_price(prices.import_price), np.zeros_like(prices.day_ahead)
-        stored = zip(self._substations, _stored_kwh(self._substations, flywheel_tick), strict=True)
+        stored = zip(self._flywheels.substations, self._flywheels.stored_kwh(flywheel_tick), strict=True)
         problems = [FlywheelProblem(self.clock.hours, s.flywheel, kwh, *costs) for s, kwh in stored if s.is_site]
         return {"flywheel_problems": problems}
 
@@ -60,21 +76,27 @@ class MpcSimulator(Simulator):
     def __init__(
         self,
         clock: Clock,
+        keeper: Keeper,
         period_s: int,
-        substations: Sequence[Substation],
+        flywheels: Flywheels,
         controllers: Sequence[Tertiary],
         first: int,
     ) -> None:
         """The flywheels that are sites have the dispatch's rows from `first` on."""
         super().__init__(clock, period_s)
-        self._substations, self._controllers, self._first = substations, controllers, first
+        self._keeper, self._flywheels, self._controllers, self._first = keeper, flywheels, controllers, first
+        keeper.join("mpc", None)
 
     def act(
         self, time_s: int, /, briefings: Sequence[Briefing], dispatch: Dispatch, flywheel_tick: FlywheelTick | None
     ) -> dict[str, Any]:
-        plans_kw = iter(dispatch.orders.battery_kw[self._first :])
-        stored_kwh = _stored_kwh(self._substations, flywheel_tick)
-        parts = zip(self._substations, self._controllers, stored_kwh, briefings, strict=True)
+        step, within_s = divmod(time_s, self.clock.step_s)
+        if not within_s and self._keeper.reach("mpc", step):
+            for controller in self._controllers:
+                controller.forget()
+        plans_kw = iter(dispatch.schedule.orders.battery_kw[self._first :])
+        stored_kwh = self._flywheels.stored_kwh(flywheel_tick)
+        parts = zip(self._flywheels.substations, self._controllers, stored_kwh, briefings, strict=True)
         orders = [mpc.order(time_s, kwh, told, next(plans_kw) if s.is_site else None) for s, mpc, kwh, told in parts]
         return {"orders": orders}
 
@@ -86,23 +108,30 @@ class FlywheelSimulator(Simulator):
     outputs = "flywheel_tick", "flywheel_ticks", "flywheel_reading"
     site_outputs = "flywheel_reading", ("p_kw", "energy_kwh")
 
-    def __init__(self, clock: Clock, period_s: int, substations: Sequence[Substation]) -> None:
+    def __init__(self, clock: Clock, keeper: Keeper, period_s: int, flywheels: Flywheels) -> None:
+        self._substations = substations = flywheels.substations
         super().__init__(clock, period_s, [substation.name for substation in substations])
-        self._substations, self._hours = substations, period_s / 3600
+        self._keeper, self._flywheels, self._hours = keeper, flywheels, period_s / 3600
+        keeper.join("flywheels", flywheels)
         self._capacity_kwh = np.array([[substation.flywheel.capacity_kwh] for substation in substations])
         self._ticks: list[FlywheelTick] = []  # of the present control step
 
     def act(self, time_s: int, /, orders: Sequence[Order], transformer_kw: Floats | None) -> dict[str, Any]:
         last = self._ticks[-1] if self._ticks else None
         # The measurement is one step old. Carrying over its forecast error, not its level, lets a planned step pass.
-        error_kw = np.zeros(len(orders))
+        known = self._flywheels
         if last and transformer_kw is not None:
-            error_kw = np.nan_to_num(transformer_kw - last.power_kw - [order.net_load_kw for order in last.orders])
+            known.error_kw = np.nan_to_num(
+                transformer_kw - last.power_kw - [order.net_load_kw for order in last.orders]
+            )
+            known.energy_kwh = last.energy_kwh
+        if time_s % self.clock.step_s == 0:
+            self._keeper.reach("flywheels", time_s // self.clock.step_s)
         tick = FlywheelTick(orders, *np.empty((4, len(orders))))
-        for i, energy_kwh in enumerate(_stored_kwh(self._substations, last)):
+        for i, energy_kwh in enumerate(known.energy_kwh.tolist()):
             flywheel = self._substations[i].flywheel
             tick.revised_kw[i] = orders[i].revised_kw(
-                orders[i].net_load_kw + error_kw[i] * self._substations[i].has_secondary
+                orders[i].net_load_kw + known.error_kw[i] * self._substations[i].has_secondary
             )
             tick.power_kw[i] = flywheel.clip_kw(tick.revised_kw[i], energy_kwh, self._hours)
             tick.energy_kwh[i] = flywheel.after_kwh(energy_kwh, tick.power_kw[i], self._hours)

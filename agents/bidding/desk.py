@@ -15,6 +15,7 @@ from dercosim.agents.forecast import Forecaster
 from dercosim.agents.market import Auction, Quote
 from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
+from dercosim.models.state import Saved
 
 Bidding = Literal["forecast", "deterministic", "stochastic"]
 Selection = Literal["errors", "nearest", "recent"]
@@ -39,7 +40,7 @@ class Desk:
     def __init__(self, clock: Clock, park: Park, strategy: Strategy, forecaster: Forecaster) -> None:
         """`forecaster` is of this producer's generation alone."""
         self.park, self.strategy, self._clock, self._forecaster = park, strategy, clock, forecaster
-        self._programme, self._operator = Programme(park, clock.hours), Programme(park, clock.hours)
+        self.forget()
         self.wear_per_kwh = park.wear.cost_per_kwh.mean() / park.battery.discharge_efficiency.item()
         self._planned_kw = np.zeros(clock.reach)  # of the battery, under the bids
         # The energy in each wear segment: now, and as the last bid ends.
@@ -48,6 +49,22 @@ class Desk:
 
     def observe(self, energy_kwh: float) -> None:
         self._held_kwh, _ = self.park.wear.cycle(self._held_kwh, energy_kwh - self._held_kwh.sum())
+
+    def forget(self) -> None:
+        """Among equally good plans, which one a programme finds depends on its last."""
+        self._programme, self._operator = (Programme(self.park, self._clock.hours) for _ in range(2))
+
+    def save(self) -> Saved:
+        promise = {"promised_kwh": self._promised_kwh, "promised_until": self._promised_until}
+        return {"wear_per_kwh": self.wear_per_kwh, "planned_kw": self._planned_kw, "held_kwh": self._held_kwh} | promise
+
+    def restore(self, saved: Saved) -> None:
+        self.wear_per_kwh, self._planned_kw, self._held_kwh = (
+            saved["wear_per_kwh"],
+            saved["planned_kw"],
+            saved["held_kwh"],
+        )
+        self._promised_kwh, self._promised_until = saved["promised_kwh"], saved["promised_until"]
 
     def can_bid(self, auction: Auction, quote: Quote) -> bool:
         return quote.has_prices and self._forecaster.knows(*auction)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dercosim.agents.owner import Steward
 from dercosim.agents.planning.loads import Curtailable
 from dercosim.agents.planning.premises import Asset, Battery, Clause, Planner, Premises
 from dercosim.agents.planning.problem import PremisesProblem
@@ -13,6 +14,7 @@ from dercosim.models.arrays import Bools
 from dercosim.models.clock import Clock
 from dercosim.models.connection import Connections
 from dercosim.models.plant import Reading
+from dercosim.models.state import Saved
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Layout:
     clauses: Sequence[Clause]
 
 
-class Steward:
+class PremisesSteward(Steward):
     def __init__(self, clock: Clock, layout: Layout) -> None:
         self.rows, self._clock, self._layout = layout.rows, clock, layout
         self._planners, self._loads = list(layout.planners), list(layout.loads)
@@ -34,7 +36,6 @@ class Steward:
         self._net_kw = np.nan
 
     def observe(self, step: int, reading: Reading) -> None:
-        """`reading` is of its own sites."""
         self._last_kw, self._net_kw = reading.battery_kw[:, 0], float(reading.p_kw.sum())
         drained_kwh = self._clock.hours * np.maximum(reading.battery_loss_kw - reading.battery_kw, 0)[:, 0]
         self._drained_kwh = (self._drained_kwh + drained_kwh) * (self._clock.date(step) == self._clock.date(step + 1))
@@ -43,8 +44,16 @@ class Steward:
             for load, shed_kw in zip(self._loads, reading.shed_kw[:, 0], strict=True)
         ]
 
+    def save(self) -> Saved:
+        loads = [load and [bool(load.is_on), load.since] for load in self._loads]
+        return {"last_kw": self._last_kw, "net_kw": self._net_kw, "drained_kwh": self._drained_kwh, "loads": loads}
+
+    def restore(self, saved: Saved) -> None:
+        self._last_kw, self._net_kw, self._drained_kwh = saved["last_kw"], saved["net_kw"], saved["drained_kwh"]
+        pairs = zip(self._loads, saved["loads"], strict=True)
+        self._loads = [load and load._replace(is_on=own[0], since=own[1]) for load, own in pairs]
+
     def pose(self, step: int, standard: SiteProblem, meter: Meter, has_contract: Bools) -> PremisesProblem:
-        """`standard` is its sites' problem, and `meter` has their true prices."""
         clock, connections, steps = self._clock, self._layout.connections, standard.load_kw.shape[1]
         span = clock.span(step, step + steps)
         dates = clock.times(step, step + steps).tz_convert(clock.zone).tz_localize(None).normalize()

@@ -66,9 +66,14 @@ class Tertiary:
     def __init__(self, substation: Substation, step_s: int, mpc_step_s: int, journal: Journal) -> None:
         self._substation, self._step_s, self._mpc_step_s, self._journal = substation, step_s, mpc_step_s, journal
         self._steps = max(substation.horizon_s // mpc_step_s, 1)
+        self.forget()
+
+    def forget(self) -> None:
+        """Among equally good plans, which one the MPC finds depends on its last."""
+        substation = self._substation
         self._mpc = LexicographicMpc(
             substation.flywheel,
-            mpc_step_s / 3600,
+            self._mpc_step_s / 3600,
             self._steps,
             tracking=substation.is_site,
             objective=substation.objective,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.reporting.page import chart
+Figure = dict[str, Any]  # empty if there is nothing to draw
 
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"  # Okabe and Ito's
 _DASHES = "solid", "solid", "dot", "dash", "dashdot", "longdash"
@@ -34,11 +34,11 @@ def axis(label: str, **more: Any) -> dict[str, Any]:
 
 def over_time(
     title: str, unit: str, zone: str, lines: Mapping[str, "pd.Series[float]"], limits: Sequence[Any] = ()
-) -> str:
+) -> Figure:
     """`limits` are numbers or series. Lines with no values are left out, and with none left, so is the chart."""
     lines = {name: line for name, line in lines.items() if line.notna().any()}
     if not lines:
-        return ""
+        return {}
     times, traces = next(iter(lines.values())).index, []
     for (name, line), colour, dash in zip(lines.items(), COLOURS, _DASHES, strict=False):
         traces.append(_trace(line, zone, {"color": colour, "dash": dash, "width": 1.6}, name=escape(name, quote=False)))
@@ -50,7 +50,7 @@ def over_time(
             )
         )
     axes = {"xaxis": axis(f"Time in {zone}", type="date"), "yaxis": axis(unit)}
-    return chart({"data": traces, "layout": layout(title, hovermode="x unified", **axes)})
+    return {"data": traces, "layout": layout(title, hovermode="x unified", **axes)}
 
 
 def _trace(line: "pd.Series[float]", zone: str, style: dict[str, Any], **more: Any) -> dict[str, Any]:

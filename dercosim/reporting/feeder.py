@@ -1,6 +1,7 @@
 """The feeder drawn as a tree from its sources, and coloured by voltage, loading or price at any time."""
 
 import base64
+from html import escape
 from itertools import pairwise
 from typing import Any
 
@@ -9,46 +10,68 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dercosim.reporting.charts import layout
-from dercosim.reporting.page import chart
-from dercosim.results.folder import Result
+from dercosim.reporting.charts import Figure, layout
+from dercosim.results.folder import Tables
 
 _MOST_TIMES = 192
 _MOST_VALUES = 1_200_000  # of each quantity
 
 
-def feeder_map(result: Result) -> str:
-    summary, buses = result.summary, result.buses
-    branches = result.branches[result.branches.time == result.steps.time[0]].dropna(subset=["from_bus", "to_bus"])
+def shown_times(totals: pd.DataFrame, buses: int) -> "pd.Series[pd.Timestamp]":
+    """Evenly spread, and those at which each quantity is furthest from the ordinary."""
+    spread = np.linspace(0, len(totals) - 1, min(len(totals), _MOST_TIMES, _MOST_VALUES // max(buses, 1) + 1)).round()
+    return totals.time.iloc[np.unique([*spread.astype(int), *(each.argmax() for each in _severities(totals))])]
+
+
+def _severities(totals: pd.DataFrame) -> list[Any]:
+    pairs = ("min_vm_pu", "max_vm_pu"), ("line_loading_percent", "trafo_loading_percent"), ("min_price", "max_price")
+    return [
+        (totals[list(pair)] - usual).abs().max(axis=1).fillna(0).to_numpy()
+        for pair, usual in zip(pairs, (1, 0, 0), strict=True)
+    ]
+
+
+def feeder_map(result: Tables) -> Figure:
+    summary, totals = result.summary, result.totals
+    if result.buses.empty or result.branches.empty:
+        return {}
+    shown = shown_times(totals, int((result.buses.time == totals.time[0]).sum()))
+    buses, every = (table[table.time.isin(shown)] for table in (result.buses, result.branches))
+    branches = every[: len(every) // len(shown)].reset_index(drop=True).dropna(subset=["from_bus", "to_bus"])
     if branches.empty:
-        return ""
-    names = pd.Index(np.unique(branches[["from_bus", "to_bus"]].to_numpy(dtype=np.int64)))
-    start, end = (names.get_indexer(pd.Index(branches[side].astype(np.int64))) for side in ("from_bus", "to_bus"))
-    depth, height = _places(len(names), start, end, names.get_indexer(pd.Index(summary["source_buses"])))
+        return {}
 
-    def by_bus(column: str) -> pd.DataFrame:
-        return buses.pivot(index="time", columns="bus", values=column).reindex(columns=names)
+    def keyed(feeders: Any, indices: Any) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays([np.asarray(feeders), np.asarray(indices, dtype=np.int64)])
 
-    voltages = by_bus("vm_pu")
-    loadings = result.branches.max_loading_percent.to_numpy().reshape(len(voltages), -1)[:, branches.index]
-    fed, loading = np.where(depth[start] > depth[end], start, end), np.full(voltages.shape, np.nan)
+    ends = [keyed(branches.feeder, branches[side]) for side in ("from_bus", "to_bus")]
+    names = ends[0].union(ends[1]).unique()
+    start, end = map(names.get_indexer, ends)
+    depth, height = _places(
+        len(names), start, end, names.get_indexer(keyed(summary["source_feeders"], summary["source_buses"]))
+    )
+    first = buses[: len(buses) // len(shown)]
+
+    def values(table: pd.DataFrame, column: str, rows: Any) -> Any:
+        """A column that was not recorded has none."""
+        return table.reindex(columns=[column]).to_numpy(dtype=np.float64).reshape(len(shown), -1)[:, rows]
+
+    rows, loadings = (
+        keyed(first.feeder, first.bus).get_indexer(names),
+        values(every, "max_loading_percent", branches.index),
+    )
+    fed, loading = np.where(depth[start] > depth[end], start, end), np.full((len(shown), len(names)), np.nan)
     np.fmax.at(loading.T, fed, np.where(loadings.any(axis=0), loadings, np.nan).T)
     quantities = {
-        "Voltage, p.u.": (voltages.to_numpy(), 1.0),
-        "Loading of the branch that feeds it, %": (loading, 0.0),
-        f"Price, {summary['currency']}/kWh": (by_bus("price").to_numpy(), 0.0),
+        "Voltage, p.u.": values(buses, "vm_pu", rows),
+        "Loading of the branch that feeds it, %": loading,
+        f"Price, {summary['currency']}/kWh": values(buses, "price", rows),
     }
-    # How far each time is from the ordinary decides which is shown first, and is always among those kept.
-    severity = {
-        name: np.nan_to_num(np.abs(v - usual)).max(axis=1)
-        for name, (v, usual) in quantities.items()
-        if not np.isnan(v).all()
-    }
-    spread = np.linspace(0, len(voltages) - 1, min(len(voltages), _MOST_TIMES, _MOST_VALUES // len(names) + 1)).round()
-    kept = np.unique([*spread.astype(int), *(each.argmax() for each in severity.values())])
-    layers = [_layer(name, quantities[name][0][kept], int(each[kept].argmax())) for name, each in severity.items()]
-    if not layers:
-        return ""
+    pairs = zip(quantities.items(), _severities(totals.loc[shown.index]), strict=True)
+    if not (
+        layers := [_layer(name, own, int(worst.argmax())) for (name, own), worst in pairs if not np.isnan(own).all()]
+    ):
+        return {}
 
     gaps = np.full(len(start), np.nan)
     near = np.where(depth[start] > depth[end], end, start)
@@ -61,7 +84,9 @@ def feeder_map(result: Result) -> str:
         "colorbar": {"thickness": 12, "title": {"side": "right"}},
         "showscale": True,
     }
-    dots = {"x": depth.tolist(), "y": height.tolist(), "text": [f"bus {name}" for name in names], "marker": marker}
+    several = len(set(summary["source_feeders"])) > 1
+    labels = [f"bus {bus}" + f" of {escape(feeder, quote=False)}" * several for feeder, bus in names]
+    dots = {"x": depth.tolist(), "y": height.tolist(), "text": labels, "marker": marker}
     data = [
         wires | {"mode": "lines", "line": {"color": "#aab3bd", "width": 1}, "hoverinfo": "skip"},
         dots | {"mode": "markers", "hovertemplate": "%{text}: %{marker.color:.3~f}<extra></extra>"},
@@ -75,10 +100,8 @@ def feeder_map(result: Result) -> str:
         yaxis=hidden,
         margin={"l": 10, "t": 35, "b": 5},
     )
-    times = pd.DatetimeIndex(voltages.index[kept]).tz_convert(summary["zone"]).strftime("%Y-%m-%d %H:%M %Z").tolist()
-    return chart(
-        {"data": data, "layout": frame, "map": {"times": times, "layers": layers, "buses": len(names)}}, wide=True
-    )
+    times = pd.DatetimeIndex(shown).tz_convert(summary["zone"]).strftime("%Y-%m-%d %H:%M %Z").tolist()
+    return {"data": data, "layout": frame, "map": {"times": times, "layers": layers, "buses": len(names)}}
 
 
 def _places(count: int, start: Any, end: Any, sources: Any) -> tuple[Any, Any]:

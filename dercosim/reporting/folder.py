@@ -1,31 +1,34 @@
-"""The report of a result folder or a study's folder, from what is stored in it."""
+"""The report of any folder that a command wrote, from what is stored in it."""
 
-import json
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from dercosim.reporting.experiment import comparison_report, scaling_report
 from dercosim.reporting.page import page, picture, remarks, section, table
+from dercosim.reporting.plots import read_for_report
 from dercosim.reporting.run import run_report
-from dercosim.results.folder import Result, load
-from dercosim.scenarios.errors import Fault, InputError
+from dercosim.results.checkpoint import replacing
+from dercosim.results.folder import opening, read_summary
 
 
-def write_report(folder: Path, result: Result | None = None) -> Path:
-    """`result` spares reading the tables again."""
-    text = run_report(result) if result else _stored_report(folder)
-    (draft := folder / ".report.html").write_text(text, encoding="utf-8")
-    return draft.replace(folder / "report.html")
+def write_report(folder: Path) -> Path:
+    summary = read_summary(folder)
+    if "experiment" in summary:
+        with opening(folder):
+            tables = {name: pd.read_parquet(folder / f"{name}.parquet") for name in summary["tables"]}
+        text = (scaling_report if summary["experiment"] == "scale" else comparison_report)(summary, tables)
+    else:
+        text = _study_report(folder, summary) if "study" in summary else run_report(read_for_report(folder))
+    with replacing(file := folder / "report.html") as stream:
+        stream.write(text.encode())
+    return file
 
 
-def _stored_report(folder: Path) -> str:
-    try:
-        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-        if "study" not in summary:
-            return run_report(load(folder))
+def _study_report(folder: Path, summary: dict[str, Any]) -> str:
+    with opening(folder):
         rows, png = pd.read_csv(folder / "table.csv"), (folder / "plot.png").read_bytes()
-    except (OSError, json.JSONDecodeError) as error:
-        raise InputError([Fault(str(folder), "", f"is not a whole result folder ({error}); run it again")]) from None
     figures = {
         key: value
         for key, value in summary.items()

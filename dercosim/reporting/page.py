@@ -49,8 +49,10 @@ def remarks(lines: Iterable[str]) -> str:
     return f'<ul class="wide">{items}</ul>' if items else ""
 
 
-def chart(figure: Mapping[str, Any], *, wide: bool = False) -> str:
-    return f'<figure class="{"wide" * wide}"><div class="chart"></div>{_data(figure)}</figure>'
+def chart(figure: Mapping[str, Any]) -> str:
+    return f'<figure class="{"wide" * ("map" in figure)}"><div class="chart"></div>{_data(figure)}</figure>' * bool(
+        figure
+    )
 
 
 def _data(value: Mapping[str, Any]) -> str:
@@ -81,4 +83,6 @@ def _number(value: float) -> str:
 def as_csv(rows: pd.DataFrame) -> str:
     """A spreadsheet would run text that begins like a formula, so such text gets an apostrophe."""
     texts = rows.select_dtypes(object).replace(r"^(\s*[=+\-@]|[\t\r])", r"'\1", regex=True)
-    return rows.assign(**{str(name): column for name, column in texts.items()}).to_csv(index=False, float_format="%.8g")
+    return rows.assign(**{str(name): column for name, column in texts.items()}).to_csv(
+        index=False, float_format="%.10g"
+    )

@@ -1,35 +1,56 @@
 """What went wrong in a run, where and when."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dercosim.agents.journal import Event
 from dercosim.coordinator.contract import Status
+from dercosim.models.limits import LEAST_EXCHANGE_KW
+from dercosim.models.state import Saved
 from dercosim.scenarios.setup import Setup
-from dercosim.scenarios.world import Run
+from dercosim.simulators.recorder import Recording
 
 # Smaller violations are within the optimisers' tolerances. They still show in the summary's extremes.
 VOLTAGE_NOTICE_PU = 2e-4
 LOADING_NOTICE_PERCENT = 0.5
 
+VIOLATIONS = "undervoltage", "overvoltage", "overload", "exchange_limit", "no_power_flow"
+
 _COLUMNS = ["time", "kind", "where", "what", "amount", "unit"]
 _PLACES = 5
 
 
-def make_events(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+def make_events(
+    setup: Setup, recording: Recording, noted: Sequence[Event], tables: Mapping[str, pd.DataFrame]
+) -> pd.DataFrame:
     """One row for each event, place and control step."""
     clock = setup.clock
-    notes = [(clock.time(e.step), e.kind, e.where, e.what, e.amount, e.unit) for e in run.journal.events]
-    for c in run.recording.coordinations:
+    notes = [(clock.time(e.step), e.kind, e.where, e.what, e.amount, e.unit) for e in noted]
+    for c in recording.coordinations:
         if c.status not in (Status.OPTIMAL, Status.RULE):
             kind = "no_guarantee" if c.status == Status.FEASIBLE else c.status.value
             notes.append((clock.time(c.step), kind, "coordinator", c.reason, np.nan, ""))
     what = "the loads are too large for any power flow; the grid's figures leave these steps out"
-    for step, interval in enumerate(run.recording.grid):
+    for step, interval in enumerate(recording.grid, recording.first):
         if np.isnan(interval.lowest_vm_pu).any():
             notes.append((clock.time(step), "no_power_flow", "grid", what, np.nan, ""))
+        for way, sign, limit_kw in zip(("import", "export"), (1, -1), setup.feeder.exchange_kw, strict=True):
+            if (over_kw := sign * interval.mean.import_kw - limit_kw) > LOADING_NOTICE_PERCENT / 100 * max(
+                limit_kw, LEAST_EXCHANGE_KW
+            ):
+                notes.append(
+                    (
+                        clock.time(step),
+                        "exchange_limit",
+                        "grid",
+                        f"the feeders together passed their {way} limit",
+                        over_kw,
+                        "kW",
+                    )
+                )
     parts = [pd.DataFrame(notes, columns=_COLUMNS), *_violations(setup, tables)]
     table = pd.concat([part for part in parts if len(part)] or parts[-1:]).drop_duplicates()
     return table.sort_values("time", kind="stable", ignore_index=True)
@@ -43,6 +64,9 @@ def _violations(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> Iterator[pd
         columns = rows.time, kind, where(rows), what, amount[rows.index], unit
         return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
 
+    def of(rows: pd.DataFrame) -> Any:
+        return " of " + rows.feeder if len(setup.grids.parts) > 1 else ""
+
     buses, branches, substations, (v_min, v_max) = (
         tables["buses"],
         tables["branches"],
@@ -53,7 +77,9 @@ def _violations(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> Iterator[pd
         ("undervoltage", v_min - buses.min_vm_pu, f"the voltage fell below {v_min:g} p.u."),
         ("overvoltage", buses.max_vm_pu - v_max, f"the voltage rose above {v_max:g} p.u."),
     ):
-        yield found(buses, lambda rows: "bus " + rows.bus.astype(str), amount, VOLTAGE_NOTICE_PU, kind, what, "p.u.")
+        yield found(
+            buses, lambda rows: "bus " + rows.bus.astype(str) + of(rows), amount, VOLTAGE_NOTICE_PU, kind, what, "p.u."
+        )
 
     flow_kw = substations.transformer_kw
     beyond = substations.assign(
@@ -69,7 +95,7 @@ def _violations(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> Iterator[pd
     over, what = branches.max_loading_percent - 100, "the current passed its rating"
     yield found(
         branches,
-        lambda rows: rows.kind + " " + rows.branch.astype(str),
+        lambda rows: rows.kind + " " + rows.branch.astype(str) + of(rows),
         over,
         LOADING_NOTICE_PERCENT,
         "overload",
@@ -78,26 +104,43 @@ def _violations(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> Iterator[pd
     )
 
 
-def warnings(events: pd.DataFrame) -> list[dict[str, Any]]:
-    """The events, with one entry for each thing that happened. Its places are in order of severity."""
-    entries = []
-    for (kind, what), group in events.groupby(["kind", "what"], sort=False):
-        ranked = group.sort_values("amount", ascending=False, kind="stable")
-        places, worst = ranked["where"].unique().tolist(), ranked.iloc[0]
-        entry = {
-            "kind": kind,
-            "what": what,
-            "where": places[:_PLACES],
-            "places": len(places),
-            "steps": group.time.nunique(),
-        }
-        entry |= {"first": group.time.min().isoformat(), "last": group.time.max().isoformat()}
-        if np.isfinite(worst.amount):
-            entry["worst"] = {
-                "by": worst.amount,
-                "unit": worst.unit,
-                "where": worst["where"],
-                "time": worst.time.isoformat(),
-            }
-        entries.append(entry)
-    return entries
+class Warnings:
+    """The events so far, with one entry for each thing that happened."""
+
+    def __init__(self, saved: Saved) -> None:
+        self.entries: list[Saved] = saved.get("entries", [])
+
+    def add(self, events: pd.DataFrame) -> None:
+        """They must all be later than those before."""
+        known = {(entry["kind"], entry["what"]): entry for entry in self.entries}
+        for (kind, what), group in events.groupby(["kind", "what"], sort=False):
+            if (entry := known.get((kind, what))) is None:
+                self.entries.append(
+                    entry := {
+                        "kind": kind,
+                        "what": what,
+                        "steps": 0,
+                        "first": group.time.min().isoformat(),
+                        "amounts": {},
+                    }
+                )
+            entry["steps"], entry["last"] = entry["steps"] + group.time.nunique(), group.time.max().isoformat()
+            for place, amount in group.groupby("where", sort=False).amount.max().items():
+                entry["amounts"][place] = float(np.fmax(entry["amounts"].get(place, np.nan), amount))
+            worst = group.sort_values("amount", ascending=False, kind="stable").iloc[0]
+            if np.isfinite(worst.amount) and worst.amount > entry.get("worst", {}).get("by", -np.inf):
+                entry["worst"] = {
+                    "by": worst.amount,
+                    "unit": worst.unit,
+                    "where": worst["where"],
+                    "time": worst.time.isoformat(),
+                }
+
+    def listed(self) -> list[Saved]:
+        """Each entry's places are in order of severity."""
+        listed = []
+        for entry in self.entries:
+            places = pd.Series(entry["amounts"], dtype=float).sort_values(ascending=False, kind="stable").index
+            own = {key: value for key, value in entry.items() if key != "amounts"}
+            listed.append(own | {"where": places[:_PLACES].tolist(), "places": len(places)})
+        return listed

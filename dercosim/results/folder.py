@@ -1,29 +1,32 @@
-"""A result, and the folder that stores it."""
+"""A run's tables, and the folder that stores them."""
 
 import json
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 
+from dercosim.results.checkpoint import NAME as CHECKPOINT
 from dercosim.results.summary import FORMAT_VERSION
 from dercosim.results.text import describe
-from dercosim.scenarios.document import write_scenario
+from dercosim.results.totals import make_accounts, make_totals
 from dercosim.scenarios.errors import Fault, InputError, Refusal
-from dercosim.scenarios.schema import Scenario
+from dercosim.scenarios.grids import ONLY
 
-_SUMMARY = "summary.json"
+SUMMARY = "summary.json"
+
+Sieve = Callable[[pd.DataFrame], pd.DataFrame]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result:
-    """The summary and tables of a run. docs/results.md describes them."""
-
+class Tables:
     summary: dict[str, Any]
     sites: pd.DataFrame
     batteries: pd.DataFrame
@@ -34,12 +37,15 @@ class Result:
     steps: pd.DataFrame
     residuals: pd.DataFrame
     events: pd.DataFrame
+    totals: pd.DataFrame = field(default_factory=pd.DataFrame)
+    accounts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    audit: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         return describe(self.summary)
 
 
-_TABLES = [field.name for field in fields(Result) if field.name != "summary"]
+TABLES = [each.name for each in fields(Tables) if each.name != "summary"]
 
 
 def check_target(folder: Path, *, force: bool) -> None:
@@ -47,22 +53,18 @@ def check_target(folder: Path, *, force: bool) -> None:
     try:
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         tempfile.TemporaryDirectory(dir=nearest).cleanup()
-        taken = nearest == folder and any(folder.iterdir())
+        taken = nearest == folder and any(not path.name.endswith(".draft") for path in folder.iterdir())
     except OSError as error:
         raise Refusal(f"cannot write to {folder}: {error.strerror}; choose another folder") from None
     if taken and not force:
-        raise Refusal(f"{folder} already holds files; choose another folder, or add --force to replace a result in it")
-    if not (folder / _SUMMARY).exists() and (
-        own := [name for name in ("scenario.toml", "inputs") if (folder / name).exists()]
+        cure = "--resume to go on with the run in it, or --force" if (folder / CHECKPOINT).exists() else "--force"
+        raise Refusal(f"{folder} already holds files; choose another folder, or add {cure} to replace a result in it")
+    if (
+        not (folder / SUMMARY).exists()
+        and not (folder / CHECKPOINT).exists()
+        and (own := [name for name in ("scenario.toml", "inputs") if (folder / name).exists()])
     ):
         raise Refusal(f"{folder} is not a result, and its {own[0]} would be replaced; choose another folder")
-
-
-def save(result: Result, scenario: Scenario, folder: Path) -> None:
-    with drafting(folder, result.summary) as draft:
-        for table in _TABLES:
-            getattr(result, table).to_parquet(draft / f"{table}.parquet", index=False)
-        write_scenario(scenario, draft)
 
 
 @contextmanager
@@ -71,24 +73,90 @@ def drafting(folder: Path, summary: dict[str, Any]) -> Iterator[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".draft-") as name:
         yield (draft := Path(name))
-        (draft / _SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+        (draft / SUMMARY).write_text(as_json(summary), encoding="utf-8")
         # A folder is a result only while it has a summary, so a mixture of old and new never passes for one.
-        (folder / _SUMMARY).unlink(missing_ok=True)
-        for path in sorted(draft.iterdir(), key=lambda path: path.name == _SUMMARY):
+        (folder / SUMMARY).unlink(missing_ok=True)
+        for path in sorted(draft.iterdir(), key=lambda path: path.name == SUMMARY):
             if path.is_dir():
                 shutil.copytree(path, folder / path.name, dirs_exist_ok=True)
             else:
+                remove(folder / path.name)
                 path.replace(folder / path.name)
 
 
-def load(folder: str | Path) -> Result:
-    """Open a result folder."""
-    folder = Path(folder)
+def as_json(summary: Mapping[str, Any]) -> str:
+    return json.dumps(summary, indent=2, allow_nan=False) + "\n"
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    path.unlink(missing_ok=True)
+
+
+@contextmanager
+def opening(folder: Path) -> Iterator[None]:
     try:
-        summary = json.loads((folder / _SUMMARY).read_text(encoding="utf-8"))
-        if (stored := summary["format_version"]) <= FORMAT_VERSION:
-            return Result(summary=summary, **{table: pd.read_parquet(folder / f"{table}.parquet") for table in _TABLES})
+        yield
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError([Fault(str(folder), "", f"is not a whole result folder ({error}); run it again")]) from None
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    with opening(folder):
+        summary: dict[str, Any] = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+        if (stored := summary["format_version"]) <= FORMAT_VERSION:
+            return summary
     cure = f"is {stored}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim"
-    raise InputError([Fault(str(folder / _SUMMARY), "format_version", cure)])
+    raise InputError([Fault(str(folder / SUMMARY), "format_version", cure)])
+
+
+def read_tables(folder: Path, sieves: Mapping[str, Sieve] | None = None) -> dict[str, Any]:
+    """The fields of Tables. A table that has a sieve passes it in pieces, and is never held whole."""
+    summary = read_summary(folder)
+    with opening(folder):
+        if summary["format_version"] == 1:
+            return _from_format_1(folder, summary)
+        return {name: read_table(folder, summary, name, (sieves or {}).get(name)) for name in TABLES} | {
+            "summary": summary
+        }
+
+
+def read_table(folder: Path, summary: Mapping[str, Any], name: str, sieve: Sieve | None = None) -> pd.DataFrame:
+    path = joined if (joined := joined_file(folder, name)).exists() else folder / f"{name}.parquet"
+    files = parts(path, summary["steps"]) if path.is_dir() else [path]
+    if not sieve:
+        return pd.DataFrame(pq.read_table(files, partitioning=None).to_pandas())
+    pieces = [sieve(pq.read_schema(files[0]).empty_table().to_pandas())]
+    for file in files:
+        with pq.ParquetFile(file) as opened:
+            pieces += [
+                sieve(opened.read_row_group(k, use_threads=False).to_pandas()) for k in range(opened.num_row_groups)
+            ]
+    return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+
+
+def joined_file(folder: Path, name: str) -> Path:
+    """Where a table stands for a moment, between its parts being joined and their giving way to it."""
+    return folder / f".{name}.joined"
+
+
+def parts(table: Path, steps: int) -> list[Path]:
+    """Each is named for its first step. A break can leave one that is later than the summary."""
+    return sorted(file for file in table.glob("[0-9]*.parquet") if int(file.stem) < steps)
+
+
+def _from_format_1(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
+    """It had one feeder, no grid bills and no small tables. What it did not record is left out."""
+    tables = {name: pd.read_parquet(folder / f"{name}.parquet") for name in TABLES[: TABLES.index("totals")]}
+    for name in "buses", "branches":
+        tables[name] = tables[name].assign(feeder=ONLY)
+    sites = tables["sites"] = tables["sites"].assign(
+        feeder=np.where(tables["sites"].bus.isna(), "", ONLY), grid_bill=0.0
+    )
+    steps, length = sites.time.nunique(), pd.Timestamp(summary["end"]) - pd.Timestamp(summary["start"])
+    added = {"complete": True, "steps": steps, "source_feeders": [ONLY] * len(summary["source_buses"])}
+    small = {"totals": make_totals(tables), "accounts": make_accounts(sites, length / pd.Timedelta(hours=steps))}
+    return tables | small | {"summary": summary | added}

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dercosim.results.folder import drafting
-from dercosim.results.summary import FORMAT_VERSION, for_json, versions
+from dercosim.results.summary import for_json, versions
 from dercosim.scenarios.errors import printable
 from dercosim.scenarios.studies.common import Findings, Front
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+FORMAT_VERSION = 1
 # Okabe and Ito's colours, with dashes as well, as a plan and its outcome often coincide.
 _STYLES = [("#0072B2", "-"), ("#D55E00", "--"), ("#009E73", ":"), ("#CC79A7", "-."), ("#E69F00", "-")]
 _WIDEST = 9  # table that is printed whole

@@ -8,59 +8,62 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.agents.contract import loss_price
-from dercosim.agents.prices import Prices
 from dercosim.coordinator.contract import Weighing
 from dercosim.models.feeder import NOWHERE
-from dercosim.results.events import warnings
-from dercosim.scenarios.equipment import make_connections, make_devices
+from dercosim.results.ledger import Ledger
+from dercosim.scenarios.equipment import make_devices
+from dercosim.scenarios.plugins import label
 from dercosim.scenarios.savings import make_savings
 from dercosim.scenarios.setup import Setup
-from dercosim.scenarios.world import Run
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGES = "dercosim", "mosaik", "power-grid-model", "pandapower", "cvxpy", "clarabel", "highspy", "numba", "numpy"
+_PARTS = "solve", "network", "serial", "transport", "clock"
 
 
-def make_summary(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
-    scenario, clock = setup.scenario, setup.clock
-    sites, buses, branches, steps, events = (tables[name] for name in ("sites", "buses", "branches", "steps", "events"))
-    losses_kwh = clock.hours * np.nan_to_num([interval.mean.losses_kw.sum() for interval in run.recording.grid])
-    loss_cost = losses_kwh @ loss_price(run.recording.prices.import_price)
-    v_min, v_max = setup.band_pu
-    broken = events[events.kind.isin(["undervoltage", "overvoltage", "overload", "no_power_flow"])]
-    life_used = tables["batteries"].groupby("site").life_used.last()
+def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[str, str]) -> dict[str, Any]:
+    setup, scenario, clock, accounts = ledger.setup, ledger.setup.scenario, ledger.setup.clock, ledger.accounts
+    assert accounts is not None
+    totals, steps, audit = (pd.DataFrame(ledger.books[name]) for name in ("totals", "steps", "audit"))
+    total, (v_min, v_max), life_used = totals.sum(), setup.band_pu, pd.Series(ledger.life_used)
+    receipts = {name: total[name] for name in ("day_ahead_market", "balancing_market", "retailer")}
+    receipts["grid_operator"] = total.grid_bill
     summary = {
         "format_version": FORMAT_VERSION,
+        "complete": len(totals) == clock.steps,
         "start": clock.start.isoformat(),
-        "end": clock.time(clock.steps).isoformat(),
+        "end": clock.time(len(totals)).isoformat(),
         "zone": clock.zone,
-        "coordinator": scenario.coordinator.kind,
-        "forecast": scenario.forecast.kind,
+        "steps": len(totals),
+        "coordinator": label(scenario.coordinator.kind),
+        "forecast": label(scenario.forecast.kind or "perfect"),
         "sites": pd.Series(setup.kinds).value_counts(sort=False).to_dict(),
         "currency": scenario.currency,
-        "bills": sites.bill.sum(),
-        "bills_by_kind": sites[sites.kind != "background"].groupby("kind").bill.sum().to_dict(),
-        "wear_cost": sites.wear_cost.sum(),
-        "loss_cost": loss_cost,
-        "supply_cost": sites.supply_cost.sum(),
-        "total_cost": sites.bill.sum() + sites.wear_cost.sum() + sites.supply_cost.sum() + loss_cost,
-        "savings": make_savings(setup, run.recording),
+        "bills": total.bill,
+        "bills_by_kind": accounts[accounts.kind != "background"].groupby("kind").bill.sum().to_dict(),
+        "wear_cost": total.wear_cost,
+        "loss_cost": total.loss_cost,
+        "supply_cost": total.supply_cost,
+        "total_cost": total.bill - total.grid_bill + total.wear_cost + total.supply_cost + total.loss_cost,
+        "savings": make_savings(setup, ledger.books["totals"]),
+        "against_local": _against_local(accounts),
         "life_used": {"mean": life_used.mean(), "max": life_used.max()},
-        "clipped_kwh": clock.hours * sites.clipped_kw.sum(),
-        "imbalance_cost": tables["market"].imbalance_cost.sum(),
-        "curtailment_cost": tables["market"].curtailment_cost.sum(),
-        "losses_kwh": losses_kwh.sum(),
-        "curtailment_kwh": clock.hours * sites.curtailed_kw.sum(),
+        "clipped_kwh": clock.hours * total.clipped_kw,
+        "imbalance_cost": total.balancing_market,
+        "curtailment_cost": total.curtailment_cost,
+        "losses_kwh": clock.hours * total.losses_kw,
+        "curtailment_kwh": clock.hours * total.curtailed_kw,
         "band_pu": [v_min, v_max] if scenario.grid else [],
+        "exchange_limits_kw": dict(zip(("import", "export"), setup.feeder.exchange_kw, strict=True)),
         "source_buses": setup.feeder.node_bus[setup.feeder.sources].tolist() if scenario.grid else [],
-        "min_vm_pu": buses.min_vm_pu.min(),
-        "max_vm_pu": buses.max_vm_pu.max(),
-        "peak_loading_percent": branches.max_loading_percent.max(),
+        "source_feeders": setup.grids.names(setup.feeder.sources).tolist() if scenario.grid else [],
+        "min_vm_pu": totals.min_vm_pu.min(),
+        "max_vm_pu": totals.max_vm_pu.max(),
+        "peak_loading_percent": totals[["line_loading_percent", "trafo_loading_percent"]].max().max(),
         "violations": {
-            "steps": broken.time.nunique(),
-            "voltage_pu": np.nanmax([0, v_min - buses.min_vm_pu.min(), buses.max_vm_pu.max() - v_max]),
-            "overload_kvah": clock.hours * branches.overload_kva.sum(),
+            "steps": totals.is_broken.sum(),
+            "voltage_pu": np.nanmax([0, v_min - totals.min_vm_pu.min(), totals.max_vm_pu.max() - v_max]),
+            "overload_kvah": clock.hours * total.overload_kva,
         },
         "margins": dict(zip(("voltage_pu", "loading"), setup.margins, strict=True)),
         **{name: steps[name].mean() for name in Weighing._fields},
@@ -71,12 +74,16 @@ def make_summary(setup: Setup, run: Run, tables: Mapping[str, pd.DataFrame]) -> 
             "total": steps.iterations.sum(),
         },
         "coordination_seconds": steps.seconds.sum(),
-        "energy_balance_kwh": _energy_balance(setup, run, losses_kwh.sum()),
-        "money_balance": _money_balance(setup, run.recording.prices, tables),
+        "seconds": {part: steps[f"{part}_seconds"].sum() for part in _PARTS},
+        **{name: steps[name].sum() for name in ("messages", "message_bytes", "worker_bytes")},
+        "audit": {"steps": len(audit), "mean_gap": audit.gap.mean(), "max_gap": audit.gap.max()},
+        "energy_balance_kwh": _energy_balance(setup, totals),
+        "money_balance": receipts | {"residual": total.bill - sum(receipts.values())},
         "notes": setup.notes,
-        "warnings": warnings(events),
+        "warnings": ledger.warnings.listed(),
         "seed": scenario.seed,
-        "execution": {"backend": run.backend, "workers": run.workers},
+        "inputs": dict(inputs),
+        "execution": dict(execution),
         "versions": versions(*_PACKAGES),
     }
     return {key: for_json(value) for key, value in summary.items()}
@@ -86,45 +93,32 @@ def versions(*packages: str) -> dict[str, str]:
     return {"python": platform.python_version()} | {name: version(name) for name in packages}
 
 
-def _energy_balance(setup: Setup, run: Run, losses_kwh: float) -> dict[str, float]:
-    """The power flow's import against the devices' own accounts, for the sites on the feeder."""
-    hours, meters, on_feeder = setup.clock.hours, run.recording.meters, setup.nodes != NOWHERE
-
-    def total_kwh(name: str) -> float:
-        return hours * float(sum(getattr(reading, name)[on_feeder].sum() for reading in meters))
-
-    flywheels_kwh = [placed.substation.initial_kwh for placed in setup.substations]
-    initial_kwh = np.append(make_devices(setup.sites).battery.initial_kwh, flywheels_kwh)
-    sources = {
-        "imported": hours * sum(each.mean.import_kw for each in run.recording.grid),
-        "generated": total_kwh("pv_kw"),
+def _against_local(accounts: pd.DataFrame) -> dict[str, float] | None:
+    if (gains := accounts.gain[accounts.kind != "background"]).isna().all():
+        return None
+    return {
+        "gain": gains.sum(),
+        "gaining": (gains > 0.005).sum(),
+        "losing": (gains < -0.005).sum(),
+        "least_gain": gains.min(),
     }
+
+
+def _energy_balance(setup: Setup, totals: pd.DataFrame) -> dict[str, float]:
+    """The power flow's import against the devices' own accounts, for the sites on the feeder."""
+    flywheels_kwh, kwh = (
+        [placed.substation.initial_kwh for placed in setup.substations],
+        setup.clock.hours * totals.sum(),
+    )
+    initial_kwh = np.append(make_devices(setup.sites).battery.initial_kwh, flywheels_kwh)[setup.nodes != NOWHERE].sum()
+    sources = {"imported": setup.clock.hours * totals.import_kw.sum(skipna=False), "generated": kwh.generated_kw}
     uses = {
-        "consumed": total_kwh("load_kw") + hours * sum(each.mean.shunt_kw for each in run.recording.grid),
-        "stored": (meters[-1].energy_kwh[:, 0] - initial_kwh)[on_feeder].sum(),
-        "lost_in_storage": total_kwh("battery_loss_kw"),
-        "lost_in_grid": losses_kwh,
+        "consumed": setup.clock.hours * totals.consumed_kw.sum(skipna=False),
+        "stored": totals.stored_kwh.iloc[-1] - initial_kwh,
+        "lost_in_storage": kwh.storage_loss_kw,
+        "lost_in_grid": kwh.losses_kw,
     }
     return sources | uses | {"residual": sum(sources.values()) - sum(uses.values())}
-
-
-def _money_balance(setup: Setup, prices: Prices, tables: Mapping[str, pd.DataFrame]) -> dict[str, float]:
-    """Where the bills go, worked out from the meters and prices rather than from the bills."""
-    clock, kinds, sites = setup.clock, setup.kinds, tables["sites"]
-    net_kwh, lost_kwh = (
-        clock.hours * sites[name].to_numpy().reshape(clock.steps, -1) for name in ("p_kw", "battery_loss_kw")
-    )
-    meters = make_connections(setup.prosumers)
-    retail_kwh = meters.metered(net_kwh[:, kinds == "prosumer"].T).T
-    receipts = {
-        "day_ahead_market": prices.day_ahead @ net_kwh[:, kinds != "background"].sum(axis=1),
-        "balancing_market": tables["market"].imbalance_cost.sum(),
-        "retailer": (prices.import_price - prices.day_ahead) @ retail_kwh.clip(min=0).sum(axis=1)
-        + (prices.export_price - prices.day_ahead) @ retail_kwh.clip(max=0).sum(axis=1)
-        + (meters.tier_fee * (retail_kwh.T - clock.hours * meters.tier_kw).clip(min=0)).sum()
-        + (loss_price(prices.import_price) - prices.day_ahead) @ lost_kwh[:, kinds == "substation"].sum(axis=1),
-    }
-    return receipts | {"residual": sites.bill.sum() - sum(receipts.values())}
 
 
 def for_json(value: Any) -> Any:

@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.coordinator.contract import Weighing
+from dercosim.coordinator.audit import Verdict
+from dercosim.coordinator.contract import Residuals, Weighing
+from dercosim.coordinator.pricing import GridPrices
 from dercosim.models.bank import Health
 from dercosim.models.feeder import NOWHERE
 from dercosim.models.plant import Reading
+from dercosim.scenarios.plugins import label
 from dercosim.scenarios.setup import Setup
 from dercosim.simulators.recorder import Recording
+from dercosim.simulators.solvers import Effort
 
 _PRICES = {
     "day_ahead": "day_ahead_price",
@@ -20,11 +24,26 @@ _PRICES = {
     "surplus": "surplus_price",
     "deficit": "deficit_price",
 }
+# Of the tables in which a scenario can choose them.
+COLUMNS = {
+    "sites": [*Reading.__annotations__, "bill", "grid_bill"],
+    "buses": ["vm_pu", "min_vm_pu", "max_vm_pu", "grid_price", "price", "energy_price", *GridPrices._fields],
+    "branches": ["p_kw", "q_kvar", "loading_percent", "max_loading_percent", "overload_kva", "losses_kw"],
+    "substations": [
+        *("transformer_kw", "net_load_kw", "forecast_kw", "import_limit_kw", "export_limit_kw"),
+        *("mpc_kw", "secondary_kw", "flywheel_kw", "loss_kw", "energy_kwh"),
+    ],
+    "residuals": [*Residuals._fields],
+}
 
 
 def make_tables(setup: Setup, recording: Recording) -> dict[str, pd.DataFrame]:
-    makers = _sites, _batteries, _buses, _branches, _market, _substations, _steps, _residuals
+    makers = _sites, _batteries, _buses, _branches, _market, _substations, _steps, _residuals, _audit
     return {make.__name__.lstrip("_"): make(setup, recording) for make in makers}
+
+
+def _times(setup: Setup, recording: Recording) -> pd.DatetimeIndex:
+    return setup.clock.times(recording.first, recording.end)
 
 
 def _long(times: pd.DatetimeIndex, labels: Mapping[str, Any], values: Mapping[str, Any]) -> pd.DataFrame:
@@ -36,39 +55,54 @@ def _long(times: pd.DatetimeIndex, labels: Mapping[str, Any], values: Mapping[st
     return table.assign(**{name: np.broadcast_to(value, shape).ravel() + 0.0 for name, value in values.items()})
 
 
+def _at(setup: Setup, steps: Any) -> pd.DatetimeIndex:
+    return setup.clock.start + pd.to_timedelta(np.asarray(steps, dtype=np.int64) * setup.clock.step_s, unit="s")
+
+
 def _stacked(records: Sequence[Any], name: str) -> np.ndarray:
     return np.array([getattr(record, name) for record in records])
 
 
 def _sites(setup: Setup, recording: Recording) -> pd.DataFrame:
     buses = [site.bus for site in setup.sites] + [placed.bus for placed in setup.substations]
-    labels = {"site": setup.names, "kind": setup.kinds, "bus": pd.array(buses, "Int64") if None in buses else buses}
+    labels = {
+        "site": setup.names,
+        "kind": setup.kinds,
+        "feeder": setup.grids.names(setup.nodes),
+        "bus": pd.array(buses, "Int64") if None in buses else buses,
+    }
     values = {name: _stacked(recording.meters, name)[..., 0] for name in Reading.__annotations__}
     return _long(
-        setup.clock.times(0, setup.clock.steps), labels, values | {"bill": _stacked(recording.settlements, "bills")}
+        _times(setup, recording),
+        labels,
+        values | {name: _stacked(recording.settlements, f"{name}s") for name in ("bill", "grid_bill")},
     )
 
 
 def _batteries(setup: Setup, recording: Recording) -> pd.DataFrame:
     clock, sites = setup.clock, [(site.name, site.battery) for site in setup.sites if site.battery]
-    rows = [(name, battery.planner.kind, battery.plant) for name, battery in sites]
+    rows = [(name, label(battery.planner.kind), battery.plant) for name, battery in sites]
     labels = dict(zip(("site", "planner", "plant"), np.array(rows, dtype=str).reshape(-1, 3).T, strict=True))
-    values = {name: _stacked(recording.health, name) for name in Health._fields}
-    return _long(clock.times(0, clock.steps)[:: clock.day_steps], labels, values)
+    shape = len(recording.health), len(rows)
+    values = {name: _stacked(list(recording.health.values()), name).reshape(shape) for name in Health._fields}
+    return _long(_at(setup, [step - step % clock.day_steps for step in recording.health]), labels, values)
 
 
 def _buses(setup: Setup, recording: Recording) -> pd.DataFrame:
-    nodes, unpriced = setup.feeder.bus_node, np.full(setup.feeder.node_count, np.nan)
-    grid_price = np.array([unpriced if prices is None else prices for prices in recording.grid_prices])
+    nodes, unpriced = setup.feeder.bus_node, np.full((3, len(setup.tree.parent)), np.nan)
+    parts = GridPrices(*np.array([prices or unpriced for prices in recording.grid_prices]).swapaxes(0, 1))
+    energy_price = np.where(np.isnan(parts.total), np.nan, recording.prices.day_ahead[:, None])
     at_nodes = {
         "vm_pu": np.array([interval.mean.vm_pu for interval in recording.grid]),
         "min_vm_pu": _stacked(recording.grid, "lowest_vm_pu"),
         "max_vm_pu": _stacked(recording.grid, "highest_vm_pu"),
-        "grid_price": grid_price,
-        "price": grid_price + np.array([settlement.prices.day_ahead for settlement in recording.settlements]),
+        "grid_price": parts.total,
+        "price": parts.total + energy_price,
+        "energy_price": energy_price,
+        **parts._asdict(),
     }
     values = {name: np.where(nodes == NOWHERE, np.nan, value[:, nodes]) for name, value in at_nodes.items()}
-    return _long(setup.clock.times(0, setup.clock.steps), {"bus": setup.feeder.bus_index}, values)
+    return _long(_times(setup, recording), {"feeder": setup.grids.bus_names, "bus": setup.feeder.bus_index}, values)
 
 
 def _branches(setup: Setup, recording: Recording) -> pd.DataFrame:
@@ -85,20 +119,26 @@ def _branches(setup: Setup, recording: Recording) -> pd.DataFrame:
     start, end = (
         pd.Series(buses, dtype="Int64").mask(buses == NOWHERE) for buses in setup.feeder.node_bus[branches.ends].T
     )
-    labels = {"kind": branches.kind, "branch": branches.index, "from_bus": start, "to_bus": end}
-    return _long(setup.clock.times(0, setup.clock.steps), labels, values)
+    labels = {
+        "feeder": setup.grids.names(branches.ends[:, 0]),
+        "kind": branches.kind,
+        "branch": branches.index,
+        "from_bus": start,
+        "to_bus": end,
+    }
+    return _long(_times(setup, recording), labels, values)
 
 
 def _market(setup: Setup, recording: Recording) -> pd.DataFrame:
     """One row for each producer, and one for each other kind of account, which makes no bids."""
-    times, kinds, settlements = setup.clock.times(0, setup.clock.steps), setup.kinds, recording.settlements
+    times, kinds, settlements = _times(setup, recording), setup.kinds, recording.settlements
     published, trades = [s.prices for s in settlements], [s.trades for s in settlements]
     prices = {column: _stacked(published, name) for name, column in _PRICES.items()}
     bills, p_kw = _stacked(settlements, "bills"), _stacked(recording.meters, "p_kw")[..., 0]
     values = {name: _stacked(trades, name) for name in vars(trades[0])} | {"bill": bills[:, kinds == "producer"]}
     labels = {"participant": np.array(setup.names)[kinds == "producer"], "kind": "producer"}
     parts = [_long(times, labels, prices | values)]
-    for kind in ("prosumer", "substation"):
+    for kind in ("prosumer", "agent", "substation"):
         if (rows := kinds == kind).any() or (kind == "prosumer" and not len(parts[0])):
             totals = {"delivered_kw": -p_kw[:, rows].sum(axis=1)[:, None], "bill": bills[:, rows].sum(axis=1)[:, None]}
             parts.append(_long(times, {"participant": [f"{kind}s"], "kind": kind}, prices | totals))
@@ -123,31 +163,41 @@ def _substations(setup: Setup, recording: Recording) -> pd.DataFrame:
         "loss_kw": _stacked(ticks, "loss_kw"),
         "energy_kwh": _stacked(ticks, "energy_kwh"),
     }
-    times = pd.date_range(setup.clock.start, periods=len(ticks), freq=f"{setup.secondary_step_s}s")
+    times = pd.date_range(setup.clock.time(recording.first), periods=len(ticks), freq=f"{setup.secondary_step_s}s")
     names = np.array(setup.names[len(setup.sites) :], dtype=str)
     return _long(times, {"substation": names}, {name: value.reshape(shape) for name, value in values.items()})
 
 
 def _steps(setup: Setup, recording: Recording) -> pd.DataFrame:
+    done = recording.coordinations
     rows = [
-        (
-            setup.clock.time(c.step),
-            c.iterations,
-            c.status.converged,
-            c.seconds,
-            c.status.value,
-            *c.weighing,
-            c.lower_bound,
-        )
-        for c in recording.coordinations
+        (c.iterations, c.status.converged, c.effort.seconds, c.status.value, *c.weighing, c.lower_bound, *c.effort[1:])
+        for c in done
     ]
-    return pd.DataFrame(
-        rows, columns=["time", "iterations", "converged", "seconds", "status", *Weighing._fields, "lower_bound"]
-    )
+    columns = ["iterations", "converged", "seconds", "status", *Weighing._fields, "lower_bound", *Effort._fields[1:]]
+    table = pd.DataFrame(rows, columns=columns)
+    table.insert(0, "time", _at(setup, [c.step for c in done]))
+    return table
 
 
 def _residuals(setup: Setup, recording: Recording) -> pd.DataFrame:
     rows = [(c.step, k, *each) for c in recording.coordinations for k, each in enumerate(c.residuals, start=1)]
     steps, rounds, primal_kw, dual_price = np.array(rows, dtype=np.float64).reshape(-1, 4).T
-    times = setup.clock.times(0, setup.clock.steps)[steps.astype(int)]
-    return pd.DataFrame({"time": times, "round": rounds.astype(int), "primal_kw": primal_kw, "dual_price": dual_price})
+    columns = {"round": rounds.astype(int), "primal_kw": primal_kw, "dual_price": dual_price}
+    return pd.DataFrame({"time": _at(setup, steps)} | columns)
+
+
+def _audit(setup: Setup, recording: Recording) -> pd.DataFrame:
+    """The room is the least that the grid had while a plan was applied, and is negative where a limit was broken."""
+    audited, (v_min, v_max) = [c for c in recording.coordinations if c.verdict], setup.band_pu
+    nodes, rooms = np.setdiff1d(setup.feeder.bus_node, NOWHERE), []
+    for c in audited:
+        grid = recording.grid[c.step - recording.first :][: setup.clock.replan]
+        room_pu = np.minimum(_stacked(grid, "lowest_vm_pu") - v_min, v_max - _stacked(grid, "highest_vm_pu"))
+        rooms.append(
+            (room_pu[:, nodes].min(initial=np.inf), 100 - 100 * _stacked(grid, "highest_loading").max(initial=0))
+        )
+    columns = {name: _stacked([c.verdict for c in audited], name) for name in Verdict._fields}
+    columns["best_status"] = columns["best_status"].astype(object)
+    columns["voltage_room_pu"], columns["loading_room_percent"] = np.reshape(rooms, (-1, 2)).T
+    return pd.DataFrame({"time": _at(setup, [c.step for c in audited])} | columns)

@@ -7,11 +7,13 @@ import pandas as pd
 
 from dercosim.scenarios.errors import printable
 
-_ITERATIONS = {"admm": "ADMM rounds", "central": "Central solves"}
+UNFINISHED = "This run is unfinished, and its figures end where it did; go on with --resume"
+_ITERATIONS = {"admm": "ADMM rounds", "central": "Central solves", "dual": "Price rounds"}
 
 
 def describe(summary: Mapping[str, Any]) -> str:
     lines = [*heading(summary), "", *(f"  {label:<18}{text}" for label, text in figures(summary)), ""]
+    lines += [f"{UNFINISHED}."] * (not summary.get("complete", True))
     lines += [f"Note: {note}." for note in summary["notes"]] + [warning(summary, each) for each in summary["warnings"]]
     return "\n".join(map(printable, lines)).rstrip()
 
@@ -69,6 +71,20 @@ def figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Fair loss weight", f"{summary['loss_weight']:.3f}; over a horizon, {lost}"
     if counted := _ITERATIONS.get(summary["coordinator"]):
         yield counted, f"median {iterations['median']:g}, most {iterations['max']}"
+    if summary.get("messages"):
+        yield "Messages", f"{summary['messages']:,}, of {summary['message_bytes'] / 1e6:,.1f} MB"
+    if against := summary.get("against_local"):
+        sides = f"{against['gaining']} sites gain and {against['losing']} lose"
+        earned = summary["money_balance"]["grid_operator"]
+        yield (
+            "Against local",
+            f"{against['gain']:+,.2f} {currency}: {sides}; the grid earns {earned:,.2f}",
+        )
+    if (audit := summary.get("audit")) and audit["max_gap"] is not None:
+        yield (
+            "Optimality gap",
+            f"mean {audit['mean_gap']:.3%}, most {audit['max_gap']:.3%}, in {audit['steps']} audited",
+        )
     statuses = ", ".join(f"{count} {status}" for status, count in summary["statuses"].items())
     yield "Coordination", f"{statuses}, in {summary['coordination_seconds']:.2f} s"
 

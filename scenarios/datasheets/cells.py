@@ -9,9 +9,9 @@ from scipy.integrate import cumulative_trapezoid
 
 from dercosim.models.arrays import Floats
 from dercosim.models.cell import Cell, Curve, fit_cell, modelled_cell
-from dercosim.scenarios import batteries
 from dercosim.scenarios.datasheets.table import Datasheet
 from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.keys import batteries
 
 _CURRENT, _VOLTAGE = r"(?:cell )?(?:current|i) (m?)a", r"(?:cell )?(?:voltage|potential|v|u) (m?)v"
 _CHARGE = r"(?:charge|q) (m?)ah"

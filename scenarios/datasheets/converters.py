@@ -10,9 +10,9 @@ import numpy as np
 
 from dercosim.models.arrays import Floats, Ints
 from dercosim.models.converter import Converter, fit_converter
-from dercosim.scenarios import batteries
 from dercosim.scenarios.datasheets.table import Datasheet
 from dercosim.scenarios.errors import Refusal, suggest
+from dercosim.scenarios.keys import batteries
 from dercosim.scenarios.readers.text import read_text
 
 _SHARE = r"(?:fraction|share|load)(?: of rated power| share| fraction)?(?: pu| (%))?|(?:ac )?power (?:pu|(%))"

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dercosim.models.arrays import Ints
-from dercosim.scenarios.fields import seconds
+from dercosim.scenarios.keys.fields import seconds
+from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.readers.records import Record, length_text
 from dercosim.scenarios.readers.track import Track
 from dercosim.scenarios.readers.zones import local
-from dercosim.scenarios.sources import Series
 
 _ORIGINS = {"key": "from `zone`", "file": "from the file", "scenario": "from time.zone, as the file names none"}
 

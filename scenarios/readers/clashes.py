@@ -6,11 +6,11 @@ import numpy as np
 
 from dercosim.models.arrays import Floats, Ints
 from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.readers.selection import Catalogue
 from dercosim.scenarios.readers.tables import Table
 from dercosim.scenarios.readers.timeline import Timeline
 from dercosim.scenarios.readers.zones import local
-from dercosim.scenarios.sources import Series
 
 
 def check_twins(catalogue: Catalogue, timeline: Timeline, rows: Ints, values: Floats, zone: str) -> None:

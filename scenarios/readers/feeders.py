@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,9 @@ import pandas as pd
 from dercosim.models.feeder import NOWHERE, Branches, Feeder
 from dercosim.models.tree import Tree, first_loop, loop_shifts
 from dercosim.scenarios.errors import Refusal, suggest
+from dercosim.scenarios.keys import sources
 from dercosim.scenarios.readers.nets import open_net
 from dercosim.scenarios.readers.text import some
-from dercosim.scenarios.sources import Grid
 
 _MODELLED = {"bus", "line", "trafo", "ext_grid", "shunt", "load", "sgen", "storage", "controller"}  # see _notes
 POWERS = {"load": 1e3, "sgen": -1e3, "storage": 1e3}  # kW drawn for each MW in these tables
@@ -35,10 +36,15 @@ class FeederFile:
     simbench_scenario: int | None  # whose profiles its elements name
     notes: list[str]
 
+    @cached_property
+    def _named(self) -> dict[str, list[int]]:
+        names = self.net.bus.name.astype(str)
+        return {name: indices.tolist() for name, indices in names.groupby(names).groups.items()}
+
     def locate(self, bus: int | str) -> tuple[int, int]:
         """The index and node of a bus given by its index or name."""
         table = self.net.bus
-        found = table.index[table.name.astype(str) == bus].tolist() if isinstance(bus, str) else [bus]
+        found = self._named.get(bus, []) if isinstance(bus, str) else [bus]
         if isinstance(bus, str) and not found and bus.strip().isdecimal():
             found = [int(bus)]
         if len(found) > 1:
@@ -52,7 +58,7 @@ class FeederFile:
         return found[0], node
 
 
-def read_feeder(keys: Grid) -> FeederFile:
+def read_feeder(keys: sources.Grid | sources.Feeder) -> FeederFile:
     label = str(keys.source) if isinstance(keys.source, str | Path) else "the pandapower net"
     with _quiet():
         try:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.keys.sources import Feeder, Grid, listed
 from dercosim.scenarios.readers.cells import HEAD, Cells, read_cells
 from dercosim.scenarios.readers.numbers import read_numbers
 from dercosim.scenarios.readers.text import folded, some, words
-from dercosim.scenarios.sources import Grid, listed
 
 _ENDS = {
     "from": r"(bus |node )?(from|sending( end)?|f|start)( ?bus| node)?",
@@ -53,7 +53,7 @@ def find_header(cells: Cells) -> int | None:
     return None
 
 
-def read_lines(file: Path, keys: Grid) -> tuple[Any, list[str]]:
+def read_lines(file: Path, keys: Grid | Feeder) -> tuple[Any, list[str]]:
     """The net, and notes. Lines are numbered from 1 in the table's order."""
     import pandapower as pp
 
@@ -86,7 +86,7 @@ def read_lines(file: Path, keys: Grid) -> tuple[Any, list[str]]:
     return net, [f"{file} has columns that are not used: {some(unused)}"] if unused else []
 
 
-def _lines(cells: Cells, header: int, keys: Grid) -> tuple[pd.DataFrame, list[str]]:
+def _lines(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame, list[str]]:
     """In pandapower's units, with impedances per km. Also the headings that were not understood."""
     file, (headings, *rows) = cells.files[0], cells.take(slice(header, None)).rows()
     names = [_spelt(heading) for heading in headings]

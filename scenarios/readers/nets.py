@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dercosim.scenarios.errors import Refusal, suggest
+from dercosim.scenarios.keys.sources import Feeder, Grid
 from dercosim.scenarios.readers import simbench
 from dercosim.scenarios.readers.line_table import read_lines
 from dercosim.scenarios.readers.matpower import read_matpower
 from dercosim.scenarios.readers.pandapower_json import decode_net
 from dercosim.scenarios.readers.text import read_text
-from dercosim.scenarios.sources import Grid
 
 _PICKLES = ".p", ".pkl", ".pickle"
 SUFFIXES = ".json", ".m", ".mat", *_PICKLES  # any other file is a table
@@ -25,8 +25,9 @@ class Opened(NamedTuple):
     simbench_scenario: int | None = None  # whose profiles its elements name
 
 
-def open_net(keys: Grid) -> Opened:
-    source, is_named = keys.source, isinstance(keys.source, str | Path)
+def open_net(keys: Grid | Feeder) -> Opened:
+    source: Any = keys.source
+    is_named = isinstance(keys.source, str | Path)
     library, _, name = (part.strip() for part in (str(source) if is_named else "").partition(":"))
     suffix = Path(source).suffix.lower() if is_named else ""
     if is_named and library not in ("simbench", "pandapower") and suffix not in SUFFIXES:

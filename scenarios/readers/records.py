@@ -11,7 +11,8 @@ import numpy as np
 from dercosim.models.arrays import Floats, Ints
 from dercosim.models.clock import DAY_S
 from dercosim.scenarios.errors import Refusal
-from dercosim.scenarios.fields import duration_text, seconds
+from dercosim.scenarios.keys.fields import duration_text, seconds
+from dercosim.scenarios.keys.sources import Panels, Series, listed
 from dercosim.scenarios.readers import sun
 from dercosim.scenarios.readers.clashes import check_clock, check_twins
 from dercosim.scenarios.readers.meters import looks_cumulative, metered
@@ -23,7 +24,6 @@ from dercosim.scenarios.readers.timeline import Timeline, timed_periods
 from dercosim.scenarios.readers.track import Track
 from dercosim.scenarios.readers.units import Quantity, Unit, settle_unit
 from dercosim.scenarios.readers.zones import local, to_wall
-from dercosim.scenarios.sources import Panels, Series, listed
 
 _PLACEHOLDERS = -999, -9999, -9999.9, -99999, -999.9
 

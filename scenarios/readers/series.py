@@ -9,7 +9,8 @@ import pandas as pd
 from dercosim.models.arrays import Floats, Ints
 from dercosim.models.clock import DAY_S, Clock
 from dercosim.scenarios.errors import Refusal
-from dercosim.scenarios.fields import seconds
+from dercosim.scenarios.keys.fields import seconds
+from dercosim.scenarios.keys.sources import USUAL_GAP, PriceValues, Series
 from dercosim.scenarios.readers.account import Account, spans_text, split_gaps
 from dercosim.scenarios.readers.records import Library
 from dercosim.scenarios.readers.simbench import Profiles
@@ -18,7 +19,6 @@ from dercosim.scenarios.readers.timeline import Timeline
 from dercosim.scenarios.readers.track import Track
 from dercosim.scenarios.readers.units import Quantity
 from dercosim.scenarios.readers.zones import epoch_s, from_any_wall, local, to_wall
-from dercosim.scenarios.sources import USUAL_GAP, PriceValues, Series
 
 # Synthetic, per MWh in each local hour: two peaks and a solar dip.
 _STYLISED = [92, 86, 82, 80, 83, 94, 118, 141, 132, 104, 76, 55, 42, 38, 45, 63, 90, 128, 167, 186, 172, 143, 117, 101]

@@ -4,9 +4,9 @@ import numpy as np
 
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.keys.sources import Panels
 from dercosim.scenarios.readers.track import Track
 from dercosim.scenarios.readers.zones import moments
-from dercosim.scenarios.sources import Panels
 
 AIR_C, WIND_M_S = 20.0, 1.0  # where the file has none
 _REFLECTED = 0.03  # by the glass, over a usual year

@@ -14,15 +14,17 @@ from dercosim.agents.planning.problem import PremisesProblem
 from dercosim.agents.planning.search import own_plan
 from dercosim.agents.proximal import SolveError
 from dercosim.models.arrays import Floats
-from dercosim.scenarios import cast
-from dercosim.scenarios.batteries import Battery, SizedStorage
+from dercosim.scenarios.cast import Cast
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Name, Table
 from dercosim.scenarios.inputs import Inputs
+from dercosim.scenarios.keys.batteries import Battery, SizedStorage
+from dercosim.scenarios.keys.fields import Name, Table
+from dercosim.scenarios.keys.market import Market
+from dercosim.scenarios.keys.scenario import Coordinator, Execution, Forecast, Scenario, Time
+from dercosim.scenarios.keys.sites import PV, Prosumer
+from dercosim.scenarios.keys.sources import PriceValues, Values
 from dercosim.scenarios.kits import Workshop
-from dercosim.scenarios.schema import PV, Coordinator, Execution, Forecast, Market, Prosumer, Scenario, Time
 from dercosim.scenarios.setup import Setup, prepare
-from dercosim.scenarios.sources import PriceValues, Values
 from dercosim.scenarios.studies.trial import Trial
 from dercosim.scenarios.timing import make_clock
 
@@ -111,11 +113,8 @@ class Bench:
         setup = self.setup(
             [site], buy, sell, once=True, time=self.time.model_copy(update={"horizon": self.time.duration} | time)
         )
-        (problem,) = (
-            cast.make_prosumers(setup, setup.sites, Journal())
-            .pose(0, cast.make_market(setup, Journal()).quote(0))
-            .problems
-        )
+        cast = Cast(setup, Journal())
+        (problem,) = cast.prosumers(slice(0, 1)).pose(0, cast.market().quote(0)).problems
         assert isinstance(problem, PremisesProblem)
         return problem.premises
 

@@ -12,11 +12,13 @@ from dercosim.agents.bidding.desk import Selection
 from dercosim.agents.forecast import noise
 from dercosim.models.ageing import Rainflow
 from dercosim.models.arrays import Floats
-from dercosim.scenarios.batteries import ProducerBattery
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Duration, Positive, Share, Table, Whole
-from dercosim.scenarios.schema import Days, Forecast, Market, Producer
-from dercosim.scenarios.sources import PriceValues, Values
+from dercosim.scenarios.keys.batteries import ProducerBattery
+from dercosim.scenarios.keys.fields import Duration, Positive, Share, Table, Whole
+from dercosim.scenarios.keys.market import Market
+from dercosim.scenarios.keys.scenario import Forecast
+from dercosim.scenarios.keys.sites import Days, Producer
+from dercosim.scenarios.keys.sources import PriceValues, Values
 from dercosim.scenarios.studies.bench import Bench, Timed
 from dercosim.scenarios.studies.common import Findings
 from dercosim.scenarios.studies.trial import Trial

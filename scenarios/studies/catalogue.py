@@ -24,8 +24,7 @@ from dercosim.scenarios.studies import (
     unit_commitment,
     wear_budget,
 )
-from dercosim.scenarios.studies.common import Findings
-from dercosim.scenarios.validation import Document, validated
+from dercosim.scenarios.validation import validated
 
 _MODULES = (
     unit_commitment,
@@ -43,19 +42,19 @@ _MODULES = (
     finite_input,
     planner_vs_plant,
 )
-STUDIES: dict[str, ModuleType] = {module.__name__.rpartition(".")[2].replace("_", "-"): module for module in _MODULES}
 
 
-def keys_of(name: str, settings: Mapping[str, Any], faults: Faults) -> Any:
-    if name not in STUDIES:
-        faults.add("", f"there is no such study; {suggest(name, STUDIES)}")
+def by_name(*modules: ModuleType) -> dict[str, ModuleType]:
+    return {module.__name__.rpartition(".")[2].replace("_", "-"): module for module in modules}
+
+
+STUDIES = by_name(*_MODULES)
+
+
+def keys_of(name: str, settings: Mapping[str, Any], faults: Faults, studies: Mapping[str, ModuleType] = STUDIES) -> Any:
+    if name not in studies:
+        faults.add("", f"there is no such study; {suggest(name, studies)}")
         faults.raise_any()
-    document = copy.deepcopy(defaults := STUDIES[name].DEFAULTS)
+    document = copy.deepcopy(defaults := studies[name].DEFAULTS)
     override(document, settings, Path.cwd(), faults)
-    return validated(STUDIES[name].Keys, document, faults, defaults)
-
-
-def conduct(name: str, settings: Mapping[str, Any], faults: Faults) -> tuple[Document, Findings]:
-    """The keys that were set, and the findings. Raises InputError with these faults and all others."""
-    keys = keys_of(name, settings, faults)
-    return dict(settings), STUDIES[name].conduct(keys, faults)
+    return validated(studies[name].Keys, document, faults, defaults)

@@ -12,7 +12,7 @@ from pydantic import Field
 from dercosim.agents.scheduling.methods import Method, Solution, Stores
 from dercosim.models.arrays import Floats
 from dercosim.models.losses import Losses, LossKind
-from dercosim.scenarios.fields import Duration, Loss, Number, Table, Whole
+from dercosim.scenarios.keys.fields import Duration, Loss, Number, Table, Whole
 
 
 class Front(NamedTuple):

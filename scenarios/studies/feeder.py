@@ -11,9 +11,9 @@ from dercosim.agents.forecast import noise
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.document import open_scenario
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Table
+from dercosim.scenarios.keys.fields import Table
 from dercosim.scenarios.setup import Setup, prepare
-from dercosim.scenarios.sites import Site
+from dercosim.scenarios.site import Site
 from dercosim.scenarios.studies.trial import Trial
 from dercosim.scenarios.validation import Document
 
@@ -25,7 +25,7 @@ class FeederKeys(Table):
 
     def setup(self, faults: Faults, *, once: bool = True, forecast: str = "perfect") -> Setup:
         faults.raise_any()
-        settings = dict(_dotted(self.scenario)) | {"forecast.kind": forecast}
+        settings = dict(dotted(self.scenario)) | {"forecast.kind": forecast}
         scenario, faults = open_scenario(str(settings.pop("file", "industrial")), settings)
         if scenario.grid is None:
             faults.add("grid", "is missing, and this study is of a feeder; add it")
@@ -37,10 +37,10 @@ class FeederKeys(Table):
         return prepare(scenario, faults, once=once)
 
 
-def _dotted(table: Document) -> Iterator[tuple[str, Any]]:
+def dotted(table: Document) -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
         if type(value) is dict and value:
-            yield from ((f"{key}.{inner}", part) for inner, part in _dotted(value))
+            yield from ((f"{key}.{inner}", part) for inner, part in dotted(value))
         else:
             yield key, value
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.savings import make_savings
-from dercosim.scenarios.schema import Prosumer, Tier
+from dercosim.scenarios.keys.sites import Prosumer, Tier
+from dercosim.scenarios.savings import compared, make_savings
 from dercosim.scenarios.studies.bench import Bench, SiteKeys
 from dercosim.scenarios.studies.common import Findings
 
@@ -43,7 +43,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     table = pd.DataFrame(
         {"time": bench.times[:steps], "price": buy[:steps]} | {name: trial.measured(name)[0] for name in names}
     )
-    savings = make_savings(trial.setup, trial.recording)
+    savings = make_savings(trial.setup, compared(trial.setup, trial.recording))
     figures = {f"{name}_{part}": value for name in ("bill", "co2_kg") for part, value in savings[name].items()}
     figures = {
         "cost": trial.bills.sum(),

@@ -9,8 +9,8 @@ from pydantic import Field
 
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Fraction, Loss, Whole, seconds
-from dercosim.scenarios.sources import Values
+from dercosim.scenarios.keys.fields import Fraction, Loss, Whole, seconds
+from dercosim.scenarios.keys.sources import Values
 from dercosim.scenarios.studies.bench import Bench
 from dercosim.scenarios.studies.common import Findings
 from dercosim.scenarios.studies.station import FLYWHEEL, StationKeys, violations

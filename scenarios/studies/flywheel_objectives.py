@@ -5,7 +5,7 @@ import datetime as dt
 import numpy as np
 
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.sources import Values
+from dercosim.scenarios.keys.sources import Values
 from dercosim.scenarios.studies.bench import Bench
 from dercosim.scenarios.studies.common import Findings
 from dercosim.scenarios.studies.station import FLYWHEEL, StationKeys, violations

@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import Field
 
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Whole
+from dercosim.scenarios.keys.fields import Whole
 from dercosim.scenarios.setup import Setup
 from dercosim.scenarios.studies.common import Findings
 from dercosim.scenarios.studies.feeder import FeederKeys, clouded, coordinated, keyed, loaded

@@ -11,9 +11,9 @@ from pydantic import Field
 from dercosim.agents.planning.aaslid import READ_AT, Rule
 from dercosim.agents.planning.premises import Premises
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Duration, Positive, duration_text, seconds
-from dercosim.scenarios.schema import Prosumer
-from dercosim.scenarios.sources import Values
+from dercosim.scenarios.keys.fields import Duration, Positive, duration_text, seconds
+from dercosim.scenarios.keys.sites import Prosumer
+from dercosim.scenarios.keys.sources import Values
 from dercosim.scenarios.studies.bench import Bench
 from dercosim.scenarios.studies.common import Findings
 from dercosim.scenarios.studies.pack import BUY, SELL, Pack, PackKeys

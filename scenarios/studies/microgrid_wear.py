@@ -10,8 +10,8 @@ import pandas as pd
 from dercosim.agents.planning.premises import Premises
 from dercosim.agents.planning.tenfen import wear_per_hour
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Duration, NotNegative, seconds
-from dercosim.scenarios.schema import Backup, Prosumer
+from dercosim.scenarios.keys.fields import Duration, NotNegative, seconds
+from dercosim.scenarios.keys.sites import Backup, Prosumer
 from dercosim.scenarios.studies.bench import Bench, SiteKeys, with_planner
 from dercosim.scenarios.studies.common import Findings
 

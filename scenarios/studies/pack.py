@@ -10,8 +10,8 @@ from dercosim.agents.planning.plan import Plan
 from dercosim.models.arrays import Floats
 from dercosim.models.cell import trace
 from dercosim.models.stores import CellStore
-from dercosim.scenarios.batteries import Battery, Cell, Converter
-from dercosim.scenarios.fields import Duration, Fraction, Positive, Whole
+from dercosim.scenarios.keys.batteries import Battery, Cell, Converter
+from dercosim.scenarios.keys.fields import Duration, Fraction, Positive, Whole
 from dercosim.scenarios.studies.bench import Bench, Timed, with_planner
 
 # Tables 2 and 3, taken as cents.

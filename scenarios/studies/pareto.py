@@ -8,7 +8,7 @@ from pydantic import Field
 
 from dercosim.coordinator.weights import HIGHEST_WEIGHT
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Whole
+from dercosim.scenarios.keys.fields import Whole
 from dercosim.scenarios.studies.common import Findings, Front
 from dercosim.scenarios.studies.feeder import FeederKeys, coordinated
 from dercosim.scenarios.validation import Document
@@ -32,7 +32,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     table = pd.DataFrame(rows)
     table["site_gain_loss"] = table.site_cost - table.site_cost[0]
     table["grid_gain_loss"] = table.loss_cost - table.loss_cost[keys.points - 1]
-    figures = table.drop(columns="fair").iloc[-1].to_dict() | {"fair_seconds": coordination.seconds}
+    figures = table.drop(columns="fair").iloc[-1].to_dict() | {"fair_seconds": coordination.effort.seconds}
     panels: dict[str, list[str] | Front] = {
         f"Cost of losses, {currency}": Front("site_cost", "loss_cost", f"Sites' cost, {currency}", "fair"),
         f"Gain lost, {currency}": ["site_gain_loss", "grid_gain_loss"],

@@ -8,9 +8,9 @@ import pandas as pd
 from dercosim.agents.proximal import SolveError
 from dercosim.agents.scheduling.methods import Method, schedule
 from dercosim.agents.scheduling.shaving import Shaving
-from dercosim.scenarios import fields
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.sources import PriceValues, Values
+from dercosim.scenarios.keys import fields
+from dercosim.scenarios.keys.sources import PriceValues, Values
 from dercosim.scenarios.studies.bench import Bench, Timed
 from dercosim.scenarios.studies.common import Findings, Scheduling, verdict
 

@@ -7,8 +7,9 @@ import pandas as pd
 from pydantic import Field
 
 from dercosim.scenarios.errors import Faults, suggest
-from dercosim.scenarios.fields import NotNegative
-from dercosim.scenarios.schema import Coordinator, Prosumer
+from dercosim.scenarios.keys.fields import NotNegative
+from dercosim.scenarios.keys.scenario import Coordinator
+from dercosim.scenarios.keys.sites import Prosumer
 from dercosim.scenarios.studies.bench import Bench, SiteKeys, with_planner
 from dercosim.scenarios.studies.common import Findings
 

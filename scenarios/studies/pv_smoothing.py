@@ -11,9 +11,9 @@ from dercosim.agents.forecast import noise
 from dercosim.agents.planning.plan import Plan
 from dercosim.models.stores import Packs
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Duration, Whole
-from dercosim.scenarios.schema import Prosumer
-from dercosim.scenarios.sources import Values
+from dercosim.scenarios.keys.fields import Duration, Whole
+from dercosim.scenarios.keys.sites import Prosumer
+from dercosim.scenarios.keys.sources import Values
 from dercosim.scenarios.studies.bench import Bench
 from dercosim.scenarios.studies.common import Findings
 from dercosim.scenarios.studies.pack import BUY, Pack, PackKeys

@@ -7,8 +7,8 @@ import pandas as pd
 from pydantic import Field
 
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Fraction, Loss, Number
-from dercosim.scenarios.sites import Site
+from dercosim.scenarios.keys.fields import Fraction, Loss, Number
+from dercosim.scenarios.site import Site
 from dercosim.scenarios.studies.common import Findings
 from dercosim.scenarios.studies.feeder import FeederKeys, coordinated, keyed, loaded, varied
 from dercosim.scenarios.validation import Document

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from dercosim.models.arrays import Floats
-from dercosim.scenarios.fields import seconds
-from dercosim.scenarios.schema import Coordinator, Forecast, Prosumer, Substation
-from dercosim.scenarios.sources import Grid
+from dercosim.scenarios.keys.fields import seconds
+from dercosim.scenarios.keys.scenario import Coordinator, Forecast
+from dercosim.scenarios.keys.sites import Prosumer, Substation
+from dercosim.scenarios.keys.sources import Grid
 from dercosim.scenarios.studies.bench import Bench, Timed
 from dercosim.scenarios.substations import make_flywheel
 

@@ -53,12 +53,12 @@ class Trial:
 
     @property
     def life_used(self) -> float:
-        return float(self.recording.health[-1].life_used.mean())
+        return float(self.recording.health[self.recording.end - 1].life_used.mean())
 
     @property
     def solve_s(self) -> float:
         """The median, as the first solve may include compiling."""
-        return float(np.median([coordination.seconds for coordination in self.recording.coordinations]))
+        return float(np.median([coordination.effort.seconds for coordination in self.recording.coordinations]))
 
     def doubts(self, case: str) -> list[str]:
         """What went wrong, for a study's notes."""

@@ -10,7 +10,7 @@ from dercosim.agents.proximal import TIME_LIMIT, SolveError
 from dercosim.agents.scheduling.commitment import TABLE_3_1, Commitment
 from dercosim.agents.scheduling.methods import Method, schedule
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import NotNegative, Whole, seconds
+from dercosim.scenarios.keys.fields import NotNegative, Whole, seconds
 from dercosim.scenarios.studies.common import Findings, Scheduling, verdict
 from dercosim.scenarios.validation import Document
 

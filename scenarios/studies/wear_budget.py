@@ -10,10 +10,10 @@ from pydantic import Field
 
 from dercosim.agents.planning import silva
 from dercosim.models.arrays import Floats
-from dercosim.scenarios.batteries import SilvaPlanner
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.fields import Duration, Fraction, Positive, Whole
-from dercosim.scenarios.schema import Curtailable, Prosumer
+from dercosim.scenarios.keys.batteries import SilvaPlanner
+from dercosim.scenarios.keys.fields import Duration, Fraction, Positive, Whole
+from dercosim.scenarios.keys.sites import Curtailable, Prosumer
 from dercosim.scenarios.studies.bench import Bench, SiteKeys, with_planner
 from dercosim.scenarios.studies.common import Findings
 

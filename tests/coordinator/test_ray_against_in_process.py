@@ -1,10 +1,12 @@
 import ipaddress
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from itertools import count
+from pathlib import Path
 
 import pandas as pd
 import psutil
@@ -52,7 +54,7 @@ def test_a_worker_that_is_killed_changes_no_result(ray_processes, monkeypatch):
     one, asked, killed = simulated("local", 1), count(1), []
 
     def interfering(self, method, arguments, call=RayWorkers.call):
-        if method == "answer" and next(asked) == one.steps.iterations[0] - 1:
+        if method == "sites.answer" and next(asked) == one.steps.iterations[0] - 1:
             pid = sys.modules["ray"].get(self._actors[0].__ray_call__.remote(lambda _: os.getpid()))
             os.kill(pid, signal.SIGKILL)
             killed.append(pid)
@@ -61,6 +63,58 @@ def test_a_worker_that_is_killed_changes_no_result(ray_processes, monkeypatch):
     monkeypatch.setattr(RayWorkers, "call", interfering)
     pd.testing.assert_frame_equal(simulated("ray", 2).sites, one.sites, atol=1e-9, rtol=0)
     assert killed
+
+
+def test_the_network_step_survives_a_worker_that_is_killed(ray_processes, monkeypatch):
+    monkeypatch.setattr("dercosim.scenarios.control._NODE_STEPS_THAT_REPAY_RAY", 0)
+    monkeypatch.setattr("dercosim.coordinator.admm._NODE_STEPS_A_WORKER", 1)
+    asked, shares = count(1), []
+
+    def interfering(self, method, arguments, call=RayWorkers.call):
+        if method == "network.answer" and next(asked) == 6:
+            os.kill(sys.modules["ray"].get(self._actors[1].__ray_call__.remote(lambda _: os.getpid())), signal.SIGKILL)
+            shares.append(len(arguments))
+        return call(self, method, arguments)
+
+    monkeypatch.setattr(RayWorkers, "call", interfering)
+    one, two = (
+        dc.plan(village(), settings={"execution.backend": b, "execution.workers": n})
+        for b, n in (("local", 1), ("ray", 2))
+    )
+    pd.testing.assert_frame_equal(two.sites, one.sites, atol=1e-9, rtol=0)
+    assert shares == [2]
+
+
+def test_workers_get_a_plugins_code_without_its_file(ray_processes, tmp_path, monkeypatch):
+    shutil.copy(Path(__file__).parents[2] / "examples/heater.py", file := tmp_path / "heater.py")
+    scenario = household(agents=[dc.Agent(name="boiler", kind=f"{file}:Heater", series={"draw": 2})])
+    one = dc.run(scenario)
+    monkeypatch.setattr(
+        RayWorkers, "call", lambda *given, call=RayWorkers.call: file.unlink(missing_ok=True) or call(*given)
+    )
+    pd.testing.assert_frame_equal(
+        dc.run(scenario, settings={"execution.backend": "ray", "execution.workers": 2}).sites, one.sites
+    )
+
+
+def test_a_sweep_on_ray_equals_one_in_process_and_outlives_a_failed_run(ray_processes, tmp_path):
+    class Fragile:
+        def __init__(self, network):
+            raise KeyError("no")
+
+        def coordinate(self, task):
+            pass
+
+    def compared(backend, **keys):
+        settings = {"execution.backend": backend, "execution.workers": 2, "forecast.kind": "noise"}
+        return dc.compare(
+            village(), coordinators=["local", Fragile, "admm"], seeds=2, once=True, settings=settings, **keys
+        ).runs
+
+    here, there = compared("local"), compared("ray", out=tmp_path)
+    assert there.total_cost.equals(here.total_cost)
+    assert there.error.str.contains("Fragile at step 0").tolist() == [False, False, True, True, False, False]
+    assert compared("ray", out=tmp_path, resume=True).coordination_seconds.equals(there.coordination_seconds)
 
 
 def test_a_hung_worker_times_out(ray_processes, monkeypatch):

@@ -19,7 +19,7 @@ from dercosim.cli import main
 from dercosim.coordinator.ray_workers import RayWorkers
 
 def pausing(self, method, arguments, call=RayWorkers.call, asked=itertools.count(1)):
-    if method == "answer" and next(asked) == 5:
+    if method == "sites.answer" and next(asked) == 5:
         ray = sys.modules["ray"]
         node = lambda _: __import__("ray").get_runtime_context().get_node_id()
         print("nodes", len(set(ray.get([actor.__ray_call__.remote(node) for actor in self._actors]))), flush=True)
@@ -50,12 +50,14 @@ def driver(address, token, out):
     return subprocess.Popen(command, env=os.environ | {"RAY_AUTH_TOKEN": token}, stderr=subprocess.PIPE, **PIPES)
 
 
+@pytest.mark.slow
 def test_a_wrong_token_is_named(cluster, tmp_path):
     run = driver(cluster[1], "0" * 64, tmp_path)
     assert "token for 127.0.0.1" in run.communicate(timeout=60)[1]
     assert run.returncode == 1
 
 
+@pytest.mark.slow
 def test_losing_a_node_in_the_middle_of_a_coordination_changes_no_result(cluster, tmp_path):
     nodes, address, token = cluster
     with driver(address, token, tmp_path) as run:

@@ -9,8 +9,14 @@ GAPS |= dict.fromkeys(["negative-39", "holiday-15"], 0.005)
 RUNS = [("plan", case) for case in GAPS] + [("run", "congested-13"), ("run", "autumn-13")]
 
 
-@pytest.mark.parametrize("kind", ["admm", "central"])
-@pytest.mark.parametrize(("command", "case"), RUNS)
+@pytest.mark.parametrize(
+    ("command", "case", "kind"),
+    [
+        pytest.param(*run, kind, marks=[pytest.mark.slow] * ((run[0], kind) == ("run", "central")))
+        for run in RUNS
+        for kind in ("admm", "central")
+    ],
+)
 def test_the_referee_finds_no_fault(shared, command, case, kind, tmp_path):
     folder = shared / "cases" / case
     result = getattr(dc, command)(folder / "scenario.toml", tmp_path, settings={"coordinator.kind": kind})

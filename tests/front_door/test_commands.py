@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import dercosim as dc
+from dercosim import plugins
 from dercosim.cli import main
 
 from support.scenarios import flywheel, producer, village
@@ -103,6 +104,45 @@ def test_the_public_names():
             *("Producer", "ProducerBattery", "Substation", "study", "Study", "init", "inspect", "report"),
             *("LossPlanner", "SilvaPlanner", "TenfenPlanner", "AaslidPlanner", "AbugchemPlanner", "Cell", "Converter"),
             *("CycleLife", "Backup", "Curtailable", "Tier", "Clearing", "Generator", "Period", "FlywheelLog"),
+            *("compare", "sweep", "scale", "attach", "Comparison", "Scaling", "Feeder", "Channel", "Outage", "Audit"),
+            *("Record", "Agent", "OwnPlanner", "Simulator", "Connection"),
         ]
     )
     assert [getattr(dc, name).__name__ for name in dc.__all__] == dc.__all__
+    assert sorted(plugins.__all__) == sorted(
+        [
+            *(
+                "Agent",
+                "Horizon",
+                "Model",
+                "Action",
+                "Planner",
+                "Store",
+                "Forecaster",
+                "Past",
+                "Vehicles",
+                "PluginError",
+            ),
+            *("Coordinator", "Network", "Task", "Offer", "Ask", "Signal", "Plans", "Status"),
+            *("check_agent", "check_coordinator"),
+        ]
+    )
+
+
+QUIET = """
+import logging, sys, warnings
+def state():
+    return list(logging.root.handlers), logging.root.level, list(warnings.filters), warnings.showwarning
+before = state()
+import dercosim
+assert "numpy" not in sys.modules and state() == before
+dercosim.Scenario, dercosim.run
+assert state() == before, "as its names were used"
+dercosim.run(sys.argv[1])
+assert state() == before, "in a run"
+"""
+
+
+def test_the_package_prints_nothing_and_leaves_logging_and_warnings_alone(scenario):
+    done = subprocess.run([sys.executable, "-c", QUIET, scenario], capture_output=True, text=True)
+    assert done.stdout + done.stderr == ""

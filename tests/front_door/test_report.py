@@ -1,6 +1,5 @@
 import base64
 import io
-import json
 import re
 import shutil
 import subprocess
@@ -64,13 +63,26 @@ def test_a_long_line_is_thinned_without_losing_its_peaks():
     line = pd.Series(
         np.random.default_rng(0).normal(size=100_000).round(3), pd.date_range(START, periods=100_000, freq="30s")
     )
-    (trace,) = json.loads(re.search('json">(.*)</script>', over_time("a", "kW", "UTC", {"a": line}))[1])["data"]
+    (trace,) = over_time("a", "kW", "UTC", {"a": line})["data"]
     assert (min(trace["y"]), max(trace["y"])) == (line.min(), line.max())
     assert len(trace["y"]) < 3100
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_a_browser_draws_every_chart_with_no_error_and_no_request(folder, tmp_path):
+    page = drawn(folder, tmp_path, charts=12)
+    assert re.search(r'type="range".*?<span>2022-06-15 1[24]:00 CEST', page)
+    assert "&lt;img src=x" in re.search(r'<text class="gtitle"[^>]*>(=1[^<]*)', page)[1]
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+def test_a_browser_draws_a_sweep_whose_cases_stay_text(tmp_path):
+    dc.sweep(household(), tmp_path / "out", vary={"prosumers.0.name": [HOSTILE, "b"]}, seeds=2)
+    assert "<img src=x" not in re.sub('data-unformatted="[^"]*"', "", drawn(tmp_path / "out", tmp_path, charts=6))
+    assert pd.read_csv(tmp_path / "out/runs.csv")["prosumers.0.name"][0] == f"'{HOSTILE}"
+
+
+def drawn(folder, tmp_path, charts):
     """The page's policy turns any request into a console error, and the browser can resolve no host."""
     flags = [
         "--headless",
@@ -83,6 +95,5 @@ def test_a_browser_draws_every_chart_with_no_error_and_no_request(folder, tmp_pa
     command = ["chromium", *flags, "--virtual-time-budget=5000", "--dump-dom", (folder / "report.html").as_uri()]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
     assert [line for line in done.stderr.splitlines() if "CONSOLE" in line] == []
-    assert done.stdout.count('class="chart js-plotly-plot"') == done.stdout.count("<figure") >= 12
-    assert re.search(r'type="range".*?<span>2022-06-15 1[24]:00 CEST', done.stdout)
-    assert "&lt;img src=x" in re.search(r'<text class="gtitle"[^>]*>(=1[^<]*)', done.stdout)[1]
+    assert done.stdout.count('class="chart js-plotly-plot"') == done.stdout.count("<figure") >= charts
+    return done.stdout

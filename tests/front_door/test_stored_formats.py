@@ -3,17 +3,32 @@
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import dercosim as dc
 
-FORMATS = sorted((Path(__file__).parents[1] / "stored").iterdir())
+STORED = Path(__file__).parents[1] / "stored"
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", sorted(STORED.glob("result-*")), ids=lambda folder: folder.name)
 def test_a_stored_result_opens_reports_and_runs_again(folder, tmp_path):
     stored = dc.load(folder)
-    assert all(len(table) for name, table in vars(stored).items() if name != "summary")
-    assert stored.sites.bill.sum() == pytest.approx(stored.summary["bills"])
+    for file in folder.glob("*.parquet"):
+        table = pd.read_parquet(file)
+        assert len(table)
+        pd.testing.assert_frame_equal(getattr(stored, file.stem)[table.columns], table)
+    assert stored.totals.bill.sum() == pytest.approx(stored.summary["bills"])
+    assert stored.accounts.bill.sum() == pytest.approx(stored.summary["bills"])
+    assert "Voltage" in stored.plots
     assert dc.report(shutil.copytree(folder, tmp_path / "copy")).stat().st_size > 10_000
     assert dc.run(folder).summary["total_cost"] == pytest.approx(stored.summary["total_cost"], abs=0.05)
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("checkpoint-*")), ids=lambda folder: folder.name)
+def test_a_stored_checkpoint_opens_and_resumes(folder, tmp_path):
+    part, copy = dc.load(folder), shutil.copytree(folder, tmp_path / "copy")
+    resumed = dc.run(copy, copy, resume=True)
+    assert (part.summary["complete"], resumed.summary["complete"]) == (False, True)
+    pd.testing.assert_frame_equal(resumed.sites[part.sites.columns][: len(part.sites)], part.sites)
+    assert resumed.summary["total_cost"] == pytest.approx(dc.run(folder).summary["total_cost"], abs=0.05)

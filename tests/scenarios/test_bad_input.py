@@ -17,7 +17,7 @@ def faults(scenario, **settings):
     ("key", "value", "cure"),
     [
         ("coordinator.knd", "admm", "did you mean 'kind'?"),
-        ("coordinator.kind", "ADM", "'none', 'local', 'central' or 'admm'"),
+        ("coordinator.kind", "ADM", "did you mean 'admm'"),
         ("coordinator.loss_weight", 1, "less than 1"),
         ("coordinator", "admm", "must be a table"),
         ("time.step", 15, 'such as "30s", "15min"'),

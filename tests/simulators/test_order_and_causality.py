@@ -1,12 +1,9 @@
 import asyncio
 import itertools
-from types import SimpleNamespace
 
-import mosaik
 import numpy as np
 import pandas as pd
 import pytest
-from mosaik.starters import PythonStarter
 
 import dercosim as dc
 from dercosim.simulators.base import Simulator
@@ -140,30 +137,3 @@ def test_a_follower_does_not_empty_itself_into_a_voltage_that_is_at_its_limit():
     result = dc.plan(scenario, settings=settings)
     assert result.summary["max_vm_pu"] == pytest.approx(1.02, abs=2e-4)
     assert dc.plan(scenario, settings=settings | {"grid.v_max": 1.2}).substations.flywheel_kw.min() < -10
-
-
-def test_each_site_is_an_entity_that_another_simulator_can_read(monkeypatch):
-    seen, start, run = [], mosaik.World.start, mosaik.World.run
-    factories = {}
-
-    class Probe(Simulator):
-        inputs = ("p_kw",)
-
-        def act(self, time_s, /, p_kw):
-            seen.append(p_kw)
-            return {}
-
-    def noting(world, starter, sim_id):
-        factory = start(world, starter, sim_id)
-        factories[sim_id] = starter.args[0], factory.all()
-        return SimpleNamespace(all=lambda: factories[sim_id][1])
-
-    def probed(world, **options):
-        clock, plants = factories["plants"]
-        (site,) = (child for child in plants.children if child.eid == "site:at3")
-        world.connect(site, start(world, PythonStarter(Probe, args=(clock, clock.step_s)), "probe").all(), "p_kw")
-        run(world, **options)
-
-    monkeypatch.setattr(mosaik.World, "start", noting)
-    monkeypatch.setattr(mosaik.World, "run", probed)
-    assert dc.plan(village()).sites.query("site == 'at3'").p_kw.tolist() == seen

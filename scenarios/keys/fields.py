@@ -6,12 +6,13 @@ import zoneinfo
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema
 
 from dercosim.scenarios.errors import suggest
 
 _UNIT_S = {"d": 86_400, "h": 3600, "min": 60, "s": 1}
 _DURATION_PART = r"(\d+(?:\.\d+)?)\s*(d|h|min|s)\s*"
+DURATION = {"type": "string", "pattern": f"^(?:{_DURATION_PART})+$"}
 
 
 class Table(BaseModel):
@@ -74,11 +75,13 @@ NotNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 Share = Annotated[Number, Field(gt=0, le=1)]
 Loss = Annotated[Number, Field(ge=0, lt=1)]
-Range = Annotated[tuple[Positive, Positive], BeforeValidator(_range)]
+Range = Annotated[
+    tuple[Positive, Positive], BeforeValidator(_range, json_schema_input_type=float | tuple[float, float])
+]
 Name = Annotated[str, Field(min_length=1)]
-Bus = Annotated[int | str, PlainValidator(_bus)]
+Bus = Annotated[int | str, PlainValidator(_bus, json_schema_input_type=int | str)]
 Zone = Annotated[str, AfterValidator(_zone)]
-Duration = Annotated[dt.timedelta | str, PlainValidator(_duration)]
+Duration = Annotated[dt.timedelta | str, PlainValidator(_duration), WithJsonSchema(DURATION)]
 Moment = Annotated[dt.datetime, BeforeValidator(_moment)]
 TimeOfDay = Annotated[dt.time, BeforeValidator(_moment)]
 

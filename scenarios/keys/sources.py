@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, PlainValidator, TypeAdapter, ValidationError, model_validator
 
-from dercosim.scenarios.fields import Duration, Loss, Number, Positive, Table, Whole, Zone
+from dercosim.scenarios.keys.fields import Duration, Loss, Name, NotNegative, Number, Positive, Table, Whole, Zone
 from dercosim.scenarios.readers.zones import fixed_zone
 
 USUAL_GAP = dt.timedelta(hours=2)
@@ -50,11 +50,17 @@ class Panels(Table):
     """Turns irradiance into PV power. With a tilt it is horizontal, and otherwise on the panels' plane."""
 
     tilt: Annotated[Number, Field(ge=0, le=90)] | None = None
+    """In degrees. With it and the next three, the irradiance is horizontal; without, it is on the panels' plane."""
     azimuth: Annotated[Number, Field(ge=0, le=360)] | None = None
+    """In degrees, with south at 180."""
     latitude: Annotated[Number, Field(ge=-90, le=90)] | None = None
+    """In degrees."""
     longitude: Annotated[Number, Field(ge=-180, le=180)] | None = None
+    """In degrees."""
     temperature: str | None = None
+    """A column of air temperatures in °C; by default 20."""
     loss: Loss = 0.14
+    """Of the wiring, the inverter and dirt."""
 
     @model_validator(mode="after")
     def _is_placed_in_full(self) -> Self:
@@ -67,22 +73,41 @@ class Series(Table):
     """A series in a file, a folder or a pattern of files, or one of SimBench's profiles."""
 
     file: Path | None = None
+    """Delimited text, a workbook or Parquet; a folder of them; or a pattern such as "days/*.csv"."""
     simbench: str | None = None
+    """In place of `file`: a SimBench profile, such as "PV1", "WP4" or "H0-A_pload". It takes only `scale`."""
     sheet: Sheet | None = None
+    """Of a workbook, if several hold numbers."""
     column: Names | None = None
+    """If there are several. Case, accents and a unit in brackets do not count. A list is summed. "a #2" is the
+    second named a.
+    """
     where: dict[str, Names] | None = None
+    """The rows of a long table: `{ PriceArea = "DK1" }`. A list takes the rows of any of its labels."""
     unit: str | None = None
+    """If the header has none."""
     scale: Number = 1.0
+    """A factor. For `pu`, irradiance and SimBench it is the rated power in kW."""
     cumulative: bool | None = None
+    """True for a meter's readings. It is asked for if energies hardly ever fall."""
     decimal: Literal[".", ","] | None = None
+    """If only numbers such as 1.250 are there to show it."""
     blank: Number | None = None
+    """What an empty cell stands for, such as 0. Otherwise it is a gap."""
     time: Names | None = None
+    """The column of times, or a list of those of dates and of times of day, if the file has several."""
     zone: Annotated[str, PlainValidator(_clock)] | None = None
+    """Of stamps without an offset, if the file names none and it is not `time.zone`: "Europe/Madrid" or "UTC+1"."""
     stamp: Literal["start", "end"] | None = None
+    """What a stamp marks. By default the start, unless the heading or a 24:00 shows otherwise."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """If no date shows it. Dates with points have the day first."""
     max_gap: Duration = USUAL_GAP
+    """The longest gap that is filled."""
     year: Annotated[Whole, Field(ge=1900, le=2200)] | None = None
+    """Moves the series from this year onto the run's dates."""
     panels: Panels | None = None
+    """Turns irradiance into PV power."""
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -107,23 +132,53 @@ def _prices(value: Any) -> Any:
     return value if isinstance(value, str) and value == "stylised" else _values(value)
 
 
-Values = Annotated[Series | float | pd.Series, PlainValidator(_values)]
-PriceValues = Annotated[Series | float | pd.Series | Literal["stylised"], PlainValidator(_prices)]
+Values = Annotated[Series | float | pd.Series, PlainValidator(_values, json_schema_input_type=float | Series)]
+PriceValues = Annotated[
+    Series | float | pd.Series | Literal["stylised"],
+    PlainValidator(_prices, json_schema_input_type=float | Series | Literal["stylised"]),
+]
 
 
 def _grid_source(value: Any) -> Any:
-    if isinstance(value, str | Path) or hasattr(value, "ext_grid"):
+    if isinstance(value, str | Path | None) or hasattr(value, "ext_grid"):
         return value
     raise ValueError(f'must be a file, "simbench:CODE", "pandapower:NAME" or a pandapower net, not {value!r}')
 
 
-class Grid(Table):
-    source: Annotated[Any, PlainValidator(_grid_source)]
-    v_min: Annotated[Number, Field(ge=0.5, le=1.5)] = 0.9
-    v_max: Annotated[Number, Field(ge=0.5, le=1.5)] = 1.1
+class _Source(Table):
     background: bool = True
-    # These describe a table of lines.
+    """Keep the feeder's own loads, static generators and storage, as unbilled sites."""
+    copies: Annotated[Whole, Field(ge=1)] = 1
+    """How often the feeder is there, with all its sites. A copy's names end in #2, #3 and so on."""
     voltage_kv: Positive | None = None
+    """Of a table of lines: the nominal voltage between phases."""
     source_bus: Names | None = None
+    """Of a table of lines: one bus or a list, held at 1 p.u. By default the one bus to which no line leads."""
     sheet: Sheet | None = None
+    """Of a table of lines, as for a series."""
     decimal: Literal[".", ","] | None = None
+    """Of a table of lines, as for a series."""
+
+
+class Feeder(_Source):
+    name: Name
+    """By which sites name it."""
+    source: Annotated[Any, PlainValidator(_grid_source)]
+    """A feeder file, "pandapower:NAME" or "simbench:CODE"."""
+
+
+class Grid(_Source):
+    source: Annotated[Any, PlainValidator(_grid_source)] = None
+    """A feeder file, "pandapower:NAME" or "simbench:CODE". It is required unless `feeders` are listed."""
+    v_min: Annotated[Number, Field(ge=0.5, le=1.5)] = 0.9
+    """In p.u., at every bus."""
+    v_max: Annotated[Number, Field(ge=0.5, le=1.5)] = 1.1
+    """In p.u., at every bus."""
+    feeders: list[Feeder] = Field(default_factory=list)
+    """Several separate ones. The grid's `copies` and `background` then hold for each as well."""
+    variation: Loss = 0.1
+    """In a copy, each site's load and generation are scaled by their own draws within this share."""
+    import_limit_kw: NotNegative | None = None
+    """On what all feeders together draw at their sources."""
+    export_limit_kw: NotNegative | None = None
+    """On what all feeders together give back."""

@@ -1,0 +1,98 @@
+"""Calls into users' code, so that whatever goes wrong there is put down to it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dercosim.models.arrays import Floats
+from dercosim.models.state import Saved, is_plain
+
+SHIPPED = "__dercosim_shipped__"  # marks a module that workers are sent, as they may not have its file
+
+
+class PluginError(RuntimeError):
+    """A plug-in raised an error, or broke its contract."""
+
+
+class Breach(ValueError):
+    """How it broke the contract, from code that does not know which plug-in it was."""
+
+
+@contextmanager
+def blaming(label: str, method: str, step: int) -> Iterator[None]:
+    try:
+        yield
+    except PluginError:
+        raise
+    except Breach as breach:
+        raise PluginError(f"{label} at step {step}: {method} {breach}") from None
+    except Exception as error:
+        trace: Any = error.__traceback__
+        own = trace.tb_next.tb_next if trace.tb_next else None  # past this manager and its caller
+        place = f" ({own.tb_frame.f_code.co_filename}, line {own.tb_lineno})" if own else ""
+        raise PluginError(f"{label} at step {step}: {method} raised {error!r}{place}") from error
+
+
+def checked(values: Any, shape: tuple[int, ...], name: str = "values") -> Floats:
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise Breach(f"gave {values!r:.60} for {name}; it must give numbers") from None
+    if array.shape != shape:
+        raise Breach(f"gave {name} of the shape {array.shape}; it must be {shape}")
+    if not np.isfinite(array).all():
+        raise Breach(f"gave NaN or infinity for {name}; it must give finite numbers")
+    return array
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to make a plug-in."""
+
+    label: str
+    kind: type
+    parameters: Mapping[str, Any]
+
+    def make(self, *arguments: Any) -> Any:
+        with blaming(self.label, "__init__", 0):
+            return self.kind(*arguments, **deepcopy(dict(self.parameters)))
+
+
+class Guest:
+    """A plug-in at work. Its state is its attributes."""
+
+    def __init__(self, recipe: Recipe, *arguments: Any) -> None:
+        self.label, self.own, self._recipe, self._arguments = recipe.label, recipe.make(*arguments), recipe, arguments
+
+    def save(self) -> Saved:
+        """An attribute that a checkpoint cannot hold must be as it was made, or else the run cannot be resumed."""
+        attributes, new = _attributes(self.own), _attributes(self._recipe.make(*self._arguments))
+        plain = {name: value for name, value in attributes.items() if is_plain(value)}
+        streams = {n: v.bit_generator.state for n, v in attributes.items() if isinstance(v, np.random.Generator)}
+        lost = [n for n, v in attributes.items() if n not in plain | streams and not _is_same(v, new.get(n))]
+        return {"plain": plain, "streams": streams, "lost": lost}
+
+    def restore(self, saved: Saved) -> None:
+        if lost := saved["lost"]:
+            cure = "keep its state in numbers, text, arrays, lists and dictionaries, and run it again"
+            raise PluginError(f"{self.label} cannot be resumed, as no checkpoint can hold its {lost[0]}; {cure}")
+        for name, value in saved["plain"].items():
+            object.__setattr__(self.own, name, value)
+        for name, state in saved["streams"].items():
+            getattr(self.own, name).bit_generator.state = state
+
+
+def _attributes(own: object) -> dict[str, Any]:
+    state = object.__getstate__(own)  # a pair, where it has slots
+    parts: Any = state if isinstance(state, tuple) else (state,)
+    return {name: value for part in parts for name, value in (part or {}).items()}
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    with suppress(Exception):
+        return one is other or bool(np.all(one == other))
+    return False

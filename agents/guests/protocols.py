@@ -1,0 +1,96 @@
+"""What a user's agent, planner or forecaster is given, and must give back. docs/extending.md has examples."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import cvxpy as cp
+import pandas as pd
+
+from dercosim.models.arrays import Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Horizon:
+    """The steps ahead. Arrays have one value a step, and prices are per kWh."""
+
+    step: int  # of the run, with which it begins
+    times: pd.DatetimeIndex  # of the steps' starts, in the scenario's zone
+    hours: float  # of one step
+    import_price: Floats
+    export_price: Floats
+    series: Mapping[str, Floats]
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+
+@dataclass(frozen=True)
+class Model:
+    """A convex problem over a horizon. The bill for `p_kw` is added to `cost`, which is for the whole horizon."""
+
+    p_kw: cp.Expression
+    constraints: Sequence[cp.Constraint] = ()
+    cost: cp.Expression | float = 0.0
+    q_kvar: cp.Expression | None = None
+
+
+@dataclass(frozen=True)
+class Action:
+    """What a device really did in one step."""
+
+    p_kw: float
+    q_kvar: float = field(default=0.0, kw_only=True)
+    energy_kwh: float = field(default=0.0, kw_only=True)  # that it holds afterwards
+    wear_cost: float = field(default=0.0, kw_only=True)
+    supply_cost: float = field(default=0.0, kw_only=True)  # of fuel, discomfort or unmet demand
+    shortfall_kwh: float = field(default=0.0, kw_only=True)  # demand that it gave up, which becomes a warning
+
+
+class Agent(Protocol):
+    """One site. Only `act` may change it: the other methods are called on copies, perhaps on another machine."""
+
+    @property
+    def flexible_kw(self) -> float:
+        """Roughly how far it can move its power. With reactive power, it needs a `flexible_kvar` too."""
+
+    def state(self, horizon: Horizon) -> Model: ...
+
+    def rule(self, horizon: Horizon) -> Floats:
+        """Its power in each step if it is left alone."""
+
+    def act(self, now: Horizon, p_kw: float, q_kvar: float) -> Action:
+        """Follow a set-point for one step, as far as the device can."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Store:
+    """A battery as a plan begins."""
+
+    energy_kwh: float
+    min_kwh: float
+    max_kwh: float
+    final_kwh: float
+    power_kw: float
+    charge_efficiency: float
+    discharge_efficiency: float
+
+
+class Planner(Protocol):
+    def plan(self, horizon: Horizon, battery: Store, target_kw: Floats, rho: Floats) -> Floats:
+        """The battery's power in each step. The coordinator asks it to add hours·rho/2·(power − target)² to its cost.
+
+        The horizon's series are the site's forecasts, `load_kw` and `available_kw`.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Past:
+    quantity: str  # "load_kw", "load_kvar" or "available_kw"
+    times: pd.DatetimeIndex
+    values: Floats  # shape (sites, times): what their meters read
+
+
+class Forecaster(Protocol):
+    def predict(self, past: Past, times: pd.DatetimeIndex) -> Floats:
+        """Shape (sites, times)."""

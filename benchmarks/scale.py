@@ -1,0 +1,122 @@
+"""The region, Ray's workers, and long runs. Each is a whole command in a process of its own."""
+
+import tempfile
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tomli_w
+from figures import Figure
+
+from dercosim.experiments.process import Ended, measured
+from dercosim.results.folder import read_summary
+from dercosim.scenarios.document import bundled, open_scenario
+from dercosim.scenarios.setup import prepare
+
+SLOWER = 30
+
+
+def command(name: str, scenario: str | Path, cap_s: float = 3600, **settings: Any) -> tuple[Ended, dict[str, Any]]:
+    """Its summary also holds the seconds of each coordination."""
+    with tempfile.TemporaryDirectory() as out:
+        ended = measured([name, str(scenario), *(["--out", out] * (name != "check"))], settings, cap_s)
+        if ended.status:
+            raise RuntimeError(ended.message)
+        if name == "check" or ended.status is None:
+            return ended, {}
+        return ended, read_summary(Path(out)) | {"each_s": pd.read_parquet(f"{out}/steps.parquet").seconds}
+
+
+def _planned(name: str, scenario: str | Path) -> Iterator[Figure]:
+    ended, summary = command("plan", scenario)
+    yield Figure(f"{name}: coordination, s", summary["coordination_seconds"], at_most=45)
+    yield Figure("  whole command, s", ended.seconds)
+    yield Figure("  GB", ended.peak_gb, at_most=3)
+    yield Figure("  rounds", summary["iterations"]["total"])
+    yield Figure("  voltage outside its band, p.u.", summary["violations"]["voltage_pu"], at_most=2e-4)
+    yield Figure("  peak loading, %", summary["peak_loading_percent"], at_most=100.5)
+    audit = command("plan", scenario, **{"audit.method": "bound"})[1]["audit"]
+    yield Figure("  above a lower bound, % of turnover", 100 * audit["max_gap"], at_most=0.1)
+
+
+def region() -> Iterator[Figure]:
+    yield from _planned("region", "region")
+
+
+def region_central() -> Iterator[Figure]:
+    """`central` is stopped once it has had 30 times as long, so the ratio is a lower bound."""
+    ended, summary = command("plan", "region")
+    around_s = ended.seconds - (admm_s := summary["coordination_seconds"])
+    capped, summary = command("plan", "region", around_s + SLOWER * admm_s + 5, **{"coordinator.kind": "central"})
+    yield Figure("region by admm, s", admm_s)
+    yield Figure(
+        f"by central{'' if summary else ', unfinished'}, s",
+        central_s := summary.get("coordination_seconds", capped.seconds - around_s),
+    )
+    yield Figure("  GB", capped.peak_gb)
+    yield Figure("  times ADMM", central_s / admm_s, at_least=SLOWER)
+
+
+def listed() -> Iterator[Figure]:
+    """The region with each of its sites written out."""
+    setup, document = prepare(*open_scenario("region", {}), once=True), tomllib.loads(bundled()["region"].read_text())
+    loads, prosumers = setup.grids.read[0].file.net.load, []
+    for site in setup.retail:
+        load = loads.loc[int(site.name.removeprefix("load"))]
+        profile = {"simbench": f"{load.profile}_pload", "scale": 1e3 * load.p_mw}
+        prosumers.append(own := {"name": site.name, "bus": site.bus, "load": profile, "power_factor": 0.97})
+        if site.pv_kva:
+            own["pv"] = {
+                "power": {"simbench": f"PV{1 + site.node % 8}", "scale": site.pv_kva},
+                "inverter_kva": site.pv_kva,
+            }
+        if site.battery:
+            own["battery"] = {
+                key: getattr(site.battery, key) for key in ("capacity_kwh", "power_kw", "initial_soc", "wear_per_kwh")
+            }
+    del document["fleet"]
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder, "listed.toml")).write_text(tomli_w.dumps(document | {"prosumers": prosumers}))
+        yield Figure(f"loading {len(prosumers):,} listed sites, s", command("check", file)[0].seconds, at_most=20)
+        yield from _planned("listed", file)
+
+
+def _on_ray(scenario: str, **settings: Any) -> list[tuple[Ended, dict[str, Any]]]:
+    return [
+        command("plan", scenario, **settings, **{"execution.backend": "ray", "execution.workers": n}) for n in (1, 2)
+    ]
+
+
+def workers() -> Iterator[Figure]:
+    (_, one), (ended, two) = _on_ray("region")
+    yield Figure("region on one Ray worker, s", one["coordination_seconds"])
+    yield Figure("on two, s", two["coordination_seconds"])
+    yield Figure("  times faster", one["coordination_seconds"] / two["coordination_seconds"], at_least=1.4)
+    yield Figure("  GB", ended.peak_gb)
+    yield Figure("  difference in cost", abs(one["total_cost"] - two["total_cost"]), at_most=1e-6)
+    (_, one), (_, two) = _on_ray("congested", **{"grid.copies": 16, "execution.solver": "clarabel"})
+    yield Figure(f"{one['sites']['prosumer']} cvxpy agents on one worker, s", one["seconds"]["solve"])
+    yield Figure("  times faster on two", one["seconds"]["solve"] / two["seconds"]["solve"], at_least=1.7)
+
+
+def ten_regions() -> Iterator[Figure]:
+    (small, one), (large, ten) = (command("plan", "region", **{"grid.copies": copies}) for copies in (1, 10))
+    yield Figure(f"{sum(ten['sites'].values()):,} sites: coordination, s", ten["coordination_seconds"])
+    yield Figure("  times one region", ten["coordination_seconds"] / one["coordination_seconds"], at_most=12)
+    yield Figure("  rounds", ten["iterations"]["total"])
+    yield Figure("  whole command, times one region", large.seconds / small.seconds, at_most=12)
+    yield Figure("  GB", large.peak_gb)
+    yield Figure("  times one region", large.peak_gb / small.peak_gb, at_most=12)
+    yield Figure("  steps with a limit broken", ten["violations"]["steps"], at_most=0)
+
+
+def month() -> Iterator[Figure]:
+    (short, _), (long, summary) = (command("run", "demo", **{"time.duration": days}) for days in ("3d", "30d"))
+    yield Figure("demo for 3 days, GB", short.peak_gb)
+    yield Figure("for 30, as a share of that", long.peak_gb / short.peak_gb, at_most=1.2)
+    yield Figure("  time for each step, as a share", long.seconds / short.seconds / 10, at_most=1.1)
+    first, *_, last = np.array_split(summary["each_s"].to_numpy(), 6)
+    yield Figure("  median coordination: last 5 days to first", np.median(last) / np.median(first))

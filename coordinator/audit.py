@@ -1,0 +1,58 @@
+"""How good a plan is: its objective against the best from the same state."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dercosim.agents.contract import Problem, Schedule, Signal, loss_price
+from dercosim.coordinator.admm import Admm
+from dercosim.coordinator.central import Central
+from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Network, Plans, Status, Task, conduct
+from dercosim.coordinator.executor import Executor
+from dercosim.coordinator.workers import Workers
+from dercosim.models.arrays import Floats
+
+Method = Literal["central", "bound"]
+
+_FAINT = 1e-5  # share of the usual price at a site's full flexibility, which lets its solver answer a bare price
+
+
+class Verdict(NamedTuple):
+    """Costs are of the whole horizon, as forecast."""
+
+    cost: float
+    best_cost: float
+    turnover: float
+    gap: float  # their difference, as a share of the turnover
+    best_status: str
+
+
+def audit(
+    network: Network, workers: Workers, method: Method, task: Task, problems: Sequence[Problem], schedule: Schedule
+) -> Verdict:
+    executor = Executor(workers)
+    executor.pose(problems)
+
+    def cost(plan: Schedule, flow: Floats) -> float:
+        appraisal = executor.reply(Appraise(plan))
+        assert isinstance(appraisal, Appraisal)
+        return appraisal.cost + task.hours * float(task.weighted_loss_price @ network.losses_kw(flow))
+
+    coordinator = Central(network) if method == "central" else Admm(network, workers)
+    outcome = conduct(coordinator.coordinate(task), executor.reply)
+    best, status = cost(executor.schedule(outcome), outcome.flow), outcome.status.value
+    if isinstance(coordinator, Admm) and coordinator.last and outcome.status == Status.OPTIMAL:
+        # Weak duality: at any prices, the sites' least cost and the network's add up to no more than the optimum.
+        moved, price, state = coordinator.last.iterate
+        proposal, rho = task.idle + moved, _FAINT * task.usual_price / np.where(task.size > 0, task.size, 1) + 0 * price
+        target = proposal - price / rho
+        plans = executor.reply(Ask(Signal(target[0], target[1], rho[0], rho[1]), exact=False))
+        assert isinstance(plans, Plans)
+        worth = task.hours * float((price * (np.stack([plans.p_kw, plans.q_kvar]) - proposal)).sum())
+        best, status = (
+            (np.nan, "failed") if plans.failed.any() else (cost(executor.last(), state.flow) + worth, "lower_bound")
+        )
+    own = cost(schedule, network.flow(schedule.p_kw, schedule.q_kvar))
+    turnover = task.hours * float(np.abs(schedule.p_kw).sum(axis=0) @ loss_price(np.abs(task.import_price)))
+    return Verdict(own, best, turnover, (own - best) / turnover if turnover else np.nan, status)

@@ -1,0 +1,1 @@
+"""Many runs: comparisons, sweeps, scaling studies, and the studies that are made of them."""

@@ -1,0 +1,169 @@
+"""Runs many scenarios, one after another or side by side on Ray. One that fails does not stop the others."""
+
+import hashlib
+import re
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dercosim.coordinator.ray_session import can_start_ray, joined_ray, local_ray
+from dercosim.coordinator.ray_workers import ship_plugins
+from dercosim.coordinator.workers import cores
+from dercosim.results import checkpoint
+from dercosim.results.archive import save
+from dercosim.results.folder import read_summary, read_table
+from dercosim.results.running import check_record, in_memory, into_folder, left_off
+from dercosim.scenarios.document import open_scenario
+from dercosim.scenarios.errors import Faults, InputError
+from dercosim.scenarios.fingerprint import fingerprint
+from dercosim.scenarios.keys.scenario import Execution, Scenario
+from dercosim.scenarios.setup import Setup, prepare
+
+_SECONDS_THAT_REPAY_RAY = 60
+
+Figures = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    scenario: Scenario
+    label: str  # of its file, for messages
+    once: bool
+    folder: Path | None
+
+    @classmethod
+    def of(
+        cls,
+        source: str | Path | Scenario,
+        common: Mapping[str, Any],
+        own: Mapping[str, Any],
+        out: Path | None,
+        *,
+        once: bool,
+    ) -> "Job":
+        """Raises InputError if a key or value is wrong, before anything has run."""
+        scenario, faults = open_scenario(source, {**common, **own})
+        check_record(scenario.record, faults)
+        faults.raise_any()
+        words = re.sub(r"[^A-Za-z0-9.]+", "-", " ".join(map(str, own.values())))[:40].strip("-.")
+        name = f"{words}-{hashlib.sha256(repr(dict(own)).encode()).hexdigest()[:6]}"
+        return cls(
+            scenario, "scenario" if isinstance(source, Scenario) else str(source), once, out and out / "runs" / name
+        )
+
+    def setup(self) -> Setup:
+        return prepare(self.scenario, Faults(self.label), once=self.once)
+
+
+def figures(summary: Mapping[str, Any], accounts: pd.DataFrame) -> Figures:
+    """What runs are compared by."""
+    violations, statuses = summary["violations"], summary["statuses"]
+    offered_kwh = accounts.generated_kwh + accounts.curtailed_kwh
+    kept = (accounts.generated_kwh / offered_kwh)[offered_kwh > 0]
+    own = "total_cost", "bills", "wear_cost", "loss_cost", "losses_kwh", "curtailment_kwh", "peak_loading_percent"
+    found = {name: summary[name] for name in own} | {
+        "violation_steps": violations["steps"],
+        "violation_pu": violations["voltage_pu"],
+        "overload_kvah": violations["overload_kvah"],
+        "fairness": kept.mean() ** 2 / (kept**2).mean() if kept.any() else np.nan,
+        "max_gap": summary["audit"]["max_gap"],
+        "rounds": summary["iterations"]["total"] / sum(statuses.values()),
+        "unconverged_steps": sum(statuses.get(status, 0) for status in ("round_limit", "fallback", "failed")),
+        **{name: summary[name] for name in ("messages", "message_bytes", "coordination_seconds")},
+    }
+    warned = ", ".join(dict.fromkeys(warning["kind"] for warning in summary["warnings"]))
+    return {name: np.nan if value is None else float(value) for name, value in found.items()} | {
+        "warnings": warned,
+        "notes": summary["notes"],
+    }
+
+
+def run_jobs(
+    jobs: Sequence[Job], *, resume: bool = False, on_done: Callable[[], object] = lambda: None
+) -> list[Figures | Exception]:
+    execution, waiting = jobs[0].scenario.execution, deque(enumerate(jobs))
+    workers, done = execution.workers or cores(), dict[int, Figures | Exception]()
+    has_ray = execution.backend == "ray" or bool(execution.address)
+    may_start = execution.backend == "auto" and workers > 1 and can_start_ray()
+    spent_s: list[float] = []
+    while waiting:
+        # The first run is left out of the estimate, as it may have compiled the kernels.
+        if has_ray or (
+            may_start and len(waiting) > 2 and np.mean(spent_s[1:] or 0) * len(waiting) > _SECONDS_THAT_REPAY_RAY
+        ):
+            outcomes = _on_ray(waiting, execution, workers, resume=resume)
+        else:
+            outcomes = _here(*waiting.popleft(), spent_s, resume=resume)
+        for index, outcome in outcomes:
+            if isinstance(outcome, InputError) and outcome.faults[0].key == "--resume":
+                raise outcome
+            done[index] = outcome
+            on_done()
+    return [done[index] for index in range(len(jobs))]
+
+
+def _stored(folder: Path) -> Figures:
+    return figures(summary := read_summary(folder), read_table(folder, summary, "accounts"))
+
+
+def _here(index: int, job: Job, spent_s: list[float], *, resume: bool) -> Iterator[tuple[int, Figures | Exception]]:
+    started = time.perf_counter()
+    try:
+        if job.folder:
+            into_folder(job.setup(), job.scenario, job.folder, Faults(job.label), lambda steps: None, resume=resume)
+            found = _stored(job.folder)
+        else:
+            tables = in_memory(job.setup()).tables()
+            found = figures(tables["summary"], tables["accounts"])
+    except Exception as error:
+        yield index, error
+    else:
+        spent_s.append(time.perf_counter() - started)
+        yield index, found
+
+
+def _alone(setup: Setup) -> dict[str, Any]:
+    """What a Ray task does. It needs none of the user's files."""
+    execution = setup.scenario.execution.model_copy(update={"backend": "local", "workers": 1, "address": None})
+    return in_memory(replace(setup, scenario=setup.scenario.model_copy(update={"execution": execution}))).tables()
+
+
+def _on_ray(
+    waiting: deque[tuple[int, Job]], execution: Execution, workers: int, *, resume: bool
+) -> Iterator[tuple[int, Figures | Exception]]:
+    session: AbstractContextManager[None] = joined_ray(execution.address) if execution.address else local_ray(workers)
+    with session:
+        import ray
+
+        task, running = ray.remote(num_cpus=1, max_retries=2)(_alone), dict[Any, tuple[int, Job]]()
+        while waiting or running:
+            try:
+                if waiting and len(running) < workers:
+                    index, job = waiting.popleft()
+                    setup = job.setup()
+                    saved = (
+                        left_off(setup, fingerprint(setup), job.folder, Faults(job.label))
+                        if resume and job.folder
+                        else {}
+                    )
+                    if job.folder and saved and not (job.folder / checkpoint.NAME).exists():
+                        yield index, _stored(job.folder)
+                    else:
+                        ship_plugins()
+                        running[task.remote(setup)] = index, job
+                    continue
+                (ready,), _ = ray.wait(list(running))
+                index, job = running.pop(ready)
+                tables = ray.get(ready)
+                if job.folder:
+                    save(job.folder, tables, job.scenario)
+                yield index, figures(tables["summary"], tables["accounts"])
+            except Exception as error:
+                yield index, getattr(error, "cause", error)

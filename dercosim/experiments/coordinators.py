@@ -1,0 +1,47 @@
+"""Every kind of coordinator, on the demo and on a congested feeder."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from dercosim.experiments.cases import tabulated
+from dercosim.scenarios.errors import Faults
+from dercosim.scenarios.keys.fields import Name, Table
+from dercosim.scenarios.keys.scenario import COORDINATORS
+from dercosim.scenarios.plugins import label
+from dercosim.scenarios.studies.common import Findings
+from dercosim.scenarios.validation import Document
+
+DEFAULTS: Document = {}
+
+
+class Keys(Table):
+    scenarios: Annotated[tuple[Name, ...], Field(min_length=1)] = ("demo", "congested")
+    scenario: dict[str, Any] = Field(default_factory=dict)  # keys that override each one's
+    kinds: Annotated[tuple[Name, ...], Field(min_length=1)] = COORDINATORS
+    closed_loop: bool = False
+
+
+def conduct(keys: Keys, faults: Faults) -> Findings:
+    faults.raise_any()
+    # A whole day is planned at once only with foresight.
+    common: Document = {} if keys.closed_loop else {"forecast": {"kind": "perfect"}}
+    names = {
+        name: Path(name).parent.name if Path(name).stem == "scenario" else Path(name).stem for name in keys.scenarios
+    }
+    cases = {
+        f"{short}, {label(kind)}": (common | keys.scenario | {"file": name}, {"coordinator.kind": kind})
+        for name, short in names.items()
+        for kind in keys.kinds
+    }
+    table, notes = tabulated(cases, once=not keys.closed_loop)
+    panels = {
+        "Total cost": ["total_cost"],
+        "Curtailed, kWh": ["curtailment_kwh"],
+        "Steps with a limit broken": ["violation_steps"],
+        "Fairness, Jain's index": ["fairness"],
+        "Messages": ["messages"],
+        "Time, s": ["coordination_seconds"],
+    }
+    return Findings({"cases": len(table), "kept_limits": int((table.violation_steps == 0).sum())}, table, panels, notes)

@@ -1,0 +1,38 @@
+"""Cost, violations and rounds of ADMM against lost and late messages."""
+
+from typing import Any
+
+from pydantic import Field
+
+from dercosim.experiments.cases import tabulated
+from dercosim.scenarios.errors import Faults
+from dercosim.scenarios.keys.fields import Fraction, Positive, Table
+from dercosim.scenarios.studies.common import Findings
+from dercosim.scenarios.validation import Document
+
+DEFAULTS: Document = {"scenario": {"file": "congested"}}
+
+
+class Keys(Table):
+    scenario: dict[str, Any] = Field(default_factory=dict)
+    losses: tuple[Fraction, ...] = (0.05, 0.2, 0.4, 0.6, 1.0)
+    delays_s: tuple[Positive, ...] = (1.0, 10.0, 100.0, 4000.0)
+    jitter: Fraction = 0.25  # share of the delay
+    closed_loop: bool = True
+
+
+def conduct(keys: Keys, faults: Faults) -> Findings:
+    faults.raise_any()
+    channels: dict[str, Document] = {"perfect": {}} | {
+        f"{100 * loss:g}% lost": {"channel.loss": loss} for loss in keys.losses
+    }
+    channels |= {f"{s:g} s late": {"channel.delay_s": s, "channel.jitter_s": keys.jitter * s} for s in keys.delays_s}
+    scenario = DEFAULTS["scenario"] | keys.scenario
+    table, notes = tabulated({case: (scenario, own) for case, own in channels.items()}, once=not keys.closed_loop)
+    table.insert(1, "extra_cost", table.total_cost - table.total_cost[0])
+    panels = {
+        "Cost above a perfect channel": ["extra_cost"],
+        "Steps with a limit broken": ["violation_steps"],
+        "Rounds": ["rounds"],
+    }
+    return Findings({"perfect_cost": table.total_cost[0], "perfect_rounds": table.rounds[0]}, table, panels, notes)

@@ -1,0 +1,145 @@
+"""Every combination of some keys' values, each with the same seeds, as one tidy table."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from dercosim.experiments.batch import Figures, Job, run_jobs
+from dercosim.reporting.folder import write_report
+from dercosim.reporting.page import as_csv
+from dercosim.results.folder import drafting
+from dercosim.results.summary import for_json, versions
+from dercosim.scenarios.errors import Faults, InputError
+from dercosim.scenarios.keys.scenario import Scenario
+from dercosim.scenarios.plugins import label
+
+FORMAT_VERSION = 1
+_MOST_RUNS = 10_000
+_CONFIDENCE = 0.95
+
+
+def make_jobs(
+    source: str | Path | Scenario,
+    vary: Mapping[str, Sequence[Any]],
+    seeds: int | Sequence[int],
+    settings: Mapping[str, Any],
+    out: Path | None,
+    faults: Faults,
+    *,
+    once: bool,
+) -> list[tuple[dict[str, Any], Job]]:
+    """A number of seeds counts on from the scenario's own."""
+    for key, values in vary.items():
+        if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
+            faults.add(key, "needs a list of values, such as [0, 0.1, 0.2]")
+        elif key == "seed" or len({_shown(value) for value in values}) < len(values):
+            faults.add(key, "is varied by --seeds" if key == "seed" else "has a value twice; remove one")
+    count = seeds if isinstance(seeds, int) else len(seeds)
+    if count < 1 or (not isinstance(seeds, int) and len(set(seeds)) < count):
+        faults.add("--seeds", "must be a count of at least 1, or a list of different seeds")
+    faults.raise_any()
+    if (count := count * int(np.prod([len(values) for values in vary.values()]))) > _MOST_RUNS:
+        faults.add("--vary", f"makes {count:,} runs, and the limit is {_MOST_RUNS:,}; split the sweep")
+        faults.raise_any()
+    cases = [dict(zip(vary, values, strict=True)) for values in product(*vary.values())]
+    if isinstance(seeds, int):
+        first = Job.of(source, settings, cases[0], None, once=once).scenario.seed
+        seeds = range(first, first + seeds)
+    return [
+        (own := case | {"seed": seed}, Job.of(source, settings, own, out, once=once))
+        for case in cases
+        for seed in seeds
+    ]
+
+
+def conduct(
+    name: str, jobs: Sequence[tuple[dict[str, Any], Job]], on_done: Callable[[], object], *, resume: bool
+) -> dict[str, Any]:
+    """The fields of Comparison."""
+    outcomes = run_jobs([job for _, job in jobs], resume=resume, on_done=on_done)
+    if all(isinstance(outcome, InputError) for outcome in outcomes) and isinstance(outcomes[0], InputError):
+        raise outcomes[0]
+    keys, rows, notes = [key for key in jobs[0][0] if key != "seed"], [], []
+    for (own, job), outcome in zip(jobs, outcomes, strict=True):
+        case = (
+            ", ".join(f"{key} = " * (key != "coordinator.kind") + str(_shown(own[key])) for key in keys) or "as given"
+        )
+        found: Figures = (
+            {"error": f"{type(outcome).__name__}: {outcome}"}
+            if isinstance(outcome, Exception)
+            else outcome | {"error": ""}
+        )
+        notes += [f"Warning: {case} failed with the seed {own['seed']}: {found['error']}"] * bool(found["error"])
+        notes += [f"Warning: {case} did not converge in every step."] * (found.get("unconverged_steps", 0) > 0)
+        notes += [f"Note: {note}." for note in found.pop("notes", ())]
+        folder = f"runs/{job.folder.name}" if job.folder else ""
+        rows.append({"case": case} | {key: _shown(value) for key, value in own.items()} | found | {"folder": folder})
+    runs = pd.DataFrame(rows)
+    runs = runs.astype({key: str for key in keys if runs[key].dtype == object})
+    first = jobs[0][1]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "experiment": name,
+        "scenario": first.label,
+        "currency": first.scenario.currency,
+        "seeds": runs.seed.unique().tolist(),
+        "runs": len(runs),
+        "failed": (runs.error != "").sum(),
+        "notes": list(dict.fromkeys(notes)),
+        "versions": versions("dercosim"),
+    }
+    return {"summary": for_json(summary), "table": _tidy(runs, keys), "runs": runs}
+
+
+def _shown(value: Any) -> Any:
+    if isinstance(value, type | str):
+        return label(value)
+    return value if isinstance(value, int | float | np.number) else json.dumps(value, default=str)
+
+
+def _tidy(runs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """The difference from the first case is taken seed by seed, which cancels what the draws have in common."""
+    metrics = runs.drop(columns=["case", *keys, "seed"]).select_dtypes(float).columns
+    cases, rows = runs.set_index("seed").groupby("case", sort=False), []
+    first = cases.get_group(runs.case[0])
+    for case, own in cases:
+        for metric in metrics:
+            values = dict(zip(("mean", "low", "high"), _interval(own[metric]), strict=True))
+            values |= zip(
+                ("difference", "difference_low", "difference_high"), _interval(own[metric] - first[metric]), strict=True
+            )
+            rows.append({"case": case, **own[keys].iloc[0], "metric": metric, "seeds": own[metric].count(), **values})
+    columns = [
+        "case",
+        *keys,
+        "metric",
+        "seeds",
+        "mean",
+        "low",
+        "high",
+        "difference",
+        "difference_low",
+        "difference_high",
+    ]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _interval(values: "pd.Series[float]") -> tuple[float, float, float]:
+    """By Student's t. One value has none."""
+    count, mean = values.count(), values.mean()
+    half = stats.t.ppf((1 + _CONFIDENCE) / 2, count - 1) * values.std() / np.sqrt(count) if count > 1 else np.nan
+    return mean, mean - half, mean + half
+
+
+def save_experiment(folder: Path, summary: dict[str, Any], **tables: pd.DataFrame) -> None:
+    with drafting(folder, summary | {"tables": list(tables)}) as draft:
+        for name, table in tables.items():
+            table.to_parquet(draft / f"{name}.parquet", index=False)
+            (draft / f"{name}.csv").write_text(as_csv(table), encoding="utf-8", newline="")
+    write_report(folder)

@@ -1,0 +1,170 @@
+"""The charts and reports of comparisons and scaling studies."""
+
+from collections.abc import Iterator, Mapping
+from html import escape
+from itertools import cycle
+from typing import Any
+
+import pandas as pd
+
+from dercosim.reporting.charts import COLOURS, Figure, axis, layout
+from dercosim.reporting.page import card, chart, page, remarks, section, table
+
+_METRICS = {
+    "total_cost": ("Total cost", "{currency}"),
+    "violation_steps": ("Steps with a limit broken", "Steps"),
+    "curtailment_kwh": ("Curtailment", "kWh"),
+    "losses_kwh": ("Losses", "kWh"),
+    "fairness": ("Fairness of curtailment", "Jain's index"),
+    "max_gap": ("Largest optimality gap", "Share of turnover"),
+    "rounds": ("Rounds", "Mean of a coordination"),
+    "messages": ("Messages", "Count"),
+    "coordination_seconds": ("Time to coordinate", "s"),
+}
+_PARTS = {
+    "solve": "local solves",
+    "network": "network step",
+    "serial": "controller alone",
+    "transport": "transport",
+    "clock": "clock",
+}
+
+
+def _text(values: Any) -> list[str]:
+    return [escape(str(value), quote=False) for value in values]
+
+
+def comparison_plots(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Iterator[Figure]:
+    tidy = tables["table"]
+    for metric, (title, unit) in _METRICS.items():
+        if len(rows := tidy[(tidy.metric == metric) & tidy["mean"].notna()]):
+            spread = {"type": "data", "array": (rows.high - rows["mean"]).tolist(), "color": "#1c2530", "thickness": 1}
+            bars = {
+                "type": "bar",
+                "orientation": "h",
+                "x": rows["mean"].tolist(),
+                "y": _text(rows.case),
+                "error_x": spread,
+            }
+            axes = {
+                "xaxis": axis(unit.format(**summary)),
+                "yaxis": {"type": "category", "autorange": "reversed", "automargin": True},
+            }
+            yield {
+                "data": [bars | {"marker": {"color": COLOURS[0]}}],
+                "layout": layout(title, height=130 + 26 * len(rows), **axes),
+            }
+
+
+def comparison_report(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> str:
+    tidy, runs = tables["table"], tables["runs"]
+    means = tidy.pivot(index="case", columns="metric", values="mean").reindex(tidy.case.unique()).dropna(how="all")
+    cards = []
+    if len(means):
+        kept, unfinished = means[means.violation_steps == 0], means.index[means.unconverged_steps > 0]
+        detail = f"Broken by: {', '.join(means.index.difference(kept.index, sort=False)) or 'none'}."
+        cards.append(
+            card(
+                "Were the grid's limits kept?",
+                f"By {len(kept)} of {len(means)} cases",
+                detail,
+                is_good=len(kept) == len(means),
+            )
+        )
+        best = (kept if len(kept) else means).total_cost
+        which = f"{best.idxmin()} is the cheapest{' that kept the limits' * bool(len(kept))}."
+        cards.append(card("What did it cost?", f"{best.min():,.2f} {summary['currency']}", which))
+        answer = f"No, in {len(unfinished)} of {len(means)} cases" if len(unfinished) else "Yes"
+        cards.append(card("Did the coordination converge?", answer, ", ".join(unfinished), is_good=not len(unfinished)))
+    parts = [
+        f'<div class="cards">{"".join(cards)}</div>',
+        section("Warnings and notes", remarks(summary["notes"])),
+        section("Cases", *map(chart, comparison_plots(summary, tables))),
+        section("Means, with 95% intervals over the seeds", table(tidy, "table")),
+        section("Runs", table(runs, "runs")),
+    ]
+    return page(f"dercosim {summary['experiment']}", f"{summary['scenario']}, with the seeds {summary['seeds']}", parts)
+
+
+def scaling_plots(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Iterator[Figure]:
+    done, projection = tables["table"].dropna(subset="seconds"), tables["projection"]
+    if done.empty:
+        return
+    done = done.assign(method=done.coordinator + ", " + done.solver, each=done.copies / done.workers)
+    by_workers = done.method + ", " + done.workers.astype(str) + " w"
+    yield _lines("Time against size", done, by_workers, ("sites", "Sites"), ("seconds", "s"))
+    by_size = done.method + ", " + done.sites.astype(int).astype(str) + " sites"
+    yield _lines("Strong scaling", done, by_size, ("workers", "Workers"), ("seconds", "s"))
+    weak = done[done.groupby(["method", "each"]).workers.transform("size") > 1]
+    by_share = weak.method + ", " + (weak.sites / weak.workers).round().astype(int).astype(str) + " sites a worker"
+    yield _lines("Weak scaling", weak, by_share, ("workers", "Workers"), ("seconds", "s"))
+    yield _lines("Peak memory", done, by_workers, ("sites", "Sites"), ("peak_memory_gb", "GB"))
+    cases = _text(by_size + ", " + done.workers.astype(str) + " w")
+    bars = [
+        {
+            "type": "bar",
+            "orientation": "h",
+            "x": (100 * done[f"{part}_seconds"] / done.seconds).tolist(),
+            "y": cases,
+            "name": name,
+            "marker": {"color": colour},
+        }
+        for (part, name), colour in zip(_PARTS.items(), COLOURS, strict=False)
+    ]
+    axes = {"xaxis": axis("% of the coordination"), "yaxis": {"autorange": "reversed", "automargin": True}}
+    yield {"data": bars, "layout": layout("Where the time goes", barmode="stack", height=170 + 22 * len(done), **axes)}
+    names = projection.coordinator + ", " + projection.solver + ", " + projection.scaling
+    yield _lines(
+        "Projection from a cost model; not measured",
+        projection,
+        names,
+        ("workers", "Workers"),
+        ("projected_seconds", "s"),
+        "dash",
+    )
+
+
+def _lines(
+    title: str, rows: pd.DataFrame, names: Any, across: tuple[str, str], up: tuple[str, str], dash: str = "solid"
+) -> Figure:
+    data = [
+        {
+            "x": own[across[0]].tolist(),
+            "y": own[up[0]].tolist(),
+            "name": _text([name])[0],
+            "mode": "lines+markers",
+            "line": {"color": colour, "dash": dash},
+        }
+        for (name, own), colour in zip(rows.groupby(names, sort=False), cycle(COLOURS), strict=False)
+    ]
+    axes = {
+        "xaxis": axis(across[1], type="log", tickvals=sorted(set(rows[across[0]].tolist()))),
+        "yaxis": axis(up[1], type="log"),
+    }
+    legend = {"orientation": "h", "x": 0, "y": -0.25}
+    return {"data": data, "layout": layout(title, height=360, showlegend=True, legend=legend, **axes)} if data else {}
+
+
+def scaling_report(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> str:
+    rows = tables["table"]
+    done = rows.dropna(subset="seconds")
+    kept, converged, gap = int((done.violation_steps == 0).sum()), int(done.converged.eq(True).sum()), done.gap.max()
+    cards = [
+        card("Were the grid's limits kept?", f"In {kept} of {len(done)} plans", "", is_good=kept == len(done)),
+        card(
+            "What did it cost?",
+            "Not audited" if pd.isna(gap) else f"At most {gap:.3%} above the best",
+            "As a share of turnover.",
+        ),
+        card(
+            "Did the coordination converge?", f"In {converged} of {len(rows)} plans", "", is_good=converged == len(rows)
+        ),
+    ]
+    parts = [
+        f'<div class="cards">{"".join(cards)}</div>',
+        section("Notes", remarks(summary["notes"])),
+        section("Scaling", *map(chart, scaling_plots(summary, tables))),
+        section("Measured", table(rows, "table")),
+        section("Projected, not measured", table(tables["projection"], "projection")),
+    ]
+    return page("dercosim scale", f"{summary['scenario']}, on the backend {summary['backend']}", parts)

@@ -1,0 +1,102 @@
+"""The books of a run: a few figures for each step, coordination and site. Its summary is drawn from them alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from dercosim.agents.contract import loss_price
+from dercosim.agents.journal import Event
+from dercosim.models.arrays import Floats
+from dercosim.models.feeder import NOWHERE
+from dercosim.models.state import Saved
+from dercosim.results.events import VIOLATIONS, Warnings, make_events
+from dercosim.results.tables import make_tables
+from dercosim.results.totals import make_accounts, make_totals
+from dercosim.scenarios.equipment import make_connections
+from dercosim.scenarios.savings import compared
+from dercosim.scenarios.setup import Setup
+from dercosim.simulators.recorder import Recording
+
+
+class Ledger:
+    def __init__(self, setup: Setup, saved: Saved) -> None:
+        self.setup, self.warnings = setup, Warnings(saved.get("warnings", {}))
+        self.books: dict[str, dict[str, np.ndarray]] = saved.get("books", {})
+        self.life_used: Floats = saved.get("life_used", np.empty(0))
+        self.accounts = pd.DataFrame(saved["accounts"]) if saved else None
+
+    def save(self) -> Saved:
+        assert self.accounts is not None
+        accounts = {name: column.to_numpy() for name, column in self.accounts.select_dtypes(float).items()}
+        return {"books": self.books, "life_used": self.life_used, "accounts": accounts, "warnings": vars(self.warnings)}
+
+    def enter(self, recording: Recording, noted: Sequence[Event]) -> dict[str, pd.DataFrame]:
+        """Book the next steps, and return their tables with the columns that are to be recorded."""
+        setup, tables = self.setup, make_tables(self.setup, recording)
+        tables["events"] = events = make_events(setup, recording, noted, tables)
+        tables["totals"] = totals = make_totals(tables).assign(
+            import_kw=[each.mean.import_kw for each in recording.grid]
+        )
+        self.warnings.add(events)
+        self.accounts = make_accounts(tables["sites"], setup.clock.hours, self.accounts)
+        if recording.health:
+            self.life_used = recording.health[max(recording.health)].life_used
+        own = compared(setup, recording) | _energy(setup, recording) | _money(setup, recording)
+        self._append(
+            "totals", totals.assign(**own, is_broken=totals.time.isin(events.time[events.kind.isin(VIOLATIONS)]))
+        )
+        self._append("steps", tables["steps"])
+        self._append("audit", tables["audit"])
+        return {name: _chosen(table, getattr(setup.scenario.record, name, None)) for name, table in tables.items()}
+
+    def _append(self, name: str, table: pd.DataFrame) -> None:
+        book = self.books.setdefault(name, {})
+        for key in table.columns.drop("time"):
+            values = table[key].to_numpy(dtype=str if table[key].dtype == object else None)
+            book[key] = np.append(book[key], values) if key in book else values
+
+
+LABELS = {"time", "site", "kind", "feeder", "bus", "branch", "from_bus", "to_bus", "substation", "round"}
+
+
+def _chosen(table: pd.DataFrame, columns: Sequence[str] | None) -> pd.DataFrame:
+    if columns is None:
+        return table
+    return table[[name for name in table.columns if name in LABELS or name in columns]][: None if columns else 0]
+
+
+def _energy(setup: Setup, recording: Recording) -> dict[str, Floats]:
+    """The devices' own accounts, for the sites on the feeder."""
+    on_feeder = setup.nodes != NOWHERE
+
+    def total(name: str, rows: np.ndarray = on_feeder) -> Floats:
+        return np.array([getattr(reading, name)[rows].sum() for reading in recording.meters])
+
+    losses_kw = np.nan_to_num([interval.mean.losses_kw.sum() for interval in recording.grid])
+    return {
+        "generated_kw": total("pv_kw"),
+        "consumed_kw": total("load_kw") + [interval.mean.shunt_kw for interval in recording.grid],
+        "stored_kwh": total("energy_kwh", on_feeder & (setup.kinds != "agent")),
+        "storage_loss_kw": total("battery_loss_kw"),
+        "loss_cost": setup.clock.hours * losses_kw * loss_price(recording.prices.import_price),
+    }
+
+
+def _money(setup: Setup, recording: Recording) -> dict[str, Floats]:
+    """Where the bills go, worked out from the meters and prices rather than from the bills."""
+    hours, kinds, prices, meters = setup.clock.hours, setup.kinds, recording.prices, make_connections(setup.retail)
+    net_kwh, lost_kwh = (
+        hours * np.hstack([getattr(reading, name) for reading in recording.meters])
+        for name in ("p_kw", "battery_loss_kw")
+    )
+    retail_kwh, trades = meters.metered(net_kwh[setup.is_retail]), [each.trades for each in recording.settlements]
+    return {
+        "day_ahead_market": prices.day_ahead * net_kwh[kinds != "background"].sum(axis=0),
+        "balancing_market": np.array([each.imbalance_cost.sum() for each in trades]),
+        "curtailment_cost": np.array([each.curtailment_cost.sum() for each in trades]),
+        "retailer": (prices.import_price - prices.day_ahead) * retail_kwh.clip(min=0).sum(axis=0)
+        + (prices.export_price - prices.day_ahead) * retail_kwh.clip(max=0).sum(axis=0)
+        + (meters.tier_fee * (retail_kwh - hours * meters.tier_kw).clip(min=0)).sum(axis=0)
+        + (loss_price(prices.import_price) - prices.day_ahead) * lost_kwh[kinds == "substation"].sum(axis=0),
+    }

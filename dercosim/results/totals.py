@@ -1,0 +1,60 @@
+"""The two small tables that stand for the large ones: totals by step, and accounts by site."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+_POWERS = [
+    "p_kw",
+    "load_kw",
+    "pv_kw",
+    "curtailed_kw",
+    "battery_kw",
+    "clipped_kw",
+    "unserved_kw",
+    "energy_kwh",
+    "capacity_kwh",
+]
+_MONEY = ["bill", "grid_bill", "wear_cost", "supply_cost"]
+_ENERGIES = ["import_kwh", "export_kwh", "generated_kwh", "curtailed_kwh"]
+
+
+def make_totals(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Powers are those of the prosumers, agents and producers, and money that of all sites."""
+    sites, buses, branches = tables["sites"], tables["buses"], tables["branches"]
+    times = pd.DatetimeIndex(sites.time.unique(), name="time")
+
+    def by_step(table: pd.DataFrame, column: str, rows: "pd.Series[bool] | None" = None) -> pd.DataFrame:
+        values = table[column].to_numpy(dtype=np.float64).reshape(len(times), -1)
+        return pd.DataFrame(values if rows is None else values[:, rows[: values.shape[1]]], times)
+
+    fleet = sites.kind[: len(sites) // len(times)].isin(["prosumer", "agent", "producer"])
+    kinds = branches.kind[: len(branches) // len(times)]
+    columns = {name: by_step(sites, name, fleet).sum(axis=1) for name in _POWERS}
+    columns |= {name: by_step(sites, name).sum(axis=1) for name in _MONEY}
+    columns |= {
+        "min_vm_pu": by_step(buses, "min_vm_pu").min(axis=1),
+        "max_vm_pu": by_step(buses, "max_vm_pu").max(axis=1),
+        "min_price": by_step(buses, "price").min(axis=1),
+        "max_price": by_step(buses, "price").max(axis=1),
+        "line_loading_percent": by_step(branches, "max_loading_percent", kinds == "line").max(axis=1),
+        "trafo_loading_percent": by_step(branches, "max_loading_percent", kinds == "trafo").max(axis=1),
+        "overload_kva": by_step(branches, "overload_kva").sum(axis=1),
+        "losses_kw": by_step(branches, "losses_kw").sum(axis=1, min_count=1),
+    }
+    return pd.DataFrame(columns, dtype=np.float64).reset_index()
+
+
+def make_accounts(sites: pd.DataFrame, hours: float, before: pd.DataFrame | None = None) -> pd.DataFrame:
+    """Steps are added one by one to what came `before`, so that it does not matter where a run was cut."""
+    count = int((sites.time == sites.time.iloc[0]).sum())
+    energies = sites.p_kw.clip(lower=0), -sites.p_kw.clip(upper=0), sites.pv_kw, sites.curtailed_kw
+    values = {name: sites[name] for name in _MONEY} | {n: hours * kw for n, kw in zip(_ENERGIES, energies, strict=True)}
+    accounts = sites[["site", "kind", "feeder", "bus"]][:count].reset_index(drop=True)
+    for name, column in values.items():
+        opening = np.zeros(count) if before is None else before[name].to_numpy()
+        accounts[name] = np.vstack([opening, column.to_numpy().reshape(-1, count)]).cumsum(axis=0)[-1]
+    return accounts.assign(
+        cost=accounts.bill + accounts.wear_cost + accounts.supply_cost, local_cost=np.nan, gain=np.nan
+    )

@@ -1,0 +1,54 @@
+"""Volt-VAr and Volt-Watt control of PV inverters. Each acts on its own voltage."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dercosim.models.arrays import Floats
+from dercosim.models.inverter import Inverters
+from dercosim.models.plant import Reading
+
+_TRIALS = 500
+_SETTLED = 1e-5  # share of an inverter's rating
+
+
+@dataclass(frozen=True)
+class Droop:
+    volt_var_pu: tuple[float, float, float, float]  # full injection, the dead band's ends, and full absorption
+    volt_watt_pu: tuple[float, float]  # from which active power falls, and at which it is nothing
+    inverters: Inverters
+    voltages_pu: Callable[[Floats, Floats], Floats]  # of the sites under their net powers, or NaN where there is none
+
+    def settled(self, free: Reading) -> tuple[Reading, bool]:
+        """The reading at which inverters and grid agree, and whether they came to."""
+        kva = np.maximum(self.inverters.kva, 1e-9)
+        now, pace, last = np.stack([free.pv_kw, free.pv_kvar]), 0.5, np.inf
+        for _ in range(_TRIALS):
+            reading = _with_pv(free, *now)
+            wanted = self._response(free.pv_kw, self.voltages_pu(reading.p_kw[:, 0], reading.q_kvar[:, 0])[:, None])
+            if (apart := np.abs((wanted - now) / kva).max()) <= _SETTLED:
+                return reading, True
+            # Steep curves on a weak feeder overshoot, as real inverters would without their filters.
+            pace, last = pace * (0.6 if apart >= last else 1), apart
+            now = now + pace * (wanted - now)
+        return reading, False
+
+    def _response(self, offered_kw: Floats, vm_pu: Floats) -> Floats:
+        """Reactive power has priority."""
+        kva = self.inverters.kva
+        pv_kvar = self.inverters.max_kvar * np.nan_to_num(np.interp(vm_pu, self.volt_var_pu, [-1, 0, 0, 1]))
+        cap_kw = kva * np.nan_to_num(np.interp(vm_pu, self.volt_watt_pu, [1, 0]), nan=1)
+        return np.stack([np.minimum(offered_kw, np.minimum(cap_kw, np.sqrt(kva**2 - pv_kvar**2))), pv_kvar])
+
+
+def _with_pv(free: Reading, pv_kw: Floats, pv_kvar: Floats) -> Reading:
+    cut_kw, q_kvar = free.pv_kw - pv_kw, free.q_kvar + pv_kvar - free.pv_kvar
+    return replace(
+        free,
+        p_kw=free.p_kw + cut_kw,
+        q_kvar=q_kvar,
+        pv_kw=pv_kw,
+        pv_kvar=pv_kvar,
+        curtailed_kw=free.curtailed_kw + cut_kw,
+    )

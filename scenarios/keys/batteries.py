@@ -1,0 +1,277 @@
+"""The keys of a battery: what it is, and which planner and plant model it."""
+
+import datetime as dt
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+
+from dercosim.agents.planning.aaslid import Rule
+from dercosim.agents.planning.losses import Form
+from dercosim.agents.planning.tenfen import Wear
+from dercosim.models.losses import LossKind
+from dercosim.scenarios.errors import suggest
+from dercosim.scenarios.keys.fields import (
+    Duration,
+    Fraction,
+    Loss,
+    NotNegative,
+    Number,
+    Positive,
+    Range,
+    Share,
+    Table,
+    Whole,
+)
+from dercosim.scenarios.keys.sources import Values
+from dercosim.scenarios.plugins import Kind, naming
+
+Plant = Literal[LossKind, "inverter", "cell"]
+Count = Annotated[Whole, Field(ge=1, le=500)]
+Files = Annotated[
+    tuple[Path, ...],
+    Field(min_length=1),
+    BeforeValidator(lambda v: [v] if isinstance(v, str | Path) else v, json_schema_input_type=str | list[str]),
+]
+
+
+class _Planner(Table):
+    time_limit: Duration = dt.timedelta(seconds=20)
+    """Of each solve."""
+
+
+class LossPlanner(_Planner):
+    kind: LossKind = "linear"
+    """Its model of losses."""
+    form: Form = "hull"
+    """The convex hull; binaries or the quadratic equality; or quadratic losses as SOS-2 segments."""
+    segments: Count = 20
+    """How many."""
+
+
+class SilvaPlanner(_Planner):
+    kind: Literal["silva"] = "silva"
+    """The MILP of Silva et al. 2022."""
+    model: Literal["enhanced", "simple"] = "enhanced"
+    """Two efficiency segments fitted to the `converter` and energy limits fitted to the `cell`; or constant
+    efficiencies.
+    """
+    objective: Literal["arbitrage", "deviation"] = "arbitrage"
+    """The site's own cost, or 1 for each kWh off the schedule."""
+    schedule: Values | None = None
+    """Net power in kW, with import positive; by default a producer's bid."""
+    wear_cap: bool = True
+    """Caps each local day's discharge so that the battery lasts. The day's use is carried from step to step."""
+    lifetime_years: Positive = 10.0
+    """For how long."""
+    tan_phi: Values | None = None
+    """In `pu`. Where it is not 0, PV and batteries inject this much reactive power for each kW exported."""
+    generation_power_factor: Share = 1.0
+    """At which PV or wind runs in those steps; batteries make up the rest."""
+
+
+class TenfenPlanner(_Planner):
+    kind: Literal["tenfen"] = "tenfen"
+    """The microgrid battery of Tenfen et al. 2016."""
+    wear: Wear = "quadratic"
+    """Their eq. 1, which is least at 37% charge; its chords; a price on discharge; or none."""
+    price_per_kwh: NotNegative = 400.0
+    """Of a new battery, with which wear scales."""
+    cycles: Positive = 3000.0
+    """How many it lasts."""
+    soc_segments: Count = 20
+    """Of the chords."""
+    charge_segments: Count = 8
+    """Of the chords."""
+    taper: bool = True
+    """Plan with the taper."""
+    switch_only: bool = False
+    """It charges at all that the taper allows, or not at all."""
+    pulse_per_kw: NotNegative = 1e-4 / 60
+    """The cost of each change in discharge. It is the paper's at 1 min, and does not vary with the step."""
+    excess_per_kwh: NotNegative = 0.01
+    """The cost of curtailing."""
+    reserve: Duration | None = None
+    """For how long batteries must be able to carry the net load until a generator starts."""
+    load_error: Fraction = 0.05
+    """A share that the reserve covers as well."""
+    generation_error: Fraction = 0.1
+    """A share that the reserve covers as well."""
+
+
+class AaslidPlanner(_Planner):
+    kind: Literal["aaslid"] = "aaslid"
+    """The models of Aaslid et al. 2020."""
+    model: Literal["charge", "energy"] = "charge"
+    """Their IVQ model, on the `cell`'s and `converter`'s splines; or their PE model, with constant efficiencies and
+    a quadratic converter.
+    """
+    rule: Rule = "trapezoidal"
+    """Where in a step the voltage is read."""
+    end_value_per_kwh: Positive | None = None
+    """In place of `final_soc`, energy at the end is worth this when empty, falling to 0 when full."""
+    hold: Duration | None = None
+    """Net power stays level through each such stretch of the local clock."""
+    fine: Duration | None = None
+    """Beyond it, the charge model plans in longer steps."""
+    coarse_step: Duration = dt.timedelta(hours=1)
+    """Those steps."""
+
+
+def _levels(levels: tuple[float, ...]) -> tuple[float, ...]:
+    if 0 not in levels or max(map(abs, levels)) > 1 or len(levels) > 101:
+        raise ValueError("must be at most 101 shares of power_kw from -1 to 1, one of them 0, such as [-1, 0, 0.5, 1]")
+    return tuple(sorted(set(levels)))
+
+
+class AbugchemPlanner(Table):
+    kind: Literal["abugchem"] = "abugchem"
+    """The dynamic programme of Abugchem et al. 2022."""
+    levels: Annotated[tuple[Number, ...], AfterValidator(_levels)] = (-1.0, 0.0, 1.0)
+    """The powers allowed, as shares of `power_kw`."""
+    switch_cost: NotNegative = 0.0
+    """Of each change of level."""
+    carbon_per_kg: NotNegative = 0.0
+    """A price on the emissions of imports, which steers the plan and is not billed."""
+    states: Annotated[Whole, Field(ge=10, le=100_000)] = 1000
+    """Into which the capacity is cut."""
+    dynamics: Plant = "linear"
+    """Any plant. A level that it cannot hold for a whole step is ruled out."""
+
+
+_BuiltIn = LossPlanner | SilvaPlanner | TenfenPlanner | AaslidPlanner | AbugchemPlanner
+PLANNERS = {kind: table for table in get_args(_BuiltIn) for kind in get_args(table.model_fields["kind"].annotation)}
+
+
+class OwnPlanner(Table):
+    kind: Annotated[Kind, PlainValidator(naming("planners"))]
+    """Your own, as "module:Class" or by its entry point."""
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    """With which it is made."""
+
+
+AnyPlanner = _BuiltIn | OwnPlanner
+
+
+def _planner(value: Any) -> Any:
+    """A kind's name stands for its table with every default."""
+    if isinstance(value, AnyPlanner):
+        return value.model_copy(update={"kind": value.kind})  # the kind counts as stated
+    table = value if isinstance(value, dict) else {"kind": value}
+    if "kind" not in table:
+        raise ValueError(f"needs a `kind` beside its other keys; {suggest('', PLANNERS)}")
+    return PLANNERS.get(naming("planners", list(PLANNERS))(table["kind"]), OwnPlanner).model_validate(table)
+
+
+class Cell(Table):
+    """Tests of a cell, and its limits. Without files it is the modelled cell."""
+
+    file: Files | None = None
+    """Tests of the cell: one file or a list."""
+    smoothing: Positive = 0.01
+    """The squared error, in V², that the spline may leave on 30 samples of each test."""
+    capacity_ah: Positive | None = None
+    """By default what the tests cover."""
+    min_voltage_v: Positive | None = None
+    """By default the tests' extreme."""
+    max_voltage_v: Positive | None = None
+    """By default the tests' extreme."""
+    max_charge_a: Positive | None = None
+    """By default the tests' extreme."""
+    max_discharge_a: Positive | None = None
+    """By default the tests' extreme."""
+
+
+class Converter(Table):
+    file: Path
+    """Its efficiency curve."""
+    name: str | None = None
+    """Of the inverter, in the CEC list."""
+
+
+class CycleLife(Table):
+    file: Path
+    """Cycles by depth."""
+
+
+class Storage(Table):
+    """What every battery states, whatever its size and the price of its wear."""
+
+    planner: Annotated[AnyPlanner, PlainValidator(_planner, json_schema_input_type=str | AnyPlanner)] = LossPlanner()
+    """How its set-points are chosen: a kind's name, or a table with `kind` and that kind's keys."""
+    plant: Plant = "linear"
+    """What it then really does."""
+    min_power_factor: Fraction = 0.9
+    """As for PV."""
+    charge_efficiency: Share = 0.96
+    """Of models with linear losses."""
+    discharge_efficiency: Share = 0.96
+    """Of models with linear losses."""
+    min_soc: Fraction = 0.1
+    """A share of the capacity."""
+    max_soc: Fraction = 1.0
+    """A share of the capacity."""
+    initial_soc: Fraction = 0.5
+    """As the run starts."""
+    final_soc: Fraction | None = None
+    """A floor at the end of each horizon; by default `initial_soc`."""
+    self_discharge_per_h: Loss = 0.001
+    """The share of the stored energy that self-discharging models lose."""
+    quadratic_loss: Annotated[Number, Field(ge=0, lt=0.5)] = 0.06
+    """The share of the rated power that quadratic models lose at that power."""
+    taper_soc: Loss = 0.7
+    """From here the most that it charges falls in a line, to 0 when full."""
+    charge_share: Share = 1.0
+    """Of `power_kw`, at which it charges until then."""
+    dc_coupled: bool = False
+    """The site's PV shares the battery's converter, of `inverter_kva`. The site then gives no reactive power."""
+    cell: Cell | None = None
+    """By default a modelled one."""
+    converter: Converter | None = None
+    """By default a modelled one."""
+    cycle_life: CycleLife | None = None
+    """A table to which the next two are fitted instead."""
+    cycle_factor: NotNegative = 5.24e-4
+    """A cycle of depth d uses factor·d^exponent of its life."""
+    cycle_exponent: Annotated[Number, Field(ge=1)] = 2.03
+    """That exponent."""
+    end_of_life: Annotated[Number, Field(gt=0, lt=1)] = 0.8
+    """The share of its capacity that is left when its life is used."""
+    fade: bool = False
+    """Its capacity shrinks toward that every 24 h."""
+
+
+class SizedStorage(Storage):
+    capacity_kwh: Positive
+    """When new."""
+    power_kw: Positive
+    """Either way."""
+    inverter_kva: Positive | None = None
+    """By default `power_kw`."""
+
+
+class PricedStorage(Storage):
+    wear_per_kwh: NotNegative = 0.0
+    """The cost of each kWh discharged."""
+    wear_per_kw2h: NotNegative = 0.0
+    """The cost of the square of the power, for an hour."""
+
+
+class Battery(PricedStorage, SizedStorage):
+    pass
+
+
+class ProducerBattery(SizedStorage):
+    replacement_per_kwh: NotNegative = 0.0
+    """The cost of a new battery, per kWh of capacity."""
+    segments: Count = 50
+    """Into which its cycle-life curve is cut."""
+
+
+class FleetBattery(PricedStorage):
+    share: Fraction = 1.0
+    """Of the sites with PV, or of all if the fleet has none."""
+    capacity_kwh: Range
+    """One number, or a range from which sizes are drawn evenly."""
+    hours: Positive = 2.0
+    """Power is capacity over this."""

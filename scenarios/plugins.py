@@ -1,0 +1,124 @@
+"""Finds the classes that a scenario names: built in, by entry point, in a module, or in a file beside it."""
+
+import hashlib
+import importlib
+import inspect
+import re
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from importlib.metadata import entry_points
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pydantic import ValidationError
+
+from dercosim.agents.guests.guard import SHIPPED, PluginError, Recipe
+from dercosim.scenarios.errors import Refusal, suggest
+
+Kind = str | type
+
+_SHIPPED = {"agents": {"vehicles": "dercosim.agents.guests.vehicles:Vehicles"}}
+_METHODS = {
+    "agents": ("state", "rule", "act"),
+    "planners": ("plan",),
+    "forecasters": ("predict",),
+    "coordinators": ("coordinate",),
+    "simulators": ("step",),
+}
+_REFERENCE = re.compile(r"(.+):([^\W\d][\w.]*)")
+
+
+def _registered(group: str) -> dict[str, str]:
+    return {each.name: each.value for each in entry_points(group=f"dercosim.{group}")} | _SHIPPED.get(group, {})
+
+
+def naming(group: str, built_in: Sequence[str] = ()) -> Callable[[Any], Any]:
+    """The check of a key that names a kind."""
+
+    def check(value: Any) -> Any:
+        is_text = isinstance(value, str)
+        if isinstance(value, type) or (is_text and (value in built_in or _REFERENCE.fullmatch(value))):
+            return value
+        if not is_text or value not in _registered(group):
+            cure = suggest(value, [*built_in, *_registered(group)]) if built_in or _registered(group) else "correct it"
+            raise ValueError(f'{value!r:.60} is no kind of {group[:-1]}, nor "module:Class"; {cure}')
+        return value
+
+    return check
+
+
+def located(kind: Any, folders: Sequence[Path]) -> Any:
+    """A reference with its module as a path, if one of the folders holds that file."""
+    if isinstance(kind, str) and (found := _REFERENCE.fullmatch(kind)):
+        name = found[1] if found[1].endswith(".py") else found[1].replace(".", "/") + ".py"
+        for file in (folder / name for folder in folders):
+            if file.is_file():
+                return f"{file.resolve()}:{found[2]}"
+    return kind
+
+
+def label(kind: Kind) -> str:
+    if isinstance(kind, type):
+        return kind.__name__
+    module, _, name = kind.rpartition(":")
+    return f"{Path(module).stem}:{name}" if module.endswith(".py") else kind
+
+
+def find(group: str, kind: Kind) -> type:
+    """This runs the code of its module."""
+    found: Any = kind
+    if isinstance(kind, str):
+        module, _, name = (kind if ":" in kind else _registered(group)[kind]).rpartition(":")
+        try:
+            found = _from_file(Path(module)) if module.endswith(".py") else importlib.import_module(module)
+        except (Exception, SystemExit) as error:
+            cure = "correct it" if module.endswith(".py") else f"install it, or put {module}.py beside the scenario"
+            raise Refusal(f"{label(kind)} cannot be imported: {error!r:.300}; {cure}") from None
+        for part in name.split("."):
+            if not hasattr(found, part):
+                classes = [key for key, value in vars(found).items() if isinstance(value, type)]
+                raise Refusal(f"{module} has no class {name}; {suggest(name, classes)}")
+            found = getattr(found, part)
+    if not isinstance(found, type):
+        raise Refusal(f"{label(kind)} is not a class; name one")
+    if missing := [method for method in _METHODS[group] if not callable(getattr(found, method, None))]:
+        raise Refusal(f"{label(kind)} lacks the method {missing[0]}; add it")
+    return found
+
+
+def recipe(group: str, kind: Kind, parameters: Mapping[str, Any], owner: str = "") -> Recipe:
+    """Checked by making one. A coordinator needs its network for that, so only its signature is checked."""
+    made = Recipe(label(kind) + f" of {owner}" * bool(owner), find(group, kind), parameters)
+    try:
+        if group == "coordinators":
+            inspect.signature(made.kind).bind(None, **parameters)
+        else:
+            made.make()
+    except (PluginError, TypeError) as error:
+        if isinstance(cause := error.__cause__ or error, ValidationError):
+            faults = (f"parameters.{'.'.join(map(str, each['loc']))}: {each['msg']}" for each in cause.errors())
+            raise Refusal(*(f"{fault}; correct it" for fault in faults)) from None
+        raise Refusal(f"{label(kind)} cannot be made: {cause!r:.300}; check its `parameters`") from None
+    return made
+
+
+def _from_file(file: Path) -> ModuleType:
+    """Under a name of its own, so that it hides no other module, and is read again once it has changed."""
+    source = file.read_bytes()
+    name = f"{file.stem}_{hashlib.sha256(bytes(file) + source).hexdigest()[:12]}"
+    if name not in sys.modules:
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__, before = str(file), set(sys.modules)
+        sys.path.insert(0, str(file.parent))
+        try:
+            exec(compile(source, file, "exec", dont_inherit=True), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+        finally:
+            sys.path.remove(str(file.parent))
+        for each in module, *(sys.modules[other] for other in set(sys.modules) - before):
+            if Path(getattr(each, "__file__", None) or "/").parent == file.parent:
+                setattr(each, SHIPPED, True)
+    return sys.modules[name]

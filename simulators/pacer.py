@@ -1,0 +1,38 @@
+"""Holds a run to the wall clock. mosaik's own pacing fails in a world that has a same-time loop."""
+
+import asyncio
+import time
+from collections.abc import Generator
+from typing import Any
+
+from mosaik_api_v3.types import InputData
+
+from dercosim.agents.journal import Journal
+from dercosim.models.arrays import Floats
+from dercosim.models.clock import Clock
+from dercosim.simulators.base import TICK, Simulator
+
+
+class PacerSimulator(Simulator):
+    """All others wait for its tick. It waits for the grid's last, which must be done before the next is due."""
+
+    inputs = ("transformer_kw",)
+
+    def __init__(self, clock: Clock, period_s: int, speed: float, journal: Journal) -> None:
+        super().__init__(clock, period_s, closes=True)
+        self._speed, self._journal, self._worst_s = speed, journal, 0.0
+        self._started: float | None = None
+
+    def step(self, time_s: int, inputs: InputData, max_advance: int) -> Generator[Any, None, int]:  # type: ignore[override]
+        self._started = self._started or time.perf_counter()
+        late_s = time.perf_counter() - self._started - time_s / self._speed
+        self._worst_s = max(self._worst_s, late_s) if time_s else 0.0
+        yield asyncio.sleep(max(-late_s, 0))
+        return super().step(time_s, inputs, max_advance)
+
+    def act(self, time_s: int, /, transformer_kw: Floats | None) -> dict[str, Any]:
+        if time_s % self.clock.step_s == 0 and self._worst_s > 0:
+            what = "the run fell behind the wall clock; lower execution.speed"
+            self._journal.note(time_s // self.clock.step_s - 1, "missed_deadline", ["clock"], what, self._worst_s, "s")
+            self._worst_s = 0.0
+        return {TICK: time_s}
