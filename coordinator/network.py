@@ -75,22 +75,36 @@ def losses_would_pay(tree: Tree, limits: Limits, loss_price: Floats, state: Stat
 def project(
     tree: Tree, limits: Limits, loss_price: Floats, violation_price: float, wishes: Floats, state: State
 ) -> None:
-    """Move `state` to the solution."""
+    """Move `state` to the solution. What each edge from a root feeds is solved apart, so none waits for another."""
     count, rows = len(tree.parent), len(limits.node)
-    subtrees, back, across = np.empty((count, 3, 4)), np.empty((count, 3, 4)), np.empty((count, 3, 4))
+    subtrees, back, across = np.zeros((count, 3, 4)), np.empty((count, 3, 4)), np.empty((count, 3, 4))
     stiffness, pushes, moves = np.empty(rows), np.empty((rows, 4)), np.zeros(count)
+    starts = np.append(np.flatnonzero(tree.parent[tree.parent[tree.order]] < 0), len(tree.order))
     for t in range(len(wishes)):
         now = State(state.flow[t], state.prices[t], state.multipliers[t])
         _stiffen(tree, limits, wishes[t], violation_price, stiffness)
-        admitting = True
-        for _ in range(_NEWTON_STEPS):
-            _own_loads(tree, loss_price[t], wishes[t], now.flow, subtrees)
-            _eliminate(
-                tree, limits, loss_price[t], violation_price, stiffness, admitting, now, pushes, subtrees, back, across
-            )
-            settled, admitting = _substitute(tree, limits, violation_price, now, pushes, subtrees, back, across, moves)
-            if settled:
-                break
+        for k in range(len(starts) - 1):
+            own, admitting = Tree(tree.order[starts[k] : starts[k + 1]], *tree[1:]), True
+            for _ in range(_NEWTON_STEPS):
+                _own_loads(own, loss_price[t], wishes[t], now.flow, subtrees)
+                _eliminate(
+                    own,
+                    limits,
+                    loss_price[t],
+                    violation_price,
+                    stiffness,
+                    admitting,
+                    now,
+                    pushes,
+                    subtrees,
+                    back,
+                    across,
+                )
+                settled, admitting = _substitute(
+                    own, limits, violation_price, now, pushes, subtrees, back, across, moves
+                )
+                if settled:
+                    break
         if not np.isfinite(now.prices.sum() + now.flow.sum()):  # loads so large that no power flow exists
             now.flow[:], now.prices[:], now.multipliers[:] = 0.0, 0.0, 0.0
             now.flow[:, V] = 1.0
@@ -117,7 +131,7 @@ def _stiffen(tree: Tree, limits: Limits, wishes: Floats, violation_price: float,
 
 @compiled
 def _own_loads(tree: Tree, loss_price: float, wishes: Floats, flow: Floats, subtrees: Floats) -> None:
-    for j in range(len(wishes)):
+    for j in tree.order:
         g, b, v = tree.g[j], tree.b[j], flow[j, V]
         response = (-wishes[j, GIVE_P], 0.0, g), (0.0, -wishes[j, GIVE_Q], -b), (g, -b, 0.0)
         drawn = wishes[j, WANTED_KW] + g * v, wishes[j, WANTED_KVAR] - b * v, loss_price * tree.g_loss[j]

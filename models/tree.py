@@ -29,8 +29,8 @@ _SETTLED = 1e-11
 class Tree(NamedTuple):
     """Arrays have one entry a node, and describe the node and the edge from its parent."""
 
-    order: Ints  # every node but the sources, parents first
-    parent: Ints  # −1 at a source
+    order: Ints  # every node but the roots: parents first, and all that one edge from a root feeds together
+    parent: Ints  # −1 at a root
     r: Floats
     x: Floats
     g: Floats
@@ -44,12 +44,14 @@ class Tree(NamedTuple):
         """Parallel branches become one edge. Those that close any other loop are left out: see `first_loop`."""
         branches, count = feeder.branches, feeder.node_count
         order, parent, feeding = _search(feeder)
-        base_pu = np.ones(count)
+        base_pu, head = np.ones(count), np.arange(count)
         base_pu[feeder.sources] = feeder.source_vm_pu
         for node in order:
             ratio = branches.ratio[feeding[node]]
             downhill = branches.ends[feeding[node], 1] == node
             base_pu[node] = base_pu[parent[node]] * (1 / ratio if downhill else ratio)
+            head[node] = node if parent[parent[node]] < 0 else head[parent[node]]
+        order = order[np.argsort(head[order], kind="stable")]
 
         nodes, admittance = from_parent(feeder, parent, base_pu)
         kept = ~_closing(feeder, parent)

@@ -47,7 +47,8 @@ def test_the_tutorial_works_as_it_says(tmp_path, monkeypatch):
         assert main(shlex.split(command)[1:]) == 0
     exec(*blocks(page, "python"), {})
     runs = pd.read_csv("compared/runs.csv").groupby("case", sort=False).mean(numeric_only=True)
-    assert runs.violation_steps.gt(0).tolist() == runs.curtailment_kwh.lt(1).tolist() == [True, False, False]
+    assert runs.violation_steps["local"] > 3 > runs.violation_steps["admm"] > runs.violation_steps["droop"] == 0
+    assert runs.total_cost["local"] < runs.total_cost["admm"] < 1.5 * runs.total_cost["droop"]
 
 
 def test_the_commands_in_the_manual_parse():
