@@ -183,8 +183,9 @@ class _Grid:
         drop = _weighted([2 * r, 2 * x, r**2 + x**2], (p, q, lossy))
         self.constraints = [cone, self.balance, (drawn_kvar - q) / size == 0, parents @ v + source_v == v + drop]
 
-        losses_kw = r[:, 0] @ l + tree.g_loss[nodes] @ v
-        self.cost = losses_kw @ task.weighted_loss_price
+        # As a product with a row of the nodes, cvxpy would take memory in the square of their number.
+        price = task.weighted_loss_price
+        self.cost = cp.sum(_weighted([r * price, tree.g_loss[nodes, None] * price], (l, v)))
         bound, shape = limits.bound[:, None], (len(limits.node), len(around))
         share = cp.Variable(shape, nonneg=True) if soft else cp.Constant(np.zeros(shape))
         self.scale_kw = np.maximum(np.abs(bound), 100 * limits.tolerance[:, None])

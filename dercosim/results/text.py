@@ -72,7 +72,7 @@ def figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if counted := _ITERATIONS.get(summary["coordinator"]):
         yield counted, f"median {iterations['median']:g}, most {iterations['max']}"
     if summary.get("messages"):
-        yield "Messages", f"{summary['messages']:,}, of {summary['message_bytes'] / 1e6:,.1f} MB"
+        yield "Messages", f"{summary['messages']:,}, of {summary['message_bytes'] / 1e6:,.2f} MB"
     if against := summary.get("against_local"):
         sides = f"{against['gaining']} sites gain and {against['losing']} lose"
         earned = summary["money_balance"]["grid_operator"]
