@@ -101,6 +101,7 @@ class _Stage:
         self._unneeded = {connection for connection, is_needed in needs.items() if not is_needed}
         self._kinds: dict[str, type[Simulator]] = {}
         self._world, self._setup, self._journal, self._cast = world, setup, run.journal, Cast(setup, run.journal)
+        self._plants = self._cast.plants()
         self._flywheels = Flywheels([placed.substation for placed in setup.substations])
 
     def start(self, name: str, kind: type[Simulator], *arguments: Any) -> None:
@@ -143,11 +144,11 @@ class _Stage:
         if scenario.audit:
             weight = 0.5 if settings.loss_weight == "fair" else settings.loss_weight
             auditing = partial(audit, network, crew.auditors, scenario.audit.method)
-            self.start("auditor", AuditorSimulator, setup.audited, weight, auditing)
+            self.start("auditor", AuditorSimulator, setup.audited, weight, self._plants.droop, auditing)
 
     def plants(self) -> None:
         setup, keeper, flywheels, clock = self._setup, self.keeper, self._flywheels, self.clock
-        self.start("plants", PlantSimulator, keeper, self._cast.plants(), self._journal)
+        self.start("plants", PlantSimulator, keeper, self._plants, self._journal)
         if flywheels.substations:
             controllers = [Tertiary(s, clock.step_s, setup.mpc_step_s, self._journal) for s in flywheels.substations]
             self.start("mpc", MpcSimulator, keeper, setup.mpc_step_s, flywheels, controllers, len(setup.sites))

@@ -21,6 +21,7 @@ _METRICS = {
     "messages": ("Messages", "Count"),
     "coordination_seconds": ("Time to coordinate", "s"),
 }
+_BELOW = {"orientation": "h", "x": 0, "y": -0.3, "traceorder": "normal"}
 _PARTS = {
     "solve": "local solves",
     "network": "network step",
@@ -112,7 +113,10 @@ def scaling_plots(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
         for (part, name), colour in zip(_PARTS.items(), COLOURS, strict=False)
     ]
     axes = {"xaxis": axis("% of the coordination"), "yaxis": {"autorange": "reversed", "automargin": True}}
-    yield {"data": bars, "layout": layout("Where the time goes", barmode="stack", height=170 + 22 * len(done), **axes)}
+    yield {
+        "data": bars,
+        "layout": layout("Where the time goes", barmode="stack", height=230 + 22 * len(done), legend=_BELOW, **axes),
+    }
     names = projection.coordinator + ", " + projection.solver + ", " + projection.scaling
     yield _lines(
         "Projection from a cost model; not measured",
@@ -139,10 +143,9 @@ def _lines(
     ]
     axes = {
         "xaxis": axis(across[1], type="log", tickvals=sorted(set(rows[across[0]].tolist()))),
-        "yaxis": axis(up[1], type="log"),
+        "yaxis": axis(up[1], type="log", tickformat=".3~r"),
     }
-    legend = {"orientation": "h", "x": 0, "y": -0.25}
-    return {"data": data, "layout": layout(title, height=360, showlegend=True, legend=legend, **axes)} if data else {}
+    return {"data": data, "layout": layout(title, height=360, showlegend=True, legend=_BELOW, **axes)} if data else {}
 
 
 def scaling_report(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> str:
@@ -153,8 +156,8 @@ def scaling_report(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame
         card("Were the grid's limits kept?", f"In {kept} of {len(done)} plans", "", is_good=kept == len(done)),
         card(
             "What did it cost?",
-            "Not audited" if pd.isna(gap) else f"At most {gap:.3%} above the best",
-            "As a share of turnover.",
+            "Not audited" if pd.isna(gap) else f"{gap:.3%} above the best",
+            "In the worst plan, as a share of turnover.",
         ),
         card(
             "Did the coordination converge?", f"In {converged} of {len(rows)} plans", "", is_good=converged == len(rows)

@@ -49,6 +49,8 @@ def _answers(result: Tables) -> Iterator[str]:
         yield card(question, answer, detail, is_good=not broken)
     parts = {"Bills": "bills", "wear": "wear_cost", "grid losses": "loss_cost", "other supply": "supply_cost"}
     detail = ", ".join(f"{label} {summary[key]:,.2f}" for label, key in parts.items() if summary[key] or key == "bills")
+    if paid := summary["money_balance"].get("grid_operator"):
+        detail += f", less {paid:,.2f} of the bills that go to the grid's operator"
     earned = " A negative cost is earned." * (summary["total_cost"] < 0)
     yield card("What did it cost?", f"{summary['total_cost']:,.2f} {summary['currency']}", f"{detail}.{earned}")
     question, unfinished = "Did the coordination converge?", int((~result.steps.converged).sum())

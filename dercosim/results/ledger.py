@@ -18,6 +18,8 @@ from dercosim.scenarios.savings import compared
 from dercosim.scenarios.setup import Setup
 from dercosim.simulators.recorder import Recording
 
+LABELS = {"time", "site", "kind", "feeder", "bus", "branch", "from_bus", "to_bus", "substation", "round"}
+
 
 class Ledger:
     def __init__(self, setup: Setup, saved: Saved) -> None:
@@ -55,9 +57,6 @@ class Ledger:
         for key in table.columns.drop("time"):
             values = table[key].to_numpy(dtype=str if table[key].dtype == object else None)
             book[key] = np.append(book[key], values) if key in book else values
-
-
-LABELS = {"time", "site", "kind", "feeder", "bus", "branch", "from_bus", "to_bus", "substation", "round"}
 
 
 def _chosen(table: pd.DataFrame, columns: Sequence[str] | None) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 import copy
 import itertools
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import dercosim as dc
+from dercosim.agents.proximal import SolveError
 from dercosim.coordinator.envelopes import Envelopes
 
 from support.feeders import assert_replays, street
@@ -90,13 +92,30 @@ def test_locational_settlement_bills_the_prices_and_shows_each_sites_gain():
 @pytest.mark.parametrize("method", ["central", "bound"])
 def test_the_audit_measures_the_gap_that_separate_runs_show_and_changes_nothing(method):
     best = planned(village(), "central").summary["total_cost"]
-    for kind in "admm", "envelopes", "local":
+    for kind in "admm", "envelopes", "local", "droop":
         plain, audited = planned(village(), kind), planned(village(), kind, **{"audit.method": method})
         (row,) = audited.audit.itertuples()
         assert audited.sites.equals(plain.sites)
         assert row.cost == pytest.approx(plain.summary["total_cost"], abs=1e-3)
         assert -2e-3 < (row.best_cost - best) / row.turnover < 1e-4
-        assert (min(row.voltage_room_pu + 2e-4, row.loading_room_percent + 0.5) < 0) == (kind == "local")
+        assert (min(row.voltage_room_pu + 2e-4, row.loading_room_percent + 0.5) < 0) == (
+            plain.summary["violations"]["steps"] > 0
+        )
+
+
+def test_the_central_programme_takes_memory_in_line_with_the_nodes(monkeypatch):
+    def compiled_only(model, solver, **options):
+        tracemalloc.start()
+        model.get_problem_data(solver, canon_backend="SCIPY")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        raise SolveError
+
+    peaks = []
+    monkeypatch.setattr("dercosim.coordinator.central.solve", compiled_only)
+    for copies in 100, 400:
+        planned(village(), "central", **{"grid.copies": copies, "time.horizon": "4h"})
+    assert peaks[-1] < 4.5 * peaks[1]
 
 
 def test_the_audit_takes_the_chosen_steps():
