@@ -126,7 +126,7 @@ def subfeeders() -> Iterator[Figure]:
     tree, limits, loss_price, violation_price, wishes, state = step
     stiffness = np.empty_like(state.multipliers)
     for t, own in enumerate(wishes):
-        network._stiffen(tree, limits, own, violation_price, stiffness[t])
+        network._stiffen(tree, limits, own, violation_price, np.zeros((len(own), 5)), stiffness[t])
     trunk, *pieces = (Piece(own, step, stiffness) for own in _cut(tree))
     with local_ray(2):
         import ray

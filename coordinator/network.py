@@ -78,13 +78,13 @@ def project(
     """Move `state` to the solution. What each edge from a root feeds is solved apart, so none waits for another."""
     count, rows = len(tree.parent), len(limits.node)
     subtrees, back, across = np.zeros((count, 3, 4)), np.empty((count, 3, 4)), np.empty((count, 3, 4))
-    stiffness, pushes, moves = np.empty(rows), np.empty((rows, 4)), np.zeros(count)
+    stiffness, pushes, moves, sums = np.empty(rows), np.empty((rows, 4)), np.zeros(count), np.zeros((count, 5))
     starts = np.append(np.flatnonzero(tree.parent[tree.parent[tree.order]] < 0), len(tree.order))
-    for t in range(len(wishes)):
-        now = State(state.flow[t], state.prices[t], state.multipliers[t])
-        _stiffen(tree, limits, wishes[t], violation_price, stiffness)
-        for k in range(len(starts) - 1):
-            own, admitting = Tree(tree.order[starts[k] : starts[k + 1]], *tree[1:]), True
+    for k in range(len(starts) - 1):
+        own = Tree(tree.order[starts[k] : starts[k + 1]], *tree[1:])
+        for t in range(len(wishes)):
+            now, admitting = State(state.flow[t], state.prices[t], state.multipliers[t]), True
+            _stiffen(own, limits, wishes[t], violation_price, sums, stiffness)
             for _ in range(_NEWTON_STEPS):
                 _own_loads(own, loss_price[t], wishes[t], now.flow, subtrees)
                 _eliminate(
@@ -105,28 +105,41 @@ def project(
                 )
                 if settled:
                     break
-        if not np.isfinite(now.prices.sum() + now.flow.sum()):  # loads so large that no power flow exists
-            now.flow[:], now.prices[:], now.multipliers[:] = 0.0, 0.0, 0.0
-            now.flow[:, V] = 1.0
+            _flatten_if_lost(own, limits, now)
 
 
 @compiled
-def _stiffen(tree: Tree, limits: Limits, wishes: Floats, violation_price: float, stiffness: Floats) -> None:
-    """Each limit's penalty, from how far the sites give way to its multiplier."""
-    give_p, give_q = wishes[:, GIVE_P].copy(), wishes[:, GIVE_Q].copy()
+def _flatten_if_lost(tree: Tree, limits: Limits, state: State) -> None:
+    """Loads can be so large that no power flow exists."""
+    total = 0.0
+    for j in tree.order:
+        total += state.flow[j, L] + state.prices[j, PRICE_P] + state.prices[j, PRICE_Q] + state.prices[j, _PRICE_V]
+    if not np.isfinite(total):
+        for j in tree.order:
+            state.flow[j], state.prices[j], state.multipliers[limits.first[j] : limits.first[j + 1]] = 0.0, 0.0, 0.0
+            state.flow[j, V] = 1.0
+
+
+@compiled
+def _stiffen(
+    tree: Tree, limits: Limits, wishes: Floats, violation_price: float, sums: Floats, stiffness: Floats
+) -> None:
+    """Each limit's penalty, from how far the sites give way to its multiplier. `sums` is room to work in."""
+    give_p, give_q, path_r, path_x, give_v = sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3], sums[:, 4]
+    for j in tree.order:
+        give_p[j], give_q[j] = wishes[j, GIVE_P], wishes[j, GIVE_Q]
     for j in tree.order[::-1]:
         give_p[tree.parent[j]] += give_p[j]
         give_q[tree.parent[j]] += give_q[j]
-    path_r, path_x, give_v = np.zeros((3, len(wishes)))
     for j in tree.order:
         i = tree.parent[j]
         path_r[j], path_x[j] = path_r[i] + 2 * tree.r[j], path_x[i] + 2 * tree.x[j]
         give_v[j] = give_v[i] + give_p[j] * (path_r[j] ** 2 - path_r[i] ** 2)
         give_v[j] += give_q[j] * (path_x[j] ** 2 - path_x[i] ** 2)
-    for k, j in enumerate(limits.node):
-        is_voltage = limits.weights[k, L] == 0 and limits.weights[k, P] == 0
-        give = limits.weights[k, V] ** 2 * give_v[j] if is_voltage else give_p[j] + give_q[j]
-        stiffness[k] = min(_STIFFNESS / give, violation_price / limits.tolerance[k])
+        for k in range(limits.first[j], limits.first[j + 1]):
+            is_voltage = limits.weights[k, L] == 0 and limits.weights[k, P] == 0
+            give = limits.weights[k, V] ** 2 * give_v[j] if is_voltage else give_p[j] + give_q[j]
+            stiffness[k] = min(_STIFFNESS / give, violation_price / limits.tolerance[k])
 
 
 @compiled
