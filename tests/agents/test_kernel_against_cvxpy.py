@@ -51,6 +51,7 @@ def assert_feasible(problem, schedule):
 @pytest.mark.parametrize(
     ("seed", "count", "steps"), [(0, 500, 1), (1, 700, 3), (2, 800, 8), (3, 700, 16), (4, 300, 48)]
 )
+@pytest.mark.slow
 def test_the_kernel_solves_the_statement(seed, count, steps):
     problem = random_sites(seed, count, steps)
     signal, size_kw, kernel = random_signal(seed, problem), site_size_kw(problem), problem.kernel()

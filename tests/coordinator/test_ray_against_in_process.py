@@ -50,6 +50,7 @@ def test_any_workers_give_the_result_of_one_in_process(ray_processes, backend, w
     assert other.steps.iterations.equals(one.steps.iterations)
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_killed_changes_no_result(ray_processes, monkeypatch):
     one, asked, killed = simulated("local", 1), count(1), []
 
@@ -65,6 +66,7 @@ def test_a_worker_that_is_killed_changes_no_result(ray_processes, monkeypatch):
     assert killed
 
 
+@pytest.mark.slow
 def test_the_network_step_survives_a_worker_that_is_killed(ray_processes, monkeypatch):
     monkeypatch.setattr("dercosim.scenarios.control._NODE_STEPS_THAT_REPAY_RAY", 0)
     monkeypatch.setattr("dercosim.coordinator.admm._NODE_STEPS_A_WORKER", 1)
@@ -97,6 +99,7 @@ def test_workers_get_a_plugins_code_without_its_file(ray_processes, tmp_path, mo
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_on_ray_equals_one_in_process_and_outlives_a_failed_run(ray_processes, tmp_path):
     class Fragile:
         def __init__(self, network):

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -101,6 +102,7 @@ def assert_same(one, other):
 
 @pytest.mark.usefixtures("eager")
 @pytest.mark.parametrize("make", [everything, planners, cleared])
+@pytest.mark.slow
 def test_a_run_that_is_broken_off_again_and_again_ends_as_an_unbroken_one(make, tmp_path, monkeypatch):
     scenario, settings = make()
     whole = dc.run(scenario, settings=settings)
@@ -118,6 +120,7 @@ def test_a_run_that_is_broken_off_again_and_again_ends_as_an_unbroken_one(make, 
 
 
 @pytest.mark.usefixtures("eager")
+@pytest.mark.slow
 def test_a_disk_that_fills_at_any_write_loses_nothing(tmp_path, monkeypatch):
     settings, left = {"record.checkpoint": "2h"}, [0]
     whole = dc.run(household(), settings=settings)
@@ -173,7 +176,9 @@ def started(tmp_path, *more):
         tmp_path,
     )
     command = [sys.executable, "-m", "dercosim", "run", tmp_path, "--quiet", "--out", tmp_path / "out", *more]
-    run = psutil.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
+    # A shell has its background jobs ignore Ctrl-C, and their children would too.
+    heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    run = psutil.Popen(command, preexec_fn=heeding, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
     while not (tmp_path / "out/summary.json").exists():
         assert run.poll() is None
         time.sleep(0.01)

@@ -17,6 +17,7 @@ def test_local_control_breaks_the_limits(uncoordinated):
     assert uncoordinated["violations"]["voltage_pu"] > 0.015
 
 
+@pytest.mark.slow
 def test_admm_keeps_them_with_perfect_forecasts():
     assert dc.run("demo", settings={"forecast.kind": "perfect"}).summary["violations"]["steps"] == 0
 
@@ -35,6 +36,7 @@ def test_admm_all_but_keeps_them_under_forecast_error(uncoordinated):
     assert_replays(read_net("1-LV-rural3--0-sw"), result, every=12)
 
 
+@pytest.mark.slow
 def test_admm_and_central_agree_on_it_with_the_flywheel_as_a_site():
     settings = {"forecast.kind": "perfect", "time.step": "30min", "substations.0.mode": "site"}
     settings["substations.0.export_limit_kw"] = None

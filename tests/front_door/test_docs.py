@@ -39,6 +39,7 @@ def test_the_python_examples_run(page, capsys, monkeypatch):
     assert re.search(r"bill|keeps the contract|^-?\d+\.\d+\n$", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_tutorial_works_as_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, content in re.findall(r"`(\w+\.\w+)`:\n\n```\w+\n(.*?)```", text(page := "docs/tutorial.md"), re.DOTALL):

@@ -59,6 +59,7 @@ def test_an_agent_takes_the_cheapest_hour_under_each_optimiser_and_is_billed(kin
     assert result.summary["money_balance"]["residual"] == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_examples_are_short_and_keep_the_contract():
     assert len((EXAMPLES / "heater.py").read_text().splitlines()) <= 50
     assert len((EXAMPLES / "ratchet.py").read_text().splitlines()) <= 60

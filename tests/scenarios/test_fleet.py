@@ -46,6 +46,7 @@ def test_the_feeders_own_elements_stay_as_unbilled_background(scenario):
     assert result.buses.vm_pu.to_numpy() == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_simbench_grid_with_parallel_transformers_and_open_rings_runs_on_its_own_profiles():
     import simbench
 

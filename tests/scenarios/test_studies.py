@@ -97,6 +97,7 @@ def test_more_losses_never_help_without_waste():
     assert costs[0] < costs[1] != costs[2]
 
 
+@pytest.mark.slow
 def test_the_wear_budget_has_silvas_pattern():
     study = dc.study(
         "wear-budget",
