@@ -1,7 +1,7 @@
 """Measure the speed targets: python benchmarks/run.py [NAME ...]
 
 The names are demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel, meters, links, region,
-region_central, listed, workers, subfeeders, ten_regions and month. `ten_regions` needs about 16 GB.
+region_central, listed, workers, subfeeders, ten_regions and month. `region_central` and `ten_regions` need 12 GB.
 
 It exits with 1 if a target is missed. Run it on an otherwise idle machine. `central`, `rounds`, `links` and `backtest`
 use the folder that DERCOSIM_SHARED names, and are skipped without it.

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import tomli_w
 from figures import Figure
@@ -20,14 +19,14 @@ SLOWER = 30
 
 
 def command(name: str, scenario: str | Path, cap_s: float = 3600, **settings: Any) -> tuple[Ended, dict[str, Any]]:
-    """Its summary also holds the seconds of each coordination."""
+    """Its summary also holds the table of its coordinations."""
     with tempfile.TemporaryDirectory() as out:
         ended = measured([name, str(scenario), *(["--out", out] * (name != "check"))], settings, cap_s)
         if ended.status:
             raise RuntimeError(ended.message)
         if name == "check" or ended.status is None:
             return ended, {}
-        return ended, read_summary(Path(out)) | {"each_s": pd.read_parquet(f"{out}/steps.parquet").seconds}
+        return ended, read_summary(Path(out)) | {"each": pd.read_parquet(f"{out}/steps.parquet")}
 
 
 def _planned(name: str, scenario: str | Path) -> Iterator[Figure]:
@@ -118,5 +117,9 @@ def month() -> Iterator[Figure]:
     yield Figure("demo for 3 days, GB", short.peak_gb)
     yield Figure("for 30, as a share of that", long.peak_gb / short.peak_gb, at_most=1.2)
     yield Figure("  time for each step, as a share", long.seconds / short.seconds / 10, at_most=1.1)
-    first, *_, last = np.array_split(summary["each_s"].to_numpy(), 6)
-    yield Figure("  median coordination: last 5 days to first", np.median(last) / np.median(first))
+    # The rounds follow the weather, so only coordinations with as many are compared.
+    each = summary["each"]
+    parts = each.head(len(each) // 6), each.tail(len(each) // 6)
+    first, last = (part.groupby("iterations").seconds.median() for part in parts)
+    yield Figure("  median rounds: last 5 days to first", parts[1].iterations.median() / parts[0].iterations.median())
+    yield Figure("  time for as many rounds", (last / first).median(), at_most=1.1)

@@ -15,6 +15,7 @@ from dercosim.scenarios.errors import Faults, Refusal, suggest
 from dercosim.scenarios.keys import lab
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.site import Site
+from dercosim.simulators.substation import FlywheelSimulator
 
 _START_S = 60
 
@@ -26,18 +27,19 @@ class Ports(NamedTuple):
     orders: Mapping[str, Any]
 
 
-def check_outside(scenario: Scenario, sites: Sequence[Site], faults: Faults) -> None:
-    named = {site.name: site for site in sites}
+def check_outside(scenario: Scenario, sites: Sequence[Site], flywheels: Sequence[str], faults: Faults) -> None:
+    named, (_, shown) = {site.name: site for site in sites}, FlywheelSimulator.site_outputs
     for simulator in scenario.simulators:
         key = f"simulators.{simulator.name}"
         if simulator.python:
             with faults.catching(f"{key}.python"):
                 plugins.find("simulators", simulator.python)
         for k, each in enumerate(simulator.connections):
-            if each.site not in named:
-                faults.add(
-                    f"{key}.connections.{k}.site", f"names no prosumer, producer or agent; {suggest(each.site, named)}"
-                )
+            if each.site in flywheels:
+                if each.quantity not in shown:
+                    faults.add(f"{key}.connections.{k}.quantity", f"a flywheel lacks it; use {' or '.join(shown)}")
+            elif each.site not in named:
+                faults.add(f"{key}.connections.{k}.site", f"names no site; {suggest(each.site, [*named, *flywheels])}")
             elif each.quantity == "available_kw" and not named[each.site].pv_kva:
                 faults.add(f"{key}.connections.{k}.site", "has no inverter to take it; give it a `pv`")
 

@@ -113,7 +113,7 @@ def prepare(
     has_ticks = substations and not faults.under("time")
     mpc_step_s, secondary_step_s = flywheel_steps_s(scenario.time, faults) if has_ticks else (clock.step_s,) * 2
     _check_roster(sites, substations, faults)
-    check_outside(scenario, sites, faults)
+    check_outside(scenario, sites, [placed.substation.name for placed in substations], faults)
     coordinated = [(s.name, s.node) for s in sites] + [
         (p.substation.name, p.node) for p in substations if p.substation.is_site
     ]

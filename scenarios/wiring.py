@@ -27,7 +27,7 @@ from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.outside import Ports
 from dercosim.scenarios.setup import Setup
 from dercosim.simulators.auditor import AuditorSimulator
-from dercosim.simulators.base import TICK, Simulator
+from dercosim.simulators.base import TICK, Simulator, site_name
 from dercosim.simulators.controller import ControllerSimulator
 from dercosim.simulators.grid import GridSimulator
 from dercosim.simulators.keeper import Archive, Keeper
@@ -80,11 +80,8 @@ def wire(
     if has_ports:
         stage.start("orders", OrderSimulator, setup.names[: len(setup.sites)])
     stage.connect()
-    ports = (
-        dict(zip(setup.names, stage.entities[name].children, strict=False)) if has_ports else {}
-        for name in ("plants", "orders")
-    )
-    return (stage.clock.steps - stage.clock.first) * stage.clock.step_s + 1, Ports(*ports)
+    ports = Ports(stage.sites("plants") | stage.sites("flywheels"), stage.sites("orders"))
+    return (stage.clock.steps - stage.clock.first) * stage.clock.step_s + 1, ports
 
 
 class _Stage:
@@ -107,6 +104,11 @@ class _Stage:
     def start(self, name: str, kind: type[Simulator], *arguments: Any) -> None:
         factory = self._world.start(PythonStarter(kind, args=(self.clock, *arguments)), sim_id=f"dercosim-{name}")
         self._kinds[name], self.entities[name] = kind, factory.all()
+
+    def sites(self, name: str) -> dict[str, Any]:
+        """A simulator's entities, by the names of their sites."""
+        children = self.entities[name].children if name in self.entities else ()
+        return {site_name(child.eid): child for child in children}
 
     def agents(self) -> None:
         setup, keeper, market = self._setup, self.keeper, self._cast.market()

@@ -17,6 +17,10 @@ TICK = "tick"  # an attribute that carries nothing, but makes a simulator wait f
 _SITE = "site"
 
 
+def site_name(eid: str) -> str:
+    return eid.removeprefix(f"{_SITE}:")
+
+
 class Simulator(mosaik_api_v3.Simulator):
     """A subclass names its attributes and implements `act`, which takes the inputs by name and returns the outputs."""
 
@@ -24,7 +28,7 @@ class Simulator(mosaik_api_v3.Simulator):
     outputs: ClassVar[tuple[str, ...]] = ()
     # The input and output of a same-time loop. The one wakes the simulator, and the other is sent only when given.
     loop: ClassVar[tuple[str, str] | None] = None
-    # The sites' attributes: columns of the output named first.
+    # The sites' attributes: those of the output named first, which have a row for each.
     site_outputs: ClassVar[tuple[str, tuple[str, ...]]] = ("", ())
     site_inputs: ClassVar[tuple[str, ...]] = ()
 
@@ -87,5 +91,5 @@ class Simulator(mosaik_api_v3.Simulator):
                 data[eid] = {name: values[name] for name in names if name in values}
             else:
                 record = values[self.site_outputs[0]]
-                data[eid] = {name: float(getattr(record, name)[self._rows[eid], 0]) for name in names}
+                data[eid] = {name: getattr(record, name)[self._rows[eid]].item(0) for name in names}
         return data

@@ -29,6 +29,11 @@ class FlywheelTick:
     energy_kwh: Floats  # at the step's end
     loss_kw: Floats
 
+    @property
+    def p_kw(self) -> Floats:
+        """Its power, under the name that all sites give it."""
+        return self.power_kw
+
 
 class Flywheels:
     """The substations, and what their controllers last measured. All three simulators start from it."""
@@ -106,7 +111,7 @@ class FlywheelSimulator(Simulator):
 
     inputs = "orders", "transformer_kw"
     outputs = "flywheel_tick", "flywheel_ticks", "flywheel_reading"
-    site_outputs = "flywheel_reading", ("p_kw", "energy_kwh")
+    site_outputs = "flywheel_tick", ("p_kw", "energy_kwh")
 
     def __init__(self, clock: Clock, keeper: Keeper, period_s: int, flywheels: Flywheels) -> None:
         self._substations = substations = flywheels.substations

@@ -95,7 +95,7 @@ class Connection(Table):
     attribute: Name
     """Of the other simulator's entity."""
     site: Name
-    """The name of a prosumer, producer or agent."""
+    """The name of a prosumer, producer, agent or substation."""
     quantity: Literal[Fed, Shown]
     """The site's attribute, which also says which way the value goes."""
     entity: Name | None = None

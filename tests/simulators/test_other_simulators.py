@@ -9,7 +9,7 @@ import pytest
 import dercosim as dc
 from dercosim.plugins import PluginError
 
-from support.scenarios import household, village, warned
+from support.scenarios import flywheel, household, village, warned
 
 
 class Hardware(mosaik_api_v3.Simulator):
@@ -92,6 +92,35 @@ def test_our_sites_and_controller_keep_the_limits_of_mosaik_pandapower():
         ours.result().buses.pivot(index="time", columns="bus", values="vm_pu")[theirs.columns], abs=1e-6
     )
     assert theirs.max().max() == pytest.approx(1.05, abs=2e-4)
+
+
+def test_a_flywheel_shows_each_step_of_its_secondary_controller():
+    seen = []
+
+    class Probe(mosaik_api_v3.Simulator):
+        def __init__(self):
+            model = {"public": True, "params": [], "attrs": ["power", "energy"]}
+            super().__init__({"type": "time-based", "models": {"Probe": model}})
+
+        def create(self, num, model):
+            return [{"eid": "probe", "type": model}]
+
+        def step(self, time_s, inputs, max_advance):
+            seen.append([sum(inputs["probe"][name].values()) for name in ("power", "energy")])
+            return time_s + 150
+
+    wires = [
+        dc.Connection(attribute="power", site="wheel", quantity="p_kw"),
+        dc.Connection(attribute="energy", site="wheel", quantity="energy_kwh"),
+    ]
+    probe = dc.Simulator(name="probe", python=Probe, model="Probe", connections=wires)
+    scenario = village(substations=[flywheel(export_limit_kw=20)], simulators=[probe])
+    settings = {"time.start": "2022-06-15T13:00:00", "time.duration": "1h", "coordinator.kind": "none"}
+    recorded = dc.run(scenario, settings=settings).substations[["flywheel_kw", "energy_kwh"]]
+    assert recorded.flywheel_kw.nunique() > 2
+    assert seen[: len(recorded)] == pytest.approx(recorded.to_numpy())
+    with pytest.raises(dc.InputError, match="a flywheel lacks it; use p_kw or energy_kwh"):
+        dc.check(scenario, settings={"simulators.probe.connections.0.quantity": "pv_kw"})
 
 
 def test_a_world_that_would_lose_inputs_is_refused():
