@@ -16,6 +16,7 @@ from dercosim.scenarios.document import bundled, open_scenario
 from dercosim.scenarios.setup import prepare
 
 SLOWER = 30
+PAIRS = 3
 
 
 def command(name: str, scenario: str | Path, cap_s: float = 3600, **settings: Any) -> tuple[Ended, dict[str, Any]]:
@@ -83,22 +84,32 @@ def listed() -> Iterator[Figure]:
         yield from _planned("listed", file)
 
 
-def _on_ray(scenario: str, **settings: Any) -> list[tuple[Ended, dict[str, Any]]]:
-    return [
-        command("plan", scenario, **settings, **{"execution.backend": "ray", "execution.workers": n}) for n in (1, 2)
-    ]
+def _on_ray(scenario: str, **settings: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Plans on one worker and on two, in turn, so that a machine whose speed drifts favours neither."""
+    rows = []
+    for count in (1, 2) * PAIRS:
+        ended, summary = command(
+            "plan", scenario, **settings, **{"execution.backend": "ray", "execution.workers": count}
+        )
+        rows.append(summary | summary["seconds"] | summary["sites"] | {"gb": ended.peak_gb})
+    return pd.DataFrame(rows[::2]), pd.DataFrame(rows[1::2])
+
+
+def _speedup(one_s: "pd.Series[float]", two_s: "pd.Series[float]", at_least: float) -> Iterator[Figure]:
+    yield Figure("  times faster on two: median", (one_s / two_s).median(), at_least=at_least)
+    yield Figure("  least", (one_s / two_s).min())
+    yield Figure("  most", (one_s / two_s).max())
 
 
 def workers() -> Iterator[Figure]:
-    (_, one), (ended, two) = _on_ray("region")
-    yield Figure("region on one Ray worker, s", one["coordination_seconds"])
-    yield Figure("on two, s", two["coordination_seconds"])
-    yield Figure("  times faster", one["coordination_seconds"] / two["coordination_seconds"], at_least=1.4)
-    yield Figure("  GB", ended.peak_gb)
-    yield Figure("  difference in cost", abs(one["total_cost"] - two["total_cost"]), at_most=1e-6)
-    (_, one), (_, two) = _on_ray("congested", **{"grid.copies": 16, "execution.solver": "clarabel"})
-    yield Figure(f"{one['sites']['prosumer']} cvxpy agents on one worker, s", one["seconds"]["solve"])
-    yield Figure("  times faster on two", one["seconds"]["solve"] / two["seconds"]["solve"], at_least=1.7)
+    one, two = _on_ray("region")
+    yield Figure("region on one Ray worker, s", one.coordination_seconds.median())
+    yield from _speedup(one.coordination_seconds, two.coordination_seconds, at_least=1.4)
+    yield Figure("  GB on two", two.gb.max())
+    yield Figure("  difference in cost", (one.total_cost - two.total_cost).abs().max(), at_most=1e-6)
+    one, two = _on_ray("congested", **{"grid.copies": 16, "execution.solver": "clarabel"})
+    yield Figure(f"{one.prosumer[0]} cvxpy agents on one worker, s", one.solve.median())
+    yield from _speedup(one.solve, two.solve, at_least=1.7)
 
 
 def ten_regions() -> Iterator[Figure]:
