@@ -142,6 +142,8 @@ class FlywheelSimulator(Simulator):
             tick.energy_kwh[i] = flywheel.after_kwh(energy_kwh, tick.power_kw[i], self._hours)
             tick.loss_kw[i] = tick.power_kw[i] - (tick.energy_kwh[i] - energy_kwh) / self._hours
         self._ticks = [*self._ticks, tick] if time_s % self.clock.step_s else [tick]
+        if (time_s + self._period_s) % self.clock.step_s:
+            return {"flywheel_tick": tick}
         mean_kw, loss_kw = np.mean([(each.power_kw, each.loss_kw) for each in self._ticks], axis=0)[..., None]
         reading = Reading.of_storage(mean_kw, loss_kw, tick.energy_kwh[:, None], self._capacity_kwh)
         return {"flywheel_tick": tick, "flywheel_ticks": self._ticks, "flywheel_reading": reading}

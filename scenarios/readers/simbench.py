@@ -1,6 +1,5 @@
 """SimBench's grids and profiles (Meinecke et al. 2020; ODbL). Extracting either takes seconds, so both are cached."""
 
-import io
 import os
 import tempfile
 from collections.abc import Callable
@@ -12,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import platformdirs
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from dercosim.models.arrays import Floats, Ints
 from dercosim.scenarios.errors import Refusal, suggest
@@ -46,23 +47,27 @@ class Profiles:
     """
 
     def __init__(self, scenario: int, start: pd.Timestamp, zone: str, edges: Ints) -> None:
-        self._table = pd.read_parquet(io.BytesIO(_cached(f"profiles-{scenario}.parquet", lambda: _extract(scenario))))
+        # A run needs a few of the hundreds of columns, so each is decoded when it is asked for.
+        self._file = pq.ParquetFile(
+            pa.BufferReader(_cached(f"profiles-{scenario}.parquet", lambda: _extract(scenario)))
+        )
         quarters = np.arange(edges[0] // _QUARTER_S, edges[-1] // _QUARTER_S + 1) * _QUARTER_S
         date = start.tz_convert(zone).tz_localize(None).normalize()
         weeks = round((date - date.replace(year=_YEAR)).days / 7)
         origin = pd.Timestamp(_YEAR, 1, 1, tz="UTC") + pd.Timedelta(weeks=weeks)
         rows = (to_wall(quarters, zone) - int(origin.timestamp())) // _QUARTER_S
         # Past either end of the year, go on 52 weeks away.
-        self._rows = np.where((rows < 0) | (rows >= len(self._table)), rows % (52 * 7 * 96), rows)
+        self._rows = np.where((rows < 0) | (rows >= self._file.metadata.num_rows), rows % (52 * 7 * 96), rows)
         self._quarters, self._edges = quarters, edges
         self._made: dict[str, Floats] = {}
 
     def __getitem__(self, name: str) -> Floats:
         """A profile per unit of rated power."""
         if name not in self._made:
-            if name not in self._table:
-                raise Refusal(f"SimBench has no profile {name!r}; {suggest(name, self._table.columns)}")
-            track = Track.of(self._quarters, self._quarters + _QUARTER_S, self._table[name].to_numpy()[self._rows])
+            if name not in (names := self._file.schema.names):
+                raise Refusal(f"SimBench has no profile {name!r}; {suggest(name, names)}")
+            values = self._file.read([name], use_threads=False)[name].to_numpy()
+            track = Track.of(self._quarters, self._quarters + _QUARTER_S, values[self._rows])
             self._made[name] = track.means(self._edges[:-1], self._edges[1:])
         return self._made[name]
 
