@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import importlib
 import io
 import json
 import os
@@ -115,10 +116,12 @@ def _add_experiment(name: str, add: Callable[..., object]) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not cost the summary
         sys.stdout.reconfigure(errors="backslashreplace")
-    if arguments is None:  # the process is ours, and by default it would spend 4% of a run collecting garbage
-        gc.set_threshold(20_000, 20, 20)
     options = _parser().parse_args(arguments)
+    if options.command in ("run", "plan") and not options.quiet:
+        print("Reading the scenario. The first run after installing also compiles the solvers.", file=sys.stderr)
     try:
+        if arguments is None and hasattr(options, "out"):  # the process is ours, and it will simulate
+            _spare_the_collector()
         print(_perform(options), flush=True)
         return int(getattr(options, "failed", 0) > 0)
     except InputError as error:
@@ -138,6 +141,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _spare_the_collector() -> None:
+    """By default a tenth of a short run goes on searching the libraries' objects for garbage, much of it at exit."""
+    gc.set_threshold(20_000, 20, 20)
+    importlib.import_module("dercosim.api")
+    gc.freeze()
+
+
 def _stopped(reason: str, options: argparse.Namespace) -> int:
     out = getattr(options, "out", None)
     can_resume = (
@@ -151,8 +161,6 @@ def _stopped(reason: str, options: argparse.Namespace) -> int:
 
 
 def _perform(options: argparse.Namespace) -> str:
-    if options.command in ("run", "plan") and not options.quiet:
-        print("Reading the scenario. The first run after installing also compiles the solvers.", file=sys.stderr)
     # The solvers take seconds to import, which --help should not wait for.
     if options.command == "schema":
         from dercosim.scenarios.reference import json_schema, markdown
