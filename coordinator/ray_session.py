@@ -70,7 +70,7 @@ def local_ray(cpus: int) -> Iterator[None]:
                 ray.init(address="local", num_cpus=cpus, include_dashboard=False, logging_level=logging.ERROR)
             node: Any = ray._private.worker._global_node
             pids = [str(each.process.pid) for own in node.all_processes.values() for each in own]
-            command = [sys.executable, "-m", "dercosim.coordinator.reaper", *pids]
+            command = [sys.executable, "-P", str(Path(__file__).with_name("reaper.py")), *pids]
             stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True))
             yield
         finally:

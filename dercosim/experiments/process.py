@@ -1,5 +1,6 @@
 """Runs a command of dercosim in a process of its own, so that its memory and time can be measured and capped."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -23,11 +24,16 @@ class Ended(NamedTuple):
 
 def measured(arguments: Sequence[str], settings: Mapping[str, Any], cap_s: float) -> Ended:
     """The memory is that of the process and all that it starts. On Linux, what they share counts once."""
-    command = [sys.executable, "-m", "dercosim", *arguments, "--quiet"]
+    # It imports from where this process does, and not from whatever the working folder holds.
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [sys.executable, "-P", "-m", "dercosim", *arguments, "--quiet"]
     for key, value in settings.items():
         command += ["--set", f"{key}={tomli_w.dumps({'v': value}).removeprefix('v = ')}"]
     started, peak = time.perf_counter(), 0
-    with tempfile.TemporaryFile() as errors, psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=errors) as run:
+    with (
+        tempfile.TemporaryFile() as errors,
+        psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=errors, env=environment) as run,
+    ):
         try:
             while (status := run.poll()) is None and time.perf_counter() - started < cap_s:
                 peak = max(peak, _held_bytes(run))
@@ -38,8 +44,14 @@ def measured(arguments: Sequence[str], settings: Mapping[str, Any], cap_s: float
                     with suppress(psutil.NoSuchProcess):
                         process.kill()
         errors.seek(0)
-        last = errors.read().decode(errors="replace").strip().rpartition("\n")[2]
-    return Ended(status, time.perf_counter() - started, peak / 1e9, last)
+        said = errors.read().decode(errors="replace").strip()
+    return Ended(status, time.perf_counter() - started, peak / 1e9, _cause(said))
+
+
+def _cause(said: str) -> str:
+    """The first fault of bad input, or else the last line."""
+    _, is_input, faults = said.partition("with the input\n")
+    return faults.partition("\n")[0] if is_input else said.rpartition("\n")[2]
 
 
 def _held_bytes(run: psutil.Process) -> int:

@@ -110,6 +110,16 @@ def test_a_scaling_study_measures_splits_and_projects(tmp_path):
     assert "not measured" in (tmp_path / "report.html").read_text()
 
 
+def test_a_measured_command_ignores_the_working_folders_modules_and_names_its_first_fault(tmp_path, monkeypatch):
+    from dercosim.experiments.process import measured
+
+    (tmp_path / "dercosim.py").write_text("raise SystemExit(7)")
+    monkeypatch.chdir(tmp_path)
+    ended = measured(["check", "congested"], {f"time.wrong{k}": 1 for k in range(50)}, 300)
+    assert ended.status == 2
+    assert ended.message.startswith("congested: time.wrong0: ")
+
+
 def test_the_cost_model_gives_back_the_law_that_made_its_data():
     from dercosim.experiments.scaling import _projected
 
