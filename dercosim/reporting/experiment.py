@@ -157,7 +157,7 @@ def scaling_report(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame
         card(
             "What did it cost?",
             "Not audited" if pd.isna(gap) else f"{gap:.3%} above the best",
-            "In the worst plan, as a share of turnover.",
+            "At most, in the worst plan, as a share of turnover.",
         ),
         card(
             "Did the coordination converge?", f"In {converged} of {len(rows)} plans", "", is_good=converged == len(rows)

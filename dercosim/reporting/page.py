@@ -77,6 +77,8 @@ def table(rows: pd.DataFrame, name: str) -> str:
 
 
 def _number(value: float) -> str:
+    if value and value.is_integer():  # such as a count in a column with gaps
+        return f"{value:,.0f}"
     return f"{value:,.2f}" if abs(value) >= 1 or abs(value) < 1e-9 else f"{value:.3g}"
 
 

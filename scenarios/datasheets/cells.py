@@ -20,6 +20,7 @@ _RESTING = 0.01  # share of the highest current
 _FEWEST_ROWS = 8
 _SHORTEST = 0.5  # share of the capacity that a curve must span
 _NOISE_V = 0.05
+_LOWEST_V = 0.1  # far above 3.600 mV, which is meant as thousands
 
 
 def read_cell(given: batteries.Cell) -> tuple[Cell, list[str]]:
@@ -119,7 +120,8 @@ def _curves(files: tuple[Path, ...]) -> list[Curve]:
 def _measured(sheet: Datasheet) -> tuple[Floats, Floats]:
     (current, in_a), (voltage, in_v) = sheet.column(_CURRENT, "Current (A)"), sheet.column(_VOLTAGE, "Voltage (V)")
     voltage_v = voltage / (1e3 if in_v[1] else 1)
-    sheet.refuse((voltage_v <= 0) | (voltage_v > 2 * np.median(voltage_v)), "no cell has that voltage; correct the row")
+    wrong = (voltage_v < _LOWEST_V) | (voltage_v > 2 * np.median(voltage_v))
+    sheet.refuse(wrong, "no cell has that voltage; correct the row, and write it without a thousands mark")
     return current / (1e3 if in_a[1] else 1), voltage_v
 
 

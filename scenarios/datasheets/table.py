@@ -68,7 +68,7 @@ class Datasheet:
         return [text or "" for text in self._body.columns[column].to_pylist()]
 
     def numbers(self, column: int) -> Floats:
-        numbers = read_numbers(self._body, column, usual=".")
+        numbers = read_numbers(self._body, column, usual=".", cure="remove the row")
         self.refuse(np.isnan(numbers), f"{self.header[column]!r} is not a number there; correct or remove the row")
         return numbers
 

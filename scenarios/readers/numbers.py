@@ -36,7 +36,13 @@ def are_blank(texts: Texts) -> Bools:
     return flags(pc.is_in(texts, _BLANKS))
 
 
-def read_numbers(cells: Cells, column: int, decimal: Mark | None = None, usual: Mark | None = None) -> Floats:
+def read_numbers(
+    cells: Cells,
+    column: int,
+    decimal: Mark | None = None,
+    usual: Mark | None = None,
+    cure: str = "leave the cell empty",
+) -> Floats:
     """A column of `cells`, which must hold no titles or header. Blank cells are NaN.
 
     Without `decimal`, the mark is the one that the column shows, else the other columns, else `usual`.
@@ -54,7 +60,7 @@ def read_numbers(cells: Cells, column: int, decimal: Mark | None = None, usual: 
             return numbers
     row = int(wrong.argmax())
     fault = f"has another decimal mark than {mark!r}" if is_number(text := texts[row].as_py()) else "is not a number"
-    raise Refusal(f"{cells.place(row)}: {text!r:.40} {fault}; correct it, or leave the cell empty")
+    raise Refusal(f"{cells.place(row)}: {text!r:.40} {fault}; correct it, or {cure}")
 
 
 def _plain(texts: Texts, mark: Mark) -> Floats | None:

@@ -94,6 +94,8 @@ def test_a_cycle_life_table_sets_the_wear_and_reports_its_fit(saved):
         ("cell", changed(cell_table(), 5, "-10,0.5,3.4"), "line 5: the charge is out of order"),
         ("cell", changed(cell_table(), 6, "-10,3.6,3.1"), "line 6: the voltage falls"),
         ("cell", changed(cell_table(), 7, "-10,4.5,36"), "line 7: no cell has that voltage"),
+        ("cell", changed(cell_table(), 1, "current_a,charge_ah,voltage_mv"), "line 2: .* without a thousands mark"),
+        ("cell", changed(cell_table(), 8, "-10,#DIV/0!,3.6"), "line 8: .* or remove the row"),
         ("cell", changed(cell_table(), 8, "-10,n/a,3.6"), "line 8: .* is not a number"),
         ("cell", [row.replace("-10,", "20,").replace("-5,", "-20,") for row in cell_table()], "unphysical"),
         ("cell", changed(cell_log(), 9, "1;5000;3.6"), "line 9: the time goes back"),
