@@ -66,7 +66,7 @@ def kernel() -> Iterator[Figure]:
     ):
         dercosim.plan("demo", settings=settings)
     (problem,) = posed.call_args.args[1]
-    signals = [call.args[1].signal for call in asked.call_args_list]
+    signals = [call.args[1].whole() for call in asked.call_args_list]
 
     def by_kernel() -> None:
         solve = problem.kernel()
