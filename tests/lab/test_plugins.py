@@ -67,6 +67,11 @@ def test_the_examples_are_short_and_keep_the_contract():
     assert plugins.check_coordinator(RATCHET) == []
 
 
+@pytest.mark.parametrize("kind", ["admm", "central", "dual", "envelopes"])
+def test_the_built_in_coordinators_pass_the_check_that_users_get(kind):
+    assert plugins.check_coordinator(kind) == []
+
+
 def test_the_example_scenario_runs_and_so_does_its_stored_copy(tmp_path):
     settings = {"time.start": "2016-05-26T11:00:00", "time.duration": "2h", "time.horizon": "8h"}
     first = dc.run(EXAMPLES / "scenario.toml", tmp_path, settings=settings)
