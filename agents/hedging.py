@@ -95,15 +95,12 @@ class Hedger(Steward):
 
     def pose(self, step: int, standard: SiteProblem, meter: Meter, has_contract: Bools) -> HedgedProblem:
         rng = np.random.default_rng([self.seed, zlib.crc32(f"outcomes of {self.name}".encode()), step])
-        kept, draws = (
-            np.exp(-self.clock.hours / self.correlation_h),
-            rng.normal(size=(2, self.count, standard.load_kw.shape[1])),
-        )
+        kept = np.exp(-self.clock.hours / self.correlation_h)
+        draws = rng.normal(size=(2, self.count, standard.load_kw.shape[1]))
         draws[..., 1:] *= np.sqrt(1 - kept**2)
         errors = self.error * lfilter([1], [1, -kept], draws)
-        load, weather = (factors := np.maximum(1 + errors - errors.mean(axis=1, keepdims=True), 0)) / factors.mean(
-            axis=1, keepdims=True
-        )
+        factors = np.maximum(1 + errors - errors.mean(axis=1, keepdims=True), 0)
+        load, weather = factors / factors.mean(axis=1, keepdims=True)
         same = standard.take(np.zeros(self.count, dtype=np.int64))
         available_kw = np.minimum(weather * same.available_kw, same.devices.pv_inverter.kva)
         outcomes = replace(

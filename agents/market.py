@@ -212,10 +212,8 @@ class Market:
         lost_kw = meters.battery_loss_kw[accounts.flywheels, 0]
         kept_kw = p_kw[accounts.flywheels] - lost_kw
         bills[accounts.flywheels] = hours * (prices.day_ahead * kept_kw + loss_price(prices.import_price) * lost_kw)
-        grid_bills, billed = (
-            np.zeros_like(p_kw),
-            np.concatenate([accounts.retail, accounts.producers, accounts.flywheels]),
-        )
+        grid_bills = np.zeros_like(p_kw)
+        billed = np.concatenate([accounts.retail, accounts.producers, accounts.flywheels])
         if grid_price is not None:
             grid_bills[billed] = hours * (grid_price * p_kw)[billed]
         return Settlement(prices, bills + grid_bills, grid_bills, trades)

@@ -67,9 +67,8 @@ class Producers(Owners):
         unsold, decided_kw = np.isnan(accepted_kw), np.full(accepted_kw.shape, np.nan)
         for row, desk in enumerate(self._desks):
             if desk.strategy.operation != "mpc":
-                sold_kw = quote.accepted_kw[
-                    row, : np.flatnonzero(~np.isnan(quote.accepted_kw[row])).max(initial=-1) + 1
-                ]
+                sold = np.flatnonzero(~np.isnan(quote.accepted_kw[row]))
+                sold_kw = quote.accepted_kw[row, : sold.max(initial=-1) + 1]
                 try:
                     decided_kw[row] = desk.battery_kw(step, end, quote, sold_kw)
                 except SolveError as error:

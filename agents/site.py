@@ -91,10 +91,8 @@ class SiteProblem(Rows):
         return replace(self, devices=devices, load_kw=self.load_kw + np.nan_to_num(battery_kw), decided_kw=battery_kw)
 
     def cost(self, schedule: Schedule) -> float:
-        above_kw, wear = (
-            schedule.p_kw - self.meter.contract_kw,
-            self.devices.battery.wear_per_hour(schedule.orders.battery_kw),
-        )
+        above_kw = schedule.p_kw - self.meter.contract_kw
+        wear = self.devices.battery.wear_per_hour(schedule.orders.battery_kw)
         return self.hours * float((np.where(above_kw > 0, self.meter.buy, self.meter.sell) * above_kw + wear).sum())
 
     def offer(self) -> Offer:

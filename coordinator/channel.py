@@ -159,10 +159,8 @@ class FaultyChannel(Channel):
         if heard := self._heard:
             ahead = self._linked & ~heard.silent & ~heard.awaited & (self._own_round > self._known_round)
             told = self._confirmed(ahead, 0)
-            schedule, astray = (
-                self._own.where(told, self._known),
-                (heard.silent | heard.awaited | (ahead & ~told)).any(),
-            )
+            schedule = self._own.where(told, self._known)
+            astray = (heard.silent | heard.awaited | (ahead & ~told)).any()
         else:
             schedule, astray = self._own.where(self._reached, last), (~self._reached).any()
         steps = schedule.p_kw.shape[1]

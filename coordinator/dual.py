@@ -65,11 +65,8 @@ class DualDecomposition:
                 if plans.are_final and not (broken & ~given_up).any():
                     status, reason = judge(plans, task.offer)
                     if status != Status.FAILED:
-                        status, reason = (
-                            (Status.INFEASIBLE, unfittable(task.offer))
-                            if broken.any()
-                            else (Status.FEASIBLE, _SMOOTHED)
-                        )
+                        status = Status.INFEASIBLE if broken.any() else Status.FEASIBLE
+                        reason = unfittable(task.offer) if broken.any() else _SMOOTHED
                     break
             streak = streak + 1 if not is_late and ((new - sent) * (new - price) * give).sum() > 0 else 0
             price, sent = new, new + streak / (streak + 3) * (new - price)
@@ -88,6 +85,5 @@ class DualDecomposition:
         if not self._last:
             return np.zeros_like(task.idle)
         price: Floats = self._last["price"]
-        return price[
-            ..., np.minimum(np.arange(task.idle.shape[2]) + task.step - self._last["step"], price.shape[2] - 1)
-        ]
+        steps = np.arange(task.idle.shape[2]) + task.step - self._last["step"]
+        return price[..., np.minimum(steps, price.shape[2] - 1)]

@@ -56,10 +56,8 @@ class GuestCoordinator(Guest):
         reason = f"{self.label} ended as {status}"
         if status in (Status.OPTIMAL, Status.FEASIBLE):
             if plans.loose.any():
-                status, reason = (
-                    Status.FAILED,
-                    "the last plans waste energy as no device can; ask again with exact=True",
-                )
+                status = Status.FAILED
+                reason = "the last plans waste energy as no device can; ask again with exact=True"
             elif not self._network.keeps_limits(flow[: task.applied]):
                 status, reason = Status.INFEASIBLE, _UNKEPT
             elif allowed != Status.OPTIMAL:

@@ -221,6 +221,5 @@ def _inspect(options: argparse.Namespace, settings: dict[str, Any]) -> str:
         return str(found)
     if not options.quiet:
         print(found, file=sys.stderr)
-    return found.table.to_csv(index=False, date_format="%Y-%m-%dT%H:%M:%SZ", float_format="%.12g", lineterminator="\n")[
-        :-1
-    ]
+    text = found.table.to_csv(index=False, date_format="%Y-%m-%dT%H:%M:%SZ", float_format="%.12g", lineterminator="\n")
+    return text.removesuffix("\n")

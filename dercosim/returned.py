@@ -76,18 +76,8 @@ class Scaling:
         return _by_title(scaling_plots(self.summary, vars(self)))
 
     def __repr__(self) -> str:
-        shown = [
-            "coordinator",
-            "solver",
-            "sites",
-            "workers",
-            "status",
-            "rounds",
-            "seconds",
-            "speedup",
-            "peak_memory_gb",
-            "gap",
-        ]
+        shown = ["coordinator", "solver", "copies", "sites", "workers", "status"]
+        shown += ["rounds", "seconds", "speedup", "peak_memory_gb", "gap"]
         return _text(self.table[shown], self.summary["notes"])
 
 

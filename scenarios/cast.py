@@ -120,10 +120,8 @@ class Cast:
             memory = max(seconds(settings.memory) // clock.step_s, 1)
             named = zip(seen, actual, strict=True)
             return Outlook(*(GuestForecaster(clock, *own, Guest(recipe), name, memory) for own, name in named))
-        update, pairs = (
-            settings.update and settings.kind != "perfect",
-            zip(self._given(rows, list(actual.values())), seen, strict=True),
-        )
+        update = settings.update and settings.kind != "perfect"
+        pairs = zip(self._given(rows, list(actual.values())), seen, strict=True)
         return Outlook(*(Forecaster(clock, given, *own, update=update) for given, own in pairs))
 
     def _given(self, rows: slice, actual: Sequence[Floats]) -> Sequence[Floats]:

@@ -106,10 +106,8 @@ class Inputs:
             else:
                 fault, cure = f"{fault}, as it covers {account.range}", f"{cure}, or set `year` to move it"
         elif account:
-            fault, cure = (
-                f"{fault} once it is moved, as it covers {account.range}",
-                f"{cure}, or check `year` and `max_gap`",
-            )
+            fault = f"{fault} once it is moved, as it covers {account.range}"
+            cure = f"{cure}, or check `year` and `max_gap`"
         if gap[0] < 0:
             return f"{fault}, which a producer's first bid needs; add them, start later, or set forecast.kind=perfect"
         return f"{fault}; add them, or {cure}"

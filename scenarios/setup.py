@@ -22,8 +22,8 @@ from dercosim.scenarios.kits import Workshop
 from dercosim.scenarios.links import audited_steps, make_links
 from dercosim.scenarios.market import MarketInputs, read_market
 from dercosim.scenarios.outside import check_outside
+from dercosim.scenarios.roster import make_sites
 from dercosim.scenarios.site import RETAIL, Site
-from dercosim.scenarios.sites import make_sites
 from dercosim.scenarios.size import check_size
 from dercosim.scenarios.substations import Placed, place_all
 from dercosim.scenarios.timing import flywheel_steps_s, make_clock
@@ -114,9 +114,8 @@ def prepare(
     mpc_step_s, secondary_step_s = flywheel_steps_s(scenario.time, faults) if has_ticks else (clock.step_s,) * 2
     _check_roster(sites, substations, faults)
     check_outside(scenario, sites, [placed.substation.name for placed in substations], faults)
-    coordinated = [(s.name, s.node) for s in sites] + [
-        (p.substation.name, p.node) for p in substations if p.substation.is_site
-    ]
+    coordinated = [(s.name, s.node) for s in sites]
+    coordinated += [(p.substation.name, p.node) for p in substations if p.substation.is_site]
     links = make_links(scenario, inputs, [name for name, _ in coordinated], np.array([node for _, node in coordinated]))
     audited, recipes = audited_steps(scenario, inputs), dict(_recipes(scenario, faults))
     faults.raise_any()

@@ -45,10 +45,8 @@ class Simulator(mosaik_api_v3.Simulator):
         meta: Any = {"type": "hybrid" if self.loop else "time-based", "models": {ALL: batch, _SITE: site}}
         super().__init__(meta)  # type: ignore[no-untyped-call]
         self.clock, self._period_s = clock, period_s
-        self._first_s, self._last_s = (
-            clock.first * clock.step_s,
-            (clock.steps - clock.first) * clock.step_s - (not closes),
-        )
+        self._first_s = clock.first * clock.step_s
+        self._last_s = (clock.steps - clock.first) * clock.step_s - (not closes)
         self._rows = {f"{_SITE}:{name}": row for row, name in enumerate(sites)}
         self._values: dict[str, Any] = {}
 

@@ -120,10 +120,8 @@ class Desk:
         if not self.strategy.past_days:
             return forecaster.predict(now, now, end)
         # Each forecast begins a step early, with the step that has just been measured.
-        forecast_kw, shifts = (
-            forecaster.predict(now - 2, now - 1, end)[0],
-            self._shifts(now, now - 1, end, self.strategy.past_days),
-        )
+        forecast_kw = forecaster.predict(now - 2, now - 1, end)[0]
+        shifts = self._shifts(now, now - 1, end, self.strategy.past_days)
         errors_kw = [forecaster.error(now - 2 - shift, now - 1 - shift, end - shift)[0] for shift in shifts]
         past_kw = _whole([*errors_kw, 0 * forecast_kw], len(forecast_kw))
         latest_kw = np.nan_to_num(forecaster.recall(np.array([now - 1])).item() - forecast_kw[0])

@@ -125,21 +125,17 @@ class _Model:
 
     def solve(self, terms: _Terms, may_charge: Bools, may_discharge: Bools) -> DayPlan:
         park, battery, stakes, hours = self._park, self._park.battery, terms.stakes, self._hours
-        power_kw, limit_kw, start_kwh, steps = (
-            battery.power_kw.item(),
-            park.limit_kw,
-            terms.held_kwh.sum(),
-            len(may_charge),
-        )
+        power_kw = battery.power_kw.item()
+        limit_kw = park.limit_kw
+        start_kwh = terms.held_kwh.sum()
+        steps = len(may_charge)
         # A bound that is out of reach gives way to what full power achieves.
         rate_kw = _REACH * min(power_kw, limit_kw)
         low_kwh = np.append(np.full(steps - 1, battery.min_kwh.item()), np.maximum(battery.min_kwh, battery.final_kwh))
         low_kwh = np.minimum(low_kwh, start_kwh + self._gain * rate_kw * may_charge.cumsum())
         high_kwh = np.maximum(battery.max_kwh.item(), start_kwh - self._drain * rate_kw * may_discharge.cumsum())
-        lacks, spills = (
-            _hinges(stakes.available_kw, stakes.lacking),
-            _hinges(limit_kw - stakes.available_kw, stakes.spilt),
-        )
+        lacks = _hinges(stakes.available_kw, stakes.lacking)
+        spills = _hinges(limit_kw - stakes.available_kw, stakes.spilt)
         columns: dict[str, tuple[Floats | float, ...]] = {  # least, most and price
             "charge": (0, np.where(may_charge, power_kw, 0.0), hours * stakes.counted),
             "discharge": (0, np.where(may_discharge, power_kw, 0.0), -hours * stakes.counted),

@@ -69,11 +69,9 @@ class ChargePlanner(_Aaslid):
         names = "min_kwh", "max_kwh", "final_kwh", "energy_kwh"
         in_charge = {name: capacity_kwh * float(cell.charge(getattr(battery, name) / capacity_kwh)) for name in names}
         path = stock(model, premises, battery._replace(**in_charge))
-        before, after, current = (
-            path[:-1] / capacity_kwh,
-            path[1:] / capacity_kwh,
-            model.variable(cell.min_c, cell.max_c),
-        )
+        before = path[:-1] / capacity_kwh
+        after = path[1:] / capacity_kwh
+        current = model.variable(cell.min_c, cell.max_c)
         model.require(after == before + model.times(premises.hours, current))
 
         voltage = cell.voltages(before + READ_AT[self.rule] * (after - before), model.maximum)(current)

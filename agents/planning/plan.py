@@ -76,10 +76,8 @@ class Plan:
         loads = ([getattr(asset, name) for asset in assets] for name in ("load_kw", "load_kvar", "available_kw"))
         load_kw, load_kvar, available_kw = map(np.array, loads)
         on = np.where(load_kw > 0, self.served, 1)
-        pv_kvar, battery_kvar = (
-            pv.clip_kvar(self.pv_kw, self.pv_kvar),
-            battery.clip_kvar(self.battery_kw, self.battery_kvar),
-        )
+        pv_kvar = pv.clip_kvar(self.pv_kw, self.pv_kvar)
+        battery_kvar = battery.clip_kvar(self.battery_kw, self.battery_kvar)
         orders = SetPoints.of(pv_cap_kw(self.pv_kw, available_kw, pv), pv_kvar, self.battery_kw, battery_kvar)
         targets_kwh = [
             a.storage[0].final_kwh - 10 * NEGLIGIBLE * a.storage[0].capacity_kwh if a.storage else 0 for a in assets

@@ -88,10 +88,8 @@ class TenfenPlanner(Planner):
             model.spend(hours * linear, charge)
             model.spend(hours * (wear(_BEST_SOC, 1) - linear), model.square(charge))
         elif self.wear == "piecewise":  # eqs. 2 and 3
-            socs, charges = (
-                np.linspace(0, 1, self.segments[0] + 1),
-                np.linspace(0, self.taper.share, self.segments[1] + 1),
-            )
+            socs = np.linspace(0, 1, self.segments[0] + 1)
+            charges = np.linspace(0, self.taper.share, self.segments[1] + 1)
             model.spend_on_chords(hours, soc, socs, wear(socs, 0))
             model.spend_on_chords(hours, charge, charges, wear(_BEST_SOC, charges))
         elif self.wear == "cycles":

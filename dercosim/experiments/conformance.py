@@ -46,10 +46,8 @@ def _agent_breaches(device: Device) -> Iterator[str]:
     rng = np.random.default_rng(0)
     for step in range(_STEPS):
         buy = rng.uniform(0.1, 0.4, _STEPS)
-        problem, before = (
-            Household(1.0, buy, buy - 0.08, [], [lodger := device.lodger(step, buy, buy - 0.08)]),
-            device.save(),
-        )
+        lodger = device.lodger(step, buy, buy - 0.08)
+        problem, before = Household(1.0, buy, buy - 0.08, [], [lodger]), device.save()
         size_kw, idle = lodger.offer.flexible_kw.item(), lodger.offer
         rho = np.full((1, _STEPS), 0.01 / size_kw)
         try:
@@ -74,17 +72,9 @@ def _agent_breaches(device: Device) -> Iterator[str]:
 
 def check_coordinator(kind: str | type, parameters: Mapping[str, Any] | None = None) -> list[str]:
     """The ways in which a coordinator breaks the contract, around noon on the bundled `congested` feeder."""
+    keys = {"coordinator.kind": plugins.located(kind, [Path.cwd()]), "coordinator.parameters": dict(parameters or {})}
     try:
-        return list(
-            dict.fromkeys(
-                _coordinator_breaches(
-                    {
-                        "coordinator.kind": plugins.located(kind, [Path.cwd()]),
-                        "coordinator.parameters": dict(parameters or {}),
-                    }
-                )
-            )
-        )
+        return list(dict.fromkeys(_coordinator_breaches(keys)))
     except (InputError, PluginError) as error:
         return [str(error)]
 

@@ -56,10 +56,8 @@ def feeder_map(result: Tables) -> Figure:
         """A column that was not recorded has none."""
         return table.reindex(columns=[column]).to_numpy(dtype=np.float64).reshape(len(shown), -1)[:, rows]
 
-    rows, loadings = (
-        keyed(first.feeder, first.bus).get_indexer(names),
-        values(every, "max_loading_percent", branches.index),
-    )
+    rows = keyed(first.feeder, first.bus).get_indexer(names)
+    loadings = values(every, "max_loading_percent", branches.index)
     fed, loading = np.where(depth[start] > depth[end], start, end), np.full((len(shown), len(names)), np.nan)
     np.fmax.at(loading.T, fed, np.where(loadings.any(axis=0), loadings, np.nan).T)
     quantities = {

@@ -68,12 +68,10 @@ def _longest(steps: pd.DataFrame) -> Any:
 
 
 def _grid(result: Tables) -> Iterator[Figure]:
-    summary, zone, totals, branches = (
-        result.summary,
-        result.summary["zone"],
-        result.totals.set_index("time"),
-        result.branches,
-    )
+    summary = result.summary
+    zone = result.summary["zone"]
+    totals = result.totals.set_index("time")
+    branches = result.branches
     yield over_time(
         "Voltage", "p.u.", zone, {"highest": totals.max_vm_pu, "lowest": totals.min_vm_pu}, summary["band_pu"]
     )
@@ -108,10 +106,8 @@ def _fleet(result: Tables) -> Iterator[Figure]:
         "curtailed": "curtailed_kw",
     }
     yield over_time("Power", "kW", zone, {name: total[key] for name, key in powers.items() if total[key].any()})
-    market, prices = (
-        result.market.groupby("time").first(),
-        {"day-ahead": "day_ahead_price", "import": "import_price", "export": "export_price"},
-    )
+    market = result.market.groupby("time").first()
+    prices = {"day-ahead": "day_ahead_price", "import": "import_price", "export": "export_price"}
     lines = {
         name: market[key]
         for name, key in prices.items()

@@ -14,9 +14,8 @@ from dercosim.results.folder import Tables
 def run_report(result: Tables) -> str:
     summary, plots = result.summary, run_plots(result)
     plots["The feeder"].insert(0, feeder_map(result))
-    warnings = [f"{text.UNFINISHED}."] * (not summary["complete"]) + [
-        text.warning(summary, w) for w in summary["warnings"]
-    ]
+    warnings = [f"{text.UNFINISHED}."] * (not summary["complete"])
+    warnings += [text.warning(summary, each) for each in summary["warnings"]]
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     figures = [f"{label}: {figure}" for label, figure in text.figures(summary)]
     notes = [*(f"Note: {note}." for note in summary["notes"]), f"Seed {summary['seed']}; {versions}."]

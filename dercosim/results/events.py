@@ -67,12 +67,10 @@ def _violations(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> Iterator[pd
     def of(rows: pd.DataFrame) -> Any:
         return " of " + rows.feeder if len(setup.grids.parts) > 1 else ""
 
-    buses, branches, substations, (v_min, v_max) = (
-        tables["buses"],
-        tables["branches"],
-        tables["substations"],
-        setup.band_pu,
-    )
+    buses = tables["buses"]
+    branches = tables["branches"]
+    substations = tables["substations"]
+    v_min, v_max = setup.band_pu
     for kind, amount, what in (
         ("undervoltage", v_min - buses.min_vm_pu, f"the voltage fell below {v_min:g} p.u."),
         ("overvoltage", buses.max_vm_pu - v_max, f"the voltage rose above {v_max:g} p.u."),

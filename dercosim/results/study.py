@@ -74,12 +74,10 @@ def _plot(title: str, findings: Findings) -> "Figure":
         panels[0].invert_yaxis()
     else:
         figure = Figure(figsize=(9, 2.6 * count), layout="constrained")
-        panels, draw = (
-            figure.subplots(
-                count, sharex=not any(isinstance(each, Front) for each in findings.panels.values()), squeeze=False
-            )[:, 0],
-            _lines,
-        )
+        panels = figure.subplots(
+            count, sharex=not any(isinstance(each, Front) for each in findings.panels.values()), squeeze=False
+        )[:, 0]
+        draw = _lines
     for axes, (label, columns) in zip(panels, findings.panels.items(), strict=True):
         if isinstance(columns, Front):
             _front(axes, label, table, columns)

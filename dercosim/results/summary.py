@@ -106,10 +106,8 @@ def _against_local(accounts: pd.DataFrame) -> dict[str, float] | None:
 
 def _energy_balance(setup: Setup, totals: pd.DataFrame) -> dict[str, float]:
     """The power flow's import against the devices' own accounts, for the sites on the feeder."""
-    flywheels_kwh, kwh = (
-        [placed.substation.initial_kwh for placed in setup.substations],
-        setup.clock.hours * totals.sum(),
-    )
+    flywheels_kwh = [placed.substation.initial_kwh for placed in setup.substations]
+    kwh = setup.clock.hours * totals.sum()
     initial_kwh = np.append(make_devices(setup.sites).battery.initial_kwh, flywheels_kwh)[setup.nodes != NOWHERE].sum()
     sources = {"imported": setup.clock.hours * totals.import_kw.sum(skipna=False), "generated": kwh.generated_kw}
     uses = {

@@ -137,9 +137,8 @@ def _logged(sheet: Datasheet) -> Iterator[tuple[Curve, str]]:
         moved_ah = cumulative_trapezoid(current_a[rows], hours[rows], initial=0)
         # The current at half of the charge moved is the constant one, which a stage at constant voltage may follow.
         steady_a = float(current_a[rows][np.abs(moved_ah - moved_ah[-1] / 2).argmin()])
-        steady = np.flatnonzero(np.abs(current_a[rows] - steady_a) <= _SAME * abs(steady_a))[
-            :: int(direction[rows.start])
-        ]
+        is_steady = np.abs(current_a[rows] - steady_a) <= _SAME * abs(steady_a)
+        steady = np.flatnonzero(is_steady)[:: int(direction[rows.start])]
         curve = Curve(steady_a, (moved_ah - moved_ah.max())[steady], voltage_v[rows][steady])
         yield curve, f"{sheet.file}, line {sheet.lines[rows.start]}"
 

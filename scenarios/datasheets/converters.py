@@ -74,9 +74,8 @@ def _levels(power: Floats) -> Ints:
     order, levels = np.argsort(power), np.empty(len(power), dtype=np.int64)
     levels[order] = np.cumsum(np.diff(power[order], prepend=power.min()) > _SAME / 2)
     if levels.max() >= _MOST_POWERS or np.ptp(power[levels == 0]) > _SAME:
-        levels = np.unique(np.round((_MOST_POWERS - 1) * np.sqrt(power)) + (power == power.max()), return_inverse=True)[
-            1
-        ]
+        bins = np.round((_MOST_POWERS - 1) * np.sqrt(power)) + (power == power.max())
+        _, levels = np.unique(bins, return_inverse=True)
     return levels
 
 

@@ -117,11 +117,8 @@ def _unmodelled(net: Any) -> Iterator[str]:
         yield f"trafo {some(trafos.index[varying])} takes its impedance from an object; use tap_dependency_table"
     for kind in POWERS:
         table = _live(net[kind])
-        if len(
-            wrong := table.index[
-                ~table.bus.isin(net.bus.index) | table[["p_mw", "q_mvar", "scaling"]].isna().any(axis=1)
-            ]
-        ):
+        lacking = ~table.bus.isin(net.bus.index) | table[["p_mw", "q_mvar", "scaling"]].isna().any(axis=1)
+        if len(wrong := table.index[lacking]):
             yield f"{kind} {some(wrong)} lacks its bus or power; correct it"
 
 

@@ -87,10 +87,8 @@ def _add_branches(net: Any, branch: pd.DataFrame) -> None:
     lines = branch[is_line]
     ohm = (lines.end_kv**2 / net.sn_mva).to_numpy()
     section = lines.BR_R * ohm, lines.BR_X * ohm, lines.BR_B / ohm / (2 * np.pi * net.f_hz) * 1e9
-    rating_ka, common = (
-        lines.RATE_A / lines.end_kv / np.sqrt(3),
-        {"index": lines.index, "in_service": lines.BR_STATUS > 0},
-    )
+    rating_ka = lines.RATE_A / lines.end_kv / np.sqrt(3)
+    common = {"index": lines.index, "in_service": lines.BR_STATUS > 0}
     pp.create_lines_from_parameters(net, lines.F_BUS, lines.T_BUS, 1.0, *section, rating_ka, **common)
     row: Any
     for row in branch[~is_line].itertuples():

@@ -119,9 +119,8 @@ class Catalogue:
     def _subjects(self) -> list[int]:
         names = [words(self._short(at)) for at in range(len(self.table.names))]
         coded = [at for at, name in enumerate(names) if re.fullmatch(r"(.* )?id|customer|ean|mpan|nmi", name)]
-        return coded + [
-            at for at, name in enumerate(names) if re.fullmatch(_SUBJECTS, name) and not self._is_numeric(at)
-        ]
+        named = [at for at, name in enumerate(names) if re.fullmatch(_SUBJECTS, name) and not self._is_numeric(at)]
+        return coded + named
 
     @cached_property
     def _spellings(self) -> dict[str, list[int]]:

@@ -68,9 +68,8 @@ def _files(path: Path) -> list[Path]:
     try:
         if path.is_dir():
             files = sorted(file for file in path.iterdir() if not file.name.startswith((".", "~$")))
-            files = [file for file in files if _VERSIONED.fullmatch(file.name)] or [
-                file for file in files if file.suffix.lower() in _SUFFIXES or file.suffix[1:].isdecimal()
-            ]
+            tables = [file for file in files if file.suffix.lower() in _SUFFIXES or file.suffix[1:].isdecimal()]
+            files = [file for file in files if _VERSIONED.fullmatch(file.name)] or tables
         elif path.exists() or not re.search("[*?]", str(path)):
             return [path]
         else:

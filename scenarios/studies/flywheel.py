@@ -46,9 +46,8 @@ def forecast(keys: Keys, faults: Faults) -> tuple[Bench, Floats, Floats]:
 
 def conduct(keys: Keys, faults: Faults) -> Findings:
     given = keys.substation
-    pairs = [(soc, given.reserve_from) for soc in keys.reserve_socs] + [
-        (given.reserve_soc, start) for start in keys.reserve_froms
-    ]
+    pairs = [(soc, given.reserve_from) for soc in keys.reserve_socs]
+    pairs += [(given.reserve_soc, start) for start in keys.reserve_froms]
     ways: dict[str, dict[str, Any]] = {"MPC alone": {"secondary": False, "reserve_soc": 0}}
     ways |= {f"both, μ {soc:g}, η {start:g}": {"reserve_soc": soc, "reserve_from": start} for soc, start in pairs}
     table, notes = violations(keys, *forecast(keys, faults), ways)

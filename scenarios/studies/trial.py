@@ -64,9 +64,8 @@ class Trial:
         """What went wrong, for a study's notes."""
         unsound = (c for c in self.recording.coordinations if not c.status.converged or c.status == Status.INFEASIBLE)
         steps: dict[str, set[int]] = {}
-        for step, what in [(c.step, c.reason) for c in unsound] + [
-            (e.step, e.what) for e in self._journal.events if e.kind in _DOUBTFUL
-        ]:
+        noted = [(e.step, e.what) for e in self._journal.events if e.kind in _DOUBTFUL]
+        for step, what in [(c.step, c.reason) for c in unsound] + noted:
             steps.setdefault(what, set()).add(step)
         local = self.setup.clock.local
         return [

@@ -59,10 +59,8 @@ def test_the_collapsed_tree_has_the_optimum_of_the_full_one(level, limit_kw):
         day_ahead = Curves.of(rng.random(3), rng.normal(level, 0.1, (3, 8)))
         spreads = Curves.of(rng.random(3), rng.uniform(-0.03, 0.1, (3, 2, 8)).clip(min=0) * [[-1], [1]])
         signs |= set(((day_ahead.values[:, None, None] + spreads.values) < 0).sum(axis=2).ravel())
-        stakes, tree = (
-            Stakes.of_tree(generation, day_ahead, spreads),
-            (plant, held_kwh, 0.5, generation, day_ahead, spreads),
-        )
+        stakes = Stakes.of_tree(generation, day_ahead, spreads)
+        tree = (plant, held_kwh, 0.5, generation, day_ahead, spreads)
         assert programme.stochastic_bid(held_kwh, stakes).profit == pytest.approx(full_tree_profit(*tree), abs=1e-7)
         sold_kw = rng.uniform(-limit_kw, limit_kw, 8)
         assert programme.operation(held_kwh, stakes, sold_kw).profit == pytest.approx(

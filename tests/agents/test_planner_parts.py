@@ -49,10 +49,8 @@ def test_the_dynamic_programme_is_optimal_for_any_costs_and_dynamics(seed):
     table = SOCS + levels[:, None] * (1 - 0.4 * SOCS**2)
 
     def total(sequence):
-        soc, cost = (
-            start[0],
-            costs[sequence, range(5)].sum() + switch_cost * np.count_nonzero(np.diff(sequence, prepend=start[1])),
-        )
+        soc = start[0]
+        cost = costs[sequence, range(5)].sum() + switch_cost * np.count_nonzero(np.diff(sequence, prepend=start[1]))
         for u in sequence:
             if not 0.05 <= (soc := np.interp(soc, SOCS, table[u])) <= 0.95:
                 return np.inf

@@ -127,11 +127,9 @@ def test_the_baseline_consumes_its_own_power_whatever_the_forecast():
 def test_they_agree_on_generated_feeders_days_and_steps(seed):
     rng = np.random.default_rng(seed)
     net = street(int(rng.integers(4, 12)), seed) if seed % 7 else awkward()
-    step, level, size_kw = (
-        rng.choice(["15min", "30min", "1h"]),
-        rng.choice([0, 0.07, 0.12, 0.3]),
-        rng.choice([15, 45, 80]),
-    )
+    step = rng.choice(["15min", "30min", "1h"])
+    level = rng.choice([0, 0.07, 0.12, 0.3])
+    size_kw = rng.choice([15, 45, 80])
     others = {"producers": [producer(int(net.bus.index[3]), seed)], "substations": [flywheel(mode="site")]}
     admm, central = both(village(seed, net, str(step), level, size_kw, **(others if seed % 4 == 0 else {})))
     gap = 1e-3 if central.steps.status[0] == "optimal" else 5e-3

@@ -90,10 +90,8 @@ def save(rng, table, file):
     if kind == 1:
         with file.open("wb") as stream:
             return table.to_excel(stream, index=False, startrow=rng.integers(3), startcol=rng.integers(2))
-    separator, marks = (
-        pick(rng, ",;\t|"),
-        pick(rng, [(".", ""), (",", ""), (".", ","), (",", "."), (",", "\xa0"), (".", "'")]),
-    )
+    separator = pick(rng, ",;\t|")
+    marks = pick(rng, [(".", ""), (",", ""), (".", ","), (",", "."), (",", "\xa0"), (".", "'")])
     table = table.map(
         lambda cell: (
             f"{cell:,.10f}".translate(dict(zip(b".,", marks, strict=True))) if isinstance(cell, float) else cell

@@ -172,10 +172,8 @@ def test_tenfens_reserve_holds_ten_minutes_of_the_load_and_its_error_at_any_step
 @pytest.mark.parametrize("planner", ["linear", {"kind": "tenfen", "wear": "none"}, "abugchem"], ids=str)
 def test_an_island_uses_its_generator_and_reports_what_it_cannot_serve(planner):
     island = {"import_limit_kw": 0, "export_limit_kw": 0, "backup": dc.Backup(power_kw=3, cost_per_kwh=0.4)}
-    pv, battery = (
-        dc.PV(power=hourly([9, 0, 0]), inverter_kva=9),
-        IDEAL | {"capacity_kwh": 2, "power_kw": 2, "taper_soc": 0.99},
-    )
+    pv = dc.PV(power=hourly([9, 0, 0]), inverter_kva=9)
+    battery = IDEAL | {"capacity_kwh": 2, "power_kw": 2, "taper_soc": 0.99}
     result = dc.run(alone([0.1] * 3, planner, load=hourly([1, 2, 7]), pv=pv, battery=battery, **island))
     got = result.sites[["p_kw", "curtailed_kw", "backup_kw", "unserved_kw"]].to_numpy().T
     assert got == pytest.approx(np.array([[0, 0, 0], [6, 0, 0], [0, 2, 3], [0, 0, 2]]), abs=1e-4)

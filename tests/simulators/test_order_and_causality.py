@@ -82,10 +82,8 @@ def test_no_agent_sees_the_future_unless_forecasts_are_perfect(kind, peeks):
 
 def test_a_bid_rests_only_on_what_was_known_at_gate_closure():
     def bids(factor):
-        scenario, gate = (
-            village(producers=[producer(bidding="stochastic", past_days=3)]),
-            START - pd.Timedelta(hours=12),
-        )
+        scenario = village(producers=[producer(bidding="stochastic", past_days=3)])
+        gate = START - pd.Timedelta(hours=12)
         power, price = scenario.producers[0].power, scenario.market.day_ahead
         settings = {"forecast.kind": "persistence", "coordinator.kind": "none"}
         settings["producers.wind.power"] = power.where(power.index < gate, factor * power)
