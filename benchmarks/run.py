@@ -1,7 +1,8 @@
 """Measure the speed targets: python benchmarks/run.py [NAME ...]
 
 The names are demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel, meters, links, region,
-region_central, listed, workers, subfeeders, ten_regions and month. `region_central` and `ten_regions` need 12 GB.
+region_central, listed, listed_central, workers, subfeeders, ten_regions and month. Those with `central` on a region,
+and `ten_regions`, need 12 GB.
 
 It exits with 1 if a target is missed. Run it on an otherwise idle machine. `central`, `rounds`, `links` and `backtest`
 use the folder that DERCOSIM_SHARED names, and are skipped without it.
@@ -21,7 +22,7 @@ import numpy as np
 from figures import Figure, seconds
 from planners import planners
 from readers import meters
-from scale import listed, month, region, region_central, ten_regions, workers
+from scale import listed, listed_central, month, region, region_central, ten_regions, workers
 from subfeeders import subfeeders
 from thesis import backtest, bid, fair, flywheel
 
@@ -135,7 +136,7 @@ if __name__ == "__main__":
         benchmark.__name__: benchmark
         for benchmark in (
             *(demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel, meters, links),
-            *(region, region_central, listed, workers, subfeeders, ten_regions, month),
+            *(region, region_central, listed, listed_central, workers, subfeeders, ten_regions, month),
         )
     }
     if not set(sys.argv[1:]) <= set(benchmarks):

@@ -3,6 +3,7 @@
 import tempfile
 import tomllib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -46,12 +47,12 @@ def region() -> Iterator[Figure]:
     yield from _planned("region", "region")
 
 
-def region_central() -> Iterator[Figure]:
+def _against_central(name: str, scenario: str | Path) -> Iterator[Figure]:
     """`central` is stopped once it has had 30 times as long, so the ratio is a lower bound."""
-    ended, summary = command("plan", "region")
+    ended, summary = command("plan", scenario)
     around_s = ended.seconds - (admm_s := summary["coordination_seconds"])
-    capped, summary = command("plan", "region", around_s + SLOWER * admm_s + 5, **{"coordinator.kind": "central"})
-    yield Figure("region by admm, s", admm_s)
+    capped, summary = command("plan", scenario, around_s + SLOWER * admm_s + 5, **{"coordinator.kind": "central"})
+    yield Figure(f"{name} by admm, s", admm_s)
     yield Figure(
         f"by central{'' if summary else ', unfinished'}, s",
         central_s := summary.get("coordination_seconds", capped.seconds - around_s),
@@ -60,7 +61,12 @@ def region_central() -> Iterator[Figure]:
     yield Figure("  times ADMM", central_s / admm_s, at_least=SLOWER)
 
 
-def listed() -> Iterator[Figure]:
+def region_central() -> Iterator[Figure]:
+    yield from _against_central("region", "region")
+
+
+@contextmanager
+def _listed() -> Iterator[Path]:
     """The region with each of its sites written out."""
     setup, document = prepare(*open_scenario("region", {}), once=True), tomllib.loads(bundled()["region"].read_text())
     loads, prosumers = setup.grids.read[0].file.net.load, []
@@ -80,8 +86,18 @@ def listed() -> Iterator[Figure]:
     del document["fleet"]
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "listed.toml")).write_text(tomli_w.dumps(document | {"prosumers": prosumers}))
-        yield Figure(f"loading {len(prosumers):,} listed sites, s", command("check", file)[0].seconds, at_most=20)
+        yield file
+
+
+def listed() -> Iterator[Figure]:
+    with _listed() as file:
+        yield Figure("loading the listed sites, s", command("check", file)[0].seconds, at_most=20)
         yield from _planned("listed", file)
+
+
+def listed_central() -> Iterator[Figure]:
+    with _listed() as file:
+        yield from _against_central("listed", file)
 
 
 def _on_ray(scenario: str, **settings: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
