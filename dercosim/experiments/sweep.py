@@ -12,8 +12,7 @@ from scipy import stats
 
 from dercosim.experiments.batch import Figures, Job, run_jobs
 from dercosim.reporting.folder import write_report
-from dercosim.reporting.page import as_csv
-from dercosim.results.folder import drafting
+from dercosim.results.folder import as_csv, drafting
 from dercosim.results.summary import for_json, versions
 from dercosim.scenarios.errors import Faults, InputError
 from dercosim.scenarios.keys.scenario import Scenario

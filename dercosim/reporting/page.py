@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from dercosim.results.folder import as_csv
 from dercosim.results.summary import for_json
 
 _SHOWN_ROWS = 200
@@ -80,11 +81,3 @@ def _number(value: float) -> str:
     if value and value.is_integer():  # such as a count in a column with gaps
         return f"{value:,.0f}"
     return f"{value:,.2f}" if abs(value) >= 1 or abs(value) < 1e-9 else f"{value:.3g}"
-
-
-def as_csv(rows: pd.DataFrame) -> str:
-    """A spreadsheet would run text that begins like a formula, so such text gets an apostrophe."""
-    texts = rows.select_dtypes(object).replace(r"^(\s*[=+\-@]|[\t\r])", r"'\1", regex=True)
-    return rows.assign(**{str(name): column for name, column in texts.items()}).to_csv(
-        index=False, float_format="%.10g"
-    )

@@ -88,6 +88,13 @@ def as_json(summary: Mapping[str, Any]) -> str:
     return json.dumps(summary, indent=2, allow_nan=False) + "\n"
 
 
+def as_csv(rows: pd.DataFrame, float_format: str | None = "%.10g") -> str:
+    """A spreadsheet would run text that begins like a formula, so such text gets an apostrophe."""
+    texts = rows.select_dtypes(object).replace(r"^(\s*[=+\-@]|[\t\r])", r"'\1", regex=True)
+    safe = rows.assign(**{str(name): column for name, column in texts.items()})
+    return safe.to_csv(index=False, float_format=float_format)
+
+
 def remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path)

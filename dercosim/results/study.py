@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dercosim.results.folder import drafting
+from dercosim.results.folder import as_csv, drafting
 from dercosim.results.summary import for_json, versions
 from dercosim.scenarios.errors import printable
 from dercosim.scenarios.studies.common import Findings, Front
@@ -70,7 +70,7 @@ def _plot(title: str, findings: Findings) -> "Figure":
         bars = max(map(len, findings.panels.values()))
         figure = Figure(figsize=(4 + 3 * count, 1.5 + (0.2 + 0.12 * bars) * len(table)), layout="constrained")
         panels, draw = figure.subplots(1, count, sharey=True, squeeze=False)[0], _bars
-        panels[0].set_yticks(range(len(table)), across)
+        panels[0].set_yticks(range(len(table)), across, parse_math=False)
         panels[0].invert_yaxis()
     else:
         figure = Figure(figsize=(9, 2.6 * count), layout="constrained")
@@ -152,6 +152,6 @@ def _bars(axes: "Axes", label: str, table: pd.DataFrame, columns: list[str]) -> 
 
 def save_study(study: Study, folder: Path) -> None:
     with drafting(folder, study.summary) as draft:
-        study.table.to_csv(draft / "table.csv", index=False)
+        (draft / "table.csv").write_text(as_csv(study.table, float_format=None), encoding="utf-8", newline="")
         for name in "plot.png", "plot.svg":
             study.plot.savefig(draft / name, dpi=150)

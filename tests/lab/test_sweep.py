@@ -98,6 +98,14 @@ def test_the_study_of_coordinators():
     assert table.total_cost[3:].is_monotonic_decreasing
 
 
+def test_a_scenarios_name_stays_text_in_a_studys_table_and_plot(tmp_path):
+    (file := tmp_path / "=1+$x^$.toml").write_text(
+        'time = { start = 2022-06-15, step = "6h" }\nmarket.day_ahead = 0.1\nprosumers = [{ name = "a", load = 1 }]'
+    )
+    dc.study("coordinators", tmp_path / "out", settings={"scenarios": [str(file)], "kinds": ["none"]})
+    assert pd.read_csv(tmp_path / "out/table.csv").case.tolist() == ["'=1+$x^$, none"]
+
+
 @pytest.mark.slow
 def test_a_scaling_study_measures_splits_and_projects(tmp_path):
     found = dc.scale("congested", tmp_path, copies=[1, 4], settings={"execution.backend": "local", "time.step": "2h"})
