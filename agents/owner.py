@@ -44,13 +44,6 @@ class Estate:
     stewards: Sequence[Steward]
 
 
-@dataclass(frozen=True)
-class Posed:
-    load_kw: Floats  # as expected, with the shape (sites, steps)
-    available_kw: Floats
-    problems: Sequence[Problem]  # which run through the sites in order
-
-
 class Owners:
     def __init__(self, clock: Clock, estate: Estate, outlook: Outlook, journal: Journal) -> None:
         self.names = np.array(estate.names)
@@ -90,12 +83,13 @@ class Owners:
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
         raise NotImplementedError
 
-    def pose(self, step: int, quote: Quote) -> Posed:
+    def pose(self, step: int, quote: Quote) -> list[Problem]:
+        """Problems that run through the sites in order."""
         raise NotImplementedError
 
     def _posed(
         self, step: int, devices: Devices, meter: Meter, has_contract: Bools, decided_kw: Floats | None = None
-    ) -> Posed:
+    ) -> list[Problem]:
         """`decided_kw` is the power of batteries that take no part in the coordination, and NaN for the others."""
         expected = self._outlook.predict(step, step, self._clock.horizon_end(step))
         standard = self._standard(devices, meter, expected, self._energy_kwh)
@@ -110,7 +104,7 @@ class Owners:
             short[rows], done = False, rows.stop
         problems.append(standard.take(slice(done, None)) if done else standard)
         self._journal.note(step, "end_target", self.names[short], SHORT_OF_TARGET)
-        return Posed(expected.load_kw, standard.available_kw, [problem for problem in problems if len(problem)])
+        return [problem for problem in problems if len(problem)]
 
     def _standard(self, devices: Devices, meter: Meter, expected: Conditions, energy_kwh: Floats) -> SiteProblem:
         available_kw = np.clip(expected.available_kw, 0, devices.pv_inverter.kva)

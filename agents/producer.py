@@ -7,10 +7,11 @@ import numpy as np
 
 from dercosim.agents.bidding.desk import Desk, Strategy
 from dercosim.agents.bidding.programme import Park
+from dercosim.agents.contract import Problem
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Auction, Bid, Quote
-from dercosim.agents.owner import Estate, Owners, Posed
+from dercosim.agents.owner import Estate, Owners
 from dercosim.agents.proximal import SolveError
 from dercosim.agents.site import Meter
 from dercosim.models.clock import Clock
@@ -60,7 +61,7 @@ class Producers(Owners):
             bids.append(Bid(row, auction.first, sold_kw, desk.strategy.min_price))
         return bids
 
-    def pose(self, step: int, quote: Quote) -> Posed:
+    def pose(self, step: int, quote: Quote) -> list[Problem]:
         """Imbalance against the accepted bid, spot revenue beyond its end, and wear at the last bid's mean rate."""
         end = self._clock.horizon_end(step)
         prices, accepted_kw = quote.expected(step, end), quote.accepted_kw[:, : end - step]

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dercosim.agents.contract import Signal
+from dercosim.agents.contract import Problem, Signal
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Auction, Bid, Quote
-from dercosim.agents.owner import Estate, Owners, Posed
+from dercosim.agents.owner import Estate, Owners
 from dercosim.agents.prices import Prices
 from dercosim.agents.site import Meter
 from dercosim.models.arrays import Bools
@@ -21,7 +21,7 @@ class Prosumers(Owners):
         super().__init__(clock, estate, outlook, journal)
         self._bidding = bidding
 
-    def pose(self, step: int, quote: Quote) -> Posed:
+    def pose(self, step: int, quote: Quote) -> list[Problem]:
         """Tziovani 2023, eq. 4.2, plus wear."""
         meter = self._meter(quote.expected(step, self._clock.horizon_end(step)))
         return self._posed(step, self._devices, meter, has_contract=meter.contract_kw > 0)

@@ -19,7 +19,7 @@ class _OwnerSimulator(Simulator):
         self, clock: Clock, keeper: Keeper, owners: Owners, rows: slice, auctions: Mapping[int, Auction]
     ) -> None:
         """`rows` are theirs among the plant's sites, and `auctions` are by the step of their gate."""
-        super().__init__(clock, clock.step_s, owners.names.tolist())
+        super().__init__(clock, clock.step_s)
         self._keeper, self._owners, self._own, self._auctions = keeper, owners, rows, auctions
         keeper.join(self.name, owners)
 
@@ -36,10 +36,8 @@ class _OwnerSimulator(Simulator):
 class ProsumerSimulator(_OwnerSimulator):
     name = "prosumers"
     outputs = "prosumers_posed", "prosumer_bids"
-    site_outputs = "prosumers_posed", ("load_kw", "available_kw")
 
 
 class ProducerSimulator(_OwnerSimulator):
     name = "producers"
     outputs = "producers_posed", "producer_bids"
-    site_outputs = "producers_posed", ("available_kw",)

@@ -5,12 +5,10 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any, NamedTuple
 
 from dercosim.agents.contract import SHORT_OF_TARGET, Problem, Schedule
 from dercosim.agents.journal import Journal
-from dercosim.agents.owner import Posed
 from dercosim.coordinator.channel import Channel, Ending
 from dercosim.coordinator.contract import Outcome, Plans, Request, Task
 from dercosim.coordinator.executor import Executor
@@ -83,15 +81,14 @@ class SolverSimulator(Simulator):
         time_s: int,
         /,
         request: Request | Decision | None = None,
-        prosumers_posed: Posed | None = None,
-        producers_posed: Posed | None = None,
+        prosumers_posed: Sequence[Problem] = (),
+        producers_posed: Sequence[Problem] = (),
         flywheel_problems: Sequence[Problem] = (),
     ) -> dict[str, Any]:
         step = time_s // self.clock.step_s
         if request is None:
             self._keeper.reach("channel", step)
-            owned = (posed.problems for posed in (prosumers_posed, producers_posed) if posed)
-            self._problems = [*chain.from_iterable(owned), *flywheel_problems]
+            self._problems = [*prosumers_posed, *producers_posed, *flywheel_problems]
             if step == self.clock.first:
                 self._executor.rehearse(self._problems)
             self._usage.clear()

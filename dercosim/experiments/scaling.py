@@ -15,18 +15,17 @@ from dercosim.coordinator.workers import cores
 from dercosim.experiments.process import measured
 from dercosim.experiments.sweep import FORMAT_VERSION
 from dercosim.results.folder import read_summary
-from dercosim.results.summary import for_json, versions
+from dercosim.results.summary import PARTS, for_json, versions
 from dercosim.scenarios.document import write_scenario
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.plugins import label
 
-_PARTS = "solve", "network", "serial", "transport", "clock"
 _FIGURES = [
     "sites",
     "rounds",
     "seconds",
-    *(f"{part}_seconds" for part in _PARTS),
+    *(f"{part}_seconds" for part in PARTS),
     "worker_bytes",
     "message_bytes",
     "violation_steps",
@@ -39,7 +38,7 @@ _PROJECTION = [
     "sites",
     "workers",
     "projected_seconds",
-    *(f"projected_{part}_seconds" for part in _PARTS),
+    *(f"projected_{part}_seconds" for part in PARTS),
 ]
 _SMALL = dict.fromkeys(("record.sites", "record.buses", "record.branches", "record.substations"), ())
 
@@ -163,10 +162,8 @@ def _projected(table: pd.DataFrame, steps: int, notes: list[str]) -> Iterator[tu
             )
             continue
         round_s, seen = (rows.seconds / rows.rounds).to_numpy(), _terms(rows.sites, rows.workers, steps)
-        rates = {
-            part: nnls(seen[part] / round_s[:, None], rows[f"{part}_seconds"] / rows.seconds)[0] for part in _PARTS
-        }
-        error = np.abs(sum(seen[part] @ rates[part] for part in _PARTS) / round_s - 1).max()
+        rates = {part: nnls(seen[part] / round_s[:, None], rows[f"{part}_seconds"] / rows.seconds)[0] for part in PARTS}
+        error = np.abs(sum(seen[part] @ rates[part] for part in PARTS) / round_s - 1).max()
         notes.append(
             f"Note: the projection for {coordinator} with {solver} is not a measurement. Its model fits "
             f"{len(rows)} plans on at most {rows.workers.max()} workers within {error:.0%}, and takes their rounds "
@@ -178,6 +175,6 @@ def _projected(table: pd.DataFrame, steps: int, notes: list[str]) -> Iterator[tu
             ("weak", largest / rows.workers.max() * _PROJECTED_WORKERS),
         ):
             terms = _terms(sites, _PROJECTED_WORKERS, steps)
-            parts_s = np.array([rows.rounds.median() * terms[part] @ rates[part] for part in _PARTS]).T
+            parts_s = np.array([rows.rounds.median() * terms[part] @ rates[part] for part in PARTS]).T
             for count, workers, own in zip(sites, _PROJECTED_WORKERS, parts_s, strict=True):
                 yield coordinator, solver, scaling, round(count), workers, own.sum(), *own

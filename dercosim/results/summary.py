@@ -18,7 +18,7 @@ from dercosim.scenarios.setup import Setup
 
 FORMAT_VERSION = 2
 _PACKAGES = "dercosim", "mosaik", "power-grid-model", "pandapower", "cvxpy", "clarabel", "highspy", "numba", "numpy"
-_PARTS = "solve", "network", "serial", "transport", "clock"
+PARTS = "solve", "network", "serial", "transport", "clock"  # of a coordination's time
 
 
 def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[str, str]) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[s
             "total": steps.iterations.sum(),
         },
         "coordination_seconds": steps.seconds.sum(),
-        "seconds": {part: steps[f"{part}_seconds"].sum() for part in _PARTS},
+        "seconds": {part: steps[f"{part}_seconds"].sum() for part in PARTS},
         **{name: steps[name].sum() for name in ("messages", "message_bytes", "worker_bytes")},
         "audit": {"steps": len(audit), "mean_gap": audit.gap.mean(), "max_gap": audit.gap.max()},
         "energy_balance_kwh": _energy_balance(setup, totals),

@@ -114,7 +114,7 @@ class Bench:
             [site], buy, sell, once=True, time=self.time.model_copy(update={"horizon": self.time.duration} | time)
         )
         cast = Cast(setup, Journal())
-        (problem,) = cast.prosumers(slice(0, 1)).pose(0, cast.market().quote(0)).problems
+        (problem,) = cast.prosumers(slice(0, 1)).pose(0, cast.market().quote(0))
         assert isinstance(problem, PremisesProblem)
         return problem.premises
 
