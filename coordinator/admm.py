@@ -24,6 +24,7 @@ from dercosim.coordinator.contract import (
     Residuals,
     Status,
     Task,
+    Tell,
 )
 from dercosim.coordinator.network import PRICE_P, State
 from dercosim.coordinator.share import Iterate, Progress, Safety, Terms
@@ -115,11 +116,11 @@ class _Shares:
     def check(self) -> Safety:
         return Safety(*map(self._joined, zip(*self._workers.call("network.check", [()] * len(self._own)), strict=True)))
 
-    def finish(self) -> tuple[Iterate, Floats, bool]:
-        iterates, flows, tight = zip(*self._workers.call("network.finish", [()] * len(self._own)), strict=True)
+    def finish(self) -> tuple[Iterate, bool]:
+        iterates, tight = zip(*self._workers.call("network.finish", [()] * len(self._own)), strict=True)
         proposals, prices, states = zip(*iterates, strict=True)
         state = State(*(self._joined(parts, axis=0) for parts in zip(*states, strict=True)))
-        return Iterate(self._joined(proposals), self._joined(prices), state), self._joined(flows, axis=0), all(tight)
+        return Iterate(self._joined(proposals), self._joined(prices), state), all(tight)
 
     def _joined(self, parts: Sequence[Any], axis: int = -1) -> Any:
         if len(parts) == 1:
@@ -133,8 +134,10 @@ class _Shares:
 
 
 class Admm:
-    def __init__(self, network: Network, workers: Workers) -> None:
-        self._network, self._workers = network, workers
+    def __init__(self, network: Network) -> None:
+        assert network.workers
+        self._workers = workers = network.workers
+        self._network = network = replace(network, workers=None)  # so that they can be sent it
         self.last: _End | None = None
         # Compile now, so that no coordination's time includes it.
         nothing = np.zeros((2, len(network.nodes), 1))
@@ -162,9 +165,7 @@ class Admm:
             ask = Ask(shares.signal(stiffness), exact or closing)
             plans: Plans = yield ask
             if isinstance(plans, Heard) and plans.silent[size.any(axis=(0, 2))].all() and size.any():
-                return Outcome(
-                    Status.FALLBACK, count, self._network.flow(plans.p_kw, plans.q_kvar), residuals=residuals
-                )
+                return Outcome(Status.FALLBACK, residuals=residuals)
             progress = shares.answer(plans)
             errors, residual = _errors(task, plans, progress)
             residuals.append(residual)
@@ -175,10 +176,14 @@ class Admm:
                 # One failure may be a solver's bad luck, so it is not the last word.
                 usable = plans.are_final and (failed_before or not plans.failed.any())
                 if usable and max(errors.residual, errors.limits.max()) <= 1:
-                    end, flow, is_tight = self._finish(task, stiffness, shares)
-                    status, reason = _status(task, plans, safety, is_tight=is_tight)
-                    grid_price, multipliers = end.state.prices[..., PRICE_P].copy(), end.state.multipliers
-                    return Outcome(status, count, flow, reason, grid_price, multipliers, residuals, is_tight=is_tight)
+                    end, is_tight = self._finish(task, stiffness, shares)
+                    return Outcome(
+                        *_status(task, plans, safety, is_tight=is_tight),
+                        limit_prices=end.state.multipliers,
+                        grid_price=end.state.prices[..., PRICE_P],
+                        residuals=residuals,
+                        is_tight=is_tight,
+                    )
             direction = _direction(task, stiffness, progress, errors)
             pace[direction * heading < 0] *= _DAMPING
             heading, change = np.where(direction, direction, heading), _ADAPTATION ** (pace * direction)
@@ -194,11 +199,11 @@ class Admm:
 
         self._finish(task, stiffness, shares)
         if safest and safest[1] is not ask and not isinstance(plans, Heard):
-            plans = yield safest[1]
+            yield Tell(series=0)  # which round's signal holds
+            yield replace(safest[1], series=0)
         which = "its last plans were" if isinstance(plans, Heard) else "the safest of its last plans was"
         reason = f"ADMM reached its limit of {count} rounds, so {which} applied"
-        flow = self._network.flow(plans.p_kw, plans.q_kvar)
-        return Outcome(Status.ROUND_LIMIT, count, flow, reason, residuals=residuals)
+        return Outcome(Status.ROUND_LIMIT, reason, residuals=residuals)
 
     def save(self) -> Saved:
         if self.last is None:
@@ -220,10 +225,10 @@ class Admm:
         last = self.last.iterate.during(kept)
         return self.last.stiffness[kept], last._replace(proposal=idle + np.where(task.size > 0, last.proposal, 0))
 
-    def _finish(self, task: Task, stiffness: Floats, shares: _Shares) -> tuple[Iterate, Floats, bool]:
-        end, flow, is_tight = shares.finish()
+    def _finish(self, task: Task, stiffness: Floats, shares: _Shares) -> tuple[Iterate, bool]:
+        end, is_tight = shares.finish()
         self.last = _End(task.step, stiffness, end._replace(proposal=end.proposal - task.idle))
-        return end, flow, is_tight
+        return end, is_tight
 
 
 def _status(task: Task, plans: Plans, safety: Safety, *, is_tight: bool) -> tuple[Status, str]:

@@ -1,15 +1,18 @@
 """How good a plan is: its objective against the best from the same state."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dercosim.agents.contract import Problem, Schedule, Signal, loss_price
+from dercosim.agents.guests.guard import Recipe
 from dercosim.coordinator.admm import Admm
 from dercosim.coordinator.central import Central
 from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Network, Plans, Status, Task, conduct
 from dercosim.coordinator.executor import Executor
+from dercosim.coordinator.supervisor import Supervisor
 from dercosim.coordinator.workers import Workers
 from dercosim.models.arrays import Floats
 
@@ -39,12 +42,13 @@ def audit(
         assert isinstance(appraisal, Appraisal)
         return appraisal.cost + task.hours * float(task.weighted_loss_price @ network.losses_kw(flow))
 
-    coordinator = Central(network) if method == "central" else Admm(network, workers)
-    outcome = conduct(coordinator.coordinate(task), executor.reply)
-    best, status = cost(executor.schedule(outcome), outcome.flow), outcome.status.value
-    if isinstance(coordinator, Admm) and coordinator.last and outcome.status == Status.OPTIMAL:
+    kind = Central if method == "central" else Admm
+    coordinator = Supervisor(Recipe("the audit", kind, {}), replace(network, workers=workers))
+    ruling = conduct(coordinator.coordinate(task), executor.reply)
+    best, status = cost(executor.schedule(ruling), ruling.flow), ruling.status.value
+    if kind is Admm and ruling.status == Status.OPTIMAL:
         # Weak duality: at any prices, the sites' least cost and the network's add up to no more than the optimum.
-        moved, price, state = coordinator.last.iterate
+        moved, price, state = coordinator.own.last.iterate
         proposal, rho = task.idle + moved, _FAINT * task.usual_price / np.where(task.size > 0, task.size, 1) + 0 * price
         target = proposal - price / rho
         plans = executor.reply(Ask(Signal(target[0], target[1], rho[0], rho[1]), exact=False))

@@ -40,7 +40,8 @@ class _Solution:
 @dataclass(frozen=True)
 class Central:
     network: Network
-    linearises: bool = True  # or else it gives up on a loose cone, for its caller to raise the loss weight
+
+    is_central = True
 
     def coordinate(self, task: Task) -> Dialogue:
         problems: Sequence[Problem] = yield Disclose()
@@ -69,8 +70,8 @@ class Central:
             settled = not linearised.any() or abs(solution.cost - last_cost) <= _SETTLED_COST * stake
             if count == 1 and offer.convex.all() and not offer.heuristic.any() and solution.accurate:
                 bound = solution.cost
-            if not self.linearises and (misled.any() or _invents_losses(network, solution.flow, flow)):
-                return Outcome(Status.FAILED, count, true_flow, schedule=schedule, is_tight=False, lower_bound=bound)
+            if not task.repairs and (misled.any() or _invents_losses(network, solution.flow, flow)):
+                return Outcome(Status.FAILED, schedule=schedule, iterations=count, is_tight=False, lower_bound=bound)
             linearised, last_cost = linearised | misled, solution.cost
             if schedule.loose.any():
                 if not misled.any() or count > _SOLVES // 2:
@@ -93,12 +94,11 @@ class Central:
                     status, reason = Status.INFEASIBLE, contract.unfittable(offer)
                 return Outcome(
                     status,
-                    count,
-                    true_flow,
                     reason,
-                    solution.grid_price,
-                    solution.limit_prices,
+                    limit_prices=solution.limit_prices,
+                    grid_price=solution.grid_price,
                     schedule=schedule,
+                    iterations=count,
                     is_tight=not linearised.any(),
                     lower_bound=bound,
                 )
@@ -106,10 +106,8 @@ class Central:
                 safest, least_excess = schedule, excess.sum()
         applied = "the safest plan found" if safest else "each site's own rule"
         schedule = safest or Schedule.stack([problem.rule() for problem in problems])
-        flow = network.flow(schedule.p_kw, schedule.q_kvar)
-        return Outcome(
-            Status.FAILED, count, flow, f"{reason}, so {applied} was applied", schedule=schedule, lower_bound=bound
-        )
+        reason += f", so {applied} was applied"
+        return Outcome(Status.FAILED, reason, schedule=schedule, iterations=count, lower_bound=bound)
 
 
 def _invents_losses(network: Network, planned: Floats, true: Floats) -> bool:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dercosim.agents.contract import Offer, Problem, Schedule, Signal
-from dercosim.coordinator.contract import Ask, Disclose, Heard, Outcome, Plans, Reply, Request, Status, Tell
+from dercosim.coordinator.contract import Ask, Disclose, Heard, Plans, Reply, Request, Ruling, Status, Tell
 from dercosim.coordinator.executor import Executor, owners
 from dercosim.models.arrays import Bools, Floats, Ints, size_bytes
 from dercosim.models.plant import SetPoints
@@ -49,7 +49,7 @@ class Links:
 
 
 class Ending(NamedTuple):
-    outcome: Outcome
+    ruling: Ruling
     schedule: Schedule
     on_last_plan: Bools  # the sites that heard nothing, by what they fell back on
     on_rule: Bools
@@ -73,14 +73,14 @@ class Channel:
         if isinstance(request, Disclose):
             self._count(self._linked, 0, _ORDER_SERIES)
             self.bytes += size_bytes(reply)
-        elif isinstance(request, Ask | Tell) and request.series:
+        elif isinstance(request, Tell) or (isinstance(request, Ask) and request.series):
             self._count_offers()
             self._count(self._linked, request.series, _PLAN_SERIES * isinstance(request, Ask))
         return reply
 
-    def end(self, outcome: Outcome, applied: int) -> Ending:
+    def end(self, ruling: Ruling, applied: int) -> Ending:
         nobody = np.zeros_like(self._linked)
-        return Ending(outcome, self._executor.schedule(outcome), nobody, nobody)
+        return Ending(ruling, self._executor.schedule(ruling), nobody, nobody)
 
     def save(self) -> Saved:
         return {}
@@ -136,8 +136,12 @@ class FaultyChannel(Channel):
             self._count_offers()
             self._reached = self._reached | self._confirmed(self._linked, request.series)
             return request
-        if not isinstance(request, Ask) or not request.series or (signal := request.whole()) is None:
+        if not isinstance(request, Ask):
             return super().reply(request)
+        if (signal := request.whole()) is None or not request.series:
+            if self._heard or request.series:  # only the sites that are told so leave their last answer
+                self._heard, self._reached = None, ~self._linked | self._confirmed(self._linked, 0)
+            return super().reply(replace(request, series=0))
         self._count_offers()
         self._round += 1
         heard = self._heard or self._expected(signal)
@@ -153,9 +157,9 @@ class FaultyChannel(Channel):
         self._heard = self._collect(heard)
         return self._heard
 
-    def end(self, outcome: Outcome, applied: int) -> Ending:
+    def end(self, ruling: Ruling, applied: int) -> Ending:
         """Sites that have answered a later signal than the coordinator knows are told which answer counts."""
-        rounds, last = self._round, self._executor.schedule(outcome)
+        rounds, last = self._round, self._executor.schedule(ruling)
         if heard := self._heard:
             ahead = self._linked & ~heard.silent & ~heard.awaited & (self._own_round > self._known_round)
             told = self._confirmed(ahead, 0)
@@ -173,10 +177,10 @@ class FaultyChannel(Channel):
             "orders": vars(schedule.orders),
             **moved,
         }
-        outcome = replace(outcome, iterations=outcome.iterations + self._round - rounds)
+        ruling = replace(ruling, iterations=ruling.iterations + self._round - rounds)
         if astray:
-            outcome = replace(outcome, status=Status.FALLBACK, reason=_OUT_OF_REACH)
-        return Ending(outcome, schedule, ~self._reached & (valid > 0), ~self._reached & (valid < min(applied, steps)))
+            ruling = replace(ruling, status=Status.FALLBACK, reason=_OUT_OF_REACH)
+        return Ending(ruling, schedule, ~self._reached & (valid > 0), ~self._reached & (valid < min(applied, steps)))
 
     def save(self) -> Saved:
         return self._before

@@ -1,10 +1,10 @@
 """What passes between a coordinator and the sites. Arrays have the shape (sites, steps) unless they say otherwise."""
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from enum import StrEnum
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,7 +12,11 @@ from dercosim.agents.contract import LOWEST_LOSS_PRICE, Offer, Problem, Schedule
 from dercosim.models.arrays import Bools, Floats, Ints, Rows
 from dercosim.models.limits import Limits
 from dercosim.models.marginal import marginal_costs
+from dercosim.models.state import Saved
 from dercosim.models.tree import L, Tree, V
+
+if TYPE_CHECKING:
+    from dercosim.coordinator.workers import Workers
 
 _VIOLATION_PRICE = 1000.0  # times the usual price: limits give way only where nothing else can
 
@@ -24,6 +28,7 @@ class Network:
     tree: Tree
     limits: Limits
     nodes: Ints  # of the sites
+    workers: "Workers | None" = None  # among which a network step can be shared
 
     def flow(self, p_kw: Floats, q_kvar: Floats) -> Floats:
         return self.tree.flow(self.tree.gather(self.nodes, p_kw), self.tree.gather(self.nodes, q_kvar))
@@ -55,6 +60,7 @@ class Task:
     applied: int  # how many of the first steps will be applied; the others will be planned again
     rounds: int  # the most that there is time for
     loss_weight: float = 0.5
+    repairs: bool = True  # a loose cone relaxation; or else it is reported, so that the loss weight can be raised
 
     @cached_property
     def idle(self) -> Floats:
@@ -121,7 +127,7 @@ class Disclose:
 
 @dataclass(frozen=True)
 class Appraise:
-    """Asks for an Appraisal of a schedule, or else of the last answer. The sites then begin afresh."""
+    """Between two dialogues, asks for an Appraisal of a schedule, or else of the last answer."""
 
     schedule: Schedule | None
 
@@ -193,41 +199,64 @@ class Weighing(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a coordination ended."""
+
     status: Status
-    iterations: int
-    flow: Floats  # the power flow of the final plans, shape (steps, nodes, 4)
     reason: str = ""  # why the status is not optimal
-    grid_price: Floats | None = None  # what the grid adds to the price of power, shape (steps, nodes)
-    limit_prices: Floats | None = None  # the multipliers behind it, shape (steps, limits)
-    residuals: Sequence[Residuals] = ()
+    _: KW_ONLY
+    limit_prices: Floats | None = None  # the multipliers of the limits, shape (steps, limits)
+    grid_price: Floats | None = None  # what they and losses add to the price of power, shape (steps, nodes)
     schedule: Schedule | None = None  # if None, each site keeps its last answer
-    kept: int | None = None  # or goes back to the schedule of this appraisal
+    iterations: int = 0  # if they are more than its rounds
+    residuals: Sequence[Residuals] = ()
     is_tight: bool = True  # it solves the cone relaxation too
     lower_bound: float = np.nan  # on the objective over 1 − w, from the relaxations
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ruling(Outcome):
+    """An outcome as far as the sites and the power flow bear it out."""
+
+    flow: Floats  # of the final plans, shape (steps, nodes, 4)
+    kept: int | None = None  # the sites go back to the schedule of this appraisal
     weighing: Weighing = field(default_factory=Weighing)
 
 
 Request = Ask | Tell | Disclose | Appraise
 Reply = Plans | Tell | Sequence[Problem] | Appraisal
-Dialogue = Generator[Request, Any, Outcome]
+Dialogue = Generator[Ask | Tell | Disclose, Any, Outcome]
+Proceedings = Generator[Request, Any, Ruling]
 
 
 class Coordinator(Protocol):
-    """One that remembers anything from one task to the next is Stateful too."""
+    """It is made with the Network and its parameters, and lasts for the run.
 
-    def coordinate(self, task: Task) -> Dialogue:
-        """Yield requests, be sent their replies, and return the outcome."""
+    A class may set `sees_grid = False` if it is a baseline that ignores the grid, or `is_central = True` to Disclose.
+    """
+
+    def coordinate(self, task: Task) -> Generator[Ask | Tell | Disclose, Any, Outcome | Status]:
+        """Yield requests, be sent their replies, and return how it ended."""
 
 
-def conduct(dialogue: Dialogue, reply: Callable[[Request], Reply]) -> Outcome:
-    """Hold a whole dialogue at once, outside any simulation."""
+class Chair(Protocol):
+    """What the controller runs: a coordinator under supervision."""
+
+    def coordinate(self, task: Task) -> Proceedings: ...
+
+    def save(self) -> Saved: ...
+
+    def restore(self, saved: Saved) -> None: ...
+
+
+def conduct(proceedings: Proceedings, reply: Callable[[Request], Reply]) -> Ruling:
+    """Hold a whole coordination at once, outside any simulation."""
     answer = None
     try:
         while True:
-            answer = reply(dialogue.send(answer))
+            answer = reply(proceedings.send(answer))
     except StopIteration as end:
-        outcome: Outcome = end.value
-        return outcome
+        ruling: Ruling = end.value
+        return ruling
 
 
 def judge(plans: Plans, offer: Offer) -> tuple[Status, str]:

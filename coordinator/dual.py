@@ -31,7 +31,7 @@ _SMOOTHED = "sites added a cost of moving so that prices alone could steer them,
 
 
 class DualDecomposition:
-    def __init__(self, network: Network, smoothing: float) -> None:
+    def __init__(self, network: Network, smoothing: float = 0.2) -> None:
         """`smoothing` is the share of the usual price that a site adds at its full flexibility."""
         self._network, self._smoothing = network, smoothing
         self._last: Saved = {}
@@ -72,8 +72,9 @@ class DualDecomposition:
             price, sent = new, new + streak / (streak + 3) * (new - price)
         self._last = {"step": task.step, "price": new}
         if not status.converged:
-            return Outcome(status, count, flow, reason, residuals=residuals)
-        return Outcome(status, count, flow, reason, state.prices[..., PRICE_P], state.multipliers, residuals)
+            return Outcome(status, reason, residuals=residuals)
+        grid_price = state.prices[..., PRICE_P]
+        return Outcome(status, reason, limit_prices=state.multipliers, grid_price=grid_price, residuals=residuals)
 
     def save(self) -> Saved:
         return self._last

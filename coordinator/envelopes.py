@@ -48,7 +48,7 @@ class Envelopes:
             status, reason = (
                 (Status.FEASIBLE, _ENVELOPED) if self.network.keeps_limits(flow) else (Status.INFEASIBLE, _BROKEN)
             )
-        return Outcome(status, 1, flow, reason)
+        return Outcome(status, reason)
 
     def ranges_kw(self, task: Task) -> tuple[Floats, Floats]:
         """The least and the most net power of each site."""

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dercosim.agents.contract import Offer, Problem, Schedule
-from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Disclose, Outcome, Plans, Reply, Request
+from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Disclose, Plans, Reply, Request, Ruling
 from dercosim.coordinator.workers import Workers
 from dercosim.models.arrays import Floats, Ints
 
@@ -75,11 +75,11 @@ class Executor:
         self._repaired = bool(plans.repaired.any())
         return plans
 
-    def schedule(self, outcome: Outcome) -> Schedule:
+    def schedule(self, ruling: Ruling) -> Schedule:
         """The device set-points with which a coordination ends."""
         if (seconds := np.concatenate(self._workers.call("sites.seconds", [()] * len(self._shares)))).any():
             self._seconds = seconds if self._seconds is None else _MEMORY * self._seconds + (1 - _MEMORY) * seconds
-        return (outcome.schedule or self.last()) if outcome.kept is None else self._kept[outcome.kept]
+        return (ruling.schedule or self.last()) if ruling.kept is None else self._kept[ruling.kept]
 
     def last(self) -> Schedule:
         """The device set-points behind the last answer."""

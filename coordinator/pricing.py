@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.coordinator.contract import Network, Outcome, Task
+from dercosim.coordinator.contract import Network, Ruling, Task
 from dercosim.models.arrays import Floats
 from dercosim.models.marginal import marginal_costs
 from dercosim.models.tree import P
@@ -23,13 +23,13 @@ class GridPrices(NamedTuple):
         return self.loss_price + self.congestion_price + self.voltage_price
 
 
-def split_prices(network: Network, task: Task, outcome: Outcome) -> GridPrices | None:
+def split_prices(network: Network, task: Task, ruling: Ruling) -> GridPrices | None:
     """Of the steps that will be applied. The parts add up to the coordinator's own prices."""
-    if outcome.grid_price is None or outcome.limit_prices is None:
+    if ruling.grid_price is None or ruling.limit_prices is None:
         return None
     applied, on_voltage = slice(task.applied), network.limits.is_voltage
-    flow, multipliers = outcome.flow[applied], outcome.limit_prices[applied]
-    loss_price = replace(task, loss_weight=outcome.weighing.loss_weight).weighted_loss_price[applied]
+    flow, multipliers = ruling.flow[applied], ruling.limit_prices[applied]
+    loss_price = replace(task, loss_weight=ruling.weighing.loss_weight).weighted_loss_price[applied]
     causes = (
         (0 * multipliers, loss_price),
         *((multipliers * kind, 0 * loss_price) for kind in (~on_voltage, on_voltage)),
@@ -37,4 +37,4 @@ def split_prices(network: Network, task: Task, outcome: Outcome) -> GridPrices |
     parts = np.nan_to_num([marginal_costs(network.tree, network.limits, flow, *cause)[..., P] for cause in causes])
     # What the coordinator's tolerance leaves over is shared by size.
     sizes = np.abs(parts) + np.reshape([1e-300, 0, 0], (3, 1, 1))
-    return GridPrices(*(parts + (outcome.grid_price[applied] - parts.sum(axis=0)) * sizes / sizes.sum(axis=0)))
+    return GridPrices(*(parts + (ruling.grid_price[applied] - parts.sum(axis=0)) * sizes / sizes.sum(axis=0)))

@@ -104,8 +104,10 @@ class Share:
     def check(self) -> Safety:
         """Put the last plans through the power flow."""
         limits, state = self._network.limits, self._now.state
-        self._flow = self._network.flow(*self._planned)
-        excess, lost = limits.excess(self._flow), state.multipliers > GIVEN_UP * self._terms.violation_price
+        excess, lost = (
+            limits.excess(self._network.flow(*self._planned)),
+            state.multipliers > GIVEN_UP * self._terms.violation_price,
+        )
         avoidable = excess - np.where(lost, limits.excess(state.flow), 0) if lost.any() else excess
         return Safety(
             (avoidable / limits.tolerance).max(axis=1, initial=0),
@@ -113,11 +115,7 @@ class Share:
             np.asarray((lost & (excess > limits.tolerance)).any(axis=1)),
         )
 
-    def finish(self) -> tuple[Iterate, Floats, bool]:
-        """The last iterate, the flow that was last checked, and whether the cone relaxation is tight there."""
+    def finish(self) -> tuple[Iterate, bool]:
+        """The last iterate, and whether the cone relaxation is tight there."""
         network = self._network
-        return (
-            self._now,
-            self._flow,
-            not losses_would_pay(network.tree, network.limits, self._terms.loss_price, self._now.state),
-        )
+        return self._now, not losses_would_pay(network.tree, network.limits, self._terms.loss_price, self._now.state)

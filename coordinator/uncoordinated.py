@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dercosim.agents.contract import Signal
-from dercosim.coordinator.contract import Ask, Dialogue, Network, Outcome, Plans, Status, Task, judge
+from dercosim.coordinator.contract import Ask, Dialogue, Network, Outcome, Status, Task
 
 _TIE_BREAK = 1e-4  # share of the usual price, at a site's full flexibility
 
@@ -16,9 +16,11 @@ class OwnRule:
 
     network: Network
 
+    sees_grid = False
+
     def coordinate(self, task: Task) -> Dialogue:
-        plans: Plans = yield Ask(None, series=0)
-        return Outcome(Status.RULE, 0, self.network.flow(plans.p_kw, plans.q_kvar))
+        yield Ask(None, series=0)
+        return Outcome(Status.RULE)
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,11 @@ class OwnBill:
 
     network: Network
 
+    sees_grid = False
+
     def coordinate(self, task: Task) -> Dialogue:
         offer = task.offer
         size_kw = np.where(offer.flexible_kw > 0, offer.flexible_kw, 1.0)
         rho = np.broadcast_to(task.usual_price / size_kw, offer.p_kw.shape)
-        plans: Plans = yield Ask(Signal(offer.p_kw, offer.q_kvar, _TIE_BREAK * rho, rho, breaks_ties=True), series=0)
-        status, reason = judge(plans, offer)
-        return Outcome(status, 1, self.network.flow(plans.p_kw, plans.q_kvar), reason)
+        yield Ask(Signal(offer.p_kw, offer.q_kvar, _TIE_BREAK * rho, rho, breaks_ties=True), series=0)
+        return Outcome(Status.OPTIMAL, iterations=1)

@@ -4,8 +4,7 @@ from dercosim.agents.contract import Offer, Signal
 from dercosim.agents.guests.guard import PluginError
 from dercosim.agents.guests.protocols import Action, Agent, Forecaster, Horizon, Model, Past, Planner, Store
 from dercosim.agents.guests.vehicles import Vehicles
-from dercosim.coordinator.contract import Ask, Network, Plans, Status, Task
-from dercosim.coordinator.guest import Coordinator
+from dercosim.coordinator.contract import Ask, Coordinator, Disclose, Network, Outcome, Plans, Status, Task, Tell
 from dercosim.experiments.conformance import check_agent, check_coordinator
 
 __all__ = [
@@ -13,11 +12,13 @@ __all__ = [
     "Agent",
     "Ask",
     "Coordinator",
+    "Disclose",
     "Forecaster",
     "Horizon",
     "Model",
     "Network",
     "Offer",
+    "Outcome",
     "Past",
     "Planner",
     "Plans",
@@ -26,6 +27,7 @@ __all__ = [
     "Status",
     "Store",
     "Task",
+    "Tell",
     "Vehicles",
     "check_agent",
     "check_coordinator",

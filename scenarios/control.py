@@ -2,20 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dercosim.coordinator.admm import Admm
-from dercosim.coordinator.central import Central
-from dercosim.coordinator.contract import Coordinator, Network
-from dercosim.coordinator.dual import DualDecomposition
-from dercosim.coordinator.envelopes import Envelopes
-from dercosim.coordinator.guest import GuestCoordinator
+from dercosim.coordinator.contract import Chair, Network
 from dercosim.coordinator.ray_session import can_start_ray, joined_ray, local_ray
 from dercosim.coordinator.ray_workers import RayWorkers
-from dercosim.coordinator.uncoordinated import OwnBill, OwnRule
+from dercosim.coordinator.supervisor import Supervisor, sees_grid
 from dercosim.coordinator.weights import Weighted
 from dercosim.coordinator.workers import InProcess, Threads, Usage, Workers, cores
 from dercosim.models.limits import Limits
@@ -75,21 +72,11 @@ def tree_nodes(setup: Setup) -> np.ndarray:
     return np.where(setup.nodes < 0, np.argmin(setup.tree.parent), setup.nodes)
 
 
-def make_coordinator(setup: Setup, network: Network, workers: Workers) -> Coordinator:
-    settings = setup.scenario.coordinator
-    if not settings.sees_grid:
-        return OwnBill(network) if settings.kind == "local" else OwnRule(network)
-
-    def optimiser(repairs: bool) -> Coordinator:
-        match settings.kind:
-            case "admm":
-                return Admm(network, workers)
-            case "central":
-                return Central(network, repairs)
-            case "dual":
-                return DualDecomposition(network, settings.smoothing)
-            case "envelopes":
-                return Envelopes(network)
-        return GuestCoordinator(setup.recipes["coordinator"], network)
-
-    return Weighted(network, optimiser, settings.loss_weight, raises=settings.repair == "weight")
+def make_coordinator(setup: Setup, network: Network, workers: Workers) -> Chair:
+    settings, supervised = (
+        setup.scenario.coordinator,
+        partial(Supervisor, setup.coordinator, replace(network, workers=workers)),
+    )
+    if not sees_grid(setup.coordinator.kind):
+        return supervised()
+    return Weighted(network, supervised, settings.loss_weight, raises=settings.repair == "weight")

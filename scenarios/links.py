@@ -23,7 +23,7 @@ def make_links(scenario: Scenario, inputs: Inputs, names: Sequence[str], nodes: 
             first = step_of(clock, outage.start)
             end = first + seconds(outage.duration) / clock.step_s
             outages.append(Outage(math.ceil(first), math.ceil(end), _cut(outage, inputs, names, nodes)))
-    if given.is_perfect or not coordinator.sees_grid or coordinator.kind == "central":
+    if given.is_perfect or not coordinator.sees_grid or coordinator.is_central:
         return None
     if coordinator.loss_weight == "fair" or coordinator.repair == "weight":
         cure = 'set a number for it, and repair = "local"'

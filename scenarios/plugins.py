@@ -6,6 +6,7 @@ import inspect
 import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
@@ -18,7 +19,18 @@ from dercosim.scenarios.errors import Refusal, suggest
 
 Kind = str | type
 
-_SHIPPED = {"agents": {"vehicles": "dercosim.agents.guests.vehicles:Vehicles"}}
+BUILT_IN = {
+    "agents": {"vehicles": "dercosim.agents.guests.vehicles:Vehicles"},
+    "coordinators": {
+        "none": "dercosim.coordinator.uncoordinated:OwnRule",
+        "local": "dercosim.coordinator.uncoordinated:OwnBill",
+        "droop": "dercosim.coordinator.uncoordinated:OwnRule",  # its curves are in the inverters' plants
+        "envelopes": "dercosim.coordinator.envelopes:Envelopes",
+        "dual": "dercosim.coordinator.dual:DualDecomposition",
+        "admm": "dercosim.coordinator.admm:Admm",
+        "central": "dercosim.coordinator.central:Central",
+    },
+}
 _METHODS = {
     "agents": ("state", "rule", "act"),
     "planners": ("plan",),
@@ -30,7 +42,7 @@ _REFERENCE = re.compile(r"(.+):([^\W\d][\w.]*)")
 
 
 def _registered(group: str) -> dict[str, str]:
-    return {each.name: each.value for each in entry_points(group=f"dercosim.{group}")} | _SHIPPED.get(group, {})
+    return {each.name: each.value for each in entry_points(group=f"dercosim.{group}")} | BUILT_IN.get(group, {})
 
 
 def naming(group: str, built_in: Sequence[str] = ()) -> Callable[[Any], Any]:
@@ -41,7 +53,7 @@ def naming(group: str, built_in: Sequence[str] = ()) -> Callable[[Any], Any]:
         if isinstance(value, type) or (is_text and (value in built_in or _REFERENCE.fullmatch(value))):
             return value
         if not is_text or value not in _registered(group):
-            cure = suggest(value, [*built_in, *_registered(group)]) if built_in or _registered(group) else "correct it"
+            cure = suggest(value, known) if (known := dict.fromkeys([*built_in, *_registered(group)])) else "correct it"
             raise ValueError(f'{value!r:.60} is no kind of {group[:-1]}, nor "module:Class"; {cure}')
         return value
 
@@ -69,7 +81,8 @@ def find(group: str, kind: Kind) -> type:
     """This runs the code of its module."""
     found: Any = kind
     if isinstance(kind, str):
-        module, _, name = (kind if ":" in kind else _registered(group)[kind]).rpartition(":")
+        reference = kind if ":" in kind else BUILT_IN.get(group, {}).get(kind) or _registered(group)[kind]
+        module, _, name = reference.rpartition(":")
         try:
             found = _from_file(Path(module)) if module.endswith(".py") else importlib.import_module(module)
         except (Exception, SystemExit) as error:
@@ -85,6 +98,13 @@ def find(group: str, kind: Kind) -> type:
     if missing := [method for method in _METHODS[group] if not callable(getattr(found, method, None))]:
         raise Refusal(f"{label(kind)} lacks the method {missing[0]}; add it")
     return found
+
+
+def loadable(group: str, kind: Kind) -> type | None:
+    """None for one that `recipe` refuses."""
+    with suppress(Refusal):
+        return find(group, kind)
+    return None
 
 
 def recipe(group: str, kind: Kind, parameters: Mapping[str, Any], owner: str = "") -> Recipe:

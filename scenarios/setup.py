@@ -9,6 +9,7 @@ import numpy as np
 
 from dercosim.agents.guests.guard import Recipe
 from dercosim.coordinator.channel import Links
+from dercosim.coordinator.supervisor import sees_grid
 from dercosim.models.arrays import Bools, Floats, Ints
 from dercosim.models.clock import Clock
 from dercosim.models.feeder import NOWHERE, Feeder
@@ -53,6 +54,15 @@ class Setup:
     def feeder(self) -> Feeder:
         return self.grids.feeder
 
+    @property
+    def coordinator(self) -> Recipe:
+        given = self.scenario.coordinator
+        if given.kind not in COORDINATORS:
+            return self.recipes["coordinator"]
+        return plugins.recipe(
+            "coordinators", given.kind, {"smoothing": given.smoothing} if given.kind == "dual" else {}
+        )
+
     @cached_property
     def names(self) -> list[str]:
         return [site.name for site in self.sites] + [placed.substation.name for placed in self.substations]
@@ -82,7 +92,7 @@ class Setup:
     def margins(self) -> tuple[float, float]:
         """In voltage and in loading."""
         coordinator = self.scenario.coordinator
-        keeps = self.scenario.forecast.kind != "perfect" and coordinator.sees_grid
+        keeps = self.scenario.forecast.kind != "perfect" and sees_grid(self.coordinator.kind)
         return (coordinator.margin_pu, coordinator.margin_loading) if keeps else (0.0, 0.0)
 
 
@@ -171,9 +181,12 @@ def _notes(scenario: Scenario, clock: Clock, sites: list[Site], has_series: bool
     if isinstance(scenario.market.day_ahead, str):
         yield "prices are stylised: a synthetic daily curve, not market data"
     coordinator = scenario.coordinator
-    if coordinator.kind == "central" and not scenario.channel.is_perfect:
-        yield "central is the ideal to compare with, so its messages do not pass through the imperfect channel"
-    if scenario.market.settlement == "locational" and coordinator.kind not in ("admm", "central", "dual"):
+    if coordinator.is_central and not scenario.channel.is_perfect:
+        ideal = f"{plugins.label(coordinator.kind)} is the ideal to compare with"
+        yield f"{ideal}, so its messages do not pass through the imperfect channel"
+    if scenario.market.settlement == "locational" and coordinator.kind not in COORDINATORS:
+        yield "locational prices are billed only where the coordinator's Outcome has limit_prices"
+    elif scenario.market.settlement == "locational" and coordinator.kind not in ("admm", "central", "dual"):
         yield "this coordinator gives no locational prices, so none are billed"
     if coordinator.parameters and coordinator.kind in COORDINATORS:
         yield "coordinator.parameters have no effect on a built-in coordinator"

@@ -37,7 +37,7 @@ class AuditorSimulator(Simulator):
     def act(self, time_s: int, /, dispatch: Dispatch) -> dict[str, Any]:
         if dispatch.first not in self._steps:
             return {"verdict": None}
-        used = dispatch.outcome.weighing.loss_weight
+        used = dispatch.ruling.weighing.loss_weight
         task = replace(dispatch.task, rounds=_ROUNDS, loss_weight=self._loss_weight if math.isnan(used) else used)
         schedule = _drooped(dispatch.schedule, self._droop) if self._droop else dispatch.schedule
         return {"verdict": self._audit(task, dispatch.problems, schedule)}

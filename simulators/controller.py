@@ -8,20 +8,19 @@ import numpy as np
 from dercosim.agents.contract import Offer
 from dercosim.agents.market import Quote
 from dercosim.agents.substation.control import Briefing
-from dercosim.coordinator.contract import Coordinator, Dialogue, Network, Outcome, Reply, Task
+from dercosim.coordinator.contract import Chair, Network, Proceedings, Reply, Ruling, Task
 from dercosim.coordinator.pricing import GridPrices, split_prices
 from dercosim.coordinator.workers import Usage
 from dercosim.models.arrays import Ints
 from dercosim.models.clock import Clock
 from dercosim.models.limits import Limits
-from dercosim.models.state import Stateful
 from dercosim.simulators.base import Simulator
 from dercosim.simulators.keeper import Keeper
 
 
 class Decision(NamedTuple):
     task: Task
-    outcome: Outcome
+    ruling: Ruling
     prices: GridPrices | None
 
 
@@ -35,7 +34,7 @@ class ControllerSimulator(Simulator):
         clock: Clock,
         keeper: Keeper,
         usage: Usage,
-        coordinator: Coordinator,
+        coordinator: Chair,
         network: Network,
         task: Callable[..., Task],
         limits: Limits,
@@ -46,8 +45,8 @@ class ControllerSimulator(Simulator):
         self._keeper, self._usage, self._coordinator, self._network = keeper, usage, coordinator, network
         self._make_task, self._limits, self._substations = task, limits, substations
         self._task: Task
-        self._dialogue: Dialogue
-        keeper.join("controller", coordinator if isinstance(coordinator, Stateful) else None)
+        self._dialogue: Proceedings
+        keeper.join("controller", coordinator)
 
     def act(self, time_s: int, /, quote: Quote, reply: Offer | Reply | None = None) -> dict[str, Any]:
         step = time_s // self.clock.step_s
@@ -63,13 +62,13 @@ class ControllerSimulator(Simulator):
             try:
                 return {"request": self._dialogue.send(reply)}
             except StopIteration as end:
-                outcome: Outcome = end.value
-            briefings = [self._briefing(step, outcome, node) for node in self._substations]
-            prices_at_nodes = split_prices(self._network, self._task, outcome)
-        return {"request": Decision(self._task, outcome, prices_at_nodes), "briefings": briefings}
+                ruling: Ruling = end.value
+            briefings = [self._briefing(step, ruling, node) for node in self._substations]
+            prices_at_nodes = split_prices(self._network, self._task, ruling)
+        return {"request": Decision(self._task, ruling, prices_at_nodes), "briefings": briefings}
 
-    def _briefing(self, step: int, outcome: Outcome, node: int) -> Briefing:
-        tree, limits, flow = self._network.tree, self._limits, outcome.flow
+    def _briefing(self, step: int, ruling: Ruling, node: int) -> Briefing:
+        tree, limits, flow = self._network.tree, self._limits, ruling.flow
         flow_kw, rated_kw = tree.delivered_kw(flow, node), limits.room_kw(node, flow)
         down_kw, up_kw = zip(
             rated_kw, limits.voltage_room_kw(tree, node, flow), limits.exchange_room_kw(flow), strict=True

@@ -84,7 +84,7 @@ class RecorderSimulator(Simulator):
     ) -> dict[str, Any]:
         if (step := time_s // self.clock.step_s - 1) < self.clock.first:
             return {}
-        recording, outcome, prices = self._recording, dispatch.outcome, dispatch.prices
+        recording, ruling, prices = self._recording, dispatch.ruling, dispatch.prices
         recording.meters.append(meters)
         recording.settlements.append(settlement)
         recording.grid.append(grid_interval)
@@ -93,8 +93,8 @@ class RecorderSimulator(Simulator):
         if health:
             recording.health[step] = health
         if step == dispatch.first:
-            report = outcome.status, outcome.reason, outcome.iterations, dispatch.effort, outcome.residuals
-            recording.coordinations.append(Coordination(step, *report, outcome.weighing, outcome.lower_bound, verdict))
+            report = ruling.status, ruling.reason, ruling.iterations, dispatch.effort, ruling.residuals
+            recording.coordinations.append(Coordination(step, *report, ruling.weighing, ruling.lower_bound, verdict))
         self._keeper.reach("recorder", step + 1)
         self._on_step()
         return {}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from dercosim.agents.contract import SHORT_OF_TARGET, Problem, Schedule
 from dercosim.agents.journal import Journal
 from dercosim.coordinator.channel import Channel, Ending
-from dercosim.coordinator.contract import Outcome, Plans, Request, Task
+from dercosim.coordinator.contract import Plans, Request, Ruling, Task
 from dercosim.coordinator.executor import Executor
 from dercosim.coordinator.pricing import GridPrices
 from dercosim.coordinator.shard import SiteError
@@ -42,7 +42,7 @@ class Dispatch:
 
     task: Task
     problems: Sequence[Problem]
-    outcome: Outcome
+    ruling: Ruling
     schedule: Schedule
     prices: GridPrices | None
     effort: Effort
@@ -100,11 +100,9 @@ class SolverSimulator(Simulator):
                 if isinstance(reply := self._channel.reply(request), Plans):
                     self._failed = self._named(reply.failed)
                 return {"reply": reply}
-            self._report(step, end := self._channel.end(request.outcome, request.task.applied))
+            self._report(step, end := self._channel.end(request.ruling, request.task.applied))
         return {
-            "dispatch": Dispatch(
-                request.task, self._problems, end.outcome, end.schedule, request.prices, self._effort()
-            )
+            "dispatch": Dispatch(request.task, self._problems, end.ruling, end.schedule, request.prices, self._effort())
         }
 
     @contextmanager

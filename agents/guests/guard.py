@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
 from dercosim.models.arrays import Floats
-from dercosim.models.state import Saved, is_plain
+from dercosim.models.state import Saved, Stateful, is_plain
 
 SHIPPED = "__dercosim_shipped__"  # marks a module that workers are sent, as they may not have its file
 
@@ -26,11 +26,11 @@ class Breach(ValueError):
 def blaming(label: str, method: str, step: int) -> Iterator[None]:
     try:
         yield
-    except PluginError:
-        raise
     except Breach as breach:
         raise PluginError(f"{label} at step {step}: {method} {breach}") from None
     except Exception as error:
+        if isinstance(error, MemoryError) or type(error).__module__.startswith("dercosim."):
+            raise  # these have their own messages
         trace: Any = error.__traceback__
         own = trace.tb_next.tb_next if trace.tb_next else None  # past this manager and its caller
         place = f" ({own.tb_frame.f_code.co_filename}, line {own.tb_lineno})" if own else ""
@@ -63,27 +63,52 @@ class Recipe:
 
 
 class Guest:
-    """A plug-in at work. Its state is its attributes."""
+    """A plug-in at work. Its state is its attributes, unless its class has `save` and `restore`."""
 
     def __init__(self, recipe: Recipe, *arguments: Any) -> None:
         self.label, self.own, self._recipe, self._arguments = recipe.label, recipe.make(*arguments), recipe, arguments
+        self._is_stateful = isinstance(self.own, Stateful)
+        # A class that only inherits those two may have added state that they do not know.
+        self._saves_all = self._is_stateful and "save" in vars(recipe.kind)
 
     def save(self) -> Saved:
         """An attribute that a checkpoint cannot hold must be as it was made, or else the run cannot be resumed."""
-        attributes, new = _attributes(self.own), _attributes(self._recipe.make(*self._arguments))
+        if self._saves_all:
+            return self._own_state()
+        attributes, new = _attributes(self.own), _attributes(fresh := self._recipe.make(*self._arguments))
+        inherited = {"inherited": self._own_state()} if self._is_stateful else {}
+        if inherited:
+            fresh.restore(deepcopy(inherited["inherited"]))
+            restored = {name for name, value in _attributes(fresh).items() if value is not new.get(name)}
+            attributes = {name: value for name, value in attributes.items() if name not in restored}
         plain = {name: value for name, value in attributes.items() if is_plain(value)}
         streams = {n: v.bit_generator.state for n, v in attributes.items() if isinstance(v, np.random.Generator)}
         lost = [n for n, v in attributes.items() if n not in plain | streams and not _is_same(v, new.get(n))]
-        return {"plain": plain, "streams": streams, "lost": lost}
+        return {"plain": plain, "streams": streams, "lost": lost} | inherited
 
-    def restore(self, saved: Saved) -> None:
+    def restore(self, saved: Saved | None) -> None:
+        """None stands for a kind that had nothing to save."""
+        if saved is None:
+            return
+        if self._saves_all:
+            self.own.restore(saved)
+            return
         if lost := saved["lost"]:
             cure = "keep its state in numbers, text, arrays, lists and dictionaries, and run it again"
             raise PluginError(f"{self.label} cannot be resumed, as no checkpoint can hold its {lost[0]}; {cure}")
+        if "inherited" in saved:
+            self.own.restore(saved["inherited"])
         for name, value in saved["plain"].items():
             object.__setattr__(self.own, name, value)
         for name, state in saved["streams"].items():
             getattr(self.own, name).bit_generator.state = state
+
+    def _own_state(self) -> Saved:
+        saved: Saved = self.own.save()
+        if not isinstance(saved, dict) or not is_plain(saved):
+            cure = "it must give a dictionary of numbers, text, arrays, lists and dictionaries"
+            raise PluginError(f"{self.label}: save gave {saved!r:.60}; {cure}")
+        return saved
 
 
 def _attributes(own: object) -> dict[str, Any]:
@@ -93,6 +118,10 @@ def _attributes(own: object) -> dict[str, Any]:
 
 
 def _is_same(one: Any, other: Any) -> bool:
+    if one is other:
+        return True
+    if is_dataclass(one) and type(one) is type(other):
+        return all(_is_same(getattr(one, each.name), getattr(other, each.name)) for each in fields(one))
     with suppress(Exception):
-        return one is other or bool(np.all(one == other))
+        return bool(np.all(one == other))
     return False

@@ -89,7 +89,8 @@ class _Watcher:
         return True
 
     def take(self, step: int, states: dict[str, Any]) -> None:
-        self.lost += [name for own in states["controller"].values() for name in own.get("lost", ())]
+        saved = states["controller"]
+        self.lost += [name for own in (saved, *saved.values()) if isinstance(own, dict) for name in own.get("lost", ())]
 
 
 def _coordinator_breaches(settings: dict[str, Any]) -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, PlainValidator
 
+from dercosim.coordinator import supervisor
 from dercosim.scenarios.keys.fields import (
     Duration,
     Fraction,
@@ -22,11 +23,11 @@ from dercosim.scenarios.keys.lab import Agent, Audit, Channel, Record, Simulator
 from dercosim.scenarios.keys.market import Market
 from dercosim.scenarios.keys.sites import Fleet, Producer, Prosumer, Substation
 from dercosim.scenarios.keys.sources import Grid
-from dercosim.scenarios.plugins import Kind, naming
+from dercosim.scenarios.plugins import BUILT_IN, Kind, loadable, naming
 
 FORMAT_VERSION = 1
 
-COORDINATORS = "none", "local", "droop", "envelopes", "dual", "admm", "central"
+COORDINATORS = tuple(BUILT_IN["coordinators"])
 FORECASTS = "perfect", "persistence", "noise", "series"
 
 
@@ -87,7 +88,11 @@ class Coordinator(Table):
 
     @property
     def sees_grid(self) -> bool:
-        return self.kind not in ("none", "local", "droop")
+        return supervisor.sees_grid(loadable("coordinators", self.kind))
+
+    @property
+    def is_central(self) -> bool:
+        return supervisor.is_central(loadable("coordinators", self.kind))
 
 
 class Forecast(Table):

@@ -124,6 +124,7 @@ def test_the_public_names():
                 "PluginError",
             ),
             *("Coordinator", "Network", "Task", "Offer", "Ask", "Signal", "Plans", "Status"),
+            *("Outcome", "Tell", "Disclose"),
             *("check_agent", "check_coordinator"),
         ]
     )
