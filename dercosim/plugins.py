@@ -2,8 +2,8 @@
 
 from dercosim.agents.contract import Offer, Signal
 from dercosim.agents.guests.guard import PluginError
-from dercosim.agents.guests.protocols import Action, Agent, Forecaster, Horizon, Model, Past, Planner, Store
 from dercosim.agents.guests.vehicles import Vehicles
+from dercosim.agents.protocols import Action, Agent, Forecaster, Horizon, Model, Past, Planner, Store
 from dercosim.coordinator.contract import Ask, Coordinator, Disclose, Network, Outcome, Plans, Status, Task, Tell
 from dercosim.experiments.conformance import check_agent, check_coordinator
 

@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,9 @@ class Clock:
     def times(self, first: int, end: int) -> pd.DatetimeIndex:
         return pd.date_range(self.time(first), periods=end - first, freq=f"{self.step_s}s")
 
+    def local_times(self, first: int, end: int) -> pd.DatetimeIndex:
+        return _local_times(self, first, end)
+
     def local(self, step: int) -> str:
         return f"{self.time(step).tz_convert(self.zone):%Y-%m-%d %H:%M %Z}"
 
@@ -64,3 +68,8 @@ class Clock:
         steps = np.arange(first, end)
         days_back: Ints = np.maximum((steps - known_end) // self.day_steps + 1, 0)
         return steps - self.day_steps * days_back
+
+
+@lru_cache(maxsize=16)  # every agent asks for the same few in a step
+def _local_times(clock: Clock, first: int, end: int) -> pd.DatetimeIndex:
+    return clock.times(first, end).tz_convert(clock.zone)

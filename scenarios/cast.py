@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import fields
 
 import numpy as np
+import pandas as pd
 
 from dercosim.agents.bidding.desk import Strategy
 from dercosim.agents.bidding.programme import Park
 from dercosim.agents.clearing import Exchange
-from dercosim.agents.forecast import Forecaster, Outlook, noise
-from dercosim.agents.guests.forecaster import GuestForecaster
-from dercosim.agents.guests.guard import Guest
+from dercosim.agents.forecast import Observer, Outlook
+from dercosim.agents.forecasters import Foretold, Persistence, noise
+from dercosim.agents.guests.guard import Guest, Recipe
 from dercosim.agents.guests.household import Device, Landlord
 from dercosim.agents.guests.planned import Delegator
 from dercosim.agents.hedging import Hedger
@@ -113,16 +114,25 @@ class Cast:
                 yield PremisesSteward(clock, make_layout(rows, group))
 
     def _outlook(self, rows: slice, depth: int) -> Outlook:
-        """Its forecasters remember `depth` steps."""
+        """Its observers remember `depth` steps."""
         clock, settings, actual = self._setup.clock, self._setup.scenario.forecast, vars(self._actual.take(rows))
-        seen = [(values[:, clock.span(-depth, 0)], values[:, clock.span(0, 1)].copy()) for values in actual.values()]
-        if recipe := self._setup.recipes.get("forecast"):
-            memory = max(seconds(settings.memory) // clock.step_s, 1)
-            named = zip(seen, actual, strict=True)
-            return Outlook(*(GuestForecaster(clock, *own, Guest(recipe), name, memory) for own, name in named))
-        update = settings.update and settings.kind != "perfect"
-        pairs = zip(self._given(rows, list(actual.values())), seen, strict=True)
-        return Outlook(*(Forecaster(clock, given, *own, update=update) for given, own in pairs))
+        sites, shown = pd.Index(self._setup.names[rows]), 1 if settings.kind == "perfect" else clock.day_steps
+        update = {"update": settings.update and settings.kind != "perfect"}
+        if own := self._setup.recipes.get("forecast"):
+            forecasters, shown = [Guest(own) for _ in actual], max(seconds(settings.memory) // clock.step_s, 1)
+        elif settings.kind == "persistence":
+            forecasters = [Guest(Recipe("persistence", Persistence, update)) for _ in actual]
+        else:
+            recipe, times = Recipe(str(settings.kind), Foretold, update), clock.times(-clock.history, clock.reach)
+            given = self._given(rows, list(actual.values()))
+            forecasters = [Guest(recipe, pd.DataFrame(values, sites, times, copy=False)) for values in given]
+        past, now = clock.span(-depth, 0), clock.span(0, 1)
+        return Outlook(
+            *(
+                Observer(clock, forecaster, shown, quantity, sites, values[:, past], values[:, now].copy())
+                for forecaster, (quantity, values) in zip(forecasters, actual.items(), strict=True)
+            )
+        )
 
     def _given(self, rows: slice, actual: Sequence[Floats]) -> Sequence[Floats]:
         """The forecasts that are fixed in advance, or NaN."""
@@ -130,8 +140,6 @@ class Cast:
         settings = scenario.forecast
         if settings.kind == "perfect":
             return actual
-        if settings.kind == "persistence":
-            return [np.broadcast_to(np.nan, values.shape) for values in actual]
         if settings.kind == "series":
             given = [np.full_like(values, np.nan) for values in actual]
             for row, site in enumerate(sites):

@@ -11,7 +11,7 @@ from dercosim.agents.bidding import curves
 from dercosim.agents.bidding.curves import Curves
 from dercosim.agents.bidding.programme import DayPlan, Park, Programme
 from dercosim.agents.bidding.stakes import Stakes
-from dercosim.agents.forecast import Forecaster
+from dercosim.agents.forecast import Observer
 from dercosim.agents.market import Auction, Quote
 from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
@@ -37,9 +37,9 @@ class Strategy:
 
 
 class Desk:
-    def __init__(self, clock: Clock, park: Park, strategy: Strategy, forecaster: Forecaster) -> None:
-        """`forecaster` is of this producer's generation alone."""
-        self.park, self.strategy, self._clock, self._forecaster = park, strategy, clock, forecaster
+    def __init__(self, clock: Clock, park: Park, strategy: Strategy, observer: Observer) -> None:
+        """`observer` is of this producer's generation alone."""
+        self.park, self.strategy, self._clock, self._observer = park, strategy, clock, observer
         self.forget()
         self.wear_per_kwh = park.wear.cost_per_kwh.mean() / park.battery.discharge_efficiency.item()
         self._planned_kw = np.zeros(clock.reach)  # of the battery, under the bids
@@ -67,10 +67,10 @@ class Desk:
         self._promised_kwh, self._promised_until = saved["promised_kwh"], saved["promised_until"]
 
     def can_bid(self, auction: Auction, quote: Quote) -> bool:
-        return quote.has_prices and self._forecaster.knows(*auction)
+        return quote.has_prices and self._observer.knows(*auction)
 
     def forecast_kw(self, auction: Auction) -> Floats:
-        return self._forecaster.predict(*auction).ravel().clip(0, self.park.rating_kw)
+        return self._observer.predict(*auction).ravel().clip(0, self.park.rating_kw)
 
     def bid(self, auction: Auction, quote: Quote) -> Floats:
         """The power to sell. Raises SolveError."""
@@ -116,15 +116,15 @@ class Desk:
 
     def _outcomes_kw(self, now: int, end: int) -> Floats:
         """The forecast plus each past day's errors, drawn toward the latest as far as errors have persisted."""
-        forecaster = self._forecaster
+        observer = self._observer
         if not self.strategy.past_days:
-            return forecaster.predict(now, now, end)
+            return observer.predict(now, now, end)
         # Each forecast begins a step early, with the step that has just been measured.
-        forecast_kw = forecaster.predict(now - 2, now - 1, end)[0]
+        forecast_kw = observer.predict(now - 2, now - 1, end)[0]
         shifts = self._shifts(now, now - 1, end, self.strategy.past_days)
-        errors_kw = [forecaster.error(now - 2 - shift, now - 1 - shift, end - shift)[0] for shift in shifts]
+        errors_kw = [observer.error(now - 2 - shift, now - 1 - shift, end - shift)[0] for shift in shifts]
         past_kw = _whole([*errors_kw, 0 * forecast_kw], len(forecast_kw))
-        latest_kw = np.nan_to_num(forecaster.recall(np.array([now - 1])).item() - forecast_kw[0])
+        latest_kw = np.nan_to_num(observer.recall(np.array([now - 1])).item() - forecast_kw[0])
         before, after = past_kw[:, :-1], past_kw[:, 1:]
         kept = np.clip((before * after).sum() / ((before**2).sum() or 1), 0, 1) ** np.arange(len(forecast_kw))
         by_day = past_kw.any(axis=0) | (forecast_kw > 0)  # no error brings sun at night
@@ -141,7 +141,7 @@ class Desk:
         shifts = self._shifts(now, first, end, strategy.past_days)
         if strategy.selection == "errors":
             return self._joint_stakes(auction, forecast_kw, quote, shifts)
-        past_kw = _whole([self._forecaster.recall(np.arange(first, end) - shift)[0] for shift in shifts], end - first)
+        past_kw = _whole([self._observer.recall(np.arange(first, end) - shift)[0] for shift in shifts], end - first)
         is_recent = strategy.selection == "recent" and len(past_kw)
         generation = curves.recent(past_kw) if is_recent else curves.nearest(forecast_kw, past_kw, strategy.curves)
         if strategy.reduce_to:
@@ -162,7 +162,7 @@ class Desk:
     def _joint_stakes(self, auction: Auction, forecast_kw: Floats, quote: Quote, shifts: list[int]) -> Stakes:
         """The forecast plus each past day's error, with that day's prices. The forecast weighs as the latest does."""
         now, first, end = auction
-        errors_kw = {shift: self._forecaster.error(now - shift, first - shift, end - shift)[0] for shift in shifts}
+        errors_kw = {shift: self._observer.error(now - shift, first - shift, end - shift)[0] for shift in shifts}
         errors_kw = {
             shift: kw for shift, kw in errors_kw.items() if not np.isnan(kw).any() and quote.knows(first - shift)
         }

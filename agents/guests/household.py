@@ -11,8 +11,8 @@ import numpy as np
 
 from dercosim.agents.contract import Offer, Schedule, Solver, Statement
 from dercosim.agents.guests.guard import Breach, Guest, Recipe, blaming, checked
-from dercosim.agents.guests.protocols import Action, Agent, Horizon, Model
 from dercosim.agents.owner import Steward
+from dercosim.agents.protocols import Action, Agent, Horizon, Model
 from dercosim.agents.proximal import MODELLING, ProximalSolver, solve
 from dercosim.agents.site import Meter, SiteProblem, one_way
 from dercosim.models.arrays import Bools, Floats, Ints

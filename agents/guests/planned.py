@@ -9,8 +9,8 @@ import numpy as np
 from dercosim.agents.contract import Offer, Schedule, Signal, Solver, Statement
 from dercosim.agents.guests.guard import Recipe, blaming, checked
 from dercosim.agents.guests.household import horizon_of
-from dercosim.agents.guests.protocols import Horizon, Store
 from dercosim.agents.owner import Steward
+from dercosim.agents.protocols import Horizon, Store
 from dercosim.agents.site import Meter, SiteProblem
 from dercosim.models.arrays import Bools, Floats, Ints
 from dercosim.models.clock import Clock

@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import ConfigDict, Field
 from pydantic.dataclasses import dataclass
 
-from dercosim.agents.guests.protocols import Action, Horizon, Model
+from dercosim.agents.protocols import Action, Horizon, Model
 from dercosim.models.arrays import Floats
 
 _STRICT = ConfigDict(extra="forbid", allow_inf_nan=False)

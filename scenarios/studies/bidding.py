@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import Field
 
 from dercosim.agents.bidding.desk import Selection
-from dercosim.agents.forecast import noise
+from dercosim.agents.forecasters import noise
 from dercosim.models.ageing import Rainflow
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.errors import Faults

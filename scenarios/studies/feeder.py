@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from dercosim.agents.forecast import noise
+from dercosim.agents.forecasters import noise
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.document import open_scenario
 from dercosim.scenarios.errors import Faults

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from dercosim.agents.forecast import noise
+from dercosim.agents.forecasters import noise
 from dercosim.agents.planning.plan import Plan
 from dercosim.models.stores import Packs
 from dercosim.scenarios.errors import Faults

@@ -5,7 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dercosim.agents.forecast import Forecaster, noise
+from dercosim.agents.forecast import Observer
+from dercosim.agents.forecasters import Foretold, noise
+from dercosim.agents.guests.guard import Guest, Recipe
 from dercosim.agents.market import Accounts, Bid, Market, Rules, auctions
 from dercosim.agents.prices import Pricing, Tariff
 from dercosim.models.clock import Clock
@@ -17,7 +19,9 @@ RAMP = np.arange(-48.0, 73)
 
 
 def forecaster(given, past=RAMP[:48], update=False):
-    return Forecaster(CLOCK, np.full((1, 121), given), np.full((1, 48), past), np.array([[0.5]]), update=update)
+    series = pd.DataFrame(np.full((1, 121), given), ["home"], CLOCK.times(-48, 73))
+    own = Guest(Recipe("series", Foretold, {"update": update}), series)
+    return Observer(CLOCK, own, 24, "load_kw", pd.Index(["home"]), np.full((1, 48), past), np.array([[0.5]]))
 
 
 def market(day_ahead, surplus, deficit, foresight=False):

@@ -7,7 +7,7 @@ from typing import Protocol
 import cvxpy as cp
 import pandas as pd
 
-from dercosim.models.arrays import Floats
+from dercosim.models.arrays import Bools, Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,11 +86,19 @@ class Planner(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Past:
+    """What meters have read, up to the step before the one in which the forecast is made."""
+
     quantity: str  # "load_kw", "load_kvar" or "available_kw"
+    sites: "pd.Index[str]"
     times: pd.DatetimeIndex
-    values: Floats  # shape (sites, times): what their meters read
+    hours: float  # of one step
+    values: Floats  # shape (sites, times), as is the next
+    measured: Bools  # where it is not, the value is the latest
+    latest: Floats  # shape (sites, 1); as a run begins, it is of that moment
 
 
 class Forecaster(Protocol):
+    """One that may have nothing to go by can say so in `knows(past, times)`. A producer then makes no bid."""
+
     def predict(self, past: Past, times: pd.DatetimeIndex) -> Floats:
         """Shape (sites, times)."""
