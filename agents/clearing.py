@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dercosim.agents.algebra.convex import Decided
-from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.agents.algebra.scip import ScipModel
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import ONE_DAY, Auction, Bid
@@ -79,7 +79,7 @@ class Exchange:
         prices = np.clip(balance.dual_value / self.clock.hours / 1e3, self.floor, self.cap)
         return prices, [1e3 * model.value(power) for power in sold_mw], gap
 
-    def _state(self, model: Model, first: int, bids: Sequence[Bid]) -> tuple[list[Expr], list[Expr], Any]:
+    def _state(self, model: Algebra, first: int, bids: Sequence[Bid]) -> tuple[list[Expr], list[Expr], Any]:
         hours, last_mw = self.clock.hours, self._ends_mw.get(first, [None] * len(self.generators))
         outputs_mw = [unit.state(model, str(k), hours, last_mw[k]) for k, unit in enumerate(self.generators)]
         sold_mw = []

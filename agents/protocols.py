@@ -64,27 +64,6 @@ class Agent(Protocol):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Store:
-    """A battery as a plan begins."""
-
-    energy_kwh: float
-    min_kwh: float
-    max_kwh: float
-    final_kwh: float
-    power_kw: float
-    charge_efficiency: float
-    discharge_efficiency: float
-
-
-class Planner(Protocol):
-    def plan(self, horizon: Horizon, battery: Store, target_kw: Floats, rho: Floats) -> Floats:
-        """The battery's power in each step. The coordinator asks it to add hours·rho/2·(power − target)² to its cost.
-
-        The horizon's series are the site's forecasts, `load_kw` and `available_kw`.
-        """
-
-
-@dataclass(frozen=True, kw_only=True)
 class Past:
     """What meters have read, up to the step before the one in which the forecast is made."""
 

@@ -13,7 +13,6 @@ from dercosim.agents.forecast import Observer, Outlook
 from dercosim.agents.forecasters import Foretold, Persistence, noise
 from dercosim.agents.guests.guard import Guest, Recipe
 from dercosim.agents.guests.household import Device, Landlord
-from dercosim.agents.guests.planned import Delegator
 from dercosim.agents.hedging import Hedger
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Accounts, Market, Rules
@@ -108,8 +107,6 @@ class Cast:
                 forecast = setup.scenario.forecast
                 errors = forecast.error, seconds(forecast.correlation) / 3600
                 yield Hedger(rows, clock, setup.scenario.seed, group[0].name, count, *errors)
-            elif group[0].kit and group[0].kit.own:
-                yield Delegator(rows, clock, group[0].kit.own)
             elif not all(site.is_standard for site in group):
                 yield PremisesSteward(clock, make_layout(rows, group))
 

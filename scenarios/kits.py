@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dercosim.agents.algebra.model import extra
-from dercosim.agents.guests.guard import Recipe
+from dercosim.agents.guests.guard import PluginError
+from dercosim.agents.guests.planner import GuestPlanner
 from dercosim.agents.planning import aaslid, abugchem, losses, silva, tenfen
 from dercosim.agents.planning.premises import Clause, Planner
 from dercosim.models.ageing import Life, Segments, fit_life, life_lost
@@ -40,7 +41,6 @@ class Kit:
     clauses: tuple[Clause, ...]
     build: Build
     is_standard: bool  # the standard site's problem and kernel describe it
-    own: Recipe | None  # a user's planner, which takes the place of `planner`
 
 
 class Workshop:
@@ -86,15 +86,10 @@ class Workshop:
                 models = f"the {plugins.label(given.kind)} planner nor the {battery.plant} plant"
                 self.remark(key, f"{name} has no effect, as neither {models} reads it")
         if isinstance(battery, ProducerBattery) and planner.family != "convex" and given.kind != "silva":
-            faults.add(
-                f"{key}.planner", "is not convex; a producer takes silva, aaslid's energy model, or a loss model's hull"
-            )
+            cure = "a producer takes silva, or a convex one such as aaslid's energy model or a loss model's hull"
+            faults.add(f"{key}.planner", f"is not convex; {cure}")
         is_standard = given.kind in ("linear", "lossless") and planner.family == "convex"
-        own = None
-        if isinstance(given, batteries.OwnPlanner):
-            with faults.catching(f"{key}.planner"):
-                own = plugins.recipe("planners", given.kind, given.parameters, key)
-        return Kit(planner, tuple(clauses), build, is_standard, own)
+        return Kit(planner, tuple(clauses), build, is_standard)
 
     def steps(self, key: str, duration: Duration) -> int:
         count, left_s = divmod(seconds(duration), step_s := self.inputs.clock.step_s)
@@ -195,6 +190,8 @@ class _Fitter:
         """The planner, and what it adds to its site's problem."""
         match given := self._battery.planner:
             case batteries.OwnPlanner():
+                with self._inputs.faults.catching(f"{self._key}.planner"):
+                    return (self._own(given),)
                 given = batteries.LossPlanner()
             case batteries.SilvaPlanner():
                 return self._silva(given), *self._duties(given)
@@ -205,13 +202,23 @@ class _Fitter:
             case batteries.AbugchemPlanner():
                 levels, dynamics = np.array(given.levels), self.store(given.dynamics)
                 finite = abugchem.FinitePlanner(
-                    limit_s=60, levels=levels, switch_cost=given.switch_cost, states=given.states, dynamics=dynamics
+                    levels=levels, switch_cost=given.switch_cost, states=given.states, dynamics=dynamics
                 )
                 return finite, abugchem.CarbonWeight(given.carbon_per_kg * self._shop.carbon_kg_per_kwh)
         if given.kind == "quadratic" and given.form != "hull":
             extra("pyscipopt")
         how = losses.Statement(given.form, given.segments)
         return (losses.LossPlanner(limit_s=seconds(given.time_limit), losses=self._losses(given.kind), how=how),)
+
+    def _own(self, given: batteries.OwnPlanner) -> Planner:
+        recipe = plugins.recipe("planners", given.kind, given.parameters, self._key)
+        planner = GuestPlanner(label=recipe.label, own=recipe.make(), limit_s=seconds(given.time_limit))
+        try:
+            if planner.family == "smooth":
+                extra("casadi")
+        except PluginError as error:
+            raise Refusal(str(error)) from None
+        return planner
 
     def _silva(self, given: batteries.SilvaPlanner) -> Planner:
         battery, (gain, drain), bounds = self._battery, self._efficiencies, None

@@ -33,7 +33,7 @@ BUILT_IN = {
 }
 _METHODS = {
     "agents": ("state", "rule", "act"),
-    "planners": ("plan",),
+    "planners": ("plan or state",),
     "forecasters": ("predict",),
     "coordinators": ("coordinate",),
     "simulators": ("step",),
@@ -95,7 +95,11 @@ def find(group: str, kind: Kind) -> type:
             found = getattr(found, part)
     if not isinstance(found, type):
         raise Refusal(f"{label(kind)} is not a class; name one")
-    if missing := [method for method in _METHODS[group] if not callable(getattr(found, method, None))]:
+    if missing := [
+        method
+        for method in _METHODS[group]
+        if not any(callable(getattr(found, name, None)) for name in method.split(" or "))
+    ]:
         raise Refusal(f"{label(kind)} lacks the method {missing[0]}; add it")
     return found
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dercosim.agents.planning.loads import Curtailable
+from dercosim.agents.planning.premises import PLANNING
 from dercosim.scenarios import plugins
 from dercosim.scenarios.errors import suggest
 from dercosim.scenarios.fleet import copied, elements, make_fleet
@@ -86,17 +87,12 @@ def _prosumers(scenario: Scenario, shop: Workshop) -> list[Site]:
         sites += (group := [_prosumer(scenario, shop, given, host) for given in (host, *followers[host.name])])
         for site in group:
             is_alone = len(group) == 1 and site.has_plain_meter
-            if site.kit and site.kit.own and not is_alone:
-                faults.add(
-                    f"prosumers.{site.name}.battery.planner",
-                    "plans a site with a plain meter of its own; choose a built-in one",
-                )
             if site.outcomes and not (is_alone and replace(site, outcomes=None).is_standard):
                 faults.add(
                     f"prosumers.{site.name}.outcomes",
                     "needs the default planner and a plain meter of its own; leave it out",
                 )
-            if site.kit and site.kit.planner.family in ("smooth", "finite") and (len(group) > 1 or site.curtailable):
+            if site.kit and site.kit.planner.family in ("smooth", *PLANNING) and (len(group) > 1 or site.curtailable):
                 cure = "plans one site with no curtailable load; for more, choose silva, tenfen or a loss model"
                 faults.add(f"prosumers.{site.name}.battery.planner", cure)
     return sites
@@ -160,8 +156,6 @@ def _producer(scenario: Scenario, shop: Workshop, producer: Producer) -> Site:
     limit_kw = producer.export_limit_kw or producer.inverter_kva
     site = replace(site, terms=Terms(import_kw=limit_kw, export_kw=limit_kw))
     site = with_battery(site, shop, f"{key}.battery", producer.battery)
-    if site.kit and site.kit.own:
-        inputs.faults.add(f"{key}.battery.planner", "is for prosumers; choose a built-in one")
     if producer.operation != "mpc" and not site.is_standard:
         inputs.faults.add(
             f"{key}.operation", 'runs the battery by the bid\'s own model; leave its planner out, or set "mpc"'

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dercosim.agents.algebra.model import GAP, NEGLIGIBLE, Choices, Expr, Model, Values
+from dercosim.agents.algebra.model import GAP, NEGLIGIBLE, Algebra, Choices, Expr, Values
 from dercosim.agents.proximal import solve
 from dercosim.models.arrays import Floats
 
@@ -17,7 +17,7 @@ _HIGHS = {f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_
 }
 
 
-class CvxpyModel(Model):
+class CvxpyModel(Algebra):
     """HiGHS solves it if it is linear, and Clarabel otherwise."""
 
     def __init__(self, steps: int) -> None:

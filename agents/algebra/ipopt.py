@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dercosim.agents.algebra.model import Expr, Model, Values, extra
+from dercosim.agents.algebra.model import Algebra, Expr, Values, extra
 from dercosim.agents.proximal import SolveError
 from dercosim.models.arrays import Floats
 
@@ -15,7 +15,7 @@ _FEASIBLE = 1e-6
 _OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-7, "mu_strategy": "adaptive", "bound_relax_factor": 0.0}
 
 
-class IpoptModel(Model):
+class IpoptModel(Algebra):
     """Products of expressions are allowed. It is compiled once, and each solve starts where the last one ended."""
 
     def __init__(self, steps: int) -> None:

@@ -29,7 +29,7 @@ def extra(package: str) -> ModuleType:
         raise ModuleNotFoundError(f'this needs {solver}; install it with: pip install "{requirement}"') from None
 
 
-class Model(ABC):
+class Algebra(ABC):
     def __init__(self, steps: int) -> None:
         self.steps = steps
         self.cost: Expr = 0.0
@@ -67,6 +67,10 @@ class Model(ABC):
 
     def choices(self) -> Choices:
         return {name: self.value(chosen) for name, chosen in self._chosen.items()}
+
+    @property
+    def choice_count(self) -> int:
+        return len(self._chosen)
 
     @property
     def is_exact(self) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dercosim.agents.algebra.model import GAP, Expr, Model, Values, extra
+from dercosim.agents.algebra.model import GAP, Algebra, Expr, Values, extra
 from dercosim.agents.proximal import TIME_LIMIT, SolveError
 from dercosim.models.arrays import Floats
 
@@ -12,7 +12,7 @@ from dercosim.models.arrays import Floats
 _SKIPPED = {"heuristics/mpec/freq": -1, "separating/aggregation/freq": -1, "presolving/maxrestarts": 0}
 
 
-class ScipModel(Model):
+class ScipModel(Algebra):
     def __init__(self, steps: int, gap: float = GAP) -> None:
         super().__init__(steps)
         self._scip, self._gap = extra("pyscipopt").Model(), gap

@@ -1,11 +1,12 @@
 """Calls into users' code, so that whatever goes wrong there is put down to it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from dercosim.models.arrays import Floats
@@ -23,18 +24,19 @@ class Breach(ValueError):
 
 
 @contextmanager
-def blaming(label: str, method: str, step: int) -> Iterator[None]:
+def blaming(label: str, method: str, step: int | None) -> Iterator[None]:
+    who = label if step is None else f"{label} at step {step}"
     try:
         yield
     except Breach as breach:
-        raise PluginError(f"{label} at step {step}: {method} {breach}") from None
+        raise PluginError(f"{who}: {method} {breach}") from None
     except Exception as error:
         if isinstance(error, MemoryError) or type(error).__module__.startswith("dercosim."):
             raise  # these have their own messages
         trace: Any = error.__traceback__
         own = trace.tb_next.tb_next if trace.tb_next else None  # past this manager and its caller
         place = f" ({own.tb_frame.f_code.co_filename}, line {own.tb_lineno})" if own else ""
-        raise PluginError(f"{label} at step {step}: {method} raised {error!r}{place}") from error
+        raise PluginError(f"{who}: {method} raised {error!r}{place}") from error
 
 
 def checked(values: Any, shape: tuple[int, ...], name: str = "values") -> Floats:
@@ -47,6 +49,15 @@ def checked(values: Any, shape: tuple[int, ...], name: str = "values") -> Floats
     if not np.isfinite(array).all():
         raise Breach(f"gave NaN or infinity for {name}; it must give finite numbers")
     return array
+
+
+def check_convex(cost: cp.Expression | float, constraints: Sequence[cp.Constraint], *, integers: bool = False) -> None:
+    whole = cp.Problem(cp.Minimize(cost), list(constraints))
+    if not whole.is_dcp() or (whole.is_mixed_integer() and not integers):
+        rules = "cvxpy's DCP rules" + ", without integers" * (not integers)
+        raise Breach(f"gave a model that is not convex; it must follow {rules}")
+    if any(np.isnan(each.value.sum()) for each in whole.constants()):
+        raise Breach("gave a model that holds NaN")
 
 
 @dataclass(frozen=True)

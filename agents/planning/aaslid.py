@@ -6,11 +6,11 @@ from typing import Literal, Self
 import numpy as np
 
 from dercosim.agents.algebra.ipopt import IpoptModel
-from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.agents.convexify import WHOLE, Region
 from dercosim.agents.planning.balance import stock
 from dercosim.agents.planning.losses import TIE_BREAK, Statement, realisable, state_losses
-from dercosim.agents.planning.premises import Battery, Clause, Family, Flows, Planner, Premises
+from dercosim.agents.planning.premises import Clause, Family, Flows, Planner, Premises, Store
 from dercosim.models.arrays import Bools, Floats, Ints
 from dercosim.models.cell import Cell
 from dercosim.models.converter import Converter
@@ -29,18 +29,19 @@ def end_value(highest_per_kwh: float, capacity_kwh: float, soc: Expr, soc_square
 
 @dataclass(frozen=True, kw_only=True)
 class _Aaslid(Planner):
+    limit_s: float
     cell: Cell
     converter: Converter
     dc_coupled: bool
     end_per_kwh: float
 
-    def _converter_power(self, model: Model, battery: Battery, flows: Flows) -> tuple[Expr, Expr]:
+    def _converter_power(self, model: Algebra, battery: Store, flows: Flows) -> tuple[Expr, Expr]:
         """What the converter draws from the AC side, and the PV on its DC side, as shares of its rating."""
         pv = flows.pv_kw / battery.kva if self.dc_coupled else np.zeros(model.steps)
         model.require((ac := model.variable(-1, 1)) == flows.battery_kw / battery.kva - pv)
         return ac, pv
 
-    def _value_the_end(self, model: Model, battery: Battery, path_kwh: Expr) -> None:
+    def _value_the_end(self, model: Algebra, battery: Store, path_kwh: Expr) -> None:
         if self.end_per_kwh:
             soc = path_kwh[model.steps :] / battery.capacity_kwh
             model.spend(1, -end_value(self.end_per_kwh, battery.capacity_kwh, soc, model.square(soc)))
@@ -59,11 +60,10 @@ class ChargePlanner(_Aaslid):
         return "smooth"
 
     def starts(self, premises: Premises) -> Ints:
-        """The control steps at which its own begin."""
         steps = np.arange(premises.steps)
         return np.flatnonzero((steps <= self.fine_steps) | ((premises.first + steps) % self.merged_steps == 0))
 
-    def state(self, model: Model, premises: Premises, name: str, battery: Battery, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
         assert isinstance(model, IpoptModel)
         cell, capacity_kwh = self.cell, battery.capacity_kwh
         names = "min_kwh", "max_kwh", "final_kwh", "energy_kwh"
@@ -86,7 +86,7 @@ class ChargePlanner(_Aaslid):
         self._value_the_end(model, battery, path)
         return path
 
-    def energy_kwh(self, battery: Battery, path: Floats) -> Floats:
+    def energy_kwh(self, battery: Store, path: Floats) -> Floats:
         return battery.capacity_kwh * self.cell.energy(path / battery.capacity_kwh)
 
 
@@ -103,11 +103,11 @@ class EnergyPlanner(_Aaslid):
         standby, rated = self.converter.loss(np.array([0.0, 1.0])).tolist()
         return standby, Losses.of("quadratic", (1, 1), rated - standby, 0)
 
-    def _in_dc(self, battery: Battery) -> Battery:
+    def _in_dc(self, battery: Store) -> Store:
         """Rated by its cells' current (eqs. 2 and 3)."""
         return battery._replace(power_kw=battery.capacity_kwh * max(self.cell.max_c, -self.cell.min_c))
 
-    def state(self, model: Model, premises: Premises, name: str, battery: Battery, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
         (standby, converting), rated_kw = self._converter_losses, self._in_dc(battery).power_kw
         dc = model.variable(*(battery.capacity_kwh / rated_kw * rate for rate in (self.cell.min_c, self.cell.max_c)))
         ac, pv = self._converter_power(model, battery, flows)
@@ -124,7 +124,7 @@ class EnergyPlanner(_Aaslid):
         self._value_the_end(model, battery, path_kwh)
         return path_kwh
 
-    def narrowed(self, battery: Battery, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
+    def narrowed(self, battery: Store, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
         (standby, converting), rated = self._converter_losses, self._in_dc(battery)
         dc = realisable(self.losses, rated, hours, path_kwh)
         ac = converting.terminal((rated.power_kw * dc - self.dc_coupled * pv_kw) / battery.kva + standby)
@@ -139,7 +139,7 @@ class HeldExchange(Clause):
 
     begins: Bools
 
-    def state(self, model: Model, premises: Premises, flows: list[Flows]) -> None:
+    def state(self, model: Algebra, premises: Premises, flows: list[Flows]) -> None:
         steps, size_kw = premises.steps, premises.size_kw
         held = ~self.begins
         held[0] &= np.isfinite(premises.last_kw)

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from dercosim.agents.planning.premises import Battery, Clause, Family, Planner, Premises
+from dercosim.agents.planning.premises import Clause, Family, Planner, Premises, SiteHorizon, Store
+from dercosim.models import stores
 from dercosim.models.arrays import Floats, Ints, compiled
-from dercosim.models.stores import Packs, Store
 
 _TABLE_POINTS = 201
 _ROUNDING = 1e-9
@@ -18,28 +18,32 @@ class FinitePlanner(Planner):
     levels: Floats  # shares of the rating; one is 0
     switch_cost: float
     states: int
-    dynamics: Store
+    dynamics: stores.Store
     table: Floats | None = None  # see `search`
 
     @property
     def family(self) -> Family:
         return "finite"
 
-    def fitted(self, battery: Battery, hours: float) -> Self:
+    def fitted(self, battery: Store, hours: float) -> Self:
         """Eq. 1 as a table, from running a plant whose range is lifted. A level that it cannot hold is ruled out."""
         soc, level = (part.ravel() for part in np.meshgrid(np.linspace(0, 1, _TABLE_POINTS), self.levels))
         reach_kwh = battery.capacity_kwh + 100 * hours * battery.power_kw
         sizes = battery.capacity_kwh, -reach_kwh, reach_kwh, battery.power_kw, battery.kva
-        packs, wanted_kw = Packs(*np.outer(sizes, np.ones_like(soc))), level * battery.power_kw
+        packs, wanted_kw = stores.Packs(*np.outer(sizes, np.ones_like(soc))), level * battery.power_kw
         response = self.dynamics.run(packs, soc * battery.capacity_kwh, wanted_kw, 0 * soc, hours)
         held = (np.abs(response.power_kw - wanted_kw) <= 1e-6 * battery.power_kw) | (level == 0)
         table = np.where(held, response.energy_kwh / battery.capacity_kwh, np.nan).reshape(len(self.levels), -1)
         fitted = replace(self, table=table)
-        fitted.choose(battery, np.zeros((len(table), 1)), 1.0)  # compiles the search
+        fitted._choose(battery, np.zeros((len(table), 1)), 1.0)  # compiles the search
         return fitted
 
-    def choose(self, battery: Battery, costs: Floats, miss_per_kwh: float) -> tuple[Floats, Floats]:
-        """The best power in each step, given each level's cost in it, and the path of the energy."""
+    def plan(self, horizon: SiteHorizon, battery: Store, target_kw: Floats, rho: Floats) -> Floats:
+        costs = horizon.costs(np.outer(battery.power_kw * self.levels, np.ones(len(horizon))))
+        return self._choose(battery, costs, horizon.miss_price)
+
+    def _choose(self, battery: Store, costs: Floats, miss_per_kwh: float) -> Floats:
+        """The best power in each step, given each level's cost in it, and the energy after it."""
         assert self.table is not None
         capacity_kwh, powers_kw = battery.capacity_kwh, self.levels * battery.power_kw
         low = np.where(self.levels < 0, battery.min_kwh / capacity_kwh, -np.inf)
@@ -47,7 +51,7 @@ class FinitePlanner(Planner):
         start = battery.energy_kwh / capacity_kwh, int(np.abs(powers_kw - battery.last_kw).argmin())
         end = max(battery.final_kwh, battery.min_kwh) / capacity_kwh, miss_per_kwh * capacity_kwh
         chosen, path = search(costs, self.switch_cost, self.table, low, high, start, end, self.states)
-        return powers_kw[chosen], capacity_kwh * path
+        return np.array([powers_kw[chosen], capacity_kwh * path[1:]])
 
 
 @compiled

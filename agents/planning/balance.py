@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.agents.algebra.model import NEGLIGIBLE, Expr, Model
+from dercosim.agents.algebra.model import NEGLIGIBLE, Algebra, Expr
 from dercosim.agents.contract import Signal
-from dercosim.agents.planning.premises import Asset, Battery, Flows, Premises
+from dercosim.agents.planning.premises import Asset, Flows, Premises, Store
 from dercosim.models.arrays import Floats
 
 
-def state_premises(model: Model, premises: Premises) -> list[Flows]:
+def state_premises(model: Algebra, premises: Premises) -> list[Flows]:
     flows = [_state_asset(model, premises, str(row), asset) for row, asset in enumerate(premises.assets)]
     _state_meter(model, premises, sum(each.p_kw for each in flows))
     for clause in premises.clauses:
@@ -22,7 +22,7 @@ def state_premises(model: Model, premises: Premises) -> list[Flows]:
     return flows
 
 
-def _state_asset(model: Model, premises: Premises, name: str, asset: Asset) -> Flows:
+def _state_asset(model: Algebra, premises: Premises, name: str, asset: Asset) -> Flows:
     hours, zero = premises.hours, np.zeros(premises.steps)
 
     def optional(low_kw: float, high_kw: Floats) -> Expr:
@@ -53,7 +53,7 @@ def _state_asset(model: Model, premises: Premises, name: str, asset: Asset) -> F
     return flows
 
 
-def _state_meter(model: Model, premises: Premises, net_kw: Expr) -> None:
+def _state_meter(model: Algebra, premises: Premises, net_kw: Expr) -> None:
     hours, size_kw = premises.hours, premises.size_kw
     contract_kw = np.clip(premises.contract_kw, -premises.export_kw, premises.import_kw)
     bought_kw = model.variable(0, premises.import_kw - contract_kw, size=size_kw)
@@ -72,7 +72,7 @@ def _state_meter(model: Model, premises: Premises, net_kw: Expr) -> None:
 
 
 def stock(
-    model: Model, premises: Premises, battery: Battery, kept: Floats | None = None, *, ends_on: bool = False
+    model: Algebra, premises: Premises, battery: Store, kept: Floats | None = None, *, ends_on: bool = False
 ) -> Expr:
     """A battery's energy before the first step and after each, within its range and at least at its end target.
 

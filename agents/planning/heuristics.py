@@ -14,7 +14,7 @@ from dercosim.agents.contract import Schedule, Signal, Solver
 from dercosim.agents.planning.balance import state_premises
 from dercosim.agents.planning.plan import Plan, Stated
 from dercosim.agents.planning.premises import Premises
-from dercosim.agents.planning.search import SmoothSearch, around_battery, finite_plan, mixed_plan, own_plan
+from dercosim.agents.planning.search import SmoothSearch, around_battery, asked_plan, mixed_plan, own_plan
 from dercosim.agents.proximal import MODELLING, ProximalSolver
 from dercosim.models.arrays import Floats
 
@@ -67,15 +67,22 @@ class Mixed(Heuristic):
         return self._decided(signal)
 
 
+class Own(Heuristic):
+    """It has no discrete choices, so it is asked in each round."""
+
+    def _answer(self, signal: Signal) -> Schedule:
+        return asked_plan(self._premises, signal).helping(self._premises, signal).schedule(self._premises)
+
+
 class Finite(Heuristic):
     _plan: Plan
 
     def _answer(self, signal: Signal) -> Schedule:
         premises, count = self._premises, self._round
         if count == 0:
-            self._plan = finite_plan(premises, None)
+            self._plan = asked_plan(premises, None)
         elif count % (1 + count // 10) == 0:
-            self._plan = finite_plan(premises, self._softened(signal, _SOFTNESS * np.sqrt(count)))
+            self._plan = asked_plan(premises, self._softened(signal, _SOFTNESS * np.sqrt(count)))
         plan = around_battery(premises, self._plan.battery_kw, self._plan.path_kwh, signal)
         return plan.helping(premises, signal).schedule(premises)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.models.arrays import Bools
 
 
@@ -19,7 +19,7 @@ class Curtailable(NamedTuple):
     def after(self, *, is_on: bool) -> "Curtailable":
         return self._replace(is_on=is_on, since=self.since + 1 if is_on == self.is_on else 1)
 
-    def state(self, model: Model, name: str) -> Expr:
+    def state(self, model: Algebra, name: str) -> Expr:
         """Its status in each step, 1 for on."""
         on, steps = model.binary(f"{name} on"), model.steps
         owed = self.least_on - self.since if self.is_on else 0

@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from dercosim.agents.algebra.model import NEGLIGIBLE, Expr, Model
+from dercosim.agents.algebra.model import NEGLIGIBLE, Algebra, Expr
 from dercosim.agents.convexify import WHOLE, Region
 from dercosim.agents.planning.balance import stock
-from dercosim.agents.planning.premises import Battery, Family, Flows, Planner, Premises
+from dercosim.agents.planning.premises import Family, Flows, Planner, Premises, Store
 from dercosim.models.arrays import Floats
 from dercosim.models.losses import Losses
 
@@ -25,7 +25,9 @@ class Statement(NamedTuple):
     segments: int = 20
 
 
-def state_losses(model: Model, name: str, losses: Losses, power: Expr, how: Statement, region: Region = WHOLE) -> Expr:
+def state_losses(
+    model: Algebra, name: str, losses: Losses, power: Expr, how: Statement, region: Region = WHOLE
+) -> Expr:
     """The losses at a power. Only the hull takes a trust region."""
     charge, discharge, quadratic = losses.charge.item(), losses.discharge.item(), losses.quadratic.item()
     if not (charge or discharge or quadratic):
@@ -43,7 +45,7 @@ def state_losses(model: Model, name: str, losses: Losses, power: Expr, how: Stat
     return model.polyline(f"{name} power", power, points, losses.at(points))
 
 
-def _hull(model: Model, losses: Losses, power: Expr, region: Region) -> Expr:
+def _hull(model: Algebra, losses: Losses, power: Expr, region: Region) -> Expr:
     """Eqs. 3.15 and 3.18, with the chord drawn between the region's own two ends."""
     low, high, loss = region.low + np.zeros(model.steps), region.high + np.zeros(model.steps), model.variable(size=1)
     if quadratic := losses.quadratic.item():
@@ -58,7 +60,7 @@ def _hull(model: Model, losses: Losses, power: Expr, region: Region) -> Expr:
     return loss
 
 
-def realisable(losses: Losses, battery: Battery, hours: Floats, path_kwh: Floats) -> Floats:
+def realisable(losses: Losses, battery: Store, hours: Floats, path_kwh: Floats) -> Floats:
     """The powers under which a real store follows a path of energy."""
     kept, gain = losses.decay(hours)
     return losses.terminal((path_kwh[1:] - kept * path_kwh[:-1]) / gain / battery.power_kw)
@@ -66,6 +68,7 @@ def realisable(losses: Losses, battery: Battery, hours: Floats, path_kwh: Floats
 
 @dataclass(frozen=True, kw_only=True)
 class LossPlanner(Planner):
+    limit_s: float
     losses: Losses
     how: Statement
     region: Region = WHOLE
@@ -74,7 +77,7 @@ class LossPlanner(Planner):
     def family(self) -> Family:
         return "convex" if self.how.form == "hull" else "mixed"
 
-    def state(self, model: Model, premises: Premises, name: str, battery: Battery, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
         """Eqs. 3.1 and 3.2."""
         (kept, gain), power = self.losses.decay(premises.hours), flows.battery_kw / battery.power_kw
         path_kwh = stock(model, premises, battery, kept)
@@ -83,6 +86,6 @@ class LossPlanner(Planner):
         model.spend(TIE_BREAK * premises.usual_price * battery.power_kw * premises.hours, loss)
         return path_kwh
 
-    def narrowed(self, battery: Battery, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
+    def narrowed(self, battery: Store, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
         centre = realisable(self.losses, battery, hours, path_kwh)
         return replace(self, region=self.region.repaired(centre, linear=not self.losses.quadratic.any()))

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from dercosim.agents.algebra.convex import CvxpyModel
-from dercosim.agents.algebra.model import NEGLIGIBLE, Choices, Model
+from dercosim.agents.algebra.model import NEGLIGIBLE, Algebra, Choices
 from dercosim.agents.contract import Offer, Schedule, Signal, Statement
 from dercosim.agents.planning.balance import state_premises
 from dercosim.agents.planning.premises import Flows, Premises
@@ -36,7 +36,7 @@ class Plan:
     choices: Choices = field(default_factory=dict)
 
     @classmethod
-    def read(cls, model: Model, premises: Premises, flows: list[Flows], gap: float = 0.0) -> Self:
+    def read(cls, model: Algebra, premises: Premises, flows: list[Flows], gap: float = 0.0) -> Self:
         def rows(name: str) -> Floats:
             return np.array([model.value(getattr(each, name)) for each in flows])
 

@@ -1,34 +1,52 @@
 """All that stands behind one meter, as its planners see it over a horizon. Arrays have one entry a step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
-from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.agents.contract import LOWEST_LOSS_PRICE, Offer
 from dercosim.agents.planning.loads import Curtailable
+from dercosim.agents.protocols import Horizon
 from dercosim.agents.site import one_way
 from dercosim.models.arrays import Bools, Floats, Ints
 from dercosim.models.inverter import Inverters
 
-Family = Literal["convex", "mixed", "smooth", "finite"]  # LP or SOCP; MILP; NLP; dynamic programme
+# Those that state an LP or SOCP, a MILP, or an NLP; and those that plan any powers, or only a few levels.
+Family = Literal["convex", "mixed", "smooth", "own", "finite"]
+PLANNING: tuple[Family, ...] = "own", "finite"
 
 _MISS_PRICE = 50  # times the highest price
 
 
-class Battery(NamedTuple):
+class Store(NamedTuple):
+    """A battery as a plan begins."""
+
     capacity_kwh: float
     power_kw: float
     kva: float
     min_kwh: float
     max_kwh: float
     final_kwh: float
+    charge_efficiency: float
+    discharge_efficiency: float
     wear_per_kwh: float
     wear_per_kw2h: float
     energy_kwh: float  # before the first step
     last_kw: float = 0.0  # in the step before it
     drained_kwh: float = 0.0  # taken from the store since midnight
+
+
+@dataclass(frozen=True, kw_only=True)
+class SiteHorizon(Horizon):
+    """Its series are the site's forecasts, `load_kw` and `available_kw`."""
+
+    # From rows of battery powers to what each step then costs, with wear and the pull, if all else is used at its best.
+    costs: Callable[[Floats], Floats]
+    miss_price: float  # of each kWh short of the end target
 
 
 @dataclass
@@ -47,28 +65,39 @@ class Flows:
     path: Expr = None  # of the battery's state: before the first step, and after each
 
 
-@dataclass(frozen=True, kw_only=True)
 class Planner:
-    """A model of a battery."""
+    """It has either `state`, a model of the battery for a solver, or `plan`, a method of its own."""
 
-    limit_s: float  # of each solve
+    limit_s: float = 60.0  # of each solve
 
     @property
     def family(self) -> Family:
-        return "convex"
+        return "convex" if type(self).plan is Planner.plan else "own"
 
-    def state(self, model: Model, premises: "Premises", name: str, battery: Battery, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: "Premises", name: str, battery: Store, flows: Flows) -> Expr:
         """Tie the battery's power to its state, and return that state's path. `name` makes binaries' names unique."""
         raise NotImplementedError
 
-    def energy_kwh(self, battery: Battery, path: Floats) -> Floats:
+    def plan(self, horizon: SiteHorizon, battery: Store, target_kw: Floats, rho: Floats) -> Floats:
+        """The battery's power in each step. The coordinator asks it to add hours·rho/2·(power − target)² to its cost.
+
+        It is cut to what the battery can follow, unless a second row gives the energy after each step.
+        """
+        raise NotImplementedError
+
+    def starts(self, premises: "Premises") -> Ints:
+        """The control steps at which a smooth planner's own begin."""
+        return np.arange(premises.steps)
+
+    def energy_kwh(self, battery: Store, path: Floats) -> Floats:
+        """The energy along a path of its state."""
         return path
 
-    def fitted(self, battery: Battery, hours: float) -> Self:
+    def fitted(self, battery: Store, hours: float) -> Self:
         """The planner made ready for a battery of this size."""
         return self
 
-    def narrowed(self, battery: Battery, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
+    def narrowed(self, battery: Store, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
         """One step of successive convexification around a plan, if this planner relaxes its losses."""
         return self
 
@@ -86,7 +115,7 @@ class Clause:
     def amended(self, premises: "Premises") -> "Premises":
         return premises
 
-    def state(self, model: Model, premises: "Premises", flows: list[Flows]) -> None:
+    def state(self, model: Algebra, premises: "Premises", flows: list[Flows]) -> None:
         return
 
 
@@ -99,7 +128,7 @@ class Asset:
     available_kw: Floats
     pv_inverter: Inverters
     battery_inverter: Inverters
-    storage: tuple[Battery, Planner] | None = None
+    storage: tuple[Store, Planner] | None = None
     curtailable: Curtailable | None = None
     backup_kw: float = 0.0
     backup_per_kwh: float = 0.0
@@ -113,8 +142,8 @@ class Asset:
 class Premises:
     """Net power above the contract costs `buy` per kWh, and net power below it earns `sell`."""
 
+    times: pd.DatetimeIndex  # local
     hours: Floats
-    days: Ints  # local days after that of the first step
     assets: tuple[Asset, ...]
     buy: Floats
     sell: Floats
@@ -132,6 +161,12 @@ class Premises:
     @property
     def steps(self) -> int:
         return len(self.hours)
+
+    @property
+    def days(self) -> Ints:
+        """Local days after that of the first step."""
+        dates = self.times.tz_localize(None).normalize()
+        return np.asarray((dates - dates[0]).days)
 
     @property
     def planners(self) -> list[Planner]:
@@ -210,4 +245,4 @@ class Premises:
         assets = tuple(replace(asset, **means(asset, "load_kw", "load_kvar", "available_kw")) for asset in self.assets)
         clauses, prices = tuple(c.during(starts) for c in self.clauses), means(self, "buy", "sell", "contract_kw")
         prices["has_contract"] = self.has_contract[starts]
-        return replace(self, hours=hours, days=self.days[starts], assets=assets, clauses=clauses, **prices)
+        return replace(self, times=self.times[starts], hours=hours, assets=assets, clauses=clauses, **prices)

@@ -7,17 +7,22 @@ from typing import Self
 import numpy as np
 
 from dercosim.agents.algebra.convex import CvxpyModel, Decided
-from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.agents.contract import Offer, Schedule, Solver, Statement
 from dercosim.agents.planning import heuristics
 from dercosim.agents.planning.plan import Plan, Stated
-from dercosim.agents.planning.premises import Battery, Flows, Planner, Premises
+from dercosim.agents.planning.premises import Flows, Planner, Premises, Store
 from dercosim.agents.planning.search import own_plan
 from dercosim.agents.proximal import ProximalSolver
 from dercosim.agents.site import SiteProblem
 from dercosim.models.arrays import Floats, Ints
 
-_HEURISTICS = {"mixed": heuristics.Mixed, "finite": heuristics.Finite, "smooth": heuristics.Smooth}
+_HEURISTICS = {
+    "mixed": heuristics.Mixed,
+    "own": heuristics.Own,
+    "finite": heuristics.Finite,
+    "smooth": heuristics.Smooth,
+}
 
 
 @dataclass(frozen=True)
@@ -100,9 +105,10 @@ class PremisesProblem:
 
 @dataclass(frozen=True, kw_only=True)
 class _Fixed(Planner):
+    limit_s: float
     power_kw: Floats
     path_kwh: Floats
 
-    def state(self, model: Model, premises: Premises, name: str, battery: Battery, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
         model.require((flows.battery_kw - self.power_kw) / battery.power_kw == 0)
         return np.maximum(self.path_kwh, min(battery.min_kwh, battery.energy_kwh))  # a search's rounding may lie below

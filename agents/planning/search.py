@@ -1,21 +1,20 @@
 """How each family of planner finds its plan, with or without the pull of a signal."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
 from dercosim.agents.algebra.convex import CvxpyModel, Relaxed
 from dercosim.agents.algebra.ipopt import IPOPT, IpoptModel
-from dercosim.agents.algebra.model import Model
+from dercosim.agents.algebra.model import Algebra
 from dercosim.agents.algebra.scip import ScipModel
 from dercosim.agents.contract import Signal
-from dercosim.agents.planning.aaslid import ChargePlanner
-from dercosim.agents.planning.abugchem import FinitePlanner
 from dercosim.agents.planning.balance import dispatch, state_premises
 from dercosim.agents.planning.plan import Plan
-from dercosim.agents.planning.premises import Flows, Premises
+from dercosim.agents.planning.premises import PLANNING, Flows, Premises, SiteHorizon, Store
 from dercosim.agents.proximal import MODELLING
 from dercosim.models.arrays import Floats
+from dercosim.models.storage import Batteries
 
 _PULL_POINTS = np.array([-3, -1, -0.4, -0.1, 0, 0.1, 0.4, 1, 3])[:, None]  # times a site's flexibility
 
@@ -24,13 +23,13 @@ def own_plan(premises: Premises) -> Plan:
     """The plan that no one pulls on. Raises SolveError."""
     if premises.family == "smooth":
         return SmoothSearch(premises)(None)
-    return finite_plan(premises, None) if premises.family == "finite" else mixed_plan(premises, None)
+    return asked_plan(premises, None) if premises.family in PLANNING else mixed_plan(premises, None)
 
 
 def mixed_plan(premises: Premises, pull: tuple[Signal, Floats] | None) -> Plan:
     """The relaxation goes first, where it is often exact. A pull is taken as chords around given net powers."""
 
-    def stated(model: Model) -> list[Flows]:
+    def stated(model: Algebra) -> list[Flows]:
         with MODELLING:
             flows = state_premises(model, premises)
             if pull:
@@ -41,7 +40,7 @@ def mixed_plan(premises: Premises, pull: tuple[Signal, Floats] | None) -> Plan:
                     model.spend_on_chords(premises.hours, flows[row].p_kw, points_kw, rates - rates.min(axis=0))
             return flows
 
-    def solved(model: Model, flows: list[Flows]) -> Plan:
+    def solved(model: Algebra, flows: list[Flows]) -> Plan:
         return Plan.read(model, premises, flows, model.minimise(premises.unit, premises.limit_s))
 
     flows = stated(relaxed := Relaxed(premises.steps))
@@ -51,16 +50,42 @@ def mixed_plan(premises: Premises, pull: tuple[Signal, Floats] | None) -> Plan:
     return solved(model, stated(model))
 
 
-def finite_plan(premises: Premises, signal: Signal | None) -> Plan:
+def asked_plan(premises: Premises, signal: Signal | None) -> Plan:
+    """The plan of a single asset whose planner has a method of its own."""
     (asset,) = premises.assets
     assert asset.storage
-    battery, planner = asset.storage
-    assert isinstance(planner, FinitePlanner)
-    levels_kw = np.outer(battery.power_kw * planner.levels, np.ones(premises.steps))
-    wear = battery.wear_per_kwh * np.maximum(-levels_kw, 0) + battery.wear_per_kw2h * levels_kw**2
-    costs = dispatch(premises, levels_kw, signal).cost + premises.hours * wear
-    battery_kw, path_kwh = planner.choose(battery, costs, premises.miss_price)
-    return around_battery(premises, battery_kw[None], path_kwh[None], signal)
+    (battery, planner), steps = asset.storage, premises.steps
+
+    def costs(battery_kw: Floats) -> Floats:
+        rows_kw = np.reshape(battery_kw, (-1, steps))
+        wear = battery.wear_per_kwh * np.maximum(-rows_kw, 0) + battery.wear_per_kw2h * rows_kw**2
+        return np.reshape(dispatch(premises, rows_kw, signal).cost + premises.hours * wear, np.shape(battery_kw))
+
+    horizon = SiteHorizon(
+        step=premises.first,
+        times=premises.times,
+        hours=float(premises.hours[0]),
+        import_price=premises.buy.copy(),
+        export_price=premises.sell.copy(),
+        series={"load_kw": asset.load_kw.copy(), "available_kw": asset.available_kw.copy()},
+        costs=costs,
+        miss_price=premises.miss_price,
+    )
+    pull = (signal.target_kw[0] - premises.idle_kw[0], signal.rho_p[0].copy()) if signal else np.zeros((2, steps))
+    planned = planner.plan(horizon, battery, *pull)
+    battery_kw, after_kwh = planned if planned.ndim == 2 else _followed(battery, planned, horizon.hours)
+    return around_battery(premises, battery_kw[None], np.append(battery.energy_kwh, after_kwh)[None], signal)
+
+
+def _followed(battery: Store, wanted_kw: Floats, hours: float) -> Floats:
+    """The power and the energy of a battery with linear losses that follows a plan as far as it can."""
+    sizes = battery._asdict() | {"initial_kwh": battery.energy_kwh}
+    linear, rows = Batteries(**{field.name: np.array(sizes[field.name]) for field in fields(Batteries)}), []
+    energy_kwh = linear.initial_kwh
+    for kw in wanted_kw:
+        power_kw = linear.clip_kw(kw, energy_kwh, hours)
+        rows.append((power_kw, energy_kwh := energy_kwh + hours * linear.stored_kw(power_kw)))
+    return np.transpose(rows)
 
 
 def around_battery(premises: Premises, battery_kw: Floats, path_kwh: Floats, signal: Signal | None) -> Plan:
@@ -74,7 +99,6 @@ class SmoothSearch:
 
     def __init__(self, premises: Premises) -> None:
         (planner,) = premises.planners
-        assert isinstance(planner, ChargePlanner)
         self._premises, self._starts = premises, planner.starts(premises)
         self._merged = merged = premises.one_way(premises.idle_kw[0]).merged(self._starts)
         self._rho, self._pull = np.zeros((2, merged.steps))

@@ -5,9 +5,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.agents.planning.balance import stock
-from dercosim.agents.planning.premises import Battery, Clause, Family, Flows, Planner, Premises
+from dercosim.agents.planning.premises import Clause, Family, Flows, Planner, Premises, Store
 from dercosim.models.arrays import Floats
 from dercosim.models.cell import VOLTAGE, Cell, draw
 from dercosim.models.converter import Converter
@@ -75,6 +75,7 @@ def daily_wear(end_share: float, years: float) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class SilvaPlanner(Planner):
+    limit_s: float
     charging: tuple[Segment, ...]
     discharging: tuple[Segment, ...]
     bounds: tuple[Line, Line] | None  # from below and from above
@@ -85,7 +86,7 @@ class SilvaPlanner(Planner):
     def family(self) -> Family:
         return "mixed"
 
-    def state(self, model: Model, premises: Premises, name: str, battery: Battery, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
         kva, capacity_kwh = battery.kva, battery.capacity_kwh
         if len(self.charging) == 1:  # eqs. 9 and 10
             charge, discharge = model.variable(0, 1), model.variable(0, 1)
@@ -107,14 +108,14 @@ class SilvaPlanner(Planner):
                 soc <= max(ceiling.origin, start) + ceiling.slope_h * kva / capacity_kwh * dc_charge,
             )
         if self.daily_wear_kwh < np.inf:  # eqs. 3, 26 and 27, in the energy that each day may take from the store
-            for day in np.unique(premises.days):
+            for day in np.unique(days := premises.days):
                 left_kwh = self.daily_wear_kwh / self.wear_slope - battery.drained_kwh * (day == 0)
-                taken = model.total(premises.hours * (premises.days == day), dc_discharge)
+                taken = model.total(premises.hours * (days == day), dc_discharge)
                 model.require(taken <= max(left_kwh, 0) / kva)
         return path_kwh
 
 
-def _state_segments(model: Model, name: str, segments: tuple[Segment, ...]) -> tuple[Expr, Expr, Expr]:
+def _state_segments(model: Algebra, name: str, segments: tuple[Segment, ...]) -> tuple[Expr, Expr, Expr]:
     """Eqs. 29 to 32: AC power, DC power, and how many segments are on."""
     ac = dc = count = 0.0
     for k, (low, high, slope, offset) in enumerate(segments):
@@ -148,7 +149,7 @@ class ReactiveDuty(Clause):
     tan_phi: Floats
     generation_tan_phi: float
 
-    def state(self, model: Model, premises: Premises, flows: list[Flows]) -> None:
+    def state(self, model: Algebra, premises: Premises, flows: list[Flows]) -> None:
         if not (steps := np.flatnonzero(due := self.tan_phi != 0)).size:
             return
         most_kw = np.full(len(steps), premises.size_kw)
@@ -168,7 +169,7 @@ class ReactiveDuty(Clause):
         model.require(model.times(self.tan_phi[steps], injected_kw) + reactive_kvar == 0)
 
 
-def _state_trapezia(model: Model, p: Expr, q: Expr, count: int) -> None:
+def _state_trapezia(model: Algebra, p: Expr, q: Expr, count: int) -> None:
     """Eq. 18 in all four quadrants. With corners on the circle it needs no binaries."""
     size_p, size_q = model.variable(np.zeros(count), 1), model.variable(np.zeros(count), 1)
     model.require(size_p >= p, size_p >= -p, size_q >= q, size_q >= -q)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dercosim.agents.owner import Steward
 from dercosim.agents.planning.loads import Curtailable
-from dercosim.agents.planning.premises import Asset, Battery, Clause, Planner, Premises
+from dercosim.agents.planning.premises import Asset, Clause, Planner, Premises, Store
 from dercosim.agents.planning.problem import PremisesProblem
 from dercosim.agents.site import Meter, SiteProblem
 from dercosim.models.arrays import Bools
@@ -56,11 +56,10 @@ class PremisesSteward(Steward):
     def pose(self, step: int, standard: SiteProblem, meter: Meter, has_contract: Bools) -> PremisesProblem:
         clock, connections, steps = self._clock, self._layout.connections, standard.load_kw.shape[1]
         span = clock.span(step, step + steps)
-        dates = clock.times(step, step + steps).tz_convert(clock.zone).tz_localize(None).normalize()
         terms = "import_kw", "export_kw", "unserved_per_kwh", "tier_kw", "tier_fee"
         premises = Premises(
+            times=clock.local_times(step, step + steps),
             hours=np.full(steps, clock.hours),
-            days=np.asarray((dates - dates[0]).days),
             assets=tuple(self._asset(row, standard.take(slice(row, row + 1)), span) for row in range(len(standard))),
             buy=meter.buy[0],
             sell=meter.sell[0],
@@ -78,8 +77,8 @@ class PremisesSteward(Steward):
     def _asset(self, row: int, site: SiteProblem, span: slice) -> Asset:
         devices, connections, load, storage = site.devices, self._layout.connections, self._loads[row], None
         if planner := self._planners[row]:
-            shared = (name for name in Battery._fields if hasattr(devices.battery, name))
-            battery = Battery(
+            shared = (name for name in Store._fields if hasattr(devices.battery, name))
+            battery = Store(
                 **{name: getattr(devices.battery, name).item() for name in shared},
                 kva=devices.battery_inverter.kva.item(),
                 energy_kwh=site.energy_kwh.item(),

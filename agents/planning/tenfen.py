@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.agents.planning.balance import stock
-from dercosim.agents.planning.premises import Battery, Clause, Family, Flows, Planner, Premises
+from dercosim.agents.planning.premises import Clause, Family, Flows, Planner, Premises, Store
 from dercosim.models.arrays import Floats
 from dercosim.models.stores import Taper
 
@@ -27,6 +27,7 @@ def wear_per_hour(capacity_kwh: float, price_per_kwh: float, soc: Floats, charge
 
 @dataclass(frozen=True, kw_only=True)
 class TenfenPlanner(Planner):
+    limit_s: float
     efficiencies: tuple[float, float]
     taper: Taper
     tapers: bool
@@ -41,7 +42,7 @@ class TenfenPlanner(Planner):
     def family(self) -> Family:
         return "mixed"
 
-    def state(self, model: Model, premises: Premises, name: str, battery: Battery, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
         """Powers are shares of the rating."""
         rated_kw, (gain, drain) = battery.power_kw, self.efficiencies
         charge, discharge = model.variable(0, self.taper.share), model.variable(0, 1)
@@ -76,7 +77,7 @@ class TenfenPlanner(Planner):
         return path_kwh
 
     def _spend_on_wear(
-        self, model: Model, hours: Floats, battery: Battery, soc: Expr, charge: Expr, discharge: Expr
+        self, model: Algebra, hours: Floats, battery: Store, soc: Expr, charge: Expr, discharge: Expr
     ) -> None:
         def wear(soc: Floats | float, charge: Floats | float) -> Floats:
             charge_kw = battery.power_kw * np.asarray(charge)
@@ -102,7 +103,7 @@ class Excess(Clause):
 
     cost_per_kwh: float
 
-    def state(self, model: Model, premises: Premises, flows: list[Flows]) -> None:
+    def state(self, model: Algebra, premises: Premises, flows: list[Flows]) -> None:
         for asset, own in zip(premises.assets, flows, strict=True):
             model.spend(self.cost_per_kwh * premises.hours, asset.available_kw - own.pv_kw)
 
@@ -116,7 +117,7 @@ class Reserve(Clause):
     generation_error: float
     efficiency: float  # of discharge
 
-    def state(self, model: Model, premises: Premises, flows: list[Flows]) -> None:
+    def state(self, model: Algebra, premises: Premises, flows: list[Flows]) -> None:
         load, generation = 1 + self.load_error, 1 - self.generation_error
         needed_kw = sum(load * asset.load_kw - generation * asset.available_kw for asset in premises.assets)
         step_h, steps = float(premises.hours[0]), premises.steps

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.agents.algebra.scip import ScipModel
 from dercosim.agents.convexify import Region
 from dercosim.agents.planning.losses import Statement
@@ -24,7 +24,7 @@ class Generator(NamedTuple):
     cost_per_mw2h: float
     ramp_mw_per_h: float  # up, down, at start-up and at shut-down alike
 
-    def state(self, model: Model, name: str, hours: float, last_mw: float | None = None) -> Expr:
+    def state(self, model: Algebra, name: str, hours: float, last_mw: float | None = None) -> Expr:
         """Its power. Without `last_mw`, the first step has no ramp."""
         power, on, ramp_mw = model.variable(0, self.max_mw, size=1), model.binary(name), hours * self.ramp_mw_per_h
         model.require(power >= self.min_mw * on, power <= self.max_mw * on)

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from dercosim.agents.algebra.model import Expr, Model
+from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.agents.convexify import WHOLE, Region
 from dercosim.agents.planning.losses import Statement, state_losses
 from dercosim.agents.proximal import SolveError
@@ -43,7 +43,7 @@ class Stores(Rows):
         power_mw, path_mwh = (self.power_mw * np.array(steps)).transpose(1, 2, 0)
         return power_mw, path_mwh
 
-    def state(self, model: Model, hours: float, how: Statement, region: Region) -> list[tuple[Expr, Expr, Expr]]:
+    def state(self, model: Algebra, hours: float, how: Statement, region: Region) -> list[tuple[Expr, Expr, Expr]]:
         """Eqs. 3.1 and 3.2: each store's power, losses and energy after each step."""
         stated = []
         for k, rated_mw in enumerate(self.power_mw.tolist()):
@@ -84,7 +84,7 @@ class Solution:
         return bool(self.waste_mw(stores).max() <= WASTE_MW)
 
 
-def values(model: Model, stated: list[tuple[Expr, Expr, Expr]]) -> tuple[Floats, Floats, Floats]:
+def values(model: Algebra, stated: list[tuple[Expr, Expr, Expr]]) -> tuple[Floats, Floats, Floats]:
     power_mw, loss_mw, energy_mwh = np.array([[model.value(part) for part in each] for each in stated]).swapaxes(0, 1)
     return power_mw, loss_mw, energy_mwh
 

@@ -143,7 +143,7 @@ _BuiltIn = LossPlanner | SilvaPlanner | TenfenPlanner | AaslidPlanner | Abugchem
 PLANNERS = {kind: table for table in get_args(_BuiltIn) for kind in get_args(table.model_fields["kind"].annotation)}
 
 
-class OwnPlanner(Table):
+class OwnPlanner(_Planner):
     kind: Annotated[Kind, PlainValidator(naming("planners"))]
     """Your own, as "module:Class" or by its entry point."""
     parameters: dict[str, Any] = Field(default_factory=dict)

@@ -4,6 +4,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from dercosim.agents.algebra.convex import CvxpyModel
@@ -90,7 +91,8 @@ def test_the_site_model_solved_outright_is_the_stated_one(seed):
     load_kw, available_kw = rng.uniform(0, 9, (2, 20))
     asset = Asset(load_kw, 0 * load_kw, available_kw, none, none, backup_kw=2.0, backup_per_kwh=rng.uniform(0.1, 0.5))
     sell, limits = rng.uniform(-0.1, 0.3, 20), {"import_kw": 3.0, "export_kw": 4.0} if seed % 2 else {}
-    premises = Premises(np.full(20, 0.5), np.zeros(20), (asset,), sell + 0.1, sell, np.zeros(20), sell > 9, **limits)
+    times = pd.date_range("2022", periods=20, freq="30min")
+    premises = Premises(times, np.full(20, 0.5), (asset,), sell + 0.1, sell, np.zeros(20), sell > 9, **limits)
     premises = replace(premises, tier_kw=2.0, tier_fee=0.2, unserved_per_kwh=5.0)
     signal = Signal(rng.normal(0, 2, (1, 20)), 0, np.full((1, 20), 0.05), 0)
     model = CvxpyModel(20)

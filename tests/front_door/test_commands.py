@@ -125,6 +125,7 @@ def test_the_public_names():
             ),
             *("Coordinator", "Network", "Task", "Offer", "Ask", "Signal", "Plans", "Status"),
             *("Outcome", "Tell", "Disclose"),
+            *("Algebra", "Flows", "Premises", "SiteHorizon", "stock"),
             *("check_agent", "check_coordinator"),
         ]
     )
