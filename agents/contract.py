@@ -1,16 +1,16 @@
-"""The one contract between agents and coordinators.
+"""What passes between agents and coordinators.
 
 Arrays have the shape (sites, steps). Consumption, import and charging are positive.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, Self
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import cvxpy as cp
 import numpy as np
 
-from dercosim.models.arrays import Bools, Floats, Ints, Rows
+from dercosim.models.arrays import Bools, Floats, Rows
 from dercosim.models.plant import SetPoints
 
 LOWEST_LOSS_PRICE = 0.01  # per kWh, so that negative prices do not reward losses
@@ -59,10 +59,15 @@ class Schedule(Rows):
         return cls(p_kw, q_kvar, pv_kw, energy_kwh, orders, loose, np.zeros(len(loose)), np.zeros_like(loose))
 
     @classmethod
+    def of_power(cls, p_kw: Floats, q_kvar: Floats) -> "Schedule":
+        """The schedule of sites that are ordered their net power."""
+        zero, loose = np.zeros_like(p_kw), np.zeros(len(p_kw), dtype=bool)
+        return cls.of(p_kw, q_kvar, zero, zero, SetPoints.of(zero, zero, p_kw, q_kvar), loose)
+
+    @classmethod
     def of_storage(cls, power_kw: Floats, energy_kwh: Floats, loose: Bools) -> "Schedule":
         """The schedule of sites that hold nothing but storage."""
-        zero = np.zeros_like(power_kw)
-        return cls.of(power_kw, zero, zero, energy_kwh, SetPoints.of(zero, zero, power_kw, zero), loose)
+        return replace(cls.of_power(power_kw, np.zeros_like(power_kw)), energy_kwh=energy_kwh, loose=loose)
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,7 @@ class Offer(Rows):
 class Statement:
     """A horizon problem in cvxpy, with net power exposed."""
 
+    hours: float  # of one step
     cost: cp.Expression
     constraints: list[cp.Constraint]
     p_kw: cp.Expression
@@ -88,40 +94,30 @@ class Statement:
     schedule: Callable[[], Schedule]  # reads the solution
     controls: Sequence[cp.Expression] = ()  # of the standard site: PV's power, then the other set-points
 
+    @classmethod
+    def of_power(
+        cls,
+        hours: float,
+        cost: cp.Expression,
+        constraints: Sequence[cp.Constraint],
+        p_kw: cp.Expression,
+        q_kvar: cp.Expression,
+    ) -> "Statement":
+        """The statement of sites that are ordered their net power."""
+        return cls(
+            hours,
+            cost,
+            list(constraints),
+            p_kw,
+            q_kvar,
+            lambda: Schedule.of_power(np.array(p_kw.value), np.array(q_kvar.value)),
+        )
+
 
 Solver = Callable[[Signal], Schedule]
 
 
 class Stating(Protocol):
-    @property
-    def hours(self) -> float:
-        """The length of a step."""
-
     def offer(self) -> Offer: ...
 
-    def statement(self, *, cones: bool = True) -> Statement:
-        """The convex problem. Without `cones`, it must be a quadratic programme that is no less strict."""
-
-
-class Problem(Stating, Protocol):
-    """The horizon problems of one or more sites of a kind. It is immutable, and can be sent to a worker."""
-
-    @property
-    def is_whole(self) -> bool:
-        """Its sites are solved together, and only by its kernel."""
-
-    def __len__(self) -> int: ...
-
-    def take(self, rows: slice | Ints) -> Self: ...
-
-    def cost(self, schedule: Schedule) -> float:
-        """What a schedule costs its sites."""
-
-    def kernel(self) -> Solver | None:
-        """The kind's own way to answer a signal, if it has one."""
-
-    def tightened(self, schedule: Schedule) -> Self:
-        """The problem restricted so that the sites that are loose in `schedule` are less so, or not at all."""
-
-    def rule(self) -> Schedule:
-        """What the sites do without optimising. Devices can always follow it."""
+    def statement(self, *, cones: bool = True) -> Statement: ...

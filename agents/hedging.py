@@ -12,32 +12,20 @@ import cvxpy as cp
 import numpy as np
 from scipy.signal import lfilter
 
-from dercosim.agents.contract import Offer, Schedule, Solver, Statement
+from dercosim.agents.contract import Offer, Schedule, Statement
 from dercosim.agents.owner import Steward
-from dercosim.agents.proximal import ProximalSolver
+from dercosim.agents.problem import Problem
 from dercosim.agents.site import Meter, SiteProblem, pv_cap_kw
-from dercosim.models.arrays import Bools, Floats, Ints
+from dercosim.models.arrays import Bools, Floats
 from dercosim.models.clock import Clock
 from dercosim.models.plant import SetPoints
 
 
 @dataclass(frozen=True)
-class HedgedProblem:
+class HedgedProblem(Problem):
     expected: SiteProblem
     outcomes: SiteProblem  # with one row an outcome, all equally likely
     common: int  # steps
-
-    is_whole = True
-
-    @property
-    def hours(self) -> float:
-        return self.expected.hours
-
-    def __len__(self) -> int:
-        return 1
-
-    def take(self, rows: slice | Ints) -> Self:
-        return self
 
     def offer(self) -> Offer:
         return self.expected.offer()
@@ -51,15 +39,12 @@ class HedgedProblem:
         shared += [control[1:] == control[:-1] for control in controls]
         p_kw, q_kvar = (cp.sum(power, axis=0, keepdims=True) / count for power in (each.p_kw, each.q_kvar))
         return Statement(
-            each.cost / count, each.constraints + shared, p_kw, q_kvar, lambda: self._mean(each.schedule())
+            each.hours, each.cost / count, each.constraints + shared, p_kw, q_kvar, lambda: self._mean(each.schedule())
         )
 
     def cost(self, schedule: Schedule) -> float:
         """In the expected outcome."""
         return self.expected.cost(schedule)
-
-    def kernel(self) -> Solver:
-        return ProximalSolver(self, "clarabel")
 
     def tightened(self, schedule: Schedule) -> Self:
         return replace(

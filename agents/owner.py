@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dercosim.agents.contract import SHORT_OF_TARGET, Problem
+from dercosim.agents.contract import SHORT_OF_TARGET
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Auction, Bid, Quote
+from dercosim.agents.problem import Problem
 from dercosim.agents.site import Meter, SiteProblem, one_way
 from dercosim.models.arrays import Bools, Floats
 from dercosim.models.clock import Clock

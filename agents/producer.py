@@ -7,11 +7,11 @@ import numpy as np
 
 from dercosim.agents.bidding.desk import Desk, Strategy
 from dercosim.agents.bidding.programme import Park
-from dercosim.agents.contract import Problem
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Auction, Bid, Quote
 from dercosim.agents.owner import Estate, Owners
+from dercosim.agents.problem import Problem
 from dercosim.agents.proximal import SolveError
 from dercosim.agents.site import Meter
 from dercosim.models.clock import Clock

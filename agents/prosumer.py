@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from dercosim.agents.contract import Problem, Signal
+from dercosim.agents.contract import Signal
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Auction, Bid, Quote
 from dercosim.agents.owner import Estate, Owners
 from dercosim.agents.prices import Prices
+from dercosim.agents.problem import Problem
 from dercosim.agents.site import Meter
 from dercosim.models.arrays import Bools
 from dercosim.models.clock import Clock

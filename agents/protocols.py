@@ -1,4 +1,4 @@
-"""What a user's agent, planner or forecaster is given, and must give back. docs/extending.md has examples."""
+"""What an agent or a forecaster is given, and must give back. docs/extending.md has examples."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,6 +7,7 @@ from typing import Protocol
 import cvxpy as cp
 import pandas as pd
 
+from dercosim.agents.problem import Problem
 from dercosim.models.arrays import Bools, Floats
 
 
@@ -50,6 +51,16 @@ class Action:
 class Agent(Protocol):
     """One site. Only `act` may change it: the other methods are called on copies, perhaps on another machine."""
 
+    def pose(self, horizon: Horizon) -> Problem:
+        """With its bill. An agent that lacks this method must be Modelled, and poses a ModelProblem."""
+
+    def act(self, now: Horizon, p_kw: float, q_kvar: float) -> Action:
+        """Follow a set-point for one step, as far as the device can."""
+
+
+class Modelled(Protocol):
+    """The short way to pose a problem."""
+
     @property
     def flexible_kw(self) -> float:
         """Roughly how far it can move its power. With reactive power, it needs a `flexible_kvar` too."""
@@ -58,9 +69,6 @@ class Agent(Protocol):
 
     def rule(self, horizon: Horizon) -> Floats:
         """Its power in each step if it is left alone."""
-
-    def act(self, now: Horizon, p_kw: float, q_kvar: float) -> Action:
-        """Follow a set-point for one step, as far as the device can."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -65,7 +65,7 @@ class ProximalSolver:
             self._origin = offer.p_kw, offer.q_kvar
             self._rho = [cp.Parameter(offer.p_kw.shape, nonneg=True) for _ in "pq"]
             self._pull = [cp.Parameter(offer.p_kw.shape) for _ in "pq"]
-            cost, constraints = statement.cost / (problem.hours * self._size_kw), list(statement.constraints)
+            cost, constraints = statement.cost / (statement.hours * self._size_kw), list(statement.constraints)
             for net, origin, rho, pull in zip(
                 (statement.p_kw, statement.q_kvar), self._origin, self._rho, self._pull, strict=True
             ):

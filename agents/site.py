@@ -13,6 +13,7 @@ from scipy import sparse
 from dercosim.agents.contract import Offer, Schedule, Signal, Solver, Statement
 from dercosim.agents.convexify import directions
 from dercosim.agents.kernel import horizon
+from dercosim.agents.problem import Problem
 from dercosim.models.arrays import Bools, Floats, Ints, Rows
 from dercosim.models.inverter import Inverters
 from dercosim.models.plant import Devices, SetPoints
@@ -46,7 +47,7 @@ def pv_cap_kw(pv_kw: Floats, available_kw: Floats, inverter: Inverters) -> Float
 
 
 @dataclass(frozen=True)
-class SiteProblem(Rows):
+class SiteProblem(Rows, Problem):
     """Minimise bill plus wear. The battery's losses are relaxed to their convex hull until a direction is fixed."""
 
     hours: float
@@ -126,7 +127,13 @@ class SiteProblem(Rows):
             return self._schedule(pv, pv_q, battery, battery_q, np.asarray(stored_kw.value))
 
         return Statement(
-            self.hours * (bill + wear), constraints, p_kw, q_kvar, schedule, (pv_kw, pv_kvar, battery_kw, battery_kvar)
+            self.hours,
+            self.hours * (bill + wear),
+            constraints,
+            p_kw,
+            q_kvar,
+            schedule,
+            (pv_kw, pv_kvar, battery_kw, battery_kvar),
         )
 
     def _state_pv(self, cones: bool) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:

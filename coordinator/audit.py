@@ -6,8 +6,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dercosim.agents.contract import Problem, Schedule, Signal, loss_price
+from dercosim.agents.contract import Schedule, Signal, loss_price
 from dercosim.agents.guests.guard import Recipe
+from dercosim.agents.problem import Problem
 from dercosim.coordinator.admm import Admm
 from dercosim.coordinator.central import Central
 from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Network, Plans, Status, Task, conduct

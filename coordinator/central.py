@@ -12,7 +12,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from dercosim.agents.contract import Problem, Schedule
+from dercosim.agents.contract import Schedule
+from dercosim.agents.problem import Problem
 from dercosim.agents.proximal import SolveError, solve
 from dercosim.coordinator import contract
 from dercosim.coordinator.contract import Dialogue, Disclose, Network, Outcome, Status, Task

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dercosim.agents.contract import Offer, Problem, Schedule, Signal
+from dercosim.agents.contract import Offer, Schedule, Signal
+from dercosim.agents.problem import Problem
 from dercosim.coordinator.contract import Ask, Disclose, Heard, Plans, Reply, Request, Ruling, Status, Tell
 from dercosim.coordinator.executor import Executor, owners
 from dercosim.models.arrays import Bools, Floats, Ints, size_bytes

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dercosim.agents.contract import LOWEST_LOSS_PRICE, Offer, Problem, Schedule, Signal, loss_price
+from dercosim.agents.contract import LOWEST_LOSS_PRICE, Offer, Schedule, Signal, loss_price
+from dercosim.agents.problem import Problem
 from dercosim.models.arrays import Bools, Floats, Ints, Rows
 from dercosim.models.limits import Limits
 from dercosim.models.marginal import marginal_costs

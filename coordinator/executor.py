@@ -5,7 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from dercosim.agents.contract import Offer, Problem, Schedule
+from dercosim.agents.contract import Offer, Schedule
+from dercosim.agents.problem import Problem
 from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Disclose, Plans, Reply, Request, Ruling
 from dercosim.coordinator.workers import Workers
 from dercosim.models.arrays import Floats, Ints

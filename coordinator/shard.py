@@ -8,15 +8,16 @@ from typing import Literal
 
 import numpy as np
 
-from dercosim.agents.contract import Problem, Schedule, Signal, Solver
+from dercosim.agents.contract import Schedule, Signal, Solver
 from dercosim.agents.guests.guard import PluginError
+from dercosim.agents.problem import Problem
 from dercosim.agents.proximal import Method, ProximalSolver, SolveError
 from dercosim.coordinator.contract import Ask, Plans
 from dercosim.models.arrays import Bools, Floats, Ints
 
 SolverName = Literal["kernel", "clarabel", "osqp"]
 
-_MOST_REPAIRS = 8
+MOST_REPAIRS = 8
 
 
 class SiteError(RuntimeError):
@@ -87,7 +88,7 @@ class Shard:
             with self._charging(batch.rows):
                 schedule = _solve(batch, signal, exact, failed)
             answers.append((batch.rows, schedule))
-            if exact and (loose := np.flatnonzero(schedule.loose & own)).size and batch.repairs < _MOST_REPAIRS:
+            if exact and (loose := np.flatnonzero(schedule.loose & own)).size and batch.repairs < MOST_REPAIRS:
                 self._repairs[batch.rows[loose]] += 1
                 self._batches += self._batch(batch.problem.tightened(schedule).take(loose), batch.rows[loose])
         return _merged(answers, len(failed))
@@ -108,6 +109,8 @@ class Shard:
         repairs = int(self._repairs[rows[0]])
         if (self._use_kernel or problem.is_whole) and (kernel := problem.kernel()):
             return [_Batch(rows, problem, kernel, repairs)]
+        if problem.is_whole:
+            return [_Batch(rows, problem, ProximalSolver(problem, "clarabel"), repairs)]
         sites = [problem.take(slice(row, row + 1)) for row in range(len(problem))]
         return [
             _Batch(rows[i : i + 1], site, ProximalSolver(site, self._method), repairs) for i, site in enumerate(sites)
@@ -120,7 +123,7 @@ def _solve(batch: _Batch, signal: Signal, exact: bool, failed: Bools) -> Schedul
     try:
         schedule = batch.solver(signal if whole else signal.take(batch.rows))
         bad = ~np.isfinite(schedule.p_kw.sum(axis=1) + schedule.q_kvar.sum(axis=1))
-        bad |= exact & schedule.loose & (batch.repairs == _MOST_REPAIRS)
+        bad |= exact & schedule.loose & (batch.repairs == MOST_REPAIRS)
     except SolveError:
         schedule, bad = batch.problem.rule(), np.ones(len(batch.rows), dtype=bool)
     if bad.any():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dercosim.agents.contract import Schedule, Signal
-from dercosim.agents.guests.guard import Breach, Guest, Recipe, blaming, checked
+from dercosim.agents.guests.guard import Breach, Guest, Recipe, blaming, checked, of_kind
 from dercosim.coordinator.contract import (
     Ask,
     Disclose,
@@ -89,7 +89,7 @@ class Supervisor(Guest):
         if not isinstance(outcome, Outcome) or not isinstance(outcome.status, Status):
             raise Breach(f"returned {outcome!r:.60}; it must return a Status or an Outcome")
         if outcome.schedule is not None:
-            plans = _plans_of(outcome.schedule, task)
+            plans = _plans_of(of_kind(outcome.schedule, Schedule), task)
         if plans is None:
             raise Breach("ended without asking for any plans")
         flow, (allowed, doubt) = self._network.flow(plans.p_kw, plans.q_kvar), judge(plans, task.offer)
@@ -123,9 +123,7 @@ class Supervisor(Guest):
         )
 
 
-def _plans_of(schedule: Any, task: Task) -> Plans:
-    if not isinstance(schedule, Schedule):
-        raise Breach(f"gave {schedule!r:.60} for schedule; it must give a Schedule")
+def _plans_of(schedule: Schedule, task: Task) -> Plans:
     p_kw, q_kvar = (checked(power, task.offer.p_kw.shape, "a schedule") for power in (schedule.p_kw, schedule.q_kvar))
     no = np.zeros_like(schedule.loose)
     return Plans(p_kw, q_kvar, schedule.loose, no, no)

@@ -11,8 +11,8 @@ from dercosim.agents.bidding.programme import Park
 from dercosim.agents.clearing import Exchange
 from dercosim.agents.forecast import Observer, Outlook
 from dercosim.agents.forecasters import Foretold, Persistence, noise
+from dercosim.agents.guests.device import Device, Landlord
 from dercosim.agents.guests.guard import Guest, Recipe
-from dercosim.agents.guests.household import Device, Landlord
 from dercosim.agents.hedging import Hedger
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Accounts, Market, Rules

@@ -21,6 +21,7 @@ Kind = str | type
 
 BUILT_IN = {
     "agents": {"vehicles": "dercosim.agents.guests.vehicles:Vehicles"},
+    "forecasters": {"persistence": "dercosim.agents.forecasters:Persistence"},
     "coordinators": {
         "none": "dercosim.coordinator.uncoordinated:OwnRule",
         "local": "dercosim.coordinator.uncoordinated:OwnBill",
@@ -32,7 +33,7 @@ BUILT_IN = {
     },
 }
 _METHODS = {
-    "agents": ("state", "rule", "act"),
+    "agents": ("state or pose", "rule or pose", "act"),
     "planners": ("plan or state",),
     "forecasters": ("predict",),
     "coordinators": ("coordinate",),
@@ -45,15 +46,15 @@ def _registered(group: str) -> dict[str, str]:
     return {each.name: each.value for each in entry_points(group=f"dercosim.{group}")} | BUILT_IN.get(group, {})
 
 
-def naming(group: str, built_in: Sequence[str] = ()) -> Callable[[Any], Any]:
+def naming(group: str, own: Sequence[str] = ()) -> Callable[[Any], Any]:
     """The check of a key that names a kind."""
 
     def check(value: Any) -> Any:
         is_text = isinstance(value, str)
-        if isinstance(value, type) or (is_text and (value in built_in or _REFERENCE.fullmatch(value))):
+        if isinstance(value, type) or (is_text and (value in own or _REFERENCE.fullmatch(value))):
             return value
         if not is_text or value not in _registered(group):
-            cure = suggest(value, known) if (known := dict.fromkeys([*built_in, *_registered(group)])) else "correct it"
+            cure = suggest(value, known) if (known := dict.fromkeys([*own, *_registered(group)])) else "correct it"
             raise ValueError(f'{value!r:.60} is no kind of {group[:-1]}, nor "module:Class"; {cure}')
         return value
 
@@ -102,6 +103,14 @@ def find(group: str, kind: Kind) -> type:
     ]:
         raise Refusal(f"{label(kind)} lacks the method {missing[0]}; add it")
     return found
+
+
+def built_in(name: str) -> type:
+    """The class of a built-in coordinator, of "persistence" or of "vehicles", to derive from or to call on."""
+    groups = {own: group for group, kinds in BUILT_IN.items() for own in kinds}
+    if name not in groups:
+        raise ValueError(f"{name!r:.60} is no built-in class; {suggest(name, groups)}")
+    return find(groups[name], name)
 
 
 def loadable(group: str, kind: Kind) -> type | None:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dercosim.agents.guests.device import Device
 from dercosim.agents.guests.guard import blaming, checked
-from dercosim.agents.guests.household import Device
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Quote
 from dercosim.models import cell

@@ -7,8 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from dercosim.agents.contract import SHORT_OF_TARGET, Problem, Schedule
+from dercosim.agents.contract import SHORT_OF_TARGET, Schedule
 from dercosim.agents.journal import Journal
+from dercosim.agents.problem import Problem
 from dercosim.coordinator.channel import Channel, Ending
 from dercosim.coordinator.contract import Plans, Request, Ruling, Task
 from dercosim.coordinator.executor import Executor

@@ -1,16 +1,18 @@
 """Calls into users' code, so that whatever goes wrong there is put down to it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import cvxpy as cp
 import numpy as np
 
 from dercosim.models.arrays import Floats
 from dercosim.models.state import Saved, Stateful, is_plain
+
+_Given = TypeVar("_Given")
 
 SHIPPED = "__dercosim_shipped__"  # marks a module that workers are sent, as they may not have its file
 
@@ -49,6 +51,13 @@ def checked(values: Any, shape: tuple[int, ...], name: str = "values") -> Floats
     if not np.isfinite(array).all():
         raise Breach(f"gave NaN or infinity for {name}; it must give finite numbers")
     return array
+
+
+def of_kind(given: Any, kind: Callable[..., _Given]) -> _Given:
+    if not isinstance(given, cast(type, kind)):
+        article = "an" if kind.__name__[0] in "AEIOU" else "a"
+        raise Breach(f"gave {given!r:.60}; it must give {article} {kind.__name__}")
+    return cast(_Given, given)
 
 
 def check_convex(cost: cp.Expression | float, constraints: Sequence[cp.Constraint], *, integers: bool = False) -> None:

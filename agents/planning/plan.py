@@ -107,10 +107,6 @@ class Stated:
     model: Callable[[int], CvxpyModel]
     gap: float = 0.0  # of the search that made the model's choices
 
-    @property
-    def hours(self) -> float:
-        return float(self.premises.hours[0])
-
     def offer(self) -> Offer:
         return self.premises.offer()
 
@@ -136,4 +132,5 @@ class Stated:
         def schedule() -> Schedule:
             return Plan.read(model, premises, flows, self.gap).schedule(premises)
 
-        return Statement(model.cost, model.constraints, cp.vstack([f.p_kw for f in flows]), cp.vstack(q_kvar), schedule)
+        hours, p_kw = float(premises.hours[0]), cp.vstack([each.p_kw for each in flows])
+        return Statement(hours, model.cost, model.constraints, p_kw, cp.vstack(q_kvar), schedule)

@@ -13,9 +13,10 @@ from dercosim.agents.planning import heuristics
 from dercosim.agents.planning.plan import Plan, Stated
 from dercosim.agents.planning.premises import Flows, Planner, Premises, Store
 from dercosim.agents.planning.search import own_plan
+from dercosim.agents.problem import Problem
 from dercosim.agents.proximal import ProximalSolver
 from dercosim.agents.site import SiteProblem
-from dercosim.models.arrays import Floats, Ints
+from dercosim.models.arrays import Floats
 
 _HEURISTICS = {
     "mixed": heuristics.Mixed,
@@ -26,22 +27,13 @@ _HEURISTICS = {
 
 
 @dataclass(frozen=True)
-class PremisesProblem:
+class PremisesProblem(Problem):
     premises: Premises
     standard: SiteProblem  # the same sites, for their rule
     earlier: Plan | None = None  # its own plan, if it made one before it was tightened
 
-    is_whole = True
-
-    @property
-    def hours(self) -> float:
-        return self.standard.hours
-
     def __len__(self) -> int:
         return len(self.premises.assets)
-
-    def take(self, rows: slice | Ints) -> Self:
-        return self
 
     def offer(self) -> Offer:
         return self.premises.offer()

@@ -7,14 +7,15 @@ import cvxpy as cp
 import numpy as np
 
 from dercosim.agents.contract import Offer, Schedule, Statement
-from dercosim.models.arrays import Floats, Ints
+from dercosim.agents.problem import Problem
+from dercosim.models.arrays import Floats
 from dercosim.models.flywheel import Flywheel
 
 _NEGLIGIBLE = 1e-4  # share of the capacity
 
 
 @dataclass(frozen=True)
-class FlywheelProblem:
+class FlywheelProblem(Problem):
     """Minimise the cost of energy at the day-ahead price, with losses priced as the grid's are. It is one site."""
 
     hours: float
@@ -25,12 +26,6 @@ class FlywheelProblem:
     direction: Floats  # 1 where it may only charge, −1 where it may only discharge or idle, else 0
 
     is_whole = False
-
-    def __len__(self) -> int:
-        return 1
-
-    def take(self, rows: slice | Ints) -> Self:
-        return self
 
     def offer(self) -> Offer:
         idle = np.zeros((1, len(self.price)))
@@ -63,15 +58,14 @@ class FlywheelProblem:
             loose = np.abs(self._path_kwh(power_kw) - path_kwh).max() > _NEGLIGIBLE * flywheel.capacity_kwh
             return Schedule.of_storage(power_kw[None], path_kwh[None], np.array([loose and not self.direction.any()]))
 
-        return Statement(cost, constraints, rated_kw * power[None], cp.Constant(np.zeros((1, steps))), schedule)
+        return Statement(
+            self.hours, cost, constraints, rated_kw * power[None], cp.Constant(np.zeros((1, steps))), schedule
+        )
 
     def cost(self, schedule: Schedule) -> float:
         drawn_kwh = self.hours * schedule.p_kw[0]
         lost_kwh = drawn_kwh - np.diff(schedule.energy_kwh[0], prepend=self.energy_kwh)
         return float(self.price @ drawn_kwh + (self.loss_price - self.price) @ lost_kwh)
-
-    def kernel(self) -> None:
-        return None
 
     def tightened(self, schedule: Schedule) -> Self:
         """It may charge only where the plan both draws power and loses less than it would idle."""

@@ -1,28 +1,37 @@
-"""Whether a user's agent or coordinator keeps its contract."""
+"""Whether agents, planners and coordinators keep their contracts."""
 
-from collections.abc import Iterator, Mapping
-from copy import deepcopy
+from collections.abc import Generator, Iterator, Mapping
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dercosim.agents.contract import Signal
+from dercosim.agents.contract import Offer, Schedule, Signal
+from dercosim.agents.guests.device import Device
 from dercosim.agents.guests.guard import PluginError
-from dercosim.agents.guests.household import Device, Household
-from dercosim.agents.proximal import SolveError
+from dercosim.agents.problem import Problem
+from dercosim.agents.proximal import ProximalSolver, SolveError
+from dercosim.coordinator.contract import Ask, Disclose, Network, Plans, Status, Task
+from dercosim.coordinator.shard import MOST_REPAIRS, Shard
 from dercosim.experiments.batch import Job
+from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
 from dercosim.results.running import in_memory
 from dercosim.scenarios import plugins
 from dercosim.scenarios.errors import InputError, Refusal
+from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.wiring import Run
 from dercosim.scenarios.world import simulate
 
 _STEPS = 24
 _FOLLOWED = 0.02  # share of its flexibility within which an agent must follow its own plan
 _OPTIMAL = 2e-3  # share of the turnover
+_SAMPLE = 8  # of the sites that one kernel solves
+_PULL = 0.1  # per kWh, at a site's full flexibility
+_UNLIKE = "its kernel does not give the optimum of its statement; correct it, or mark its offer as heuristic"
 
 
 def check_agent(
@@ -45,22 +54,16 @@ def check_agent(
 def _agent_breaches(device: Device) -> Iterator[str]:
     rng = np.random.default_rng(0)
     for step in range(_STEPS):
-        buy = rng.uniform(0.1, 0.4, _STEPS)
-        lodger = device.lodger(step, buy, buy - 0.08)
-        problem, before = Household(1.0, buy, buy - 0.08, [], [lodger]), device.save()
-        size_kw, idle = lodger.offer.flexible_kw.item(), lodger.offer
-        rho = np.full((1, _STEPS), 0.01 / size_kw)
-        try:
-            plan = problem.kernel()(Signal(idle.p_kw + rng.normal(0, size_kw, _STEPS), idle.q_kvar, rho, rho))
-        except SolveError as error:
-            yield f"its model has no solution at step {step} ({error}); soften the constraints that it may not meet"
+        buy, probe = rng.uniform(0.1, 0.4, _STEPS), copy(device)
+        probe.own = device.copied(step)
+        problem = device.pose(probe.own, device.horizon(step, buy, buy - 0.08))
+        plan, breaches = _tried(problem, step, rng)
+        yield from (breach for _, breach in breaches)
+        if plan is None:
             return
-        probe = deepcopy(device)
-        probe.own = lodger.agent
-        if repr(probe.save()) != repr(before):
-            yield "state or rule changes the agent; only act may"
-        if np.abs(plan.p_kw - idle.p_kw).max() > 10 * size_kw:
-            yield "it moves more than ten times its flexible_kw; raise that"
+        size_kw = problem.offer().flexible_kw.item()
+        if repr(probe.save()) != repr(device.save()):
+            yield "posing its problem changes the agent; only act may"
         action = device.act(step, buy[:1], buy[:1] - 0.08, plan.p_kw[0, 0], plan.q_kvar[0, 0])
         if abs(action.p_kw - plan.p_kw[0, 0]) + abs(action.q_kvar - plan.q_kvar[0, 0]) > _FOLLOWED * size_kw:
             yield "act does not follow a set-point that its own model allows"
@@ -68,6 +71,73 @@ def _agent_breaches(device: Device) -> Iterator[str]:
             f"no checkpoint can hold its {name}; use numbers, arrays, lists and dictionaries"
             for name in device.save()["lost"]
         )
+
+
+def check_sites(scenario: str | Path | Scenario = "demo", *, settings: Mapping[str, Any] | None = None) -> list[str]:
+    """How the sites of a scenario break the contract in its first steps, whatever their kinds and planners."""
+    found: list[str] = []
+
+    class Inspector:
+        sees_grid, is_central = False, True
+
+        def __init__(self, network: Network) -> None:
+            self.rng = np.random.default_rng(0)
+
+        def coordinate(self, task: Task) -> Generator[Ask | Disclose, Any, Status]:
+            problems, first = (yield Disclose()), 0
+            for problem in problems:
+                rows = np.arange(len(problem))
+                if not problem.is_whole:
+                    rows = np.sort(self.rng.permutation(rows)[:_SAMPLE])
+                _, breaches = _tried(problem.take(rows), task.step, self.rng)
+                found.extend(f"{setup.names[first + rows[row]]}: {breach}" for row, breach in breaches)
+                first += len(problem)
+            yield Ask(None)
+            return Status.RULE
+
+    own = {"coordinator": {"kind": Inspector}, "execution": {"backend": "local"}, "market.settlement": "uniform"}
+    try:
+        setup = Job.of(scenario, settings or {}, own, None, once=False).setup()
+        clock = replace(setup.clock, steps=min(setup.clock.steps, setup.clock.replan + 1))
+        simulate(replace(setup, clock=clock, audited=frozenset()))
+    except (InputError, PluginError) as error:
+        found.append(str(error))
+    return list(dict.fromkeys(found))
+
+
+def _tried(problem: Problem, step: int, rng: np.random.Generator) -> tuple[Plans | None, list[tuple[int, str]]]:
+    """Its answer to a random signal, and what is wrong at each row."""
+    idle = problem.offer()
+    sizes = np.maximum([idle.flexible_kw, idle.flexible_kvar], 1e-3)
+    targets = [idle.p_kw, idle.q_kvar] + sizes * rng.normal(size=(2, *idle.p_kw.shape))
+    signal = Signal(*targets, *(_PULL / sizes + 0 * targets))
+    problem.rule()
+
+    (shard := Shard("kernel")).pose([problem])
+    plans = first = shard.answer(Ask(signal, exact=False))
+    if first.failed.any():
+        return None, [(0, f"its model has no solution at step {step}; soften the constraints that it may not meet")]
+    for _ in range(MOST_REPAIRS + 1):
+        if plans.loose.any():
+            plans = shard.answer(Ask(signal))
+
+    def apart(one: Plans | Offer, other: Schedule | Offer) -> Floats:
+        """In each site's flexibility."""
+        return np.asarray(
+            (np.abs(one.p_kw - other.p_kw) + np.abs(one.q_kvar - other.q_kvar)).max(axis=1) / sizes.sum(axis=0)[:, 0]
+        )
+
+    faults = {
+        "tightened does not make its loose plan exact": plans.failed,
+        "it moves more than ten times its flexible_kw; raise that": apart(first, idle) > 10,
+        "solving changes its problem, which must be immutable": apart(problem.offer(), idle) > 0,
+    }
+    try:
+        stated = ProximalSolver(problem, "clarabel")(signal)
+        faults[_UNLIKE] = ~idle.heuristic & (apart(first, stated) > _FOLLOWED)
+    except SolveError as error:
+        faults[f"its statement has no solution at step {step} ({error})"] = np.ones(len(problem), dtype=bool)
+    return plans, [(row, fault) for fault, rows in faults.items() for row in np.flatnonzero(rows).tolist()]
 
 
 def check_coordinator(kind: str | type, parameters: Mapping[str, Any] | None = None) -> list[str]:

@@ -88,11 +88,18 @@ def test_the_network_step_survives_a_worker_that_is_killed(ray_processes, monkey
 
 
 def test_workers_get_a_plugins_code_without_its_file(ray_processes, tmp_path, monkeypatch):
-    shutil.copy(Path(__file__).parents[2] / "examples/heater.py", file := tmp_path / "heater.py")
-    scenario = household(agents=[dc.Agent(name="boiler", kind=f"{file}:Heater", series={"draw": 2})])
+    folder = shutil.copytree(Path(__file__).parents[2] / "examples", tmp_path / "own")
+    agents = [
+        dc.Agent(name="boiler", kind=f"{folder}/heater.py:Heater", series={"draw": 2}),
+        dc.Agent(name="lights", kind=f"{folder}/lights.py:Lights"),
+    ]
+    battery = dc.Battery(capacity_kwh=4, power_kw=2, planner=f"{folder}/ageing.py:Calendar")
+    scenario = household(agents=agents).model_copy(update={"prosumers": [dc.Prosumer(name="home", battery=battery)]})
     one = dc.run(scenario)
     monkeypatch.setattr(
-        RayWorkers, "call", lambda *given, call=RayWorkers.call: file.unlink(missing_ok=True) or call(*given)
+        RayWorkers,
+        "call",
+        lambda *given, call=RayWorkers.call: shutil.rmtree(folder, ignore_errors=True) or call(*given),
     )
     pd.testing.assert_frame_equal(
         dc.run(scenario, settings={"execution.backend": "ray", "execution.workers": 2}).sites, one.sites

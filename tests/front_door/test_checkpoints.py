@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import psutil
 import pytest
 
 import dercosim as dc
+from dercosim.plugins import built_in
 from dercosim.results import archive
 from dercosim.scenarios.document import write_scenario
 
@@ -71,6 +73,25 @@ def cleared():
     return village(step="3h", market=market, producers=[producer()]), settings
 
 
+class Fading(built_in("admm")):
+    """It adds state of its own to ADMM's."""
+
+    weight = 0.8
+
+    def coordinate(self, task):
+        self.weight *= 0.9
+        return super().coordinate(replace(task, loss_weight=self.weight))
+
+
+def derived():
+    return village(), {
+        "time.duration": "14h",
+        "time.horizon": "4h",
+        "record.checkpoint": "1h",
+        "coordinator.kind": Fading,
+    }
+
+
 @pytest.fixture
 def eager(monkeypatch):
     monkeypatch.setattr(archive, "_PATIENCE_S", -1)
@@ -101,7 +122,7 @@ def assert_same(one, other):
 
 
 @pytest.mark.usefixtures("eager")
-@pytest.mark.parametrize("make", [everything, planners, cleared])
+@pytest.mark.parametrize("make", [everything, planners, cleared, derived])
 @pytest.mark.slow
 def test_a_run_that_is_broken_off_again_and_again_ends_as_an_unbroken_one(make, tmp_path, monkeypatch):
     scenario, settings = make()

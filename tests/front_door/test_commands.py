@@ -126,6 +126,7 @@ def test_the_public_names():
             *("Coordinator", "Network", "Task", "Offer", "Ask", "Signal", "Plans", "Status"),
             *("Outcome", "Tell", "Disclose"),
             *("Algebra", "Flows", "Premises", "SiteHorizon", "stock"),
+            *("Problem", "ModelProblem", "Modelled", "Schedule", "Statement", "check_sites", "built_in"),
             *("check_agent", "check_coordinator"),
         ]
     )

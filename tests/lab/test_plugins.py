@@ -67,7 +67,7 @@ def test_the_examples_are_short_and_keep_the_contract():
     assert plugins.check_coordinator(RATCHET) == []
 
 
-@pytest.mark.parametrize("kind", ["admm", "central", "dual", "envelopes"])
+@pytest.mark.parametrize("kind", ["none", "local", "admm", "central", "dual", "envelopes"])
 def test_the_built_in_coordinators_pass_the_check_that_users_get(kind):
     assert plugins.check_coordinator(kind) == []
 
