@@ -14,7 +14,6 @@ from dercosim.models.arrays import Bools, Floats, Rows
 from dercosim.models.plant import SetPoints
 
 LOWEST_LOSS_PRICE = 0.01  # per kWh, so that negative prices do not reward losses
-SHORT_OF_TARGET = "the battery cannot reach final_soc within the horizon; optimisers charge it as far as it goes"
 
 
 def loss_price(import_price: Floats) -> Floats:

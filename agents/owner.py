@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dercosim.agents.contract import SHORT_OF_TARGET
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Auction, Bid, Quote
@@ -104,7 +103,8 @@ class Owners:
             problems += [standard.take(slice(done, rows.start)), own]
             short[rows], done = False, rows.stop
         problems.append(standard.take(slice(done, None)) if done else standard)
-        self._journal.note(step, "end_target", self.names[short], SHORT_OF_TARGET)
+        what = "the battery cannot reach final_soc within the horizon; optimisers charge it as far as it goes"
+        self._journal.note(step, "end_target", self.names[short], what)
         return [problem for problem in problems if len(problem)]
 
     def _standard(self, devices: Devices, meter: Meter, expected: Conditions, energy_kwh: Floats) -> SiteProblem:

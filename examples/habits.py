@@ -1,4 +1,4 @@
-"""A new planner and a new forecaster."""
+"""A new planner with a method of its own, and a new forecaster."""
 
 import numpy as np
 import pandas as pd

@@ -8,6 +8,7 @@ import psutil
 from dercosim.coordinator import central
 from dercosim.scenarios.inputs import Inputs
 from dercosim.scenarios.keys.scenario import Scenario
+from dercosim.scenarios.plugins import label, loadable
 
 # A cell is one site or bus in one step.
 MOST_PLANNED_CELLS = 50_000_000
@@ -49,8 +50,8 @@ def check_size(scenario: Scenario, inputs: Inputs) -> None:
             faults.raise_any()
     if (needed := count * horizon * central.BYTES_A_CELL) > (memory := memory_bytes()):
         fault = f"needs about {needed / 1e9:,.1f} GB for {count:,} sites and buses, and there are {memory / 1e9:,.1f}"
-        if scenario.coordinator.kind == "central":
-            faults.add("coordinator.kind", f'"central" {fault}; use "admm", which finds the same plan')
+        if issubclass(loadable("coordinators", kind := scenario.coordinator.kind) or object, central.Central):
+            faults.add("coordinator.kind", f'"{label(kind)}" {fault}; use "admm", which finds the same plan')
             faults.raise_any()
         if scenario.audit and scenario.audit.method == "central":
             faults.add("audit.method", f'"central" {fault}; use "bound"')

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from dercosim.agents.contract import SHORT_OF_TARGET, Schedule
+from dercosim.agents.contract import Schedule
 from dercosim.agents.journal import Journal
 from dercosim.agents.problem import Problem
 from dercosim.coordinator.channel import Channel, Ending
@@ -128,7 +128,12 @@ class SolverSimulator(Simulator):
     def _report(self, step: int, end: Ending) -> None:
         note, schedule = self._journal.note, end.schedule
         note(step, "solve_failed", self._failed, "the site kept its last good plan or its own rule")
-        note(step, "end_target", self._named(schedule.short), SHORT_OF_TARGET)
+        note(
+            step,
+            "end_target",
+            self._named(schedule.short),
+            "the battery's plan ends short of final_soc, which is out of reach or which its planner gave up",
+        )
         note(step, "last_plan", self._named(end.on_last_plan), "the site heard nothing, and fell back on its last plan")
         note(step, "own_rule", self._named(end.on_rule), "the site heard nothing, and fell back on its own rule")
         for row in schedule.gap.nonzero()[0].tolist():

@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
 
 import dercosim as dc
 from dercosim.agents.guests.guard import Guest, Recipe
-from dercosim.plugins import Ask, Disclose, Outcome, PluginError, Signal, Status, Tell, built_in
+from dercosim.plugins import Ask, Disclose, Outcome, PluginError, Schedule, Signal, Status, Tell, built_in
 
 from support.scenarios import producer, village, warned
 
@@ -49,6 +50,28 @@ def test_the_limits_prices_are_enough_for_locational_prices():
     assert central.abs().max() > 0.05
     assert own.buses.grid_price.to_numpy() == pytest.approx(central.to_numpy(), abs=0.005)
     assert own.sites.grid_bill.abs().sum() > 1
+
+
+class Plate:
+    """A central controller that knows no grid."""
+
+    sees_grid, is_central = False, True
+
+    def __init__(self, network):
+        pass
+
+    def coordinate(self, task):
+        parts = [problem.statement() for problem in (yield Disclose())]
+        cp.Problem(cp.Minimize(sum(p.cost for p in parts)), [c for p in parts for c in p.constraints]).solve(
+            cp.CLARABEL, canon_backend="SCIPY"
+        )
+        return Outcome(Status.OPTIMAL, schedule=Schedule.stack([part.schedule() for part in parts]))
+
+
+def test_a_central_plugin_solves_the_sites_own_statements():
+    own = ran(Plate)
+    assert own.summary["statuses"] == {"optimal": 3}
+    assert own.summary["bills"] == pytest.approx(ran("local").summary["bills"], abs=0.01)
 
 
 def asking(*requests, **members):

@@ -1,7 +1,7 @@
 """Users' planners have the built-in ones' interface, so they can give the same plans."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cvxpy as cp
@@ -12,7 +12,7 @@ import dercosim as dc
 from dercosim.plugins import Planner, PluginError, stock
 
 from support.premises import alone, hourly
-from support.scenarios import producer, turnover, village
+from support.scenarios import producer, turnover, village, warned
 
 CALENDAR = f"{Path(__file__).parents[2]}/examples/ageing.py:Calendar"
 PRICES = [0.3, 0.1, 0.25, 0.05, 0.4, 0.2]
@@ -81,6 +81,41 @@ def test_a_model_with_binaries_equals_the_built_in_milp_and_its_own_cost_counts(
     exact = planned({"kind": "linear", "form": "exact"})
     assert free.summary["total_cost"] == pytest.approx(exact.summary["total_cost"], abs=1e-3)
     assert dear.sites.energy_kwh[:-2].tolist() == pytest.approx([1] * 4, abs=1e-3)
+
+
+@dataclass
+class Hull:
+    """It may charge and discharge at once, until it is narrowed to one direction in each step."""
+
+    charges: np.ndarray | None = None
+
+    def state(self, model, premises, name, battery, flows):
+        shares = (1, 1) if self.charges is None else (self.charges, 1 - self.charges)
+        charge_kw, discharge_kw = (model.variable(0, battery.power_kw * share) for share in shares)
+        stored_kw = battery.charge_efficiency * charge_kw - discharge_kw / battery.discharge_efficiency
+        path_kwh = stock(model, premises, battery)
+        model.require(flows.battery_kw == charge_kw - discharge_kw)
+        model.require(path_kwh[1:] == path_kwh[:-1] + model.times(premises.hours, stored_kw))
+        model.checks.append(lambda: np.minimum(model.value(charge_kw), model.value(discharge_kw)).max() < 1e-3)
+        return path_kwh
+
+    def narrowed(self, battery, hours, path_kwh, pv_kw):
+        return replace(self, charges=1.0 * (np.diff(path_kwh) > 0))
+
+
+@pytest.mark.parametrize("coordinator", ["local", "central"])
+def test_a_relaxed_plan_is_repaired_by_the_planner_or_else_has_failed(coordinator):
+    def planned(planner):
+        return dc.plan(alone([-0.3, -0.2, -0.25, 0.3], planner), settings={"coordinator.kind": coordinator})
+
+    repaired, stuck = planned(Hull), planned(changed(Hull, narrowed=Planner.narrowed))
+    assert (repaired.summary["statuses"], stuck.summary["statuses"]) == ({"feasible": 1}, {"failed": 1})
+    assert repaired.sites.clipped_kw.max() < 1e-3
+
+
+def test_a_plan_that_ends_short_of_the_target_is_reported():
+    draining = changed(Exhaustive, plan=lambda self, horizon, *_: np.full(len(horizon), -5))
+    assert "its planner gave up" in warned(dc.plan(alone(PRICES, draining)))["end_target"]["what"]
 
 
 def test_a_method_of_its_own_is_told_the_sites_costs_as_the_dynamic_programme_is():
