@@ -111,3 +111,7 @@ class ModelProblem(Household):
         """`label` names the agent in errors."""
         super().__init__(horizon, None, [Unbilled(agent, horizon, label or type(agent).__name__)])
         self.agent = agent
+
+    def cost(self, schedule: Schedule) -> float:
+        is_restated = type(self).statement is not Household.statement  # and so may cost more than its model and bill
+        return Problem.cost(self, schedule) if is_restated else super().cost(schedule)

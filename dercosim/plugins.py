@@ -10,7 +10,8 @@ from dercosim.agents.planning.premises import Flows, Planner, Premises, SiteHori
 from dercosim.agents.problem import Problem
 from dercosim.agents.protocols import Action, Agent, Forecaster, Horizon, Model, Modelled, Past
 from dercosim.coordinator.contract import Ask, Coordinator, Disclose, Network, Outcome, Plans, Status, Task, Tell
-from dercosim.experiments.conformance import check_agent, check_coordinator, check_sites
+from dercosim.experiments.agent_checks import check_agent, check_sites
+from dercosim.experiments.coordinator_checks import check_coordinator
 from dercosim.scenarios.plugins import built_in
 
 __all__ = [

@@ -1,6 +1,8 @@
 """Users' agents and the built-in kinds pose the same Problem, and pass the same check."""
 
 import datetime as dt
+import itertools
+import runpy
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import pytest
 import dercosim as dc
 from dercosim import plugins
 from dercosim.agents.site import SiteProblem
-from dercosim.plugins import Action, Offer, PluginError, Problem, Schedule, Statement
+from dercosim.plugins import Action, ModelProblem, Offer, PluginError, Problem, Schedule, Statement
 
 from support.scenarios import flywheel, household, producer, village
 
@@ -130,6 +132,28 @@ def test_the_check_finds_a_kernel_that_is_not_its_statement_unless_it_says_so():
     assert "its kernel does not give the optimum" in " ".join(plugins.check_agent(Washer, claiming))
     wasteful = broken(kernel=lambda self: lambda signal: replace(self.rule(), loose=np.array([True])))
     assert "tightened does not make" in " ".join(plugins.check_agent(Washer, wasteful))
+    counter = itertools.count()
+    drifting = broken(offer=lambda self: replace(Cycle.offer(self), p_kw=np.full((1, 24), next(counter) / 1e3)))
+    assert "must be immutable" in " ".join(plugins.check_agent(Washer, drifting))
+    empty = broken(statement=lambda _: Statement.of_power(1, 0, [(p := cp.Variable((1, 24))) >= 1, p <= 0], p, 0 * p))
+    assert "its statement has no solution" in " ".join(plugins.check_agent(Washer, empty))
+
+
+def test_an_agent_that_saves_itself_passes_the_check():
+    saving = {"save": lambda self: {"owed_kw": self.owed_kw}, "restore": lambda self, saved: vars(self).update(saved)}
+    assert plugins.check_agent(type("Saving", (Washer,), saving)) == []
+
+
+def test_the_audit_counts_what_a_derived_problem_adds_to_its_statement():
+    class Taxed(ModelProblem):
+        def statement(self):
+            own = super().statement()
+            return replace(own, cost=own.cost + 7)
+
+    lights = runpy.run_path(f"{EXAMPLES}/lights.py")["Lights"]
+    taxed = type("Taxed", (lights,), {"pose": lambda self, horizon: Taxed(self, horizon)})
+    plain, dear = (own_kw(kind, "local")[1].audit.cost.to_numpy() for kind in (lights, taxed))
+    assert dear == pytest.approx(plain + 7, abs=1e-3)
 
 
 @pytest.mark.parametrize(
