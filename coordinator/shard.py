@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from dercosim.agents.guests.guard import PluginError
 from dercosim.agents.problem import Problem
 from dercosim.agents.proximal import Method, ProximalSolver, SolveError
 from dercosim.coordinator.contract import Ask, Plans
-from dercosim.models.arrays import Bools, Floats, Ints
+from dercosim.models.arrays import Bools, Floats, Ints, Rows
 
 SolverName = Literal["kernel", "clarabel", "osqp"]
+_Record = TypeVar("_Record", bound=Rows)
 
 MOST_REPAIRS = 8
 
@@ -35,6 +36,15 @@ class _Batch:
     last: Schedule | None = None
 
 
+@dataclass(frozen=True)
+class _Net(Rows):
+    """What a round needs of a schedule. Merging the rest can wait for the last one."""
+
+    p_kw: Floats
+    q_kvar: Floats
+    loose: Bools
+
+
 class Shard:
     def __init__(self, solver: SolverName) -> None:
         self._use_kernel = solver == "kernel"
@@ -46,7 +56,7 @@ class Shard:
         self._batches: list[_Batch] = []
         self._repairs = np.zeros(sum(map(len, problems)), dtype=np.int64)
         self._seconds = np.zeros(len(self._repairs))
-        self._schedule: Schedule | None = None
+        self._answers: list[tuple[Ints, Schedule]] = []
 
     def rehearse(self) -> None:
         """Have the posed problems' kernels compiled."""
@@ -58,22 +68,21 @@ class Shard:
     def answer(self, ask: Ask) -> Plans:
         failed = np.zeros(len(self._repairs), dtype=bool)
         if (signal := ask.whole()) is None:
-            schedule = Schedule.stack([problem.rule() for problem in self._problems])
+            self._answers = [(np.arange(len(failed)), Schedule.stack([problem.rule() for problem in self._problems]))]
         else:
-            schedule = self._optimise(signal, ask.exact, failed)
-        self._schedule = schedule
-        return Plans(schedule.p_kw, schedule.q_kvar, schedule.loose, self._repairs > 0, failed)
+            self._answers = self._optimise(signal, ask.exact, failed)
+        net = _merged([(rows, _Net(own.p_kw, own.q_kvar, own.loose)) for rows, own in self._answers], len(failed))
+        return Plans(net.p_kw, net.q_kvar, net.loose, self._repairs > 0, failed)
 
     def schedule(self) -> Schedule:
         """The device set-points behind the last answer."""
-        assert self._schedule is not None
-        return self._schedule
+        return _merged(self._answers, len(self._repairs))
 
     def seconds(self) -> Floats:
         """What each site's solves have cost this worker's processor."""
         return self._seconds
 
-    def _optimise(self, signal: Signal, exact: bool, failed: Bools) -> Schedule:
+    def _optimise(self, signal: Signal, exact: bool, failed: Bools) -> list[tuple[Ints, Schedule]]:
         if not self._batches:
             ends = np.cumsum([len(problem) for problem in self._problems])
             for problem, end in zip(self._problems, ends, strict=True):
@@ -91,7 +100,7 @@ class Shard:
             if exact and (loose := np.flatnonzero(schedule.loose & own)).size and batch.repairs < MOST_REPAIRS:
                 self._repairs[batch.rows[loose]] += 1
                 self._batches += self._batch(batch.problem.tightened(schedule).take(loose), batch.rows[loose])
-        return _merged(answers, len(failed))
+        return answers
 
     @contextmanager
     def _charging(self, rows: Ints) -> Iterator[None]:
@@ -139,11 +148,11 @@ def _solve(batch: _Batch, signal: Signal, exact: bool, failed: Bools) -> Schedul
     return schedule
 
 
-def _merged(answers: Sequence[tuple[Ints, Schedule]], count: int) -> Schedule:
+def _merged(answers: Sequence[tuple[Ints, _Record]], count: int) -> _Record:
     """Later answers override earlier ones."""
     if len(answers) == 1:
         return answers[0][1]
     merged = answers[0][1].take(np.zeros(count, dtype=np.int64))
-    for rows, schedule in answers:
-        merged.put(rows, schedule)
+    for rows, record in answers:
+        merged.put(rows, record)
     return merged

@@ -61,7 +61,7 @@ def prices_at_sites(
 ) -> Floats:
     """Take the network step, which moves `state`."""
     tree, nodes = network.tree, network.nodes
-    wishes = np.stack([tree.gather(nodes, part) for part in (*wanted, *give)], axis=-1)
+    wishes = tree.gather_each(nodes, np.concatenate([wanted, give]))
     project(tree, network.limits, loss_price, violation_price, wishes, state)
     return np.stack([state.prices[..., PRICE_P].T[nodes], state.prices[..., PRICE_Q].T[nodes]])
 

@@ -72,7 +72,11 @@ class Tree(NamedTuple):
 
     def gather(self, nodes: Ints, values: Floats) -> Floats:
         """Sum the sites' values, of shape (sites, steps), at their nodes, to the shape (steps, nodes)."""
-        return _gather(len(self.parent), nodes, np.ascontiguousarray(values))
+        return self.gather_each(nodes, values[None])[..., 0]
+
+    def gather_each(self, nodes: Ints, series: Floats) -> Floats:
+        """The same for several series, from the shape (series, sites, steps) to (steps, nodes, series)."""
+        return _gather(len(self.parent), nodes, np.ascontiguousarray(series))
 
     def flow(self, load_kw: Floats, load_kvar: Floats) -> Floats:
         """The AC power flow, of shape (steps, nodes, 4). It is NaN in a step that has no solution."""
@@ -142,11 +146,12 @@ def _search(feeder: Feeder) -> tuple[Ints, Ints, Ints]:
 
 
 @compiled
-def _gather(count: int, nodes: Ints, values: Floats) -> Floats:
-    total = np.zeros((values.shape[1], count))
-    for site, node in enumerate(nodes):
-        for t in range(values.shape[1]):
-            total[t, node] += values[site, t]
+def _gather(count: int, nodes: Ints, series: Floats) -> Floats:
+    total = np.zeros((series.shape[2], count, len(series)))
+    for k, values in enumerate(series):
+        for site, node in enumerate(nodes):
+            for t in range(values.shape[1]):
+                total[t, node, k] += values[site, t]
     return total
 
 
