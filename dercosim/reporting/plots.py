@@ -114,8 +114,10 @@ def _fleet(result: Tables) -> Iterator[Figure]:
         if name == "day-ahead" or not market[key].equals(market.day_ahead_price)
     }
     yield over_time("Prices", f"{result.summary['currency']}/kWh", zone, lines)
-    if total.capacity_kwh.any():
-        yield over_time("Stored energy", "kWh", zone, {"stored": total.energy_kwh}, [total.capacity_kwh])
+    if total.capacity_kwh.any() or total.energy_kwh.any():
+        # Agents state no capacity, so that of the batteries is no limit to the sum.
+        limits_kwh = [] if (result.accounts.kind == "agent").any() else [total.capacity_kwh]
+        yield over_time("Stored energy", "kWh", zone, {"stored": total.energy_kwh}, limits_kwh)
     lost = {
         "curtailed": total.curtailed_kw,
         "batteries short of orders": total.clipped_kw,

@@ -43,6 +43,16 @@ def test_it_discharges_only_as_far_as_it_may_and_pays_its_wear():
     assert result.summary["wear_cost"] == pytest.approx(0.03, abs=1e-3)
 
 
+def test_the_chart_does_not_hold_its_charge_against_the_batteries_capacity():
+    def lines(result):
+        return {line.name: max(line.y) for line in result.plots["Stored energy"].data}
+
+    alone, _ = charged(visit(0, 6, 16), kind="none", settings={"prosumers.home.battery": None})
+    assert lines(alone) == {"stored": pytest.approx(16)}
+    assert set(lines(charged(visit(0, 6, 16), kind="none")[0])) == {"stored"}
+    assert set(lines(dc.run(household()))) == {"stored", "limit"}
+
+
 def test_a_charging_site_shares_its_limit_so_that_all_are_served():
     result, power_kw = charged(visit(0, 4, 7), visit(0, 2, 7), visit(2, 4, 2), limit_kw=4)
     assert power_kw == pytest.approx([4, 4, 4, 4], abs=0.01)
