@@ -17,8 +17,11 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile with numba: cached on disk, free of the GIL, and dividing by zero as numpy does."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    """Compile with numba: cached on disk, free of the GIL, and dividing by zero as numpy does.
+
+    It is inlined in its callers, as passing records of arrays costs more than many of these functions do.
+    """
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True)(function))
 
 
 @dataclass(frozen=True)
