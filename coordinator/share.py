@@ -9,7 +9,7 @@ import numpy as np
 
 from dercosim.coordinator.contract import Network
 from dercosim.coordinator.network import PRICE_P, PRICE_Q, State, losses_would_pay, project
-from dercosim.models.arrays import Bools, Floats
+from dercosim.models.arrays import Bools, Floats, compiled
 
 GIVEN_UP = 0.99  # share of the violation price, above which a limit's multiplier says that it cannot be kept
 
@@ -69,8 +69,7 @@ def prices_at_sites(
 class Share:
     def pose(self, network: Network, terms: Terms, start: Iterate) -> None:
         self._network, self._terms = network, terms
-        # Arrays that come through Ray are read-only.
-        self._now = start._replace(state=State(*(np.require(part, requirements=["C", "W"]) for part in start.state)))
+        self._now = Iterate(_plain(start.proposal), _plain(start.price), State(*map(_plain, start.state)))
 
     def targets(self, stiffness: Floats) -> Floats:
         self._give = give = self._terms.usual_give / stiffness
@@ -90,16 +89,7 @@ class Share:
             wanted, give, size = np.where(silent, planned, wanted), give * ~silent, size * ~silent
         price = prices_at_sites(self._network, wanted, give, loss_price, violation_price, old.state)
         self._now = new = Iterate(wanted - price * give, price, old.state)
-        apart = planned - new.proposal
-        return Progress(
-            farthest_kw=np.abs(apart).max(axis=(0, 1)),
-            apart_kw=np.abs(apart).sum(axis=(0, 1)),
-            unsettled=np.abs((price * apart).sum(axis=(0, 1))),
-            mispriced=(np.abs(acted_on - price) * size).sum(axis=(0, 1)),
-            repriced=(np.abs(price - old.price) * size).sum(axis=(0, 1)),
-            moved_kw=np.abs(new.proposal - old.proposal).sum(axis=(0, 1)),
-            dearest=np.abs(price).max(axis=(0, 1)),
-        )
+        return _progress(*map(_plain, (planned, acted_on, size, old.proposal, old.price, new.proposal, price)))
 
     def check(self) -> Safety:
         """Put the last plans through the power flow."""
@@ -119,3 +109,28 @@ class Share:
         """The last iterate, and whether the cone relaxation is tight there."""
         network = self._network
         return self._now, not losses_would_pay(network.tree, network.limits, self._terms.loss_price, self._now.state)
+
+
+def _plain(values: Floats) -> Floats:
+    """Arrays that come through Ray are read-only, and a kernel is compiled anew for each layout."""
+    return values if values.flags.carray else values.copy()
+
+
+@compiled
+def _progress(
+    planned: Floats, acted_on: Floats, size: Floats, proposed: Floats, priced: Floats, proposal: Floats, price: Floats
+) -> Progress:
+    """`proposed` and `priced` are those of the round before."""
+    kinds, sites, steps = planned.shape
+    farthest_kw, apart_kw, unsettled, mispriced, repriced, moved_kw, dearest = np.zeros((7, steps))
+    for k, i in np.ndindex(kinds, sites):
+        for t in range(steps):
+            apart, now = planned[k, i, t] - proposal[k, i, t], price[k, i, t]
+            farthest_kw[t] = np.maximum(farthest_kw[t], abs(apart))
+            apart_kw[t] += abs(apart)
+            unsettled[t] += now * apart
+            mispriced[t] += abs(acted_on[k, i, t] - now) * size[k, i, 0]
+            repriced[t] += abs(now - priced[k, i, t]) * size[k, i, 0]
+            moved_kw[t] += abs(proposal[k, i, t] - proposed[k, i, t])
+            dearest[t] = np.maximum(dearest[t], abs(now))
+    return Progress(farthest_kw, apart_kw, np.abs(unsettled), mispriced, repriced, moved_kw, dearest)
