@@ -113,7 +113,7 @@ class Share:
 
 def _plain(values: Floats) -> Floats:
     """Arrays that come through Ray are read-only, and a kernel is compiled anew for each layout."""
-    return values if values.flags.carray else values.copy()
+    return np.require(values, requirements=["C", "W"])
 
 
 @compiled
