@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         SilvaPlanner,
         TenfenPlanner,
     )
+    from dercosim.scenarios.keys.grid import Feeder, Grid
     from dercosim.scenarios.keys.lab import Agent, Audit, Channel, Connection, Outage, Record, Simulator
     from dercosim.scenarios.keys.market import Clearing, Generator, Market, Period
     from dercosim.scenarios.keys.scenario import Coordinator, Execution, Forecast, Scenario, Time
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
         Substation,
         Tier,
     )
-    from dercosim.scenarios.keys.sources import Feeder, Grid, Series
+    from dercosim.scenarios.keys.sources import Series
 
 __version__ = version("dercosim")
 
@@ -105,7 +106,7 @@ __all__ = [
     "study",
     "sweep",
 ]
-_KEYS = "sources", "batteries", "lab", "market", "sites", "scenario"
+_KEYS = "sources", "grid", "batteries", "lab", "market", "sites", "scenario"
 _HOMES = "scenarios.errors", *(f"scenarios.keys.{name}" for name in _KEYS), "api", "attached"
 
 if not TYPE_CHECKING:

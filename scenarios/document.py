@@ -17,8 +17,8 @@ from pydantic import BaseModel
 from dercosim.scenarios import plugins
 from dercosim.scenarios.errors import Fault, Faults, InputError, Refusal, suggest
 from dercosim.scenarios.keys.fields import duration_text
+from dercosim.scenarios.keys.grid import NAMED_GRIDS
 from dercosim.scenarios.keys.scenario import FORMAT_VERSION, Scenario
-from dercosim.scenarios.keys.sources import NAMED_GRIDS
 from dercosim.scenarios.readers.tables import matching
 from dercosim.scenarios.readers.text import read_text
 from dercosim.scenarios.validation import Document, validated

@@ -11,7 +11,8 @@ import pandas as pd
 
 from dercosim.scenarios.document import override
 from dercosim.scenarios.errors import Fault, Faults, InputError, Refusal, printable
-from dercosim.scenarios.keys.sources import NAMED_GRIDS, Grid, Series
+from dercosim.scenarios.keys.grid import NAMED_GRIDS, Grid
+from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.readers.account import Account, shown_unit
 from dercosim.scenarios.readers.cells import read_cells
 from dercosim.scenarios.readers.feeder_facts import feeder_facts

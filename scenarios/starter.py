@@ -19,8 +19,9 @@ from dercosim.models.clock import DAY_S
 from dercosim.scenarios.document import override
 from dercosim.scenarios.errors import Faults, InputError, Refusal
 from dercosim.scenarios.keys.fields import seconds
+from dercosim.scenarios.keys.grid import NAMED_GRIDS, Grid
 from dercosim.scenarios.keys.scenario import Scenario
-from dercosim.scenarios.keys.sources import NAMED_GRIDS, Grid, Series
+from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.readers.account import Account
 from dercosim.scenarios.readers.feeder_facts import feeder_facts
 from dercosim.scenarios.readers.feeders import read_feeder

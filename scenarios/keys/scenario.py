@@ -19,10 +19,10 @@ from dercosim.scenarios.keys.fields import (
     Whole,
     Zone,
 )
+from dercosim.scenarios.keys.grid import Grid
 from dercosim.scenarios.keys.lab import Agent, Audit, Channel, Record, Simulator
 from dercosim.scenarios.keys.market import Market
 from dercosim.scenarios.keys.sites import Fleet, Producer, Prosumer, Substation
-from dercosim.scenarios.keys.sources import Grid
 from dercosim.scenarios.plugins import BUILT_IN, Kind, loadable, naming
 
 FORMAT_VERSION = 1

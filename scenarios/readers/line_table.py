@@ -10,7 +10,8 @@ import pandas as pd
 
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.errors import Refusal
-from dercosim.scenarios.keys.sources import Feeder, Grid, listed
+from dercosim.scenarios.keys.grid import Feeder, Grid
+from dercosim.scenarios.keys.sources import listed
 from dercosim.scenarios.readers.cells import HEAD, Cells, read_cells
 from dercosim.scenarios.readers.numbers import read_numbers
 from dercosim.scenarios.readers.text import folded, some, words

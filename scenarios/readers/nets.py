@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dercosim.scenarios.errors import Refusal, suggest
-from dercosim.scenarios.keys.sources import Feeder, Grid
+from dercosim.scenarios.keys.grid import Feeder, Grid
 from dercosim.scenarios.readers import simbench
 from dercosim.scenarios.readers.line_table import read_lines
 from dercosim.scenarios.readers.matpower import read_matpower

@@ -8,9 +8,9 @@ import pandas as pd
 
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.keys.fields import seconds
+from dercosim.scenarios.keys.grid import Grid
 from dercosim.scenarios.keys.scenario import Coordinator, Forecast
 from dercosim.scenarios.keys.sites import Prosumer, Substation
-from dercosim.scenarios.keys.sources import Grid
 from dercosim.scenarios.studies.bench import Bench, Timed
 from dercosim.scenarios.substations import make_flywheel
 
