@@ -8,7 +8,7 @@ import numpy as np
 from dercosim.models.arrays import Ints
 from dercosim.models.feeder import NOWHERE, Feeder
 from dercosim.scenarios.errors import Faults, Refusal, suggest
-from dercosim.scenarios.keys import sources
+from dercosim.scenarios.keys import grid as sources
 from dercosim.scenarios.readers.feeders import FeederFile, read_feeder
 
 ONLY = "feeder"  # the name of one that is not listed

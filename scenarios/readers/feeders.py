@@ -15,7 +15,7 @@ import pandas as pd
 from dercosim.models.feeder import NOWHERE, Branches, Feeder
 from dercosim.models.tree import Tree, first_loop, loop_shifts
 from dercosim.scenarios.errors import Refusal, suggest
-from dercosim.scenarios.keys import sources
+from dercosim.scenarios.keys import grid as sources
 from dercosim.scenarios.readers.nets import open_net
 from dercosim.scenarios.readers.text import some
 
