@@ -25,9 +25,15 @@ def nearest(forecast: Floats, past: Floats, count: int) -> Curves:
     return Curves.of(1 - distances[chosen] / (distances.max() or 1), curves[chosen])
 
 
+def recency(count: int) -> Floats:
+    """The weights of so many past days, the oldest first: 1, 2, 3 and so on, scaled to a sum of 1."""
+    ranks = np.arange(1.0, count + 1)
+    return np.asarray(ranks / ranks.sum())
+
+
 def recent(past: Floats) -> Curves:
     """Methodology 2: past days, the oldest first, each weighing more than the one before."""
-    return Curves.of(np.arange(1.0, len(past) + 1), past)
+    return Curves(recency(len(past)), past)
 
 
 def reduced(curves: Curves, count: int) -> tuple[Ints, Floats]:

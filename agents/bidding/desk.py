@@ -21,6 +21,8 @@ Bidding = Literal["forecast", "deterministic", "stochastic"]
 Selection = Literal["errors", "nearest", "recent"]
 Operation = Literal["mpc", "schedule", "stochastic"]
 
+_TIE_BREAK = 1e-4  # share of the mean price that each kWh of imbalance costs a plan on top of its settlement
+
 
 @dataclass(frozen=True)
 class Strategy:
@@ -34,6 +36,7 @@ class Strategy:
     reduce_to: int | None
     min_price: float
     no_bid: tuple[dt.date, ...]
+    price_forecast: Floats | None = None  # of the day-ahead price, as known at each gate closure; it spans the clock
 
 
 class Desk:
@@ -80,12 +83,34 @@ class Desk:
         if strategy.bidding == "stochastic" and strategy.past_days:
             plan = self._programme.stochastic_bid(held_kwh, self._stakes(auction, forecast_kw, quote))
         else:
-            plan = self._programme.deterministic_bid(held_kwh, forecast_kw, quote.expected(*auction[1:]).day_ahead)
+            plan = self._programme.deterministic_bid(held_kwh, forecast_kw, self._expected_price(auction, quote))
         self._planned_kw[auction.first : auction.end] = plan.charge_kw - plan.discharge_kw
         self._promised_kwh, self._promised_until = plan.held_kwh, auction.end
         if (discharged_kwh := self._clock.hours * plan.discharge_kw.sum()) > self.park.wear.size_kwh / 100:
             self.wear_per_kwh = plan.wear_cost / discharged_kwh
         return plan.sold_kw
+
+    def _expected_price(self, auction: Auction, quote: Quote) -> Floats:
+        """The producer's forecast of the day-ahead price, or without one, the prices of the last day known."""
+        if self.strategy.price_forecast is None:
+            return quote.expected(auction.first, auction.end).day_ahead
+        return self.strategy.price_forecast[self._clock.span(auction.first, auction.end)]
+
+    def _price_outcomes(self, auction: Auction, quote: Quote, shifts: list[int], weights: Floats) -> Floats:
+        """Day-ahead prices, with a row for each of the days that lie `shifts` steps before delivery.
+
+        Without a price forecast they are those days' prices. With one, they are the forecast plus those days' errors,
+        less the errors' weighted mean, so that the expected price is the forecast.
+        """
+        spans = [(auction.first - shift, auction.end - shift) for shift in shifts]
+        prices = np.array([quote.expected(*span).day_ahead for span in spans])
+        forecast = self.strategy.price_forecast
+        if forecast is None:
+            return prices
+        errors = prices - np.array([forecast[self._clock.span(*span)] for span in spans])
+        errors = np.nan_to_num(errors)  # the forecast need not reach back before the run
+        errors[np.equal(shifts, 0)] = 0  # the day of delivery has no prices yet
+        return np.asarray(self._expected_price(auction, quote) + errors - weights @ errors)
 
     def _opening_kwh(self, auction: Auction) -> Floats:
         """The segments as delivery begins. A controller steers to where the last bid ends, but a schedule is blind."""
@@ -150,14 +175,15 @@ class Desk:
         # Today's day-ahead prices are out, though its imbalance prices are not.
         shifts = self._shifts(end - self._clock.day_steps, first, end, strategy.price_days)
         shifts = [shift for shift in shifts if quote.knows(first - shift)] or [0]
-        day_ahead = curves.recent(np.array([quote.expected(first - shift, end - shift).day_ahead for shift in shifts]))
+        weights = curves.recency(len(shifts))
+        day_ahead = Curves(weights, self._price_outcomes(auction, quote, shifts, weights))
         return Stakes.of_tree(generation, day_ahead, self._spreads(now, first, end, quote))
 
     def _spreads(self, now: int, first: int, end: int, quote: Quote) -> Curves:
         shifts = [
             shift for shift in self._shifts(now, first, end, self.strategy.imbalance_days) if quote.knows(first - shift)
         ]
-        return curves.recent(np.array([quote.spreads(first - shift, end - shift) for shift in shifts or [0]]))
+        return curves.recent(_widened_spreads(quote, first, end, shifts or [0]))
 
     def _joint_stakes(self, auction: Auction, forecast_kw: Floats, quote: Quote, shifts: list[int]) -> Stakes:
         """The forecast plus each past day's error, with that day's prices. The forecast weighs as the latest does."""
@@ -171,11 +197,23 @@ class Desk:
         kept, weights = np.arange(len(available_kw)), generation.weights
         if self.strategy.reduce_to:
             kept, weights = curves.reduced(generation, self.strategy.reduce_to)
-        days = [quote.expected(first - shift, end - shift) for shift in np.array([*errors_kw, 0])[kept].tolist()]
-        day_ahead, surplus, deficit = np.array([(day.day_ahead, day.surplus, day.deficit) for day in days]).swapaxes(
-            0, 1
-        )
+        kept_shifts = np.array([*errors_kw, 0])[kept].tolist()
+        day_ahead = self._price_outcomes(auction, quote, kept_shifts, weights)
+        spreads = _widened_spreads(quote, first, end, kept_shifts)
+        surplus = day_ahead + spreads[:, 0]
+        deficit = day_ahead + spreads[:, 1]
         return Stakes.of(available_kw[kept], np.diag(weights), day_ahead, surplus, deficit)
+
+
+def _widened_spreads(quote: Quote, first: int, end: int, shifts: list[int]) -> Floats:
+    """The surplus and deficit prices less the day-ahead price, on the days that lie `shifts` steps earlier.
+
+    Where an imbalance price equals the day-ahead price, a whole range of bids earns the same. Moving the two prices a
+    little apart charges for the expected size of the imbalance, and so picks the bid of that range with the least.
+    """
+    spreads = np.array([quote.spreads(first - shift, end - shift) for shift in shifts])
+    price_level = np.abs(quote.expected(first, end).day_ahead).mean() + np.abs(spreads).mean()
+    return np.asarray(spreads + _TIE_BREAK * price_level * np.array([[-1], [1]]))
 
 
 def _whole(days: list[Floats], steps: int) -> Floats:

@@ -26,6 +26,7 @@ class Park:
     limit_kw: float  # on exchange with the grid, either way
     battery: Batteries  # of one row
     wear: Segments
+    daily_drain_kwh: float = np.inf  # the most that a wear cap lets one local day take from the store
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,8 @@ class _Model:
             "balance": change("energy") - self._gain * x["charge"] + self._drain * x["discharge"],
             "sums": sparse.vstack([total["held"] - x["energy"], total["taken"] - self._drain * x["discharge"]]),  # 6.18
             "hull": x["charge"] + x["discharge"],  # eqs. 6.14a and 6.15
+            # Eqs. 26 and 27 of Silva et al. 2022. A bid covers one local day.
+            "drained": sparse.csr_array(np.full((1, steps), self._drain)) @ x["discharge"],
             "counted": counted,  # eq. 6.24
             "fits": battery_power,  # eq. 6.25
             "lacking": counted - total["lacking"],
@@ -133,7 +136,8 @@ class _Model:
         rate_kw = _REACH * min(power_kw, limit_kw)
         low_kwh = np.append(np.full(steps - 1, battery.min_kwh.item()), np.maximum(battery.min_kwh, battery.final_kwh))
         low_kwh = np.minimum(low_kwh, start_kwh + self._gain * rate_kw * may_charge.cumsum())
-        high_kwh = np.maximum(battery.max_kwh.item(), start_kwh - self._drain * rate_kw * may_discharge.cumsum())
+        drainable_kwh = np.minimum(self._drain * rate_kw * may_discharge.cumsum(), _REACH * park.daily_drain_kwh)
+        high_kwh = np.maximum(battery.max_kwh.item(), start_kwh - drainable_kwh)
         lacks = _hinges(stakes.available_kw, stakes.lacking)
         spills = _hinges(limit_kw - stakes.available_kw, stakes.spilt)
         columns: dict[str, tuple[Floats | float, ...]] = {  # least, most and price
@@ -154,6 +158,7 @@ class _Model:
             "balance": (opening_kwh, opening_kwh),
             "sums": (0, 0),
             "hull": (0, power_kw),
+            "drained": (-np.inf, park.daily_drain_kwh),
             "counted": terms.counted_kw,
             "fits": (-limit_kw, limit_kw + stakes.available_kw.min(axis=0)),
             "lacking": (-np.inf, lacks.first),

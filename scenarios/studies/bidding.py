@@ -28,6 +28,7 @@ DEFAULTS = {"time": {"start": dt.datetime(2016, 5, 1), "zone": "Europe/Berlin", 
 # Section 6.6: each plant's profile, its limit as a share of its rating, and its battery's size in kWh and kW.
 _PLANTS = {"wind": ("WP4", 0.875, 10_000), "pv": ("PV3", 0.6, 5000)}
 _BATTERY = {"min_soc": 0.15, "max_soc": 0.95, "initial_soc": 0.2, "replacement_per_kwh": 100}
+_OUTCOME_KEYS = "curves", "price_days", "imbalance_days", "reduce_to"  # a producer's, with its defaults
 _STRATEGIES: dict[str, dict[str, Any]] = {
     "base": {"bidding": "forecast", "battery": None},
     "deterministic": {},
@@ -47,8 +48,13 @@ class Keys(Timed):
     price: PriceValues | None = None
     surplus_price: Values | None = None
     deficit_price: Values | None = None
+    price_forecast: Values | None = None
     selection: Selection | None = None
     past_days: Days | None = None
+    curves: Days | None = None
+    price_days: Days | None = None
+    imbalance_days: Days | None = None
+    reduce_to: Days | None = None
     real_time: bool = True
     seed: Annotated[Whole, Field(ge=0)] = 0
 
@@ -66,6 +72,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     }
     shared |= {"battery": battery, "operation": "schedule", "warm_up": True, "selection": selection}
     shared |= {"past_days": keys.past_days or (60 if selection == "nearest" else 15)}
+    shared |= {key: getattr(keys, key) for key in _OUTCOME_KEYS if getattr(keys, key) is not None}
 
     def trial(names: list[str], forecast: Forecast, replan: Duration) -> Trial:
         producers = [Producer.model_validate(shared | {"name": name} | _STRATEGIES[name]) for name in names]
@@ -111,6 +118,8 @@ def _inputs(keys: Keys, bench: Bench, profile: str) -> tuple[dict[str, Any], Mar
         series["forecast"] = bench.inputs.series("forecast", keys.forecast, "power")
     elif keys.generation is None:
         series["forecast"] = series["power"] * np.maximum(1 + 0.25 * errors[0], 0)
+    if keys.price_forecast is not None:
+        series["price_forecast"] = bench.price("price_forecast", keys.price_forecast)
     prices = {"day_ahead": bench.price("price", keys.price)}
     if keys.price is None:
         day_ahead = prices["day_ahead"] * (1 + 0.15 * errors[1])
