@@ -1,4 +1,8 @@
-"""Cycle wear: by rainflow counting, and in depth segments (Tziovani 2023, section 6.3.2, after Xu et al. 2018)."""
+"""A battery's wear.
+
+Cycles are counted by the rainflow method, or priced in depth segments (Tziovani 2023, section 6.3.2, after Xu et al.
+2018). The state of charge and the charging power are priced by eq. 1 of Tenfen et al. 2016.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,6 +12,8 @@ import rainflow
 
 from dercosim.models.arrays import Floats
 from dercosim.models.state import Saved
+
+TENFEN_PRICE_PER_KWH = 400.0  # the price of the battery for which Tenfen et al. state their coefficients
 
 
 def life_lost(depth: Floats, factor: float, exponent: float) -> Floats:
@@ -78,6 +84,32 @@ class Segments:
             return held_kwh + _cheapest_first(change_kwh, self.size_kwh - held_kwh), 0.0
         taken_kwh = _cheapest_first(-change_kwh, held_kwh)
         return held_kwh - taken_kwh, float(self.cost_per_kwh @ taken_kwh)
+
+
+class TenfenWear(NamedTuple):
+    """The cost of an hour of a battery's use (Tenfen et al. 2016, eq. 1).
+
+        cost = price/400 · (BB·E·(SoC − AB)² + FB·P_discharge + GB·P_charge + HB·P_charge²/E)
+
+    E is the capacity, and SoC is the state of charge as a step begins. The paper leaves E out of the first term, but
+    the costs in its Table 2 need it. The defaults are its Table 1. For several batteries, each field is an array.
+    """
+
+    price_per_kwh: float = TENFEN_PRICE_PER_KWH  # of a new battery
+    best_soc: float = 0.37  # AB
+    soc_cost_per_kwh_h: float = 0.42  # BB
+    discharge_cost_per_kwh: float = 0.0  # FB
+    charge_cost_per_kwh: float = 0.006  # GB
+    fast_charge_cost_per_kwh: float = 0.0065  # HB
+
+    def cost_per_hour(self, capacity_kwh: Floats | float, soc: Floats | float, power_kw: Floats | float) -> Floats:
+        """Charging is positive."""
+        charge_kw = np.maximum(power_kw, 0)
+        discharge_kw = charge_kw - power_kw
+        resting = self.soc_cost_per_kwh_h * capacity_kwh * (soc - self.best_soc) ** 2
+        discharging = self.discharge_cost_per_kwh * discharge_kw
+        charging = self.charge_cost_per_kwh * charge_kw + self.fast_charge_cost_per_kwh * charge_kw**2 / capacity_kwh
+        return np.asarray(self.price_per_kwh / TENFEN_PRICE_PER_KWH * (resting + discharging + charging))
 
 
 def _cheapest_first(amount_kwh: float, room_kwh: Floats) -> Floats:

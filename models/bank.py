@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.models.ageing import Life, Rainflow, Segments
+from dercosim.models.ageing import Life, Rainflow, Segments, TenfenWear
 from dercosim.models.arrays import Floats, Ints
 from dercosim.models.losses import Losses
 from dercosim.models.state import Saved, restore_each
@@ -22,6 +22,7 @@ class Build:
     life: Life
     fades: bool = False
     segments: Segments | None = None  # if its cycles have a price
+    wear_model: TenfenWear | None = None  # if its state of charge and its power have a price
 
 
 class Health(NamedTuple):
@@ -44,6 +45,9 @@ class Bank:
         self._socs: list[Floats] = []
         self._segments = {row: build.segments for row, build in builds.items() if build.segments}
         self._held_kwh = {row: segments.fill(self.energy_kwh[row, 0]) for row, segments in self._segments.items()}
+        wear_models = {row: build.wear_model for row, build in builds.items() if build.wear_model}
+        self._wear_rows = np.array(list(wear_models), dtype=np.int64)
+        self._wear_model = TenfenWear(*np.transpose(list(wear_models.values())))
 
     def respond(self, wanted_kw: Floats, pv_kw: Floats) -> Response:
         """What the batteries would do in the next step."""
@@ -64,9 +68,17 @@ class Bank:
         for row, segments in self._segments.items():
             change_kwh = (done.energy_kwh[row] - self.energy_kwh[row]).item()
             self._held_kwh[row], wear_cost[row] = segments.cycle(self._held_kwh[row], change_kwh)
+        if self._wear_rows.size:
+            wear_cost[self._wear_rows, 0] += self._modelled_wear_cost(done.power_kw)
         self.energy_kwh = done.energy_kwh
         self._socs.append(self._soc())
         return done, wear_cost
+
+    def _modelled_wear_cost(self, power_kw: Floats) -> Floats:
+        """Of the step that is about to be taken, for the batteries that have a wear model."""
+        capacity_kwh = self.batteries.capacity_kwh[self._wear_rows, 0]
+        soc = self.energy_kwh[self._wear_rows, 0] / capacity_kwh
+        return self._hours * self._wear_model.cost_per_hour(capacity_kwh, soc, power_kw[self._wear_rows, 0])
 
     def age(self) -> Health:
         """Count the cycles since the last call. A battery that fades loses capacity, and the energy that was in it."""

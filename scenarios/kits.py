@@ -12,7 +12,7 @@ from dercosim.agents.guests.guard import PluginError
 from dercosim.agents.guests.planner import GuestPlanner
 from dercosim.agents.planning import aaslid, abugchem, losses, silva, tenfen
 from dercosim.agents.planning.premises import Clause, Planner
-from dercosim.models.ageing import Life, Segments, fit_life, life_lost
+from dercosim.models.ageing import TENFEN_PRICE_PER_KWH, Life, Segments, TenfenWear, fit_life, life_lost
 from dercosim.models.arrays import Floats
 from dercosim.models.bank import Build
 from dercosim.models.cell import Cell, modelled_cell
@@ -42,6 +42,13 @@ class Kit:
     build: Build
     is_standard: bool  # the standard site's problem and kernel describe it
 
+    @property
+    def daily_drain_kwh(self) -> float:
+        """The most energy that the planner takes from the store in one local day."""
+        if isinstance(self.planner, silva.SilvaPlanner):
+            return self.planner.daily_drain_kwh
+        return np.inf
+
 
 class Workshop:
     """Reads and fits each table once."""
@@ -63,6 +70,14 @@ class Workshop:
             if key not in (keys := self._remarks.setdefault(remark, [])):
                 keys.append(key)
 
+    def note_euro_default(self, key: str, value: float, default: float) -> None:
+        """Say so if a cost was left at its default, which is in euros, under another currency."""
+        currency = self.inputs.currency
+        if value == default and currency.upper() not in ("EUR", "€"):
+            self.remark(
+                key, f"its default of {default:g} is a sum in EUR, and is not converted; state it in {currency}"
+            )
+
     def once(self, identity: Hashable, make: Callable[[], _Made]) -> _Made:
         if identity not in self._made:
             try:
@@ -80,7 +95,13 @@ class Workshop:
             if (getattr(battery, name) or 0) > battery.max_soc:
                 faults.add(f"{key}.{name}", f"is above max_soc, {battery.max_soc:g}; lower it")
         (planner, *clauses), given = fitter.planner(), battery.planner
-        build = Build(fitter.store(battery.plant), fitter.life, battery.fade, fitter.segments())
+        build = Build(
+            store=fitter.store(battery.plant),
+            life=fitter.life,
+            fades=battery.fade,
+            segments=fitter.segments(),
+            wear_model=fitter.booked_wear(),
+        )
         for name in _OPTIONAL:
             if name not in fitter.read and getattr(battery, name) != SizedStorage.model_fields[name].default:
                 models = f"the {plugins.label(given.kind)} planner nor the {battery.plant} plant"
@@ -163,6 +184,34 @@ class _Fitter:
         count = battery.segments if battery.replacement_per_kwh else 1
         return Segments.of(battery.capacity_kwh, battery.replacement_per_kwh, *self.life[:2], count)
 
+    @cached_property
+    def _wear_model(self) -> TenfenWear:
+        """Tenfen's eq. 1, which planner and plant share. Either table may state the battery's price."""
+        given = self._battery.wear_model or batteries.WearModel()
+        planner = self._battery.planner
+        price_key = self._under("wear_model.price_per_kwh")
+        price_per_kwh = TENFEN_PRICE_PER_KWH
+        if isinstance(planner, batteries.TenfenPlanner):
+            price_per_kwh = planner.price_per_kwh
+        if given.price_per_kwh is None:
+            self._shop.note_euro_default(price_key, price_per_kwh, TENFEN_PRICE_PER_KWH)
+        elif price_per_kwh in (TENFEN_PRICE_PER_KWH, given.price_per_kwh):
+            price_per_kwh = given.price_per_kwh
+        else:
+            self._inputs.faults.add(
+                price_key, f"differs from the planner's {price_per_kwh:g}; leave one of the two out"
+            )
+        return TenfenWear(price_per_kwh=price_per_kwh, **given.model_dump(exclude={"kind", "price_per_kwh"}))
+
+    def booked_wear(self) -> TenfenWear | None:
+        given = self._battery.wear_model
+        kind = given.kind if given else self._battery.planner.kind
+        return self._wear_model if kind == "tenfen" else None
+
+    @property
+    def _full_power_kw(self) -> float:
+        return min(self._battery.power_kw, self._battery.inverter_kva or np.inf)
+
     @property
     def _efficiencies(self) -> tuple[float, float]:
         return self._battery.charge_efficiency, self._battery.discharge_efficiency
@@ -202,13 +251,31 @@ class _Fitter:
             case batteries.AbugchemPlanner():
                 levels, dynamics = np.array(given.levels), self.store(given.dynamics)
                 finite = abugchem.FinitePlanner(
-                    levels=levels, switch_cost=given.switch_cost, states=given.states, dynamics=dynamics
+                    levels=levels, switch_cost=given.switch_cost, states=self._states(given), dynamics=dynamics
                 )
                 return finite, abugchem.CarbonWeight(given.carbon_per_kg * self._shop.carbon_kg_per_kwh)
         if given.kind == "quadratic" and given.form != "hull":
             extra("pyscipopt")
         how = losses.Statement(given.form, given.segments)
         return (losses.LossPlanner(limit_s=seconds(given.time_limit), losses=self._losses(given.kind), how=how),)
+
+    def _states(self, given: batteries.AbugchemPlanner) -> int:
+        """Into how many states the dynamic programme cuts the capacity."""
+        battery, clock = self._battery, self._inputs.clock
+        sizes = [abs(level) for level in given.levels if level]
+        if not sizes:
+            return given.states
+        full_move = self._full_power_kw * clock.hours * battery.charge_efficiency / battery.capacity_kwh
+        states = abugchem.state_count(given.states, min(sizes) * full_move, len(given.levels), clock.horizon)
+        full_move_states = full_move * (states - 1)
+        limit = f"moves the battery by less than one of the {states:,} states that fit in memory"
+        cure = "lengthen time.step, shorten time.horizon, or use fewer and larger levels"
+        if max(sizes) * full_move_states < 1:
+            self._inputs.faults.add(self._under("planner.levels"), f"a step at any level {limit}; {cure}")
+        elif min(sizes) * full_move_states < 1:
+            doubt = f"a step at the smallest level {limit}, so the plan may not be the cheapest"
+            self._shop.remark(self._under("planner.levels"), f"{doubt}; {cure}")
+        return states
 
     def _own(self, given: batteries.OwnPlanner) -> Planner:
         recipe = plugins.recipe("planners", given.kind, given.parameters, self._key)
@@ -256,9 +323,8 @@ class _Fitter:
         if given.objective == "deviation":
             if given.schedule is None and not isinstance(self._battery, ProducerBattery):
                 self._inputs.faults.add(f"{key}.schedule", "is missing; give the net power that the site should draw")
-            clauses.append(
-                silva.Deviation(None if given.schedule is None else series(f"{key}.schedule", given.schedule, "power"))
-            )
+            schedule_kw = None if given.schedule is None else series(f"{key}.schedule", given.schedule, "power")
+            clauses.append(silva.Deviation(schedule_kw, given.deviation_per_kwh))
         elif given.schedule is not None:
             self._shop.remark(key, 'its schedule has no effect unless its objective is "deviation"')
         if given.tan_phi is not None:
@@ -276,7 +342,7 @@ class _Fitter:
             tapers=given.taper or given.switch_only,
             switch_only=given.switch_only,
             wear=given.wear,
-            price_per_kwh=given.price_per_kwh,
+            wear_model=self._wear_model,
             cycles=given.cycles,
             segments=(given.soc_segments, given.charge_segments),
             pulse_per_kw=given.pulse_per_kw,
@@ -286,11 +352,21 @@ class _Fitter:
             return planner, excess
         return planner, excess, tenfen.Reserve(seconds(given.reserve) / 3600, *errors, self._efficiencies[1])
 
+    def _cell_losses(self) -> Losses:
+        """What is left of the battery's losses at full power once the converter, which is modelled apart, has its own."""
+        power = self._full_power_kw / (self._battery.inverter_kva or self._battery.power_kw)
+        of_converter = np.array(aaslid.converter_efficiencies(self.converter, power))
+        of_cells = np.divide(self._efficiencies, np.maximum(of_converter, self._efficiencies))
+        if (of_converter < self._efficiencies).any():
+            excess = f"the converter alone is only {of_converter[0]:.1%} efficient at full power"
+            self._shop.remark(self._key, f"{excess}, so the energy model plans with less than the efficiencies given")
+        return Losses.of("linear", (of_cells[0], of_cells[1]), 0, 0)
+
     def _aaslid(self, given: batteries.AaslidPlanner) -> tuple[Planner, *tuple[Clause, ...]]:
         key, clock, steps = f"{self._key}.planner", self._inputs.clock, self._shop.steps
         shared: dict[str, Any] = {"cell": self.cell, "converter": self.converter, "dc_coupled": self._get("dc_coupled")}
         shared |= {"limit_s": seconds(given.time_limit), "end_per_kwh": given.end_value_per_kwh or 0}
-        planner: Planner = aaslid.EnergyPlanner(losses=self._losses("linear"), **shared)
+        planner: Planner
         if given.model == "charge":
             extra("casadi")
             if given.fine:
@@ -299,8 +375,10 @@ class _Fitter:
                     "merged_steps": steps(f"{key}.coarse_step", given.coarse_step),
                 }
             planner = aaslid.ChargePlanner(rule=given.rule, **shared)
-        elif given.fine:
-            self._shop.remark(key, "`fine` has no effect on the energy model, which plans in control steps")
+        else:
+            planner = aaslid.EnergyPlanner(losses=self._cell_losses(), **shared)
+            if given.fine:
+                self._shop.remark(key, "`fine` has no effect on the energy model, which plans in control steps")
         if given.hold is None:
             return (planner,)
         local = clock.times(-clock.history - 1, clock.reach).tz_convert(clock.zone).tz_localize(None)

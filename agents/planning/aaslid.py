@@ -27,6 +27,19 @@ def end_value(highest_per_kwh: float, capacity_kwh: float, soc: Expr, soc_square
     return highest_per_kwh * capacity_kwh * (soc - soc_squared / 2)
 
 
+def quadratic_converter(converter: Converter) -> tuple[float, Losses]:
+    """Eqs. 41 and 42: the standby loss, and the square of the power that makes up the loss at the rating."""
+    standby, rated = converter.loss(np.array([0.0, 1.0])).tolist()
+    return standby, Losses.of("quadratic", (1, 1), rated - standby, 0)
+
+
+def converter_efficiencies(converter: Converter, power: float) -> tuple[float, float]:
+    """Of the quadratic converter while charging and discharging, at an AC power that is a share of its rating."""
+    standby, converting = quadratic_converter(converter)
+    loss = standby + converting.quadratic.item() * power**2
+    return (power - loss) / power, power / (power + loss)
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Aaslid(Planner):
     limit_s: float
@@ -94,21 +107,16 @@ class ChargePlanner(_Aaslid):
 class EnergyPlanner(_Aaslid):
     """The PE model, eqs. 1 to 6, 14, 15 and 18. Both its losses are relaxed, so it is convex."""
 
-    losses: Losses
+    losses: Losses  # of the cells alone, without the converter's
     regions: tuple[Region, Region] = WHOLE, WHOLE  # of the battery's DC power, and of the converter's AC power
-
-    @property
-    def _converter_losses(self) -> tuple[float, Losses]:
-        """Eqs. 41 and 42."""
-        standby, rated = self.converter.loss(np.array([0.0, 1.0])).tolist()
-        return standby, Losses.of("quadratic", (1, 1), rated - standby, 0)
 
     def _in_dc(self, battery: Store) -> Store:
         """Rated by its cells' current (eqs. 2 and 3)."""
         return battery._replace(power_kw=battery.capacity_kwh * max(self.cell.max_c, -self.cell.min_c))
 
     def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
-        (standby, converting), rated_kw = self._converter_losses, self._in_dc(battery).power_kw
+        standby, converting = quadratic_converter(self.converter)
+        rated_kw = self._in_dc(battery).power_kw
         dc = model.variable(*(battery.capacity_kwh / rated_kw * rate for rate in (self.cell.min_c, self.cell.max_c)))
         ac, pv = self._converter_power(model, battery, flows)
         in_battery = state_losses(model, name, self.losses, dc, Statement(), self.regions[0])
@@ -125,7 +133,8 @@ class EnergyPlanner(_Aaslid):
         return path_kwh
 
     def narrowed(self, battery: Store, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
-        (standby, converting), rated = self._converter_losses, self._in_dc(battery)
+        standby, converting = quadratic_converter(self.converter)
+        rated = self._in_dc(battery)
         dc = realisable(self.losses, rated, hours, path_kwh)
         ac = converting.terminal((rated.power_kw * dc - self.dc_coupled * pv_kw) / battery.kva + standby)
         return replace(

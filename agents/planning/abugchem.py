@@ -1,5 +1,6 @@
 """Dynamic programming over a few power levels (Abugchem et al. 2022, section 2)."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,6 +12,20 @@ from dercosim.models.arrays import Floats, Ints, compiled
 
 _TABLE_POINTS = 201
 _ROUNDING = 1e-9
+_STATES_A_MOVE = 4
+_MOST_STATES = 1_000_000
+_MOST_ENTRIES = 250_000_000  # of the search's table of predecessors, at 4 bytes each
+
+
+def state_count(least: int, smallest_move: float, levels: int, steps: int) -> int:
+    """Enough states to tell a step at the smallest level from rest, as far as memory allows, and at least `least`.
+
+    `smallest_move` is the change in the state of charge that such a step makes. The search keeps only the cheapest way
+    into a state, so it would never choose to charge by less than one state.
+    """
+    wanted = math.ceil(_STATES_A_MOVE / smallest_move) + 1
+    affordable = min(_MOST_STATES, _MOST_ENTRIES // (levels * steps))
+    return max(least, min(wanted, affordable))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,6 +15,7 @@ from dercosim.models.stores import DEAD_BAND
 
 _LOW_POWER = 0.1  # of the inverter's rating: below it, efficiency is far from constant
 _TRAPEZIA = 8
+_DEVIATION_PRICE = 10  # times the highest price, so that no trade pays for leaving the schedule
 
 
 class Segment(NamedTuple):
@@ -86,6 +87,13 @@ class SilvaPlanner(Planner):
     def family(self) -> Family:
         return "mixed"
 
+    @property
+    def daily_drain_kwh(self) -> float:
+        """The most energy that the wear cap lets one local day take from the store (eqs. 3 and 4)."""
+        if self.daily_wear_kwh == np.inf:
+            return np.inf
+        return self.daily_wear_kwh / self.wear_slope
+
     def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
         kva, capacity_kwh = battery.kva, battery.capacity_kwh
         if len(self.charging) == 1:  # eqs. 9 and 10
@@ -109,7 +117,7 @@ class SilvaPlanner(Planner):
             )
         if self.daily_wear_kwh < np.inf:  # eqs. 3, 26 and 27, in the energy that each day may take from the store
             for day in np.unique(days := premises.days):
-                left_kwh = self.daily_wear_kwh / self.wear_slope - battery.drained_kwh * (day == 0)
+                left_kwh = self.daily_drain_kwh - battery.drained_kwh * (day == 0)
                 taken = model.total(premises.hours * (days == day), dc_discharge)
                 model.require(taken <= max(left_kwh, 0) / kva)
         return path_kwh
@@ -127,15 +135,28 @@ def _state_segments(model: Algebra, name: str, segments: tuple[Segment, ...]) ->
 
 @dataclass(frozen=True)
 class Deviation(Clause):
-    """Objective 2 (eqs. 6, 13 and 14): each kWh off the schedule costs 1. A producer's schedule is its bid."""
+    """Objective 2 (eqs. 6, 13 and 14): each kWh off the schedule has one price. A producer's schedule is its bid."""
 
     schedule_kw: Floats | None
+    cost_per_kwh: float | None  # None follows the prices
 
     def amended(self, premises: Premises) -> Premises:
         if self.schedule_kw is not None:
             premises = replace(premises, contract_kw=self.schedule_kw)
         bound = np.ones(premises.steps, dtype=bool) if self.schedule_kw is not None else premises.has_contract
-        return replace(premises, buy=np.where(bound, 1.0, premises.buy), sell=np.where(bound, -1.0, premises.sell))
+        cost_per_kwh = self.cost_per_kwh or _deviation_price(premises)
+        return replace(
+            premises,
+            buy=np.where(bound, cost_per_kwh, premises.buy),
+            sell=np.where(bound, -cost_per_kwh, premises.sell),
+        )
+
+
+def _deviation_price(premises: Premises) -> float:
+    """Well above what a kWh can earn or save in wear. Where nothing has a price, it is the paper's 1."""
+    highest_price = max(np.abs(premises.buy).max(), np.abs(premises.sell).max())
+    wear_per_kwh = max((asset.storage[0].wear_per_kwh for asset in premises.assets if asset.storage), default=0)
+    return float(_DEVIATION_PRICE * (highest_price + wear_per_kwh)) or 1.0
 
 
 @dataclass(frozen=True)

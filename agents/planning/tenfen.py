@@ -8,21 +8,22 @@ import numpy as np
 from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.agents.planning.balance import stock
 from dercosim.agents.planning.premises import Clause, Family, Flows, Planner, Premises, Store
+from dercosim.models.ageing import TenfenWear
 from dercosim.models.arrays import Floats
 from dercosim.models.stores import Taper
 
 Wear = Literal["quadratic", "piecewise", "cycles", "none"]
 
-# Table 1, for a battery that costs 400 a kWh.
-_PRICE_PER_KWH, _BEST_SOC, _SOC_COST, _CHARGE_COST, _FAST_CHARGE_COST = 400, 0.37, 0.42, 0.006, 0.0065
 _RESERVE_POWER = 2  # times the rating
 
+# The default penalties are multiples of the horizon's mean price. At 0.10 a kWh they are the paper's.
+_EXCESS_SHARE = 0.1
+_PULSE_HOURS = 1e-3 / 60
 
-def wear_per_hour(capacity_kwh: float, price_per_kwh: float, soc: Floats, charge_kw: Floats) -> Floats:
-    """Eq. 1."""
-    resting = _SOC_COST * capacity_kwh * (soc - _BEST_SOC) ** 2
-    charging = _CHARGE_COST * charge_kw + _FAST_CHARGE_COST / capacity_kwh * charge_kw**2
-    return price_per_kwh / _PRICE_PER_KWH * (resting + charging)
+
+def _mean_price(premises: Premises) -> float:
+    """The mean size of the import price. Only where energy is free does a fixed sum stand in."""
+    return float(np.abs(premises.buy).mean()) or premises.usual_price
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,10 +34,10 @@ class TenfenPlanner(Planner):
     tapers: bool
     switch_only: bool
     wear: Wear
-    price_per_kwh: float
+    wear_model: TenfenWear
     cycles: float
     segments: tuple[int, int]  # of the wear from the state of charge, and from charging
-    pulse_per_kw: float
+    pulse_per_kw: float | None  # None follows the prices
 
     @property
     def family(self) -> Family:
@@ -65,47 +66,53 @@ class TenfenPlanner(Planner):
             )
         else:  # eqs. 10 to 12
             model.exclusive(f"{name} charging", charge, discharge, np.ones(model.steps))
-        if self.pulse_per_kw:  # eqs. 18 to 20
+        pulse_per_kw = _PULSE_HOURS * _mean_price(premises) if self.pulse_per_kw is None else self.pulse_per_kw
+        if pulse_per_kw:  # eqs. 18 to 20
             before = model.variable(
                 np.append(last := max(-battery.last_kw, 0) / rated_kw, np.zeros(model.steps)),
                 np.append(last, np.ones(model.steps)),
             )
             rise, fall = model.variable(0, 1), model.variable(0, 1)
             model.require(before[1:] == discharge, rise - fall == discharge - before[:-1])
-            model.spend(self.pulse_per_kw * rated_kw, rise + fall)
+            model.spend(pulse_per_kw * rated_kw, rise + fall)
         self._spend_on_wear(model, premises.hours, battery, soc, charge, discharge)
         return path_kwh
 
     def _spend_on_wear(
         self, model: Algebra, hours: Floats, battery: Store, soc: Expr, charge: Expr, discharge: Expr
     ) -> None:
-        def wear(soc: Floats | float, charge: Floats | float) -> Floats:
-            charge_kw = battery.power_kw * np.asarray(charge)
-            return wear_per_hour(battery.capacity_kwh, self.price_per_kwh, np.asarray(soc), charge_kw)
+        best_soc = self.wear_model.best_soc
 
+        def wear(soc: Floats | float, power: Floats | float) -> Floats:
+            return self.wear_model.cost_per_hour(battery.capacity_kwh, soc, battery.power_kw * power)
+
+        if self.wear in ("quadratic", "piecewise") and self.wear_model.discharge_cost_per_kwh:
+            model.spend(hours * wear(best_soc, -1), discharge)
         if self.wear == "quadratic":
-            linear = (wear(_BEST_SOC, 1) - wear(_BEST_SOC, -1)) / 2
-            model.spend(hours * wear(_BEST_SOC + 1, 0), model.square(soc - _BEST_SOC))
-            model.spend(hours * linear, charge)
-            model.spend(hours * (wear(_BEST_SOC, 1) - linear), model.square(charge))
+            # Charging costs a·x + b·x², so its values at 1 and 2 give both coefficients.
+            quadratic = np.maximum(wear(best_soc, 2) / 2 - wear(best_soc, 1), 0)
+            model.spend(hours * wear(best_soc + 1, 0), model.square(soc - best_soc))
+            model.spend(hours * (wear(best_soc, 1) - quadratic), charge)
+            model.spend(hours * quadratic, model.square(charge))
         elif self.wear == "piecewise":  # eqs. 2 and 3
             socs = np.linspace(0, 1, self.segments[0] + 1)
             charges = np.linspace(0, self.taper.share, self.segments[1] + 1)
             model.spend_on_chords(hours, soc, socs, wear(socs, 0))
-            model.spend_on_chords(hours, charge, charges, wear(_BEST_SOC, charges))
+            model.spend_on_chords(hours, charge, charges, wear(best_soc, charges))
         elif self.wear == "cycles":
-            model.spend(hours * self.price_per_kwh / self.cycles * battery.power_kw, discharge)
+            model.spend(hours * self.wear_model.price_per_kwh / self.cycles * battery.power_kw, discharge)
 
 
 @dataclass(frozen=True)
 class Excess(Clause):
     """Eq. 21: generation that is thrown away has a small price."""
 
-    cost_per_kwh: float
+    cost_per_kwh: float | None  # None follows the prices
 
     def state(self, model: Algebra, premises: Premises, flows: list[Flows]) -> None:
+        cost_per_kwh = _EXCESS_SHARE * _mean_price(premises) if self.cost_per_kwh is None else self.cost_per_kwh
         for asset, own in zip(premises.assets, flows, strict=True):
-            model.spend(self.cost_per_kwh * premises.hours, asset.available_kw - own.pv_kw)
+            model.spend(cost_per_kwh * premises.hours, asset.available_kw - own.pv_kw)
 
 
 @dataclass(frozen=True)

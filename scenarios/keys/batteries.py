@@ -2,13 +2,14 @@
 
 import datetime as dt
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, ClassVar, Literal, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from dercosim.agents.planning.aaslid import Rule
 from dercosim.agents.planning.losses import Form
 from dercosim.agents.planning.tenfen import Wear
+from dercosim.models.ageing import TENFEN_PRICE_PER_KWH, TenfenWear
 from dercosim.models.losses import LossKind
 from dercosim.scenarios.errors import suggest
 from dercosim.scenarios.keys.fields import (
@@ -57,7 +58,11 @@ class SilvaPlanner(_Planner):
     efficiencies.
     """
     objective: Literal["arbitrage", "deviation"] = "arbitrage"
-    """The site's own cost, or 1 for each kWh off the schedule."""
+    """The planner minimises either the site's own cost, or the energy by which it misses the schedule."""
+    deviation_per_kwh: Positive | None = None
+    """The price that the deviation objective puts on each kWh off the schedule; it is not billed. By default it is 10
+    times the sum of the horizon's highest price and `wear_per_kwh`.
+    """
     schedule: Values | None = None
     """Net power in kW, with import positive; by default a producer's bid."""
     wear_cap: bool = True
@@ -71,12 +76,17 @@ class SilvaPlanner(_Planner):
 
 
 class TenfenPlanner(_Planner):
+    # Stored scenarios state these, and their checkpoints count them as defaults.
+    former_defaults: ClassVar[dict[str, float]] = {"pulse_per_kw": 1e-4 / 60, "excess_per_kwh": 0.01}
+
     kind: Literal["tenfen"] = "tenfen"
     """The microgrid battery of Tenfen et al. 2016."""
     wear: Wear = "quadratic"
-    """Their eq. 1, which is least at 37% charge; its chords; a price on discharge; or none."""
-    price_per_kwh: NotNegative = 400.0
-    """Of a new battery, with which wear scales."""
+    """The wear that the planner reckons with: the battery's `wear_model`, its chords, a price on discharge, or none.
+    The plant books the `wear_model` whichever it is.
+    """
+    price_per_kwh: NotNegative = TENFEN_PRICE_PER_KWH
+    """The price of a new battery, with which wear scales, unless its `wear_model` gives one. The default is in EUR."""
     cycles: Positive = 3000.0
     """How many it lasts."""
     soc_segments: Count = 20
@@ -87,10 +97,14 @@ class TenfenPlanner(_Planner):
     """Plan with the taper."""
     switch_only: bool = False
     """It charges at all that the taper allows, or not at all."""
-    pulse_per_kw: NotNegative = 1e-4 / 60
-    """The cost of each change in discharge. It is the paper's at 1 min, and does not vary with the step."""
-    excess_per_kwh: NotNegative = 0.01
-    """The cost of curtailing."""
+    pulse_per_kw: NotNegative | None = None
+    """The penalty on each kW of change in the discharge; it is not billed. By default it is the horizon's mean import
+    price of 1/60 Wh, which at 0.10 a kWh is the paper's penalty in steps of 1 min.
+    """
+    excess_per_kwh: NotNegative | None = None
+    """The penalty on curtailed generation; it is not billed. By default it is a tenth of the horizon's mean import
+    price.
+    """
     reserve: Duration | None = None
     """For how long batteries must be able to carry the net load until a generator starts."""
     load_error: Fraction = 0.05
@@ -134,7 +148,7 @@ class AbugchemPlanner(Table):
     carbon_per_kg: NotNegative = 0.0
     """A price on the emissions of imports, which steers the plan and is not billed."""
     states: Annotated[Whole, Field(ge=10, le=100_000)] = 1000
-    """Into which the capacity is cut."""
+    """The least number of states into which the capacity is cut. More are used if the smallest level needs them."""
     dynamics: Plant = "linear"
     """Any plant. A level that it cannot hold for a whole step is ruled out."""
 
@@ -194,6 +208,35 @@ class CycleLife(Table):
     """Cycles by depth."""
 
 
+_TABLE_1 = TenfenWear()
+
+
+class WearModel(Table):
+    """Eq. 1 of Tenfen et al. 2016. Its four costs are those of a battery whose price is 400 a kWh."""
+
+    kind: Literal["tenfen", "none"] = "tenfen"
+    """The plant books this wear as part of `wear_cost`, unless the kind is "none"."""
+    price_per_kwh: NotNegative | None = None
+    """The price of a new battery. The four costs are multiplied by this price over 400. By default it is the `tenfen`
+    planner's, or else 400, which is in EUR.
+    """
+    best_soc: Fraction = _TABLE_1.best_soc
+    """The state of charge at which a resting battery does not wear (the paper's AB)."""
+    soc_cost_per_kwh_h: NotNegative = _TABLE_1.soc_cost_per_kwh_h
+    """Each kWh of capacity costs this much an hour, times the square of the distance from `best_soc` (BB)."""
+    discharge_cost_per_kwh: NotNegative = _TABLE_1.discharge_cost_per_kwh
+    """Each kWh that the battery delivers costs this much (FB)."""
+    charge_cost_per_kwh: NotNegative = _TABLE_1.charge_cost_per_kwh
+    """Each kWh that the battery draws costs this much (GB)."""
+    fast_charge_cost_per_kwh: NotNegative = _TABLE_1.fast_charge_cost_per_kwh
+    """Each kWh that the battery draws also costs this much, times the charging power over the capacity (HB)."""
+
+
+def _wear_model(value: Any) -> Any:
+    """A kind's name stands for its table with every default."""
+    return {"kind": value} if isinstance(value, str) else value
+
+
 class Storage(Table):
     """What every battery states, whatever its size and the price of its wear."""
 
@@ -204,9 +247,9 @@ class Storage(Table):
     min_power_factor: Fraction = 0.9
     """As for PV."""
     charge_efficiency: Share = 0.96
-    """Of models with linear losses."""
+    """The share of the AC energy drawn that is stored, in models with linear losses. It includes the converter."""
     discharge_efficiency: Share = 0.96
-    """Of models with linear losses."""
+    """The share of the energy taken from the store that is delivered as AC, in models with linear losses."""
     min_soc: Fraction = 0.1
     """A share of the capacity."""
     max_soc: Fraction = 1.0
@@ -229,6 +272,13 @@ class Storage(Table):
     """By default a modelled one."""
     converter: Converter | None = None
     """By default a modelled one."""
+    wear_model: Annotated[
+        WearModel | None,
+        BeforeValidator(_wear_model, json_schema_input_type=Literal["tenfen", "none"] | WearModel | None),
+    ] = None
+    """The wear by state of charge and power that the plant books: a kind's name, or a table of its keys. By default
+    it is "tenfen" under the `tenfen` planner, and "none" under any other.
+    """
     cycle_life: CycleLife | None = None
     """A table to which the next two are fitted instead."""
     cycle_factor: NotNegative = 5.24e-4

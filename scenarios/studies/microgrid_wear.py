@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dercosim.agents.planning.premises import Premises
-from dercosim.agents.planning.tenfen import wear_per_hour
+from dercosim.agents.planning.tenfen import TenfenPlanner
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.keys.fields import Duration, NotNegative, seconds
 from dercosim.scenarios.keys.sites import Backup, Prosumer
@@ -84,8 +84,10 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         solve_s, hours, (p_kw,) = time.perf_counter() - started, premises.hours, plan.schedule(premises).p_kw
         supply = premises.unserved_per_kwh * plan.unserved_kw[0] + keys.backup.cost_per_kwh * plan.backup_kw[0]
         energy_cost = hours @ (np.where(p_kw > 0, premises.buy, premises.sell) * p_kw + supply)
-        soc, charge_kw = plan.path_kwh[0, :-1] / capacity_kwh, plan.battery_kw[0].clip(min=0)
-        wear_cost = hours @ wear_per_hour(capacity_kwh, keys.price_per_kwh, soc, charge_kw)
+        (planner,) = premises.planners
+        assert isinstance(planner, TenfenPlanner)
+        soc = plan.path_kwh[0, :-1] / capacity_kwh
+        wear_cost = hours @ planner.wear_model.cost_per_hour(capacity_kwh, soc, plan.battery_kw[0])
         costs = {
             "objective": plan.cost,
             "energy_cost": energy_cost,

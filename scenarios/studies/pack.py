@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from dercosim.agents.planning.aaslid import converter_efficiencies
 from dercosim.agents.planning.plan import Plan
 from dercosim.models.arrays import Floats
 from dercosim.models.cell import trace
@@ -16,6 +17,7 @@ from dercosim.scenarios.studies.bench import Bench, Timed, with_planner
 
 # Tables 2 and 3, taken as cents.
 BUY, SELL, _END_VALUE = 0.10, 0.09, 0.15
+_CELL_EFFICIENCY = 0.98  # of the energy model, each way; the paper gives none
 
 
 class PackKeys(Timed):
@@ -32,16 +34,21 @@ class Pack:
         """Raises InputError with every fault so far."""
         self._keys, rated_kw = keys, keys.converter_kw
         models: dict[str, Any] = {"plant": "cell", "cell": keys.cell, "converter": keys.converter, "dc_coupled": True}
-        battery = Battery(
-            capacity_kwh=1, power_kw=rated_kw, min_soc=0, charge_efficiency=0.98, discharge_efficiency=0.98, **models
-        )
+        battery = Battery(capacity_kwh=1, power_kw=rated_kw, min_soc=0, **models)
         store = bench.shop.kit("", battery).build.store
         bench.ready()
         assert isinstance(store, CellStore)
         self.store, self.cell = store, store.cell
         self.capacity_kwh = keys.cells * self.cell.capacity_ah * self.cell.mean_v / 1e3
         soc = float(self.cell.energy(keys.initial_charge))
-        self._battery = battery.model_copy(update={"capacity_kwh": self.capacity_kwh, "initial_soc": soc})
+        charging, discharging = converter_efficiencies(store.converter, 1.0)
+        changes = {
+            "capacity_kwh": self.capacity_kwh,
+            "initial_soc": soc,
+            "charge_efficiency": _CELL_EFFICIENCY * charging,
+            "discharge_efficiency": _CELL_EFFICIENCY * discharging,
+        }
+        self._battery = battery.model_copy(update=changes)
 
     def battery(self, **planner: Any) -> Battery:
         shared = {"kind": "aaslid", "end_value_per_kwh": _END_VALUE, "time_limit": self._keys.time_limit}
