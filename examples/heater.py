@@ -30,6 +30,10 @@ class Heater:
         """A thermostat puts back what is drawn."""
         return np.minimum(horizon.series["draw"], self.power_kw)
 
+    def owed_kwh(self, time: object) -> float:
+        """What it would take to fill the tank."""
+        return self.tank_kwh - self.heat_kwh
+
     def act(self, now: Horizon, p_kw: float, q_kvar: float) -> Action:
         left_kwh = self.heat_kwh - now.hours * now.series["draw"][0]
         p_kw = np.clip(p_kw, 0, min(self.power_kw, (self.tank_kwh - left_kwh) / now.hours))

@@ -8,12 +8,15 @@ import numpy as np
 
 from dercosim.agents.planning.steward import Layout
 from dercosim.models.arrays import Floats
+from dercosim.models.bank import Bank
 from dercosim.models.connection import Connections
 from dercosim.models.inverter import Inverters
 from dercosim.models.plant import Devices
 from dercosim.models.storage import Batteries
 from dercosim.scenarios.keys.batteries import AaslidPlanner
 from dercosim.scenarios.site import Site, Terms
+
+_PROBE_HOURS = 1 / 60
 
 
 def make_devices(sites: Sequence[Site]) -> Devices:
@@ -40,6 +43,21 @@ def make_devices(sites: Sequence[Site]) -> Devices:
     active_only = np.array([[site.is_active_only] for site in sites])
     factors = (np.where(active_only, 1, factor) for factor in (pv_power_factor, column("min_power_factor", 1)))
     return Devices(Inverters.rated(pv_kva, next(factors)), Inverters.rated(kva, next(factors)), battery)
+
+
+def delivery_efficiencies(sites: Sequence[Site]) -> Floats:
+    """The share of its stored energy that each site's battery delivers.
+
+    It is measured on the battery's plant, which is half full and discharges at half its rating.
+    """
+    devices = make_devices(sites)
+    batteries = replace(devices.battery, initial_kwh=(devices.battery.min_kwh + devices.battery.max_kwh) / 2)
+    builds = {row: site.kit.build for row, site in enumerate(sites) if site.kit}
+    bank = Bank(batteries, devices.battery_inverter.kva, builds, _PROBE_HOURS)
+    response = bank.respond(-batteries.power_kw / 2, np.zeros_like(batteries.power_kw))
+    delivered_kwh = -_PROBE_HOURS * response.power_kw[:, 0]
+    drained_kwh = (batteries.initial_kwh - response.energy_kwh)[:, 0]
+    return np.divide(delivered_kwh, drained_kwh, out=batteries.discharge_efficiency[:, 0].copy(), where=drained_kwh > 0)
 
 
 def as_planned(site: Site) -> Site:

@@ -9,6 +9,7 @@ from dercosim.agents.prices import retail_rate
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.equipment import make_connections
 from dercosim.scenarios.setup import Setup
+from dercosim.scenarios.stock import drained_kwh, opening_kwh
 from dercosim.simulators.recorder import Recording
 
 _CASES = "without", "with_pv", "with_both"
@@ -36,7 +37,13 @@ def compared(setup: Setup, recording: Recording) -> dict[str, Floats]:
     pv_kw = measured("pv_kw") + measured("curtailed_kw")
     wanted_kw = np.where(prices.export_price < 0, 0, meters.export_kw)
     pv_kw = meters.share(meters.total(load_kw) + wanted_kw, pv_kw) * (prices.import_price >= 0)
-    figures = {"retail_stored_kwh": measured("energy_kwh")[setup.kinds[rows] == "prosumer"].sum(axis=0)}
+    energy_kwh = np.array([reading.energy_kwh[:, 0] for reading in recording.meters])
+    is_prosumer = setup.kinds == "prosumer"
+    figures = {
+        "retail_stored_kwh": energy_kwh[:, is_prosumer].sum(axis=1),
+        "retail_drained_kwh": drained_kwh(setup, energy_kwh)[:, is_prosumer].sum(axis=1),
+        "import_price": prices.import_price,
+    }
     for case, p_kw in zip(_CASES, (load_kw, load_kw - pv_kw, measured("p_kw")), strict=True):
         import_kwh = clock.hours * meters.metered(p_kw).clip(min=0).sum(axis=0)
         bill = clock.hours * retail_rate(meters, prices, p_kw).sum(axis=0)
@@ -45,8 +52,19 @@ def compared(setup: Setup, recording: Recording) -> dict[str, Floats]:
 
 
 def make_savings(setup: Setup, figures: Mapping[str, Floats]) -> dict[str, Any]:
-    """From what `compared` gave for the whole run."""
-    opening_kwh = sum(site.battery.initial_soc * site.battery.capacity_kwh for site in setup.retail if site.battery)
-    names = "bill", "import_kwh", "co2_kg"
-    savings = {name: shares(*(float(figures[f"{name}_{case}"].sum()) for case in _CASES)) for name in names}
-    return savings | {"stored_kwh": figures["retail_stored_kwh"][-1] - opening_kwh}
+    """The savings of a whole run, from what `compared` gave.
+
+    Energy that the batteries lost over the run counts as imported, at the run's mean price and carbon intensity.
+    """
+    steps = len(figures["import_price"])
+    per_kwh = {
+        "bill": figures["import_price"].mean(),
+        "import_kwh": 1.0,
+        "co2_kg": setup.carbon_kg_per_kwh[setup.clock.span(0, steps)].mean(),
+    }
+    savings: dict[str, Any] = {}
+    for name, rate in per_kwh.items():
+        without, with_pv, with_both = (float(figures[f"{name}_{case}"].sum()) for case in _CASES)
+        savings[name] = shares(without, with_pv, with_both + float(rate * figures["retail_drained_kwh"][-1]))
+    savings["stored_kwh"] = figures["retail_stored_kwh"][-1] - opening_kwh(setup)[setup.kinds == "prosumer"].sum()
+    return savings

@@ -15,6 +15,7 @@ from dercosim.models.clock import Clock
 from dercosim.models.feeder import NOWHERE, Feeder
 from dercosim.models.tree import Tree
 from dercosim.scenarios import plugins
+from dercosim.scenarios.equipment import delivery_efficiencies
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.grids import Grids
 from dercosim.scenarios.inputs import Inputs
@@ -74,6 +75,12 @@ class Setup:
     @cached_property
     def nodes(self) -> Ints:
         return np.array([site.node for site in self.sites] + [placed.node for placed in self.substations])
+
+    @cached_property
+    def delivery_efficiencies(self) -> Floats:
+        """The share of the energy in each site's battery or flywheel that it would deliver."""
+        flywheels = [1 / (1 + placed.substation.flywheel.discharge_loss) for placed in self.substations]
+        return np.append(delivery_efficiencies(self.sites), flywheels)
 
     @property
     def is_retail(self) -> Bools:
@@ -190,6 +197,10 @@ def _notes(scenario: Scenario, clock: Clock, sites: list[Site], has_series: bool
         yield "this coordinator gives no locational prices, so none are billed"
     if coordinator.parameters and coordinator.kind in COORDINATORS:
         yield "coordinator.parameters have no effect on a built-in coordinator"
+    unvalued = [site.name for site in sites if site.agent and not hasattr(site.agent[0].kind, "owed_kwh")]
+    if unvalued:
+        who = unvalued[0] if len(unvalued) == 1 else f"{unvalued[0]} and {len(unvalued) - 1} more agents"
+        yield f"net_cost leaves out any energy that is stored in {who}; to count it, give the class a method owed_kwh"
     if has_series and kind != "series":
         why = f'forecast.kind is "{plugins.label(kind)}"; "series" uses them'
         yield f"the sites' own forecast series are not used, as {why}"

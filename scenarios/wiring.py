@@ -50,7 +50,7 @@ _FROM_THE_PAST = {
     "mpc": {"flywheel_tick"},
     "flywheels": {"transformer_kw"},
     "pacer": {"transformer_kw"},
-    "recorder": {"grid_interval", "flywheel_ticks", "dispatch", "health", "verdict"},
+    "recorder": {"grid_interval", "flywheel_ticks", "dispatch", "health", "verdict", "owed_kwh"},
 }
 
 
@@ -94,6 +94,7 @@ class _Stage:
         needs = {
             ("market", "dispatch"): setup.scenario.market.settlement == "locational",
             ("plants", "quote"): "agent" in setup.kinds,
+            ("recorder", "owed_kwh"): "agent" in setup.kinds,
         }
         self._unneeded = {connection for connection, is_needed in needs.items() if not is_needed}
         self._kinds: dict[str, type[Simulator]] = {}

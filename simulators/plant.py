@@ -45,7 +45,7 @@ class Plants:
 
 class PlantSimulator(Simulator):
     inputs = "dispatch", "quote"
-    outputs = "site_reading", "health"
+    outputs = "site_reading", "health", "owed_kwh"
     site_outputs = "site_reading", ("p_kw", "q_kvar", "load_kw", "pv_kw", "battery_kw", "energy_kwh")
     site_inputs = *_FED, "measured_kw"
 
@@ -71,7 +71,8 @@ class PlantSimulator(Simulator):
                 what = "the droop curves found no steady state with the grid; flatten them"
                 self._journal.note(step, "droop", ["inverters"], what)
         self._report(step, orders, reading, clipped_kwh)
-        return {"site_reading": reading, "health": health}
+        owed_kwh = {row: device.owed_kwh(step + 1) for row, device in plants.devices.items()}
+        return {"site_reading": reading, "health": health, "owed_kwh": owed_kwh}
 
     def _fed(self, step: int, orders: SetPoints, fed: Mapping[tuple[str, int], Any]) -> tuple[Conditions, SetPoints]:
         """What other simulators feed a site takes the place of its series, or of its battery's order."""

@@ -1,6 +1,6 @@
 """The recorder: it keeps what the plants did in each control step, once the market has settled it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,6 +46,7 @@ class Recording:
     flywheel_ticks: list[FlywheelTick] = field(default_factory=list)
     health: dict[int, Health] = field(default_factory=dict)  # by the last step of each 24 hours, and of the run
     coordinations: list[Coordination] = field(default_factory=list)
+    owed_kwh: Mapping[int, float] = field(default_factory=dict)  # to each agent after the last step, by its row
 
     @property
     def end(self) -> int:
@@ -63,7 +64,7 @@ class Recording:
 
 
 class RecorderSimulator(Simulator):
-    inputs = "meters", "settlement", "grid_interval", "flywheel_ticks", "dispatch", "health", "verdict"
+    inputs = "meters", "settlement", "grid_interval", "flywheel_ticks", "dispatch", "health", "verdict", "owed_kwh"
 
     def __init__(self, clock: Clock, keeper: Keeper, recording: Recording, on_step: Callable[[], object]) -> None:
         super().__init__(clock, clock.step_s, closes=True)
@@ -81,6 +82,7 @@ class RecorderSimulator(Simulator):
         health: Health | None,
         flywheel_ticks: Sequence[FlywheelTick] = (),
         verdict: Verdict | None = None,
+        owed_kwh: Mapping[int, float] | None = None,
     ) -> dict[str, Any]:
         if (step := time_s // self.clock.step_s - 1) < self.clock.first:
             return {}
@@ -90,6 +92,7 @@ class RecorderSimulator(Simulator):
         recording.grid.append(grid_interval)
         recording.grid_prices.append(GridPrices(*(part[step - dispatch.first] for part in prices)) if prices else None)
         recording.flywheel_ticks.extend(flywheel_ticks)
+        recording.owed_kwh = owed_kwh or {}
         if health:
             recording.health[step] = health
         if step == dispatch.first:

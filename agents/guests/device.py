@@ -52,6 +52,14 @@ class Device(Guest):
             action = of_kind(self.own.act(self.horizon(step, buy, sell), p_kw, q_kvar), Action)
             return Action(**{name: checked(value, (), name).item() for name, value in vars(action).items()})
 
+    def owed_kwh(self, step: int) -> float:
+        """The energy that it has yet to draw as this step begins, or 0 if its class does not say."""
+        if not hasattr(self.own, "owed_kwh"):
+            return 0.0
+        time = self._clock.time(step).tz_convert(self._clock.zone)
+        with blaming(self.label, "owed_kwh", step):
+            return float(checked(self.own.owed_kwh(time), (), "the energy owed"))
+
     def horizon(self, step: int, buy: Floats, sell: Floats) -> Horizon:
         clock, end = self._clock, step + len(buy)
         return Horizon(

@@ -137,6 +137,19 @@ class Vehicles:
             shortfall_kwh=short_kwh,
         )
 
+    def owed_kwh(self, time: pd.Timestamp) -> float:
+        """The energy that the vehicles parked at this time have yet to draw."""
+        owed_kwh = 0.0
+        for k, visit in enumerate(self.visits):
+            for arrival, departure in visit.spans(pd.DatetimeIndex([time]), time):
+                if arrival < time < departure:
+                    so_far_kwh = (
+                        visit.energy_kwh * (time - arrival).total_seconds() / (departure - arrival).total_seconds()
+                    )
+                    due_kwh = visit.energy_kwh - self.gained_kwh.get(f"{k} {arrival.isoformat()}", so_far_kwh)
+                    owed_kwh += max(due_kwh, 0) / self.efficiency
+        return owed_kwh
+
     def _stays(self, horizon: Horizon) -> list[_Stay]:
         """The first to leave come first. One that is here as the run begins has its share for the time gone by."""
         start, hour, stays = horizon.times[0], pd.Timedelta(hours=1), []

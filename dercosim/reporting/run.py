@@ -50,8 +50,15 @@ def _answers(result: Tables) -> Iterator[str]:
     detail = ", ".join(f"{label} {summary[key]:,.2f}" for label, key in parts.items() if summary[key] or key == "bills")
     if paid := summary["money_balance"].get("grid_operator"):
         detail += f", less {paid:,.2f} of the bills that go to the grid's operator"
-    earned = " A negative cost is earned." * (summary["total_cost"] < 0)
-    yield card("What did it cost?", f"{summary['total_cost']:,.2f} {summary['currency']}", f"{detail}.{earned}")
+    cost = summary["total_cost"]
+    if summary.get("net_cost") is not None:  # the first results lack it
+        cost = summary["net_cost"]
+        detail += f". That is {text.cost_parts(summary)}"
+    if "Unserved" in figures:
+        detail += f". Unserved: {figures['Unserved']}"
+    if cost < 0:
+        detail += ". A negative cost is earned"
+    yield card("What did it cost?", f"{cost:,.2f} {summary['currency']}", f"{detail}.")
     question, unfinished = "Did the coordination converge?", int((~result.steps.converged).sum())
     if summary["coordinator"] in ("none", "droop"):
         yield card(question, "Nothing was optimised", "Each site followed its own rule.")
@@ -64,6 +71,7 @@ def _by_site(result: Tables) -> pd.DataFrame:
     """The dearest first."""
     accounts = result.accounts[result.accounts.kind != "background"]
     columns = ["site", "kind", "bill", "wear_cost", "import_kwh", "export_kwh", "curtailed_kwh"]
-    columns += [name for name in ("grid_bill", "supply_cost", "gain") if accounts[name].any()]
+    optional = "grid_bill", "supply_cost", "stock_cost", "gain"
+    columns += [name for name in optional if name in accounts and accounts[name].any()]
     health = result.batteries.groupby("site")[["cycles", "life_used"]].last()
     return accounts[columns].join(health, on="site").sort_values("bill", ascending=False, kind="stable")

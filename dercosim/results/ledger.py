@@ -1,6 +1,7 @@
 """The books of a run: a few figures for each step, coordination and site. Its summary is drawn from them alone."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from dercosim.results.totals import make_accounts, make_totals
 from dercosim.scenarios.equipment import make_connections
 from dercosim.scenarios.savings import compared
 from dercosim.scenarios.setup import Setup
+from dercosim.scenarios.stock import stock_costs, taken_kwh
 from dercosim.simulators.recorder import Recording
 
 LABELS = {"time", "site", "kind", "feeder", "bus", "branch", "from_bus", "to_bus", "substation", "round"}
@@ -27,6 +29,9 @@ class Ledger:
         self.books: dict[str, dict[str, np.ndarray]] = saved.get("books", {})
         self.life_used: Floats = saved.get("life_used", np.empty(0))
         self.accounts = pd.DataFrame(saved["accounts"]) if saved else None
+        self.taken_kwh = np.zeros(len(setup.names))  # from the future, by each site
+        if "totals" in self.books:
+            _add_later_figures(setup, self.books["totals"])
 
     def save(self) -> Saved:
         assert self.accounts is not None
@@ -41,22 +46,55 @@ class Ledger:
             import_kw=[each.mean.import_kw for each in recording.grid]
         )
         self.warnings.add(events)
-        self.accounts = make_accounts(tables["sites"], setup.clock.hours, self.accounts)
         if recording.health:
             self.life_used = recording.health[max(recording.health)].life_used
         own = compared(setup, recording) | _energy(setup, recording) | _money(setup, recording)
+        own["shortfall_kwh"] = _shortfall_kwh(setup, recording, noted)
         self._append(
             "totals", totals.assign(**own, is_broken=totals.time.isin(events.time[events.kind.isin(VIOLATIONS)]))
         )
         self._append("steps", tables["steps"])
         self._append("audit", tables["audit"])
+        self.taken_kwh = taken_kwh(setup, recording)
+        behind = np.array([site.terms.behind for site in setup.sites] + [False] * len(setup.substations))
+        accounts = make_accounts(tables["sites"], setup.clock.hours, self.accounts, behind)
+        stock_cost = self.stock_costs("import_price")
+        self.accounts = accounts.assign(stock_cost=stock_cost, net_cost=accounts.cost + stock_cost)
         return {name: _chosen(table, getattr(setup.scenario.record, name, None)) for name, table in tables.items()}
+
+    def stock_costs(self, tariff: Literal["import_price", "export_price"]) -> Floats:
+        """The worth of what each site has taken from the future, at the mean of this tariff so far."""
+        totals = self.books["totals"]
+        return stock_costs(self.setup, self.taken_kwh, totals[tariff].mean(), totals["day_ahead_price"].mean())
 
     def _append(self, name: str, table: pd.DataFrame) -> None:
         book = self.books.setdefault(name, {})
         for key in table.columns.drop("time"):
             values = table[key].to_numpy(dtype=str if table[key].dtype == object else None)
             book[key] = np.append(book[key], values) if key in book else values
+
+
+def _add_later_figures(setup: Setup, totals: dict[str, np.ndarray]) -> None:
+    """Work out the figures that the first checkpoints lack. Those that they do not determine are NaN."""
+    steps = setup.clock.span(0, len(totals["bill"]))
+    pricing = setup.market.pricing
+    prices = pricing.retail(pricing.bases(setup.market.day_ahead).during(steps), steps)
+    totals.setdefault("import_price", prices.import_price)
+    totals.setdefault("export_price", prices.export_price)
+    totals.setdefault("day_ahead_price", prices.day_ahead)
+    totals.setdefault("retail_drained_kwh", np.full(len(totals["bill"]), np.nan))  # only its last value is read
+    unserved_kwh = setup.clock.hours * totals["unserved_kw"]
+    totals.setdefault("shortfall_kwh", np.where(totals["supply_cost"] > 0, np.nan, unserved_kwh))
+
+
+def _shortfall_kwh(setup: Setup, recording: Recording, noted: Sequence[Event]) -> Floats:
+    """The demand that was not served in each step: load that was shed or unserved, and what agents gave up."""
+    unmet_kw = np.array([(reading.shed_kw + reading.unserved_kw).sum() for reading in recording.meters])
+    shortfall_kwh = setup.clock.hours * unmet_kw
+    for event in noted:
+        if event.kind == "shortfall":
+            shortfall_kwh[event.step - recording.first] += event.amount
+    return shortfall_kwh
 
 
 def _chosen(table: pd.DataFrame, columns: Sequence[str] | None) -> pd.DataFrame:
@@ -91,6 +129,8 @@ def _money(setup: Setup, recording: Recording) -> dict[str, Floats]:
     )
     retail_kwh, trades = meters.metered(net_kwh[setup.is_retail]), [each.trades for each in recording.settlements]
     return {
+        "day_ahead_price": prices.day_ahead,
+        "export_price": prices.export_price,
         "day_ahead_market": prices.day_ahead * net_kwh[kinds != "background"].sum(axis=0),
         "balancing_market": np.array([each.imbalance_cost.sum() for each in trades]),
         "curtailment_cost": np.array([each.curtailment_cost.sum() for each in trades]),

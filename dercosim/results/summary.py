@@ -11,10 +11,10 @@ import pandas as pd
 from dercosim.coordinator.contract import Weighing
 from dercosim.models.feeder import NOWHERE
 from dercosim.results.ledger import Ledger
-from dercosim.scenarios.equipment import make_devices
 from dercosim.scenarios.plugins import label
 from dercosim.scenarios.savings import make_savings
 from dercosim.scenarios.setup import Setup
+from dercosim.scenarios.stock import opening_kwh
 
 FORMAT_VERSION = 2
 _PACKAGES = "dercosim", "mosaik", "power-grid-model", "pandapower", "cvxpy", "clarabel", "highspy", "numba", "numpy"
@@ -28,6 +28,8 @@ def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[s
     total, (v_min, v_max), life_used = totals.sum(), setup.band_pu, pd.Series(ledger.life_used)
     receipts = {name: total[name] for name in ("day_ahead_market", "balancing_market", "retailer")}
     receipts["grid_operator"] = total.grid_bill
+    total_cost = total.bill - total.grid_bill + total.wear_cost + total.supply_cost + total.loss_cost
+    stock_cost = ledger.stock_costs("import_price").sum()
     summary = {
         "format_version": FORMAT_VERSION,
         "complete": len(totals) == clock.steps,
@@ -44,7 +46,11 @@ def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[s
         "wear_cost": total.wear_cost,
         "loss_cost": total.loss_cost,
         "supply_cost": total.supply_cost,
-        "total_cost": total.bill - total.grid_bill + total.wear_cost + total.supply_cost + total.loss_cost,
+        "total_cost": total_cost,
+        "stock_cost": stock_cost,
+        "net_cost": total_cost + stock_cost,
+        "stock_cost_at_export_price": ledger.stock_costs("export_price").sum(),
+        "shortfall_kwh": totals.shortfall_kwh.sum(skipna=False),
         "savings": make_savings(setup, ledger.books["totals"]),
         "against_local": _against_local(accounts),
         "life_used": {"mean": life_used.mean(), "max": life_used.max()},
@@ -106,9 +112,8 @@ def _against_local(accounts: pd.DataFrame) -> dict[str, float] | None:
 
 def _energy_balance(setup: Setup, totals: pd.DataFrame) -> dict[str, float]:
     """The power flow's import against the devices' own accounts, for the sites on the feeder."""
-    flywheels_kwh = [placed.substation.initial_kwh for placed in setup.substations]
     kwh = setup.clock.hours * totals.sum()
-    initial_kwh = np.append(make_devices(setup.sites).battery.initial_kwh, flywheels_kwh)[setup.nodes != NOWHERE].sum()
+    initial_kwh = opening_kwh(setup)[setup.nodes != NOWHERE].sum()
     sources = {"imported": setup.clock.hours * totals.import_kw.sum(skipna=False), "generated": kwh.generated_kw}
     uses = {
         "consumed": setup.clock.hours * totals.consumed_kw.sum(skipna=False),

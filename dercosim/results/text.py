@@ -31,15 +31,32 @@ def _local(summary: Mapping[str, Any], stamp: str) -> str:
     return f"{pd.Timestamp(stamp).tz_convert(summary['zone']):%Y-%m-%d %H:%M}"
 
 
+def cost_parts(summary: Mapping[str, Any]) -> str:
+    """How the net cost follows from the money spent."""
+    spent = f"{summary['total_cost']:z,.2f} spent"
+    stock_cost = round(summary["stock_cost"], 2)
+    if stock_cost > 0:
+        return f"{spent}, plus {stock_cost:,.2f} for energy taken from stores or still owed"
+    if stock_cost < 0:
+        return f"{spent}, less {-stock_cost:,.2f} for energy left in stores"
+    return f"{spent}, with the stores as they began"
+
+
 def figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     currency, violations, iterations = summary["currency"], summary["violations"], summary["iterations"]
     by_kind = ", ".join(f"{kind}s {bill:,.2f}" for kind, bill in summary["bills_by_kind"].items())
     yield "Bills", f"{summary['bills']:,.2f} {currency}" + f" ({by_kind})" * (len(summary["bills_by_kind"]) > 1)
+    if summary.get("net_cost") is not None:
+        yield "Net cost", f"{summary['net_cost']:z,.2f} {currency}: {cost_parts(summary)}"
+    if summary.get("shortfall_kwh"):
+        yield "Unserved", f"{summary['shortfall_kwh']:,.1f} kWh of demand"
     for label, name, unit in ("Saving", "bill", currency), ("CO2 avoided", "co2_kg", "kg"):
-        if (saved := summary["savings"][name])["pv"] or saved["battery"]:
+        saved = summary["savings"][name]
+        if saved["total"] is not None and (saved["pv"] or saved["battery"]):
             yield (
                 label,
-                f"{saved['total']:,.2f} {unit} by prosumers: PV {saved['pv']:,.2f}, batteries {saved['battery']:,.2f}",
+                f"{saved['total']:z,.2f} {unit} by prosumers: PV {saved['pv']:z,.2f}, "
+                f"batteries {saved['battery']:z,.2f}",
             )
     life_used = summary["life_used"]["max"]
     yield (

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from dercosim.models.arrays import Bools
+
 _POWERS = [
     "p_kw",
     "load_kw",
@@ -17,7 +19,6 @@ _POWERS = [
     "capacity_kwh",
 ]
 _MONEY = ["bill", "grid_bill", "wear_cost", "supply_cost"]
-_ENERGIES = ["import_kwh", "export_kwh", "generated_kwh", "curtailed_kwh"]
 
 
 def make_totals(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -46,15 +47,28 @@ def make_totals(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(columns, dtype=np.float64).reset_index()
 
 
-def make_accounts(sites: pd.DataFrame, hours: float, before: pd.DataFrame | None = None) -> pd.DataFrame:
-    """Steps are added one by one to what came `before`, so that it does not matter where a run was cut."""
+def make_accounts(
+    sites: pd.DataFrame, hours: float, before: pd.DataFrame | None = None, behind: Bools | None = None
+) -> pd.DataFrame:
+    """Steps are added one by one to what came `before`, so that it does not matter where a run was cut.
+
+    A site that is `behind` an earlier one's meter has its imports and exports, like its bill, in that one's row.
+    """
     count = int((sites.time == sites.time.iloc[0]).sum())
-    energies = sites.p_kw.clip(lower=0), -sites.p_kw.clip(upper=0), sites.pv_kw, sites.curtailed_kw
-    values = {name: sites[name] for name in _MONEY} | {n: hours * kw for n, kw in zip(_ENERGIES, energies, strict=True)}
+    p_kw = sites.p_kw.to_numpy().reshape(-1, count)
+    billed = np.arange(count) if behind is None else np.flatnonzero(~behind)
+    metered_kw = np.zeros_like(p_kw)
+    metered_kw[:, billed] = np.add.reduceat(p_kw, billed, axis=1)
+    values = {name: sites[name].to_numpy() for name in _MONEY} | {
+        "import_kwh": hours * np.maximum(metered_kw, 0),
+        "export_kwh": hours * np.maximum(-metered_kw, 0),
+        "generated_kwh": hours * sites.pv_kw.to_numpy(),
+        "curtailed_kwh": hours * sites.curtailed_kw.to_numpy(),
+    }
     accounts = sites[["site", "kind", "feeder", "bus"]][:count].reset_index(drop=True)
     for name, column in values.items():
         opening = np.zeros(count) if before is None else before[name].to_numpy()
-        accounts[name] = np.vstack([opening, column.to_numpy().reshape(-1, count)]).cumsum(axis=0)[-1]
+        accounts[name] = np.vstack([opening, column.reshape(-1, count)]).cumsum(axis=0)[-1]
     return accounts.assign(
         cost=accounts.bill + accounts.wear_cost + accounts.supply_cost, local_cost=np.nan, gain=np.nan
     )
