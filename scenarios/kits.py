@@ -353,7 +353,7 @@ class _Fitter:
         return planner, excess, tenfen.Reserve(seconds(given.reserve) / 3600, *errors, self._efficiencies[1])
 
     def _cell_losses(self) -> Losses:
-        """What is left of the battery's losses at full power once the converter, which is modelled apart, has its own."""
+        """The losses which, with those of the converter, give the battery's efficiencies at full power."""
         power = self._full_power_kw / (self._battery.inverter_kva or self._battery.power_kw)
         of_converter = np.array(aaslid.converter_efficiencies(self.converter, power))
         of_cells = np.divide(self._efficiencies, np.maximum(of_converter, self._efficiencies))

@@ -12,7 +12,7 @@ from dercosim.models.arrays import Floats, Ints, compiled
 
 _TABLE_POINTS = 201
 _ROUNDING = 1e-9
-_STATES_A_MOVE = 4
+_STATES_A_MOVE = 8  # with which plans come within about 1% of those with any power
 _MOST_STATES = 1_000_000
 _MOST_ENTRIES = 250_000_000  # of the search's table of predecessors, at 4 bytes each
 

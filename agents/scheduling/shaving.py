@@ -32,7 +32,10 @@ class Shaving:
         model.require(flow_mw - excess_mw <= self.highest_mw, flow_mw + excess_mw >= self.lowest_mw)
         model.spend(self.hours * self.price_per_mwh, stated[0][0])
         model.spend(self.hours * self.penalty_per_mw2h, model.square(excess_mw))
-        gap, (power_mw, loss_mw, energy_mwh) = model.minimise(1, self.limit_s), values(model, stated)
+        # Solvers' tolerances are absolute, so costs are measured against the prices, whatever their currency.
+        unit = float(np.abs(self.price_per_mwh).mean()) / 100 or 1.0
+        gap = model.minimise(unit, self.limit_s)
+        power_mw, loss_mw, energy_mwh = values(model, stated)
         return Solution(self.cost(power_mw[0]), power_mw, loss_mw, energy_mwh, power_mw[:0], gap)
 
     def excess_mw(self, power_mw: Floats) -> Floats:

@@ -81,6 +81,11 @@ class Bench:
             self._remarks.append("prices are stylised: a synthetic daily curve, not market data")
         return self.inputs.series(key, "stylised" if given is None else given, "price")
 
+    def note_euro_defaults(self, keys: Timed, *names: str) -> None:
+        """Say which of these costs were left at their defaults, which are in euros, under another currency."""
+        for name in names:
+            self.shop.note_euro_default(name, getattr(keys, name), type(keys).model_fields[name].default)
+
     def ready(self, *batteries: SizedStorage) -> None:
         """Check batteries under the key `battery`. Raises InputError with every fault so far."""
         for battery in batteries:

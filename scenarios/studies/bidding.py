@@ -64,6 +64,8 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     sized = {"battery": {"capacity_kwh": size, "power_kw": size} | _BATTERY}
     battery = validated(_Sized, {"battery": sized["battery"] | keys.battery}, faults, sized).battery
     series, market, notes = _inputs(keys, bench, profile)
+    default_price = _BATTERY["replacement_per_kwh"]
+    bench.shop.note_euro_default("battery.replacement_per_kwh", battery.replacement_per_kwh, default_price)
     bench.ready(battery)
     selection = keys.selection or ("nearest" if "forecast" in series else "recent")
     shared = series | {
@@ -89,10 +91,11 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     table = days.groupby(bench.times.normalize()).sum().rename_axis("day").reset_index()
     names, figures = [name for name in _STRATEGIES if f"{name}_profit" in table], dict[str, float]()
     for name in names:
-        table[f"{name}_gain"] = (table[f"{name}_profit"] - table.base_profit).cumsum()
+        table[f"{name}_net_profit"] = table[f"{name}_profit"] - table[f"{name}_stock_cost"]
+        table[f"{name}_gain"] = (table[f"{name}_net_profit"] - table.base_profit).cumsum()
         figures |= {
             f"{name}_{part}": table[f"{name}_{part}"].sum()
-            for part in ("profit", "imbalance_cost", "curtailed_kwh", "wear_cost")
+            for part in ("profit", "imbalance_cost", "curtailed_kwh", "wear_cost", "stock_cost", "net_profit")
         }
     figures |= {
         f"{name}_gain_percent": 100 * table[f"{name}_gain"].iloc[-1] / abs(figures["base_profit"] or np.nan)
@@ -141,11 +144,13 @@ def _inputs(keys: Keys, bench: Bench, profile: str) -> tuple[dict[str, Any], Mar
 
 
 def _by_step(trial: Trial, battery: ProducerBattery) -> Iterator[tuple[str, Floats]]:
-    """Rainflow wear is booked as each local day ends."""
+    """Rainflow wear is booked as each local day ends, and the energy taken from the battery as the run ends."""
     clock, curtailed_kw, energy_kwh = trial.setup.clock, trial.measured("curtailed_kw"), trial.measured("energy_kwh")
     imbalance_cost = np.transpose([settlement.trades.imbalance_cost for settlement in trial.recording.settlements])
     dates = clock.times(0, clock.steps).tz_convert(clock.zone).normalize()
     ends = np.append(np.flatnonzero(dates[1:] != dates[:-1]) + 1, clock.steps)
+    stock_costs = np.zeros_like(energy_kwh)
+    stock_costs[:, -1] = trial.stock_costs()
     for row, site in enumerate(trial.setup.sites):
         wear_cost = np.zeros(clock.steps)
         if site.kit:
@@ -156,3 +161,4 @@ def _by_step(trial: Trial, battery: ProducerBattery) -> Iterator[tuple[str, Floa
         yield f"{site.name}_imbalance_cost", imbalance_cost[row]
         yield f"{site.name}_curtailed_kwh", clock.hours * curtailed_kw[row]
         yield f"{site.name}_wear_cost", wear_cost
+        yield f"{site.name}_stock_cost", stock_costs[row]

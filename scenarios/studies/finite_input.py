@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from dercosim.scenarios.errors import Faults
+from dercosim.scenarios.keys.batteries import AbugchemPlanner
 from dercosim.scenarios.keys.sites import Prosumer, Tier
 from dercosim.scenarios.savings import compared, make_savings
 from dercosim.scenarios.studies.bench import Bench, SiteKeys
 from dercosim.scenarios.studies.common import Findings
 
+_SWITCH_COST = 0.005
 DEFAULTS = {
     "time": {"start": dt.datetime(2016, 6, 13), "zone": "Europe/Madrid", "duration": "7d"},
     "battery": {
@@ -18,7 +20,7 @@ DEFAULTS = {
         "power_kw": 4.6,
         "max_soc": 0.9,
         "initial_soc": 0.1,
-        "planner": {"kind": "abugchem", "switch_cost": 0.005},
+        "planner": {"kind": "abugchem", "switch_cost": _SWITCH_COST},
     },
 }
 _TARIFF = np.repeat([0.05804, 0.08, 0.0891, 0.08], [7, 3, 8, 6])  # of the paper from 15 June, by local hour
@@ -34,6 +36,8 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     generation_kw = bench.power("generation", keys.generation, {"PV3": 5.025})
     buy = bench.price("price", keys.price, _TARIFF[bench.times.hour])
     sell = bench.price("export_price", keys.export_price, np.zeros_like(buy))
+    if isinstance(keys.battery.planner, AbugchemPlanner):
+        bench.shop.note_euro_default("battery.planner.switch_cost", keys.battery.planner.switch_cost, _SWITCH_COST)
     bench.ready(keys.battery)
     site = Prosumer(
         name="centre", load=bench.series(load_kw), pv=bench.pv(generation_kw), battery=keys.battery, tier=keys.tier
@@ -47,6 +51,8 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     figures = {f"{name}_{part}": value for name in ("bill", "co2_kg") for part, value in savings[name].items()}
     figures = {
         "cost": trial.bills.sum(),
+        "stock_cost": trial.stock_cost,
+        "net_cost": trial.net_cost,
         **{key if key.endswith("without") else f"saved_{key}": value for key, value in figures.items()},
         "self_consumption": savings["import_kwh"]["share"],
         "stored_kwh": savings["stored_kwh"],

@@ -52,7 +52,9 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
             figures = {
                 "site_cost": trial.site_cost,
                 "loss_cost": trial.loss_cost,
-                "saving": (trials["none"].site_cost - trial.site_cost) + (trials["none"].stock_cost - trial.stock_cost),
+                "stock_cost": trial.stock_cost,
+                "net_cost": trial.net_cost,
+                "saving": trials["none"].net_cost - trial.net_cost,
             }
             figures |= {
                 "drop_pu": 1 - lowest_pu,
@@ -69,7 +71,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     }
     summary |= {
         f"{s}_median_{cost}": table[f"{s}_{cost}"][:12].median()
-        for cost in ("site_cost", "loss_cost")
+        for cost in ("site_cost", "net_cost", "loss_cost")
         for s in schemes[:2]
     }
     labels = {

@@ -15,9 +15,10 @@ from dercosim.scenarios.keys.sites import Backup, Prosumer
 from dercosim.scenarios.studies.bench import Bench, SiteKeys, with_planner
 from dercosim.scenarios.studies.common import Findings
 
+_BACKUP_PER_KWH = 0.3
 DEFAULTS = {
     "time": {"start": dt.datetime(2016, 5, 25), "zone": "Europe/Berlin", "step": "1min"},
-    "backup": {"power_kw": 20, "cost_per_kwh": 0.3},
+    "backup": {"power_kw": 20, "cost_per_kwh": _BACKUP_PER_KWH},
     "battery": {
         "capacity_kwh": 30,
         "power_kw": 30,
@@ -59,6 +60,8 @@ def posed(keys: Keys, faults: Faults) -> tuple[Bench, dict[str, Premises]]:
     if bench.clock.steps % 30 or bench.clock.day_steps % 30:
         faults.add("time.step", "must divide a day, and time.duration, into a multiple of 30 steps")
     shared = {"kind": "tenfen", "reserve": "10min", "price_per_kwh": keys.price_per_kwh, "time_limit": keys.time_limit}
+    if not keys.limit_kw:
+        bench.shop.note_euro_default("backup.cost_per_kwh", keys.backup.cost_per_kwh, _BACKUP_PER_KWH)
     bench.ready(with_planner(keys.battery, shared))
     site: dict[str, Any] = {"name": "microgrid", "load": bench.series(load_kw), "pv": bench.pv(generation_kw)}
     site |= {

@@ -26,7 +26,12 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     for weight in [*np.linspace(0, 1, keys.points).clip(max=HIGHEST_WEIGHT).tolist(), "fair"]:
         trial = coordinated(setup, loss_weight=weight)
         (coordination,) = trial.recording.coordinations
-        costs = {"site_cost": trial.site_cost, "loss_cost": trial.loss_cost}
+        costs = {
+            "site_cost": trial.site_cost,
+            "loss_cost": trial.loss_cost,
+            "stock_cost": trial.stock_cost,
+            "net_cost": trial.net_cost,
+        }
         rows.append({"loss_weight": coordination.weighing.loss_weight, **costs, "fair": weight == "fair"})
         notes += trial.doubts(f"the weight {weight}")
     table = pd.DataFrame(rows)
@@ -34,7 +39,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     table["grid_gain_loss"] = table.loss_cost - table.loss_cost[keys.points - 1]
     figures = table.drop(columns="fair").iloc[-1].to_dict() | {"fair_seconds": coordination.effort.seconds}
     panels: dict[str, list[str] | Front] = {
-        f"Cost of losses, {currency}": Front("site_cost", "loss_cost", f"Sites' cost, {currency}", "fair"),
+        f"Cost of losses, {currency}": Front("net_cost", "loss_cost", f"Sites' net cost, {currency}", "fair"),
         f"Gain lost, {currency}": ["site_gain_loss", "grid_gain_loss"],
     }
     return Findings(

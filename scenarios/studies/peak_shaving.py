@@ -58,6 +58,10 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     )
     figures, notes = verdict(solution, problem.store, keys.method, clock.hours)
     figures["actual_cost"] = problem.cost(actual_mw)
+    delivery_efficiency = 1 / (1 + problem.store.losses.discharge.item())
+    taken_mwh = delivery_efficiency * (problem.store.initial_mwh.item() - path_mwh[-1])
+    figures["stock_cost"] = taken_mwh * problem.price_per_mwh.mean()
+    figures["net_cost"] = figures["actual_cost"] + figures["stock_cost"]
     for name, power_mw in ("idle", 0 * planned_mw), ("planned", planned_mw), ("actual", actual_mw):
         figures[f"{name}_peak_violation_mw"] = problem.excess_mw(power_mw).max()
     figures["actual_profit"] = -clock.hours * problem.price_per_mwh @ actual_mw
@@ -68,6 +72,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
 
 def _posed(keys: Keys, bench: Bench) -> Shaving:
     net_load_kw, price_per_kwh = bench.power("net_load", keys.net_load, _DISTRICT), bench.price("price", keys.price)
+    bench.note_euro_defaults(keys, "penalty_per_mw2h")
     bench.ready()
     sizes = [0, keys.capacity_mwh, keys.initial_soc * keys.capacity_mwh, keys.power_mw]
     return Shaving(

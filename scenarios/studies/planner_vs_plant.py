@@ -47,7 +47,9 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     for name in (name for name in keys.planners if name not in _PLANNERS):
         faults.add("planners", f"{name!r} is none of them; {suggest(name, _PLANNERS)}")
     batteries = {name: with_planner(keys.battery, _PLANNERS[name]) for name in keys.planners if name in _PLANNERS}
+    bench.note_euro_defaults(keys, "import_fee", "replacement_per_kwh")
     bench.ready(*batteries.values())
+    at_export_price = {}  # each planner's net cost, if the energy that it used up is valued at that price
     for name, battery in batteries.items():
         site = Prosumer(name="home", load=bench.series(load_kw), pv=bench.pv(generation_kw), battery=battery)
         trial = bench.trial(
@@ -55,12 +57,14 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         )
         wear_cost = trial.life_used * keys.replacement_per_kwh * battery.capacity_kwh
         final_kwh = trial.measured("energy_kwh")[0, -1]
-        stock_cost = trial.stock_cost
+        spent = trial.bills.sum() + wear_cost
+        at_export_price[name] = spent + trial.stock_costs("export_price").sum()
         costs = {
             "bill": trial.bills.sum(),
             "wear_cost": wear_cost,
-            "stock_cost": stock_cost,
-            "total_cost": trial.bills.sum() + wear_cost + stock_cost,
+            "stock_cost": trial.stock_cost,
+            "total_cost": spent + trial.stock_cost,  # the earlier name of the next
+            "net_cost": spent + trial.stock_cost,
             "life_used": trial.life_used,
         }
         energies = {
@@ -71,11 +75,13 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         notes += trial.doubts(name)
     table = pd.DataFrame(rows)
     panels = {
-        f"Cost, {keys.currency}": ["bill", "wear_cost", "total_cost"],
+        f"Cost, {keys.currency}": ["bill", "wear_cost", "net_cost"],
         "Clipped, kWh": ["clipped_kwh"],
         "One solve, s": ["solve_s"],
     }
-    notes.append("planners end with different energies; stock_cost values what each used up at the mean export price")
-    return Findings(
-        {"lowest_total_cost": table.planner[table.total_cost.argmin()]}, table, panels, [*bench.notes, *notes]
-    )
+    notes.append("planners end with different energies; stock_cost values what each used up at the mean import price")
+    cheapest = table.planner[table.net_cost.argmin()]
+    cheapest_at_export_price = min(at_export_price, key=at_export_price.__getitem__)
+    if cheapest_at_export_price != cheapest:
+        notes.append(f"at the mean export price, {cheapest_at_export_price} would be the cheapest, not {cheapest}")
+    return Findings({"lowest_total_cost": cheapest}, table, panels, [*bench.notes, *notes])

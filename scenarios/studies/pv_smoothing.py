@@ -63,8 +63,12 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
             for name, values in series.items()
         }
         columns[f"{label}_voltage_v"] = voltage_v[ends]
+        sold_kwh = clock.hours * sold_kw.sum()
+        stock_cost = BUY * battery.discharge_efficiency * (plan.path_kwh[0, 0] - plan.path_kwh[0, -1])
         found: dict[str, Any] = {
-            "sold_kwh": clock.hours * sold_kw.sum(),
+            "sold_kwh": sold_kwh,
+            "stock_cost": stock_cost,
+            "net_cost": stock_cost - BUY * sold_kwh,
             "voltage_beyond_v": max(voltage_v.max() - cell.max_v, cell.min_v - voltage_v.min(), 0),
             "current_beyond_a": cell.capacity_ah * max(current.max() - cell.max_c, cell.min_c - current.min(), 0),
             "charge_beyond_ah": cell.capacity_ah * max(charge.max() - 1, -charge.min(), 0),

@@ -48,6 +48,8 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
                 trial.site_cost + ratio * trial.loss_cost,
                 trial.voltages_pu[1],
             )
+            row[f"{name}_stock_cost"] = trial.stock_cost
+            row[f"{name}_net_cost"] = trial.net_cost + ratio * trial.loss_cost
             row[f"{name}_curtailed_kwh"] = setup.clock.hours * trial.total("curtailed_kw")
         trials["fair"] = coordinated(setup, kind="admm", repair="local", loss_weight="fair")
         row |= {
@@ -59,6 +61,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     table = pd.DataFrame(rows)
     figures = {f"{name}_worst_gap": (table[f"{name}_cost"] - table.lower_bound).max() for name in ("raised", "admm")}
     costs = {f"Cost, {idle.scenario.currency}": ["lower_bound", "raised_cost", "admm_cost"]}
+    costs[f"Net cost, {idle.scenario.currency}"] = ["raised_net_cost", "admm_net_cost"]
     return Findings(figures, table, costs | {"Curtailed, kWh": ["raised_curtailed_kwh", "admm_curtailed_kwh"]}, notes)
 
 

@@ -1,6 +1,7 @@
 """A run of a set-up, with the figures that studies draw from its plants."""
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from dercosim.agents.contract import loss_price
 from dercosim.coordinator.contract import Status
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.setup import Setup
+from dercosim.scenarios.stock import stock_costs, taken_kwh
 from dercosim.scenarios.world import simulate
 
 _DOUBTFUL = "time_limit", "solve_failed", "bid_failed", "mpc_failed", "no_bid"
@@ -33,12 +35,20 @@ class Trial:
     def site_cost(self) -> float:
         return float(self.bills.sum()) + self.total("wear_cost") + self.total("supply_cost")
 
+    def stock_costs(self, tariff: Literal["import_price", "export_price"] = "import_price") -> Floats:
+        """The worth of the energy that each site took from its store or is still owed, as a run's summary has it."""
+        prices = self.recording.prices
+        taken = taken_kwh(self.setup, self.recording)
+        return stock_costs(self.setup, taken, getattr(prices, tariff).mean(), prices.day_ahead.mean())
+
     @property
     def stock_cost(self) -> float:
-        """What the batteries' energy fell by, at the mean export price. Bills alone favour a run that ends empty."""
-        opening_kwh = sum(s.battery.initial_soc * s.battery.capacity_kwh for s in self.setup.sites if s.battery)
-        closing_kwh = self.recording.meters[-1].energy_kwh[: len(self.setup.sites)].sum()
-        return float((opening_kwh - closing_kwh) * self.recording.prices.export_price.mean())
+        return float(self.stock_costs().sum())
+
+    @property
+    def net_cost(self) -> float:
+        """Of the sites, without the grid's losses."""
+        return self.site_cost + self.stock_cost
 
     @property
     def loss_cost(self) -> float:

@@ -12,7 +12,7 @@ from dercosim.agents.planning import silva
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.keys.batteries import SilvaPlanner
-from dercosim.scenarios.keys.fields import Duration, Fraction, Positive, Whole
+from dercosim.scenarios.keys.fields import Duration, Fraction, NotNegative, Positive, Whole
 from dercosim.scenarios.keys.sites import Curtailable, Prosumer
 from dercosim.scenarios.studies.bench import Bench, SiteKeys, with_planner
 from dercosim.scenarios.studies.common import Findings
@@ -23,12 +23,13 @@ DEFAULTS = {
 }
 _PEAK_HOURS = 9, 10, 11, 18, 19, 20
 _TAN_PHI, _FEED_IN = 0.3, 0.9
-_SHEDDING = Curtailable(cost_per_kwh=0.15, max_down="2h", min_up="3h")
 
 
 class Keys(SiteKeys):
     lifetime_years: Positive = 10.0
     curtailable_share: Fraction = 0.25
+    shed_per_kwh: NotNegative = 0.15
+    deviation_per_kwh: Positive = 1.0
     schedule_error: Fraction = 0.1
     assets: Annotated[Whole, Field(ge=1, le=100)] = 1
     seed: Annotated[Whole, Field(ge=0)] = 0
@@ -43,6 +44,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     sell = bench.price("export_price", keys.export_price, buy - (1 - _FEED_IN) * np.abs(buy))
     if 3600 % bench.clock.step_s:
         faults.add("time.step", "must divide an hour")
+    bench.note_euro_defaults(keys, "shed_per_kwh", "deviation_per_kwh")
     bench.ready(battery := with_planner(keys.battery, SilvaPlanner(lifetime_years=keys.lifetime_years)))
     planner = bench.shop.kit("battery", battery).planner
     assert isinstance(planner, silva.SilvaPlanner)
@@ -53,7 +55,8 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         demand_kw = load_kw * (system == "microgrid")
         schedule_kw = (demand_kw - generation_kw) * (1 + error)
         table: dict[str, Any] = {"objective": objective, "wear_cap": capped, "time_limit": keys.time_limit}
-        table |= {"schedule": bench.series(schedule_kw)} if objective == "deviation" else {}
+        if objective == "deviation":
+            table |= {"schedule": bench.series(schedule_kw), "deviation_per_kwh": keys.deviation_per_kwh}
         if system == "park":
             duty = _TAN_PHI * (bench.times.hour.isin(_PEAK_HOURS) & (bench.times.weekday < 5))
             table |= {"tan_phi": bench.series(duty), "generation_power_factor": 0.98}
@@ -64,17 +67,18 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         drained_kwh = hours * (trial.measured("battery_loss_kw") - trial.measured("battery_kw")).clip(min=0).sum()
         row = {"case": f"{system}, {objective}, {'capped' if capped else 'free'}"}
         notes += trial.doubts(row["case"])
-        value = (trial.bills.sum() if objective == "arbitrage" else deviation_kwh) + trial.total("supply_cost")
+        paid = trial.bills.sum() if objective == "arbitrage" else keys.deviation_per_kwh * deviation_kwh
+        value = paid + trial.total("supply_cost")
+        costs = {"objective": value, "stock_cost": trial.stock_cost, "net_cost": value + trial.stock_cost}
         wear = {"capacity_lost_kwh": planner.wear_slope * drained_kwh, "life_used": trial.life_used}
-        rows.append(
-            row | {"objective": value, **wear, "shed_kwh": hours * trial.total("shed_kw"), "solve_s": trial.solve_s}
-        )
+        rows.append(row | {**costs, **wear, "shed_kwh": hours * trial.total("shed_kw"), "solve_s": trial.solve_s})
 
     cases = pd.DataFrame(rows)
     cases["objective_change"] = cases.objective - cases.objective[::2].repeat(2).to_numpy()
+    cases["net_cost_change"] = cases.net_cost - cases.net_cost[::2].repeat(2).to_numpy()
     panels = {
         "Capacity lost, kWh": ["capacity_lost_kwh"],
-        f"What the cap costs, {keys.currency} or kWh off": ["objective_change"],
+        f"What the cap costs, {keys.currency}": ["objective_change", "net_cost_change"],
     }
     return Findings({"daily_cap_kwh": planner.daily_wear_kwh}, cases, panels, [*bench.notes, *notes])
 
@@ -90,5 +94,6 @@ def _assets(keys: Keys, bench: Bench, planner: SilvaPlanner, load_kw: Floats, ge
     part: dict[str, Any] = {"battery": with_planner(battery, planner, **sizes), "pv": bench.pv(generation_kw / count)}
     sites = [Prosumer(name="meter", load=bench.series((1 - keys.curtailable_share) * load_kw))]
     if (flexible_kw := keys.curtailable_share * load_kw / count)[: bench.clock.steps].any():
-        part |= {"load": bench.series(flexible_kw), "curtailable": _SHEDDING}
+        shedding = Curtailable(cost_per_kwh=keys.shed_per_kwh, max_down="2h", min_up="3h")
+        part |= {"load": bench.series(flexible_kw), "curtailable": shedding}
     return sites + [Prosumer.model_validate({"name": f"part {k}", "behind": "meter", **part}) for k in range(count)]

@@ -27,7 +27,9 @@ SOCS = np.linspace(0, 1, 201)
 
 def test_the_papers_reference_values():
     assert 5e6 * silva.daily_wear(0.7, 10) == pytest.approx(410.96, abs=0.005)
-    assert TenfenWear().cost_per_hour(30, np.array([1, 0.37]), np.array([0, 18])) == pytest.approx([5.0009, 0.1782], abs=5e-5)
+    assert TenfenWear().cost_per_hour(30, np.array([1, 0.37]), np.array([0, 18])) == pytest.approx(
+        [5.0009, 0.1782], abs=5e-5
+    )
     socs = np.array([20, 29]) / 29
     assert end_value(15, 0.7488 * 29, socs, socs**2) == pytest.approx([147.178, 162.864], abs=5e-4)
     assert 0.331 * shares(13_853.67397, 12_000, 11_518.3434)["total"] == pytest.approx(772.99, abs=0.005)

@@ -167,7 +167,7 @@ def test_the_finite_input_battery_charges_when_power_is_cheap():
     power_kw, price = study.table.battery_kw, study.table.price
     assert set(power_kw.round(6)) == {-4.6, 0, 4.6}
     assert price[power_kw > 0].max() < price[power_kw < 0].min()
-    assert study.summary["bill_without"] - study.summary["saved_bill_total"] == pytest.approx(study.summary["cost"])
+    assert study.summary["bill_without"] - study.summary["saved_bill_total"] == pytest.approx(study.summary["net_cost"])
 
 
 def test_the_planner_that_knows_the_cell_is_clipped_least():

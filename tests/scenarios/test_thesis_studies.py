@@ -22,7 +22,7 @@ def test_control_beats_self_consumption_on_cost_and_voltage():
     assert table.none_drop_pu.max() > 0.1 >= table.perfect_drop_pu.max() - 2e-4
     assert (table.perfect_saving > 0).all()
     last = table.iloc[-1]
-    assert last.perfect_site_cost < min(last.no_update_site_cost, last.updated_site_cost)
+    assert last.perfect_net_cost < min(last.no_update_net_cost, last.updated_net_cost)
 
 
 def test_a_lower_voltage_cap_raises_the_weight_and_the_curtailment():
