@@ -13,11 +13,18 @@ import numpy as np
 from dercosim.models.arrays import Bools, Floats, Rows
 from dercosim.models.plant import SetPoints
 
-LOWEST_LOSS_PRICE = 0.01  # per kWh, so that negative prices do not reward losses
+LOWEST_LOSS_PRICE = 0.01  # per kWh by default, so that negative prices do not reward losses
+# Energy left at a horizon's end is worth this share of the usual price, so that it is stored rather than curtailed.
+END_VALUE = 1e-3
 
 
-def loss_price(import_price: Floats) -> Floats:
-    return np.maximum(import_price, LOWEST_LOSS_PRICE)
+def usual_price(*prices: Floats) -> float:
+    """The size of a horizon's prices, by which penalties and tolerances are scaled."""
+    return float(np.abs(prices).max(axis=0).mean()) or LOWEST_LOSS_PRICE
+
+
+def loss_price(import_price: Floats, min_loss_price: float = LOWEST_LOSS_PRICE) -> Floats:
+    return np.maximum(import_price, min_loss_price)
 
 
 @dataclass(frozen=True)

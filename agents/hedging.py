@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 from dercosim.agents.contract import Offer, Schedule, Statement
 from dercosim.agents.owner import Steward
 from dercosim.agents.problem import Problem
-from dercosim.agents.site import Meter, SiteProblem, pv_cap_kw
+from dercosim.agents.site import SiteProblem, pv_cap_kw
 from dercosim.models.arrays import Bools, Floats
 from dercosim.models.clock import Clock
 from dercosim.models.plant import SetPoints
@@ -78,7 +78,7 @@ class Hedger(Steward):
     error: float
     correlation_h: float
 
-    def pose(self, step: int, standard: SiteProblem, meter: Meter, has_contract: Bools) -> HedgedProblem:
+    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> HedgedProblem:
         rng = np.random.default_rng([self.seed, zlib.crc32(f"outcomes of {self.name}".encode()), step])
         kept = np.exp(-self.clock.hours / self.correlation_h)
         draws = rng.normal(size=(2, self.count, standard.load_kw.shape[1]))

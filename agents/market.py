@@ -11,6 +11,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dercosim.agents.contract import loss_price
+from dercosim.agents.journal import Journal
+from dercosim.agents.price_swings import chased_swing
 from dercosim.agents.prices import Prices, Pricing, retail_rate
 from dercosim.models.arrays import Floats, Ints
 from dercosim.models.clock import Clock
@@ -71,6 +73,17 @@ class Quote:
         surplus, deficit = day_ahead + self.spreads(first, end)
         return self.tariffs(Prices(day_ahead, buy, sell, surplus, deficit), self.clock.span(first, end))
 
+    def import_price_after(self, end: int) -> Floats:
+        """The import price that is expected for a day from this step.
+
+        Beyond the run's series it repeats their last day, and where they are shorter than that it is their mean.
+        """
+        clock = self.clock
+        steps = clock.last_known(end, end + clock.day_steps, clock.reach)
+        first = max(int(steps.min()), 0)
+        known = self.expected(first, int(steps.max()) + 1).import_price
+        return np.where(steps < 0, known.mean(), known[np.maximum(steps - first, 0)])
+
     def spreads(self, first: int, end: int) -> Floats:
         return np.array([self._continued(known, first, end, 0) for known in self.known_spreads])
 
@@ -86,6 +99,7 @@ class Bid:
     first: int  # step
     sold_kw: Floats
     min_price: float = -np.inf  # below which a market that clears sells none of it; purchases have no limit
+    storing_kw: Floats | None = None  # of a retailer: what it expects the batteries to charge
 
 
 class Clearing(Stateful, Protocol):
@@ -95,7 +109,7 @@ class Clearing(Stateful, Protocol):
 
 @dataclass(frozen=True)
 class Trades:
-    """One step's settlement of each producer. Revenues are negative when the producer pays."""
+    """One step's settlement of some traders. Revenues are negative when the trader pays."""
 
     bid_kw: Floats  # NaN where there is none; all that is delivered then earns the day-ahead price
     delivered_kw: Floats
@@ -112,6 +126,7 @@ class Settlement:
     bills: Floats  # of every site
     grid_bills: Floats  # the part of them that is for locational prices
     trades: Trades
+    retailer: Trades  # of the one who buys for all that pay the tariff; it bids only on a market that clears
 
 
 @dataclass(frozen=True)
@@ -132,6 +147,7 @@ class Market:
         pricing: Pricing,
         rules: Rules,
         accounts: Accounts,
+        journal: Journal,
         clearing: Clearing | None = None,
     ) -> None:
         """If it clears, `day_ahead` holds the prices without the agents' bids, until each day is cleared with them."""
@@ -144,6 +160,9 @@ class Market:
             clearing,
         )
         self._sold_kw = np.full((len(accounts.producers), clock.reach), np.nan)
+        self._retail_sold_kw = np.full(clock.reach, np.nan)
+        self._retail_storing_kw = np.full(clock.reach, np.nan)
+        self._journal = journal
         self._publish(day_ahead)
 
     def _publish(self, day_ahead: Floats) -> None:
@@ -153,12 +172,17 @@ class Market:
     def save(self) -> Saved:
         return {
             "sold_kw": self._sold_kw,
+            "retail_sold_kw": self._retail_sold_kw,
+            "retail_storing_kw": self._retail_storing_kw,
             "day_ahead": self._bases.day_ahead,
             "clearing": self._clearing and self._clearing.save(),
         }
 
     def restore(self, saved: Saved) -> None:
         self._sold_kw = saved["sold_kw"]
+        if "retail_sold_kw" in saved:  # the first checkpoints lack the retailer's bids
+            self._retail_sold_kw = saved["retail_sold_kw"]
+            self._retail_storing_kw = saved["retail_storing_kw"]
         self._publish(saved["day_ahead"])
         if self._clearing:
             self._clearing.restore(saved["clearing"])
@@ -170,8 +194,24 @@ class Market:
             day_ahead[self._clock.span(auction.first, auction.end)], accepted_kw = self._clearing(auction, bids)
             self._publish(day_ahead)
         for bid, sold_kw in zip(bids, accepted_kw, strict=True):
-            if bid.producer is not None:
-                self._sold_kw[bid.producer, bid.first : bid.first + len(sold_kw)] = sold_kw
+            book = self._retail_sold_kw if bid.producer is None else self._sold_kw[bid.producer]
+            book[bid.first : bid.first + len(sold_kw)] = sold_kw
+            if bid.storing_kw is not None:
+                self._retail_storing_kw[bid.first : bid.first + len(sold_kw)] = bid.storing_kw
+        self._warn_of_swings(auction)
+
+    def _warn_of_swings(self, auction: Auction) -> None:
+        clock = self._clock
+        steps = np.arange(max(auction.first, clock.day_steps), auction.end)
+        if not steps.size or auction.first >= clock.steps:
+            return
+        days = np.array([steps - clock.day_steps, steps])
+        if swing := chased_swing(self._bases.day_ahead[days + clock.history], self._retail_storing_kw[days]):
+            what = (
+                "the price swings from day to day because the prosumers all move to the hours that were cheap, "
+                "so their bills and the retailer's imbalance depend on that model of expectations"
+            )
+            self._journal.note(auction.first, "price_swing", ["market"], what, swing, "per kWh")
 
     def quote(self, step: int) -> Quote:
         clock, rules, pricing, today = self._clock, self._rules, self._pricing, self._clock.date(step)
@@ -191,29 +231,37 @@ class Market:
         accounts, hours, span = self._accounts, self._clock.hours, self._clock.span(step, step + 1)
         prices = self._pricing.retail(self._bases.during(span), span)
         p_kw = meters.p_kw[:, 0]
-        bid_kw, delivered_kw = self._sold_kw[:, step].copy(), -p_kw[accounts.producers]
-        sold_kw = np.where(np.isnan(bid_kw), delivered_kw, bid_kw)
-        imbalance_kw = delivered_kw - sold_kw
-        imbalance_price = np.where(imbalance_kw > 0, prices.surplus, prices.deficit)
-        # While a deficit costs money, no producer curtails into one of its own accord.
-        forced_kw = np.clip(-imbalance_kw, 0, meters.curtailed_kw[accounts.producers, 0])
-        trades = Trades(
-            bid_kw,
-            delivered_kw,
-            imbalance_kw,
-            day_ahead_revenue=hours * prices.day_ahead * sold_kw,
-            imbalance_revenue=hours * imbalance_price * imbalance_kw,
-            imbalance_cost=hours * (prices.day_ahead - imbalance_price) * imbalance_kw,
-            curtailment_cost=hours * np.maximum(prices.deficit, 0) * forced_kw,
-        )
+        curtailed_kw = meters.curtailed_kw[accounts.producers, 0]
+        trades = _traded(hours, prices, self._sold_kw[:, step].copy(), -p_kw[accounts.producers], curtailed_kw)
+        retail_kw = p_kw[accounts.retail].sum(keepdims=True)
+        retailer = _traded(hours, prices, self._retail_sold_kw[step : step + 1].copy(), -retail_kw, np.zeros(1))
         bills = np.zeros_like(p_kw)
         bills[accounts.retail] = hours * retail_rate(accounts.meters, prices, meters.p_kw[accounts.retail])[:, 0]
         bills[accounts.producers] = -trades.day_ahead_revenue - trades.imbalance_revenue
         lost_kw = meters.battery_loss_kw[accounts.flywheels, 0]
         kept_kw = p_kw[accounts.flywheels] - lost_kw
-        bills[accounts.flywheels] = hours * (prices.day_ahead * kept_kw + loss_price(prices.import_price) * lost_kw)
+        lost_price = loss_price(prices.import_price, self._pricing.min_loss_price)
+        bills[accounts.flywheels] = hours * (prices.day_ahead * kept_kw + lost_price * lost_kw)
         grid_bills = np.zeros_like(p_kw)
         billed = np.concatenate([accounts.retail, accounts.producers, accounts.flywheels])
         if grid_price is not None:
             grid_bills[billed] = hours * (grid_price * p_kw)[billed]
-        return Settlement(prices, bills + grid_bills, grid_bills, trades)
+        return Settlement(prices, bills + grid_bills, grid_bills, trades, retailer)
+
+
+def _traded(hours: float, prices: Prices, bid_kw: Floats, delivered_kw: Floats, curtailed_kw: Floats) -> Trades:
+    """A bid earns the day-ahead price, and what is delivered above or below it is settled at the imbalance prices."""
+    sold_kw = np.where(np.isnan(bid_kw), delivered_kw, bid_kw)
+    imbalance_kw = delivered_kw - sold_kw
+    imbalance_price = np.where(imbalance_kw > 0, prices.surplus, prices.deficit)
+    # While a deficit costs money, no producer curtails into one of its own accord.
+    forced_kw = np.clip(-imbalance_kw, 0, curtailed_kw)
+    return Trades(
+        bid_kw=bid_kw,
+        delivered_kw=delivered_kw,
+        imbalance_kw=imbalance_kw,
+        day_ahead_revenue=hours * prices.day_ahead * sold_kw,
+        imbalance_revenue=hours * imbalance_price * imbalance_kw,
+        imbalance_cost=hours * (prices.day_ahead - imbalance_price) * imbalance_kw,
+        curtailment_cost=hours * np.maximum(prices.deficit, 0) * forced_kw,
+    )

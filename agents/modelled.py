@@ -11,9 +11,12 @@ import numpy as np
 
 from dercosim.agents.contract import Offer, Schedule, Statement
 from dercosim.agents.guests.guard import Breach, blaming, check_convex, checked, of_kind
+from dercosim.agents.metering import PowerRange, best_exports, one_way, power_range
 from dercosim.agents.problem import Problem
 from dercosim.agents.protocols import Horizon, Model, Modelled
-from dercosim.agents.site import SiteProblem, one_way
+from dercosim.agents.proximal import MODELLING
+from dercosim.agents.site import SiteProblem
+from dercosim.models.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Household(Problem):
 
     def __init__(self, horizon: Horizon, host: SiteProblem | None, lodgers: Sequence[Problem]) -> None:
         self.horizon, self._host, self._lodgers = horizon, host, lodgers
+        self._reach: PowerRange | None = None
 
     @property
     def _parts(self) -> list[Problem]:
@@ -70,12 +74,39 @@ class Household(Problem):
 
     def offer(self) -> Offer:
         offer, horizon = Offer.stack([part.offer() for part in self._parts]), self.horizon
-        return replace(offer, convex=offer.convex & (horizon.export_price <= horizon.import_price).all())
+        if (horizon.export_price <= horizon.import_price).all():
+            return offer
+        undecided = self._power_range().undecided(horizon.import_price, horizon.export_price)
+        return replace(offer, convex=offer.convex & ~undecided.any())
 
     def statement(self, *, cones: bool = True) -> Statement:
+        buy, sell = self.horizon.import_price, self.horizon.export_price
+        if (sell > buy).any():
+            buy, sell = one_way(buy, sell, self._exporting_steps())
+        return self._billed(buy, sell, cones=cones)
+
+    def _power_range(self) -> PowerRange:
+        if self._reach is None:
+            concave = self.horizon.export_price > self.horizon.import_price
+            with MODELLING:
+                ranges = [power_range(lodger.statement(), concave) for lodger in self._lodgers]
+            if self._host:
+                ranges.append(PowerRange(*(bound_kw[0] for bound_kw in self._host.power_range)))
+            self._reach = PowerRange(*np.sum(ranges, axis=0))
+        return self._reach
+
+    def _exporting_steps(self) -> Bools:
+        buy, sell = self.horizon.import_price, self.horizon.export_price
+        reach = self._power_range()
+        if not reach.undecided(buy, sell).any():
+            return reach.only_exports
+        importing = self._billed(*one_way(buy, sell, reach.only_exports), cones=False)
+        idle_kw = self.offer().p_kw.sum(axis=0)
+        return best_exports(importing, np.zeros_like(buy), buy, sell, reach, idle_kw)
+
+    def _billed(self, buy: Floats, sell: Floats, *, cones: bool) -> Statement:
         parts, hours = [part.statement(cones=cones) for part in self._parts], self.horizon.hours
         p_kw, q_kvar = cp.vstack([part.p_kw for part in parts]), cp.vstack([part.q_kvar for part in parts])
-        buy, sell = one_way(self.horizon.import_price, self.horizon.export_price, self.offer().p_kw.sum(axis=0))
         net_kw = cp.sum(p_kw, axis=0)
         cost = sum((part.cost for part in parts), hours * (sell @ net_kw + (buy - sell) @ cp.pos(net_kw)))
         constraints = [constraint for part in parts for constraint in part.constraints]

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dercosim.agents.contract import END_VALUE, usual_price
 from dercosim.agents.forecast import Outlook
 from dercosim.agents.journal import Journal
 from dercosim.agents.market import Auction, Bid, Quote
 from dercosim.agents.problem import Problem
-from dercosim.agents.site import Meter, SiteProblem, one_way
+from dercosim.agents.protocols import NO_PRICES
+from dercosim.agents.site import Meter, SiteProblem
 from dercosim.models.arrays import Bools, Floats
 from dercosim.models.clock import Clock
 from dercosim.models.plant import Conditions, Devices, Reading
@@ -21,8 +23,11 @@ class Steward:
 
     rows: slice
 
-    def pose(self, step: int, standard: SiteProblem, meter: Meter, has_contract: Bools) -> Problem:
-        """`standard` is its sites' problem, and `meter` has their true prices."""
+    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> Problem | None:
+        """Its sites' problem, or None if `standard` describes them over this horizon.
+
+        `later_price` is the import price that is expected in the steps after the horizon.
+        """
         raise NotImplementedError
 
     def observe(self, step: int, reading: Reading) -> None:
@@ -88,7 +93,13 @@ class Owners:
         raise NotImplementedError
 
     def _posed(
-        self, step: int, devices: Devices, meter: Meter, has_contract: Bools, decided_kw: Floats | None = None
+        self,
+        step: int,
+        devices: Devices,
+        meter: Meter,
+        has_contract: Bools,
+        decided_kw: Floats | None = None,
+        later_price: Floats = NO_PRICES,
     ) -> list[Problem]:
         """`decided_kw` is the power of batteries that take no part in the coordination, and NaN for the others."""
         expected = self._outlook.predict(step, step, self._clock.horizon_end(step))
@@ -99,7 +110,9 @@ class Owners:
         short, done = standard.short_of_target(), 0
         for steward in self._stewards:
             rows = steward.rows
-            own = steward.pose(step, standard.take(rows), meter.take(rows), has_contract[rows.start])
+            own = steward.pose(step, standard.take(rows), has_contract[rows.start], later_price)
+            if own is None:
+                continue
             problems += [standard.take(slice(done, rows.start)), own]
             short[rows], done = False, rows.stop
         problems.append(standard.take(slice(done, None)) if done else standard)
@@ -109,16 +122,14 @@ class Owners:
 
     def _standard(self, devices: Devices, meter: Meter, expected: Conditions, energy_kwh: Floats) -> SiteProblem:
         available_kw = np.clip(expected.available_kw, 0, devices.pv_inverter.kva)
-        buy, sell = one_way(meter.buy, meter.sell, expected.load_kw - available_kw - meter.contract_kw)
-        flexible = (devices.battery.power_kw + devices.pv_inverter.kva)[:, 0] > 0
         return SiteProblem(
             hours=self._clock.hours,
             devices=devices,
-            meter=replace(meter, buy=buy, sell=sell),
+            meter=meter,
             load_kw=expected.load_kw,
             load_kvar=expected.load_kvar,
             available_kw=available_kw,
             energy_kwh=energy_kwh,
             direction=np.zeros_like(expected.load_kw),
-            convex=~(flexible & (meter.sell > meter.buy).any(axis=1)),
+            end_value=END_VALUE * usual_price(meter.buy, meter.sell),
         )

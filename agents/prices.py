@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dercosim.agents.contract import LOWEST_LOSS_PRICE
 from dercosim.models.arrays import Floats
 from dercosim.models.connection import Connections
 
@@ -36,6 +37,7 @@ class Pricing:
     surplus: Floats | None  # if None, it lies `spread` times the day-ahead price's size off that price
     deficit: Floats | None
     spread: float
+    min_loss_price: float = LOWEST_LOSS_PRICE
 
     def bases(self, day_ahead: Floats) -> Prices:
         """With the tariffs' bases in place of their prices."""

@@ -10,7 +10,7 @@ from dercosim.agents.contract import Offer, Schedule, Solver, Statement
 from dercosim.agents.proximal import MODELLING, solve
 from dercosim.models.arrays import Ints
 
-_STRAYING = 1e3  # per kW and step, from a schedule whose cost is sought
+_STRAYING = 1e-6  # share of a schedule's largest power, within which its cost is sought
 
 
 class Problem(ABC):
@@ -41,9 +41,16 @@ class Problem(ABC):
         """What a schedule costs its sites: by default, the least at which the statement gives its powers."""
         with MODELLING:
             own = self.statement()
-            strayed = cp.sum(cp.abs(own.p_kw - schedule.p_kw) + cp.abs(own.q_kvar - schedule.q_kvar))
-            model = cp.Problem(cp.Minimize(own.cost + _STRAYING * strayed), own.constraints)
-        solve(model, cp.CLARABEL)
+            size_kw = np.abs([schedule.p_kw, schedule.q_kvar]).max() or 1.0
+            strayed = cp.sum(cp.abs(own.p_kw - schedule.p_kw) + cp.abs(own.q_kvar - schedule.q_kvar)) / size_kw
+            least = cp.Parameter(nonneg=True)
+            nearest = cp.Problem(cp.Minimize(strayed), own.constraints)
+            cheapest = cp.Problem(cp.Minimize(own.cost), [*own.constraints, strayed <= least + _STRAYING])
+        # A schedule is feasible only to within its solver's rounding, so the nearest feasible one is costed.
+        solver = cp.HIGHS if cheapest.is_lp() else cp.CLARABEL
+        solve(nearest, solver)
+        least.value = max(nearest.value, 0)
+        solve(cheapest, solver)
         return float(np.asarray(own.cost.value))
 
     def take(self, rows: slice | Ints) -> Self:

@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 
 from dercosim.agents.problem import Problem
 from dercosim.models.arrays import Bools, Floats
+
+NO_PRICES: Floats = np.empty(0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +24,8 @@ class Horizon:
     import_price: Floats
     export_price: Floats
     series: Mapping[str, Floats]
+    later_price: Floats = field(default_factory=lambda: NO_PRICES)  # of imports, as expected in the steps after these
+    shortfall_price: float = 10.0  # the run's default price of a kWh of demand that is not served
 
     def __len__(self) -> int:
         return len(self.times)

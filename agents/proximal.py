@@ -31,7 +31,10 @@ def solve(model: cp.Problem, solver: str, **options: Any) -> bool:
     A mixed-integer search that reaches its time limit with a solution counts as not fully accurate.
     This takes the steps of `model.solve` one by one, because that warns, and threads cannot filter warnings apart.
     """
-    options = {"time_limit": TIME_LIMIT_S} | options
+    if solver == cp.SCIP:
+        options["scip_params"] = {"limits/time": TIME_LIMIT_S} | options.get("scip_params", {})
+    else:
+        options.setdefault("time_limit", TIME_LIMIT_S)
     try:
         with MODELLING:
             data, chain, inverse = model.get_problem_data(

@@ -13,10 +13,13 @@ from scipy import sparse
 from dercosim.agents.contract import Offer, Schedule, Signal, Solver, Statement
 from dercosim.agents.convexify import directions
 from dercosim.agents.kernel import horizon
+from dercosim.agents.kernel.directions import exporting_steps
+from dercosim.agents.metering import PowerRange, one_way
 from dercosim.agents.problem import Problem
 from dercosim.models.arrays import Bools, Floats, Ints, Rows
 from dercosim.models.inverter import Inverters
 from dercosim.models.plant import Devices, SetPoints
+from dercosim.models.storage import Batteries
 
 _NEGLIGIBLE = 1e-5  # share of a device's rating
 _REACH = 1 - 1e-7  # keeps a bound that only full power reaches strictly feasible
@@ -30,15 +33,12 @@ class Meter(Rows):
     buy: Floats
     sell: Floats
     contract_kw: Floats
-    limit_kw: Floats  # shape (sites, 1), on net power either way
+    limit_kw: Floats  # shape (sites, 1), on imports, and on exports unless the next is given
+    export_limit_kw: Floats | None = None
 
-
-def one_way(buy: Floats, sell: Floats, above_kw: Floats) -> tuple[Floats, Floats]:
-    """Where selling earns more than buying costs, the bill is concave. Those steps get one price, as if the meter ran
-    in the direction that it does at this power above the contract. That price never understates the bill.
-    """
-    price = np.where(above_kw > 0, buy, sell)
-    return np.where(sell > buy, price, buy), np.where(sell > buy, price, sell)
+    @property
+    def export_kw(self) -> Floats:
+        return self.limit_kw if self.export_limit_kw is None else self.export_limit_kw
 
 
 def pv_cap_kw(pv_kw: Floats, available_kw: Floats, inverter: Inverters) -> Floats:
@@ -48,17 +48,20 @@ def pv_cap_kw(pv_kw: Floats, available_kw: Floats, inverter: Inverters) -> Float
 
 @dataclass(frozen=True)
 class SiteProblem(Rows, Problem):
-    """Minimise bill plus wear. The battery's losses are relaxed to their convex hull until a direction is fixed."""
+    """Minimise bill plus wear, less the small value of the energy left at the end.
+
+    The battery's losses are relaxed to their convex hull until a direction is fixed.
+    """
 
     hours: float
     devices: Devices
-    meter: Meter  # whose `sell` is no more than its `buy`
+    meter: Meter
     load_kw: Floats
     load_kvar: Floats
     available_kw: Floats  # within the inverter's rating
     energy_kwh: Floats  # shape (sites, 1), before the first step
     direction: Floats  # 1 where the battery may only charge, −1 where it may only discharge, else 0
-    convex: Bools
+    end_value: float = 0.0  # of each kWh that is stored at the horizon's end
     decided_kw: Floats | None = None  # see `deciding`
 
     is_whole = False
@@ -69,14 +72,49 @@ class SiteProblem(Rows, Problem):
     @cached_property
     def energy_range_kwh(self) -> tuple[Floats, Floats]:
         """Bounds after each step. Where one is out of reach, the battery heads for it at full power."""
-        battery, limit_kw = self.devices.battery, self.meter.limit_kw
-        charge_kw = np.clip(limit_kw - self.load_kw + self.available_kw, 0, battery.power_kw) * (self.direction >= 0)
-        discharge_kw = np.clip(limit_kw + self.load_kw, 0, battery.power_kw) * (self.direction <= 0)
+        battery, meter = self.devices.battery, self.meter
+        room_kw = meter.limit_kw - self.load_kw + self.available_kw
+        charge_kw = np.clip(room_kw, 0, battery.power_kw) * (self.direction >= 0)
+        discharge_kw = np.clip(meter.export_kw + self.load_kw, 0, battery.power_kw) * (self.direction <= 0)
         fullest_kwh = self.energy_kwh + _REACH * self.hours * battery.stored_kw(charge_kw).cumsum(axis=1)
         emptiest_kwh = self.energy_kwh + _REACH * self.hours * battery.stored_kw(-discharge_kw).cumsum(axis=1)
         low_kwh = np.broadcast_to(battery.min_kwh, self.load_kw.shape).copy()
         low_kwh[:, -1:] = np.maximum(battery.min_kwh, battery.final_kwh)
         return np.minimum(low_kwh, fullest_kwh), np.maximum(battery.max_kwh, emptiest_kwh)
+
+    @property
+    def power_range(self) -> PowerRange:
+        """Bounds on net power above the contract."""
+        meter, battery_kw = self.meter, self.devices.battery.power_kw
+        lowest_kw = np.maximum(self.load_kw - self.available_kw - battery_kw, -meter.export_kw)
+        highest_kw = np.minimum(self.load_kw + battery_kw, meter.limit_kw)
+        return PowerRange(lowest_kw - meter.contract_kw, highest_kw - meter.contract_kw)
+
+    def fits_limits(self) -> Bools:
+        """The sites that keep their meter's limits with an idle battery. For others this problem may have no plan."""
+        imports_fit = self.load_kw - self.available_kw <= self.meter.limit_kw
+        return np.asarray((imports_fit & (-self.load_kw <= self.meter.export_kw)).all(axis=1))
+
+    def exporting_steps(self) -> Bools:
+        """The meter's direction in each site's own cheapest plan, wherever its bill is concave."""
+        reach, battery = self.power_range, self.devices.battery
+        exports = reach.only_exports
+        undecided = reach.undecided(self.meter.buy, self.meter.sell)
+        if (rows := np.flatnonzero(undecided.any(axis=1))).size:
+            steps = self._kernel_steps()
+            steps[..., horizon.BUY] = self.meter.buy
+            steps[..., horizon.SELL] = self.meter.sell
+            batteries = np.hstack([battery.power_kw, *_losses(battery), self.energy_kwh])
+            best = exporting_steps(batteries[rows], steps[rows], self.hours, self.end_value)
+            exports[rows] = np.where(undecided[rows], best, exports[rows])
+        return exports
+
+    def _convex_meter(self) -> Meter:
+        meter = self.meter
+        if (meter.sell <= meter.buy).all():
+            return meter
+        buy, sell = one_way(meter.buy, meter.sell, self.exporting_steps())
+        return replace(meter, buy=buy, sell=sell)
 
     def short_of_target(self) -> Bools:
         """The sites whose battery cannot reach its end target within the horizon."""
@@ -100,11 +138,18 @@ class SiteProblem(Rows, Problem):
         devices = self.devices
         flexible_kw = devices.battery.power_kw + 0.5 * self.available_kw.max(axis=1, keepdims=True)
         flexible_kvar = devices.pv_inverter.max_kvar + devices.battery_inverter.max_kvar
-        idle_kw, heuristic = self.load_kw - self.available_kw, np.zeros_like(self.convex)
-        return Offer(idle_kw, self.load_kvar, flexible_kw, flexible_kvar, self.convex, heuristic)
+        convex = ~self.power_range.undecided(self.meter.buy, self.meter.sell).any(axis=1)
+        return Offer(
+            p_kw=self.load_kw - self.available_kw,
+            q_kvar=self.load_kvar,
+            flexible_kw=flexible_kw,
+            flexible_kvar=flexible_kvar,
+            convex=convex,
+            heuristic=np.zeros_like(convex),
+        )
 
     def statement(self, *, cones: bool = True) -> Statement:
-        devices, meter = self.devices, self.meter
+        devices, meter = self.devices, self._convex_meter()
         pv_kw, pv_kvar, pv_limits = self._state_pv(cones)
         battery_kw, battery_kvar, stored_kw, wear, battery_limits = self._state_battery(cones)
         p_kw = self.load_kw - pv_kw + battery_kw
@@ -115,9 +160,10 @@ class SiteProblem(Rows, Problem):
         bought_kw = cp.multiply(size_kw, cp.pos(above_kw / size_kw))
         bill = cp.sum(cp.multiply(meter.sell, above_kw) + cp.multiply(meter.buy - meter.sell, bought_kw))
         constraints = pv_limits + battery_limits
-        if (limited := np.flatnonzero(np.isfinite(meter.limit_kw))).size:
-            share = p_kw[limited] / meter.limit_kw[limited]
-            constraints += [share <= 1, share >= -1]
+        for sign, limit_kw in (1, meter.limit_kw), (-1, meter.export_kw):
+            if (limited := np.flatnonzero(np.isfinite(limit_kw))).size:
+                constraints.append((sign * p_kw[limited] - limit_kw[limited]) / size_kw[limited] <= 0)
+        left_kwh = self.energy_kwh[:, 0] + self.hours * cp.sum(stored_kw, axis=1) - self.energy_range_kwh[0][:, -1]
 
         def schedule() -> Schedule:
             pv, battery = np.clip(np.asarray(pv_kw.value), 0, self.available_kw), np.asarray(battery_kw.value)
@@ -128,7 +174,7 @@ class SiteProblem(Rows, Problem):
 
         return Statement(
             self.hours,
-            self.hours * (bill + wear),
+            self.hours * (bill + wear) - self.end_value * cp.sum(left_kwh),
             constraints,
             p_kw,
             q_kvar,
@@ -187,19 +233,11 @@ class SiteProblem(Rows, Problem):
 
     def kernel(self) -> Solver:
         pv, inverter, battery = self.devices.pv_inverter, self.devices.battery_inverter, self.devices.battery
-        meter, shape = self.meter, self.load_kw.shape
+        meter, shape = self._convex_meter(), self.load_kw.shape
         ratings = [pv.kva, pv.max_kvar, inverter.kva, inverter.max_kvar, battery.power_kw]
-        losses = [battery.charge_efficiency, battery.discharge_efficiency, battery.wear_per_kwh, battery.wear_per_kw2h]
-        devices = np.hstack([*ratings, *losses, self.energy_kwh])
+        devices = np.hstack([*ratings, *_losses(battery), self.energy_kwh])
         memory = np.zeros((*shape, 3))
-        # The kernel measures net power from the contract.
-        steps = np.empty((*shape, horizon.HIGH_KWH + 1))
-        steps[..., horizon.LOAD_KW] = self.load_kw - meter.contract_kw
-        steps[..., horizon.AVAILABLE_KW] = self.available_kw
-        steps[..., horizon.LOW_KW] = -meter.limit_kw - meter.contract_kw
-        steps[..., horizon.HIGH_KW] = meter.limit_kw - meter.contract_kw
-        steps[..., horizon.DIRECTION] = self.direction
-        steps[..., horizon.LOW_KWH], steps[..., horizon.HIGH_KWH] = self.energy_range_kwh
+        steps = self._kernel_steps()
 
         def solve(signal: Signal) -> Schedule:
             pull = signal.rho_p * (signal.target_kw - meter.contract_kw)
@@ -207,10 +245,22 @@ class SiteProblem(Rows, Problem):
             steps[..., horizon.WANTED_KVAR] = signal.target_kvar - self.load_kvar
             steps[..., horizon.RHO], steps[..., horizon.RHO_Q] = signal.rho_p, signal.rho_q
             answer = np.empty((5, *shape))
-            horizon.solve_sites(devices, steps, self.hours, memory, answer)
+            horizon.solve_sites(devices, steps, self.hours, self.end_value, memory, answer)
             return self._schedule(*answer)
 
         return solve
+
+    def _kernel_steps(self) -> Floats:
+        """What the kernels read of each step, but for prices. They measure net power from the contract."""
+        meter = self.meter
+        steps = np.empty((*self.load_kw.shape, horizon.HIGH_KWH + 1))
+        steps[..., horizon.LOAD_KW] = self.load_kw - meter.contract_kw
+        steps[..., horizon.AVAILABLE_KW] = self.available_kw
+        steps[..., horizon.LOW_KW] = -meter.export_kw - meter.contract_kw
+        steps[..., horizon.HIGH_KW] = meter.limit_kw - meter.contract_kw
+        steps[..., horizon.DIRECTION] = self.direction
+        steps[..., horizon.LOW_KWH], steps[..., horizon.HIGH_KWH] = self.energy_range_kwh
+        return steps
 
     def tightened(self, schedule: Schedule) -> "SiteProblem":
         battery, change_kwh = self.devices.battery, np.diff(schedule.energy_kwh, axis=1, prepend=self.energy_kwh)
@@ -225,7 +275,7 @@ class SiteProblem(Rows, Problem):
         for t in range(wanted_kw.shape[1]):
             battery_kw[:, t : t + 1] = power_kw = battery.clip_kw(wanted_kw[:, t : t + 1], energy_kwh, self.hours)
             energy_kwh = energy_kwh + self.hours * battery.stored_kw(power_kw)
-        pv_kw = np.clip(self.load_kw + battery_kw + self.meter.limit_kw, 0, self.available_kw)
+        pv_kw = np.clip(self.load_kw + battery_kw + self.meter.export_kw, 0, self.available_kw)
         zero = np.zeros_like(pv_kw)
         expected = self._schedule(pv_kw, zero, battery_kw, zero, battery.stored_kw(battery_kw))
         # The rule needs no forecast: the plant applies it to what it measures.
@@ -250,6 +300,11 @@ class SiteProblem(Rows, Problem):
             energy_kwh=self.energy_kwh + self.hours * stored_kw.cumsum(axis=1),
             loose=wasted_kwh > 10 * _NEGLIGIBLE * battery.capacity_kwh[:, 0],
         )
+
+
+def _losses(battery: Batteries) -> list[Floats]:
+    """The columns of losses and wear, in the order in which the kernels read them."""
+    return [battery.charge_efficiency, battery.discharge_efficiency, battery.wear_per_kwh, battery.wear_per_kw2h]
 
 
 def state_inverter(

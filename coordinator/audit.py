@@ -19,6 +19,7 @@ from dercosim.models.arrays import Floats
 
 Method = Literal["central", "bound"]
 
+UNAUDITED = "failed"  # begins the status of an audit that found no best plan
 _FAINT = 1e-5  # share of the usual price at a site's full flexibility, which lets its solver answer a bare price
 
 
@@ -35,6 +36,20 @@ class Verdict(NamedTuple):
 def audit(
     network: Network, workers: Workers, method: Method, task: Task, problems: Sequence[Problem], schedule: Schedule
 ) -> Verdict:
+    """An audit only looks on, so whatever goes wrong in it must not end the run."""
+    try:
+        return _audit(network, workers, method, task, problems, schedule)
+    except Exception as error:
+        return _unaudited(f"{type(error).__name__}: {error}")
+
+
+def _unaudited(reason: str, cost: float = np.nan) -> Verdict:
+    return Verdict(cost=cost, best_cost=np.nan, turnover=np.nan, gap=np.nan, best_status=f"{UNAUDITED} ({reason})")
+
+
+def _audit(
+    network: Network, workers: Workers, method: Method, task: Task, problems: Sequence[Problem], schedule: Schedule
+) -> Verdict:
     executor = Executor(workers)
     executor.pose(problems)
 
@@ -46,6 +61,9 @@ def audit(
     kind = Central if method == "central" else Admm
     coordinator = Supervisor(Recipe("the audit", kind, {}), replace(network, workers=workers))
     ruling = conduct(coordinator.coordinate(task), executor.reply)
+    own = cost(schedule, network.flow(schedule.p_kw, schedule.q_kvar))
+    if not ruling.status.converged:
+        return _unaudited(f"its own solve ended as {ruling.status}", own)
     best, status = cost(executor.schedule(ruling), ruling.flow), ruling.status.value
     if kind is Admm and ruling.status == Status.OPTIMAL:
         # Weak duality: at any prices, the sites' least cost and the network's add up to no more than the optimum.
@@ -55,9 +73,12 @@ def audit(
         plans = executor.reply(Ask(Signal(target[0], target[1], rho[0], rho[1]), exact=False))
         assert isinstance(plans, Plans)
         worth = task.hours * float((price * (np.stack([plans.p_kw, plans.q_kvar]) - proposal)).sum())
-        best, status = (
-            (np.nan, "failed") if plans.failed.any() else (cost(executor.last(), state.flow) + worth, "lower_bound")
-        )
-    own = cost(schedule, network.flow(schedule.p_kw, schedule.q_kvar))
-    turnover = task.hours * float(np.abs(schedule.p_kw).sum(axis=0) @ loss_price(np.abs(task.import_price)))
+        if plans.failed.any():
+            return _unaudited("a site's solver failed", own)
+        best, status = cost(executor.last(), state.flow) + worth, "lower_bound"
+    if np.isnan(own) or np.isnan(best):
+        return _unaudited("a schedule has no power flow, or a site's solver could not cost it", own)
+    turnover = task.hours * float(
+        np.abs(schedule.p_kw).sum(axis=0) @ loss_price(np.abs(task.import_price), task.min_loss_price)
+    )
     return Verdict(own, best, turnover, (own - best) / turnover if turnover else np.nan, status)

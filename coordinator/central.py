@@ -83,9 +83,9 @@ class Central:
             elif settled and not misled.any():
                 doubts = {
                     contract.FIXED_PLANS: bool(offer.heuristic.any()),
+                    contract.NOT_CONVEX: not offer.convex.all(),
                     contract.REPAIRED_STORAGE: tightened,
                     contract.LOOSE_NETWORK: bool(linearised.any()),
-                    contract.NOT_CONVEX: not offer.convex.all(),
                     "Clarabel stopped short of its full accuracy": not solution.accurate,
                 }
                 status, reason = next(

@@ -62,6 +62,7 @@ class Task:
     rounds: int  # the most that there is time for
     loss_weight: float = 0.5
     repairs: bool = True  # a loose cone relaxation; or else it is reported, so that the loss weight can be raised
+    min_loss_price: float = LOWEST_LOSS_PRICE
 
     @cached_property
     def idle(self) -> Floats:
@@ -74,13 +75,17 @@ class Task:
         return np.stack([self.offer.flexible_kw, self.offer.flexible_kvar])
 
     @property
+    def loss_price(self) -> Floats:
+        return loss_price(self.import_price, self.min_loss_price)
+
+    @property
     def weighted_loss_price(self) -> Floats:
         """The objective (1 − w)·bills + w·losses, divided by 1 − w so that multipliers are prices."""
-        return loss_price(self.import_price) * max(self.loss_weight / (1 - self.loss_weight), 1e-3)
+        return self.loss_price * max(self.loss_weight / (1 - self.loss_weight), 1e-3)
 
     @property
     def usual_price(self) -> float:
-        return max(float(np.abs(self.import_price).mean()), LOWEST_LOSS_PRICE)
+        return max(float(np.abs(self.import_price).mean()), self.min_loss_price)
 
     @property
     def violation_price(self) -> float:
@@ -134,7 +139,7 @@ class Appraise:
 
 
 class Appraisal(NamedTuple):
-    cost: float  # to all sites together
+    cost: float  # to all sites together, or NaN if a solver failed
     kept: int  # the number under which they keep the schedule
 
 
@@ -266,10 +271,10 @@ def judge(plans: Plans, offer: Offer) -> tuple[Status, str]:
         return Status.FAILED, "a site's solver failed, so it kept its last good plan or its own rule"
     if offer.heuristic.any():
         return Status.FEASIBLE, HEURISTIC
-    if plans.repaired.any():
-        return Status.FEASIBLE, REPAIRED_STORAGE
     if not offer.convex.all():
         return Status.FEASIBLE, NOT_CONVEX
+    if plans.repaired.any():
+        return Status.FEASIBLE, REPAIRED_STORAGE
     return Status.OPTIMAL, ""
 
 
@@ -283,4 +288,4 @@ HEURISTIC = "a planner that is not convex took part as a heuristic, so a cheaper
 FIXED_PLANS = "planners that are not convex kept their own plans, so a cheaper plan may exist"
 REPAIRED_STORAGE = "storage would have wasted energy as no device can, so its direction or range of power was fixed"
 LOOSE_NETWORK = "higher grid losses would pay, so the plan is a local optimum of the exact AC problem"
-NOT_CONVEX = "the export price exceeds the import price, so meters' directions were fixed"
+NOT_CONVEX = "a site's true problem is not convex, so a cheaper plan may exist"

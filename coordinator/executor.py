@@ -7,6 +7,7 @@ import numpy as np
 
 from dercosim.agents.contract import Offer, Schedule
 from dercosim.agents.problem import Problem
+from dercosim.agents.proximal import SolveError
 from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Disclose, Plans, Reply, Request, Ruling
 from dercosim.coordinator.workers import Workers
 from dercosim.models.arrays import Floats, Ints
@@ -98,4 +99,8 @@ class Executor:
             each.cost(schedule.take(slice(end - len(each), end)))
             for each, end in zip(self._problems, ends, strict=True)
         )
-        return Appraisal(sum(costs), len(self._kept) - 1)
+        try:
+            cost = sum(costs)
+        except SolveError:
+            cost = np.nan
+        return Appraisal(cost, len(self._kept) - 1)

@@ -98,6 +98,8 @@ class Shard:
                 schedule = _solve(batch, signal, exact, failed)
             answers.append((batch.rows, schedule))
             if exact and (loose := np.flatnonzero(schedule.loose & own)).size and batch.repairs < MOST_REPAIRS:
+                if batch.problem.is_whole:
+                    loose = np.arange(len(batch.rows))
                 self._repairs[batch.rows[loose]] += 1
                 self._batches += self._batch(batch.problem.tightened(schedule).take(loose), batch.rows[loose])
         return answers

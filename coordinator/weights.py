@@ -1,10 +1,10 @@
 """The loss weight of a coordination: as given, raised until the cones are tight, or fair (Tziovani 2023, 4.4)."""
 
+import math
 from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
-from dercosim.agents.contract import loss_price
 from dercosim.coordinator.contract import (
     Appraisal,
     Appraise,
@@ -48,12 +48,14 @@ class Weighted:
         self._made: dict[str, Chair] = {}
         self._coordinator("middle")  # compiles it, outside any coordination's time
         self._iterations = 0
+        self._are_costed = True  # all trials of this coordination
 
     def coordinate(self, task: Task) -> Proceedings:
         if self._weight != "fair" and not self._raises:
             ruling = yield from self._coordinator("middle").coordinate(replace(task, loss_weight=self._weight))
             return replace(ruling, weighing=Weighing(self._weight))
         self._iterations = 0
+        self._are_costed = True
         if self._weight == "fair":
             ruling = yield from self._fair(task)
         else:
@@ -98,8 +100,9 @@ class Weighted:
         if self._raises and not best.ruling.is_tight:
             best = yield from self._try(task, HIGHEST_WEIGHT, "last resort")
         ruling = replace(best.ruling, weighing=weighing(best))
-        if ruling.status == Status.OPTIMAL and not all(self._is_sound(end) for end in (for_sites, for_grid)):
-            reason = "a solve at an end of the weights did not finish, so the weight may not be the fair one"
+        is_sound = self._are_costed and all(self._is_sound(end) for end in (for_sites, for_grid))
+        if ruling.status == Status.OPTIMAL and not is_sound:
+            reason = "a solve in the search for the weight did not finish, so the weight may not be the fair one"
             return replace(ruling, status=Status.FEASIBLE, reason=reason)
         return ruling
 
@@ -125,5 +128,6 @@ class Weighted:
         ruling = yield from self._coordinator(role).coordinate(replace(task, loss_weight=weight, repairs=repairs))
         appraisal: Appraisal = yield Appraise(ruling.schedule)
         self._iterations += ruling.iterations
-        loss_cost = task.hours * float(loss_price(task.import_price) @ self._network.losses_kw(ruling.flow))
+        self._are_costed &= not math.isnan(appraisal.cost)
+        loss_cost = task.hours * float(task.loss_price @ self._network.losses_kw(ruling.flow))
         return _Trial(weight, replace(ruling, kept=appraisal.kept), appraisal.cost, loss_cost)

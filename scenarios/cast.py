@@ -40,7 +40,11 @@ class Cast:
         self._setup, self._journal, clock, sites = setup, journal, setup.clock, setup.sites
         series = (np.array([getattr(site, each.name) for site in sites]) for each in fields(Conditions))
         self._actual = Conditions(*series).during(clock.span(-clock.history, clock.reach))
-        self._devices = {row: Device(clock, *site.agent) for row, site in enumerate(sites) if site.agent}
+        self._devices = {
+            row: Device(clock, *site.agent, setup.market.shortfall_price)
+            for row, site in enumerate(sites)
+            if site.agent
+        }
 
     def market(self) -> Market:
         setup = self._setup
@@ -52,13 +56,14 @@ class Cast:
             limits = given.price_floor, given.price_cap, seconds(given.time_limit)
             exchange = Exchange(setup.clock, make_generators(given), setup.market.demand_kw, *limits, self._journal)
             day_ahead = exchange.without_bids()
-        return Market(setup.clock, day_ahead, setup.market.pricing, rules, accounts, exchange)
+        return Market(setup.clock, day_ahead, setup.market.pricing, rules, accounts, self._journal, exchange)
 
     def prosumers(self, rows: slice) -> Prosumers:
         setup = self._setup
         bidding = setup.is_retail[rows] & (setup.scenario.market.clearing is not None)
         outlook = self._outlook(rows, min(memory_steps(setup.scenario, setup.clock), setup.clock.history))
-        return Prosumers(setup.clock, self._estate(rows), outlook, self._journal, bidding)
+        connections = make_connections(setup.sites[rows])
+        return Prosumers(setup.clock, self._estate(rows), outlook, self._journal, connections, bidding)
 
     def producers(self, rows: slice) -> Producers:
         setup, estate, traders = self._setup, self._estate(rows), []

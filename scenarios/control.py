@@ -18,6 +18,7 @@ from dercosim.coordinator.workers import InProcess, Threads, Usage, Workers, cor
 from dercosim.models.limits import Limits
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.setup import Setup
+from dercosim.scenarios.site import Site
 
 # A Ray instance takes about 10 s to start, which this many solves by cvxpy repay.
 _SOLVES_THAT_REPAY_RAY = 10_000
@@ -37,10 +38,19 @@ def backend(setup: Setup) -> str:
         return "ray" if execution.address else execution.backend
     rounds = _USUAL_ROUNDS.get(str(setup.scenario.coordinator.kind), 20)
     # Kernels share the cores through threads, but cvxpy holds the GIL.
-    general = len(setup.sites) if execution.solver != "kernel" else sum(not site.is_standard for site in setup.sites)
+    general = len(setup.sites) if execution.solver != "kernel" else sum(map(_needs_cvxpy, setup.sites))
     solves = general * rounds * max(clock.steps // clock.replan, 1)
     repaid = solves > _SOLVES_THAT_REPAY_RAY and (execution.workers or cores()) > 1
     return "ray" if repaid and can_start_ray() else "local"
+
+
+def _needs_cvxpy(site: Site) -> bool:
+    if site.is_standard:
+        return False
+    is_beyond_limits = (site.load_kw - site.available_kw > site.terms.import_kw) | (
+        -site.load_kw > site.terms.export_kw
+    )
+    return not site.has_kernel or bool(is_beyond_limits.any())
 
 
 @contextmanager

@@ -90,4 +90,6 @@ def make_layout(rows: slice, group: Sequence[Site]) -> Layout:
         type(c): c for site in reversed(group) if site.kit for c in site.kit.clauses
     }  # the first of a kind holds
     planners, loads = [site.kit.planner if site.kit else None for site in group], [site.curtailable for site in group]
-    return Layout(rows, make_connections(group), planners, loads, list(clauses.values()))
+    return Layout(
+        rows, make_connections(group), planners, loads, list(clauses.values()), group[0].has_kernel and len(group) == 1
+    )

@@ -42,6 +42,11 @@ def fingerprint(setup: Setup) -> dict[str, str]:
     return {key: hashlib.sha256(part).hexdigest()[:16] for key, part in parts.items()}
 
 
+def _is_former_default(key: str, value: Any) -> bool:
+    """The first checkpoints' scenarios state this default, which their digests leave out."""
+    return key == "unserved_per_kwh" and value == 10
+
+
 def _described(value: Any, key: str = "") -> Any:
     """Files count by what they hold, not by where they are. Series and feeders count as they were read."""
     if isinstance(value, Series | pd.Series) or key == "source":
@@ -49,7 +54,8 @@ def _described(value: Any, key: str = "") -> Any:
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
         usual = {name: _described(field.get_default(call_default_factory=True)) for name, field in fields.items()}
-        return {name: own for name, part in value if (own := _described(part, name)) != usual[name]}
+        stated = ((name, part) for name, part in value if not _is_former_default(name, part))
+        return {name: own for name, part in stated if (own := _described(part, name)) != usual[name]}
     if isinstance(value, dict):
         return {name: _described(part) for name, part in sorted(value.items())}
     if isinstance(value, list | tuple | np.ndarray):

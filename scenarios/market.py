@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dercosim.agents.algebra.model import extra
-from dercosim.agents.prices import Pricing, Tariff
+from dercosim.agents.prices import Prices, Pricing, Tariff
 from dercosim.agents.scheduling.commitment import TABLE_3_1, Generator
 from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
@@ -18,12 +18,23 @@ from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.timing import history_needed
 
 _SHOWN_DATES = 5
+_SHORTFALL_PRICE = 50  # times the mean import price
 
 
 class MarketInputs(NamedTuple):
     day_ahead: Floats  # unless it clears
     demand_kw: Floats  # if it does
     pricing: Pricing
+    typical: Prices  # from the start on. Where the market clears, they take the generators' mean cost for its price.
+
+    @property
+    def shortfall_price(self) -> float:
+        """The default price of a kWh of demand that is not served. It follows the tariff, and so the currency."""
+        sizes = np.abs(self.typical.import_price)
+        sizes = sizes[np.isfinite(sizes)]
+        if not sizes.any():
+            return _SHORTFALL_PRICE * self.pricing.min_loss_price
+        return float(max(_SHORTFALL_PRICE * sizes.mean(), 2 * sizes.max()))
 
 
 def read_market(scenario: Scenario, inputs: Inputs) -> MarketInputs:
@@ -63,10 +74,21 @@ def read_market(scenario: Scenario, inputs: Inputs) -> MarketInputs:
                 fee = (1 - share) * fee + share * own
         tariffs.append(Tariff(factor, price + sign * fee, read(f"{way}_price")))
     surplus, deficit = read("surplus_price", history), read("deficit_price", history)
-    pricing = Pricing(tariffs[0], tariffs[1], surplus, deficit, market.imbalance_spread)
+    pricing = Pricing(tariffs[0], tariffs[1], surplus, deficit, market.imbalance_spread, market.min_loss_price)
     day_ahead = inputs.zero + np.nan if day_ahead is None else day_ahead
     _check_order(inputs, day_ahead, pricing)
-    return MarketInputs(day_ahead, demand_kw, pricing)
+    known = inputs.zero + _mean_cost_per_kwh(market.clearing) if market.clearing else day_ahead
+    run = clock.span(0, clock.reach)
+    return MarketInputs(day_ahead, demand_kw, pricing, pricing.retail(pricing.bases(known).during(run), run))
+
+
+def _mean_cost_per_kwh(clearing: Clearing) -> float:
+    """The mean cost of the generators' output when all of them run at their ratings."""
+    units = make_generators(clearing)
+    cost_per_h = sum(
+        unit.cost_per_h + unit.cost_per_mwh * unit.max_mw + unit.cost_per_mw2h * unit.max_mw**2 for unit in units
+    )
+    return cost_per_h / sum(unit.max_mw for unit in units) / 1e3
 
 
 def _share(clock: Clock, period: Period) -> Floats:
@@ -104,6 +126,9 @@ def _check_order(inputs: Inputs, day_ahead: Floats, pricing: Pricing) -> None:
 def _check_clearing(clearing: Clearing, inputs: Inputs) -> None:
     if clearing.price_floor >= clearing.price_cap:
         inputs.faults.add("market.clearing.price_floor", "must be below price_cap")
+    elif clearing.price_cap <= (cost := _mean_cost_per_kwh(clearing)) and "price_cap" not in clearing.model_fields_set:
+        cure = f"the generators cost {cost:.3g} per kWh on average; set it in the scenario's currency"
+        inputs.faults.add("market.clearing.price_cap", f"is {clearing.price_cap:g} by default, but {cure}")
     for k, unit in enumerate(clearing.generators):
         if unit.min_kw > unit.max_kw:
             inputs.faults.add(f"market.clearing.generators.{k}.min_kw", "must not be above max_kw")

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from dercosim.agents.guests.device import Device
+from dercosim.agents.guests.guard import PluginError
 from dercosim.agents.planning.loads import Curtailable
 from dercosim.agents.planning.premises import PLANNING
 from dercosim.scenarios import plugins
-from dercosim.scenarios.errors import suggest
+from dercosim.scenarios.errors import Refusal, suggest
 from dercosim.scenarios.fleet import copied, elements, make_fleet
 from dercosim.scenarios.inputs import Inputs
 from dercosim.scenarios.keys.lab import Agent
@@ -68,7 +70,12 @@ def _agent(inputs: Inputs, agent: Agent, host: Site | None) -> Site:
         for name, given in agent.series.items()
     }
     with inputs.faults.catching(key):
-        return replace(site, agent=(plugins.recipe("agents", agent.kind, agent.parameters, agent.name), series))
+        recipe = plugins.recipe("agents", agent.kind, agent.parameters, agent.name)
+        try:
+            Device(inputs.clock, recipe, series).owed_kwh(step=0)  # some parameters can be checked only in their zone
+        except PluginError as error:
+            raise Refusal(f"{error.__cause__ or error}; check its `parameters`") from None
+        return replace(site, agent=(recipe, series))
     return site
 
 
@@ -132,7 +139,8 @@ def _prosumer(scenario: Scenario, shop: Workshop, prosumer: Prosumer, host: Pros
 
 def _terms(prosumer: Prosumer, host: Prosumer) -> Terms:
     limits_kw = [np.inf if limit_kw is None else limit_kw for limit_kw in (host.import_limit_kw, host.export_limit_kw)]
-    terms = Terms(prosumer is not host, limits_kw[0], limits_kw[1], host.unserved_per_kwh)
+    unserved_per_kwh = np.nan if host.unserved_per_kwh is None else host.unserved_per_kwh
+    terms = Terms(prosumer is not host, limits_kw[0], limits_kw[1], unserved_per_kwh)
     if host.tier:
         terms = terms._replace(tier_kw=host.tier.above_kw, tier_fee=host.tier.fee)
     if prosumer.backup:

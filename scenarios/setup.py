@@ -7,7 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from dercosim.agents.contract import LOWEST_LOSS_PRICE
 from dercosim.agents.guests.guard import Recipe
+from dercosim.agents.guests.vehicles import Vehicles
 from dercosim.coordinator.channel import Links
 from dercosim.coordinator.supervisor import sees_grid
 from dercosim.models.arrays import Bools, Floats, Ints
@@ -125,7 +127,9 @@ def prepare(
     inputs = Inputs(scenario, clock, faults)
     check_size(scenario, inputs)
     carbon = inputs.series("market.carbon_kg_per_kwh", scenario.market.carbon_kg_per_kwh, "carbon")
-    market, sites = read_market(scenario, inputs), make_sites(scenario, shop := Workshop(inputs, carbon))
+    market = read_market(scenario, inputs)
+    shop = Workshop(inputs, carbon)
+    sites = [site.priced(market.shortfall_price) for site in make_sites(scenario, shop)]
     substations = place_all(shop, scenario.substations)
     has_ticks = substations and not faults.under("time")
     mpc_step_s, secondary_step_s = flywheel_steps_s(scenario.time, faults) if has_ticks else (clock.step_s,) * 2
@@ -155,7 +159,12 @@ def prepare(
         links=links,
         audited=audited,
         recipes=recipes,
-        notes=[*inputs.notes, *shop.notes, *_notes(scenario, clock, sites, has_series)],
+        notes=[
+            *inputs.notes,
+            *shop.notes,
+            *_notes(scenario, clock, sites, has_series),
+            *_costs_in_euros(scenario, market, sites),
+        ],
         digests={key: digest.hexdigest() for key, digest in inputs.digests.items()},
     )
 
@@ -181,6 +190,21 @@ def _check_roster(sites: list[Site], substations: list[Placed], faults: Faults) 
             faults.add(f"substations.{name}.bus", f"{taken[placed.node]} is there already; make the two one flywheel")
     if not sites and not any(faults.under(key) for key in ("prosumers", "producers", "fleet", "grid", "agents")):
         faults.add("prosumers", "the scenario has no sites; add [[prosumers]], [[producers]] or a [fleet]")
+
+
+def _costs_in_euros(scenario: Scenario, market: MarketInputs, sites: list[Site]) -> Iterator[str]:
+    """Notes on default costs that were chosen for euros, and that count in a run with another currency."""
+    if scenario.currency == "EUR":
+        return
+    unit = f"{scenario.currency} per kWh, a default that suits euros"
+    floor = scenario.market.min_loss_price
+    if scenario.grid and floor == LOWEST_LOSS_PRICE and (market.typical.import_price < floor).any():
+        yield f"where the import price is lower, losses cost {floor:g} {unit}; market.min_loss_price changes it"
+    for recipe in (site.agent[0] for site in sites if site.agent):
+        is_default = issubclass(recipe.kind, Vehicles) and "wear_per_kwh" not in recipe.parameters
+        if is_default and any(visit.discharge_kw for visit in recipe.make().visits):
+            yield f"discharging a vehicle costs {recipe.make().wear_per_kwh:g} {unit}; its wear_per_kwh changes it"
+            return
 
 
 def _notes(scenario: Scenario, clock: Clock, sites: list[Site], has_series: bool) -> Iterator[str]:

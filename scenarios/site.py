@@ -26,7 +26,7 @@ class Terms(NamedTuple):
     behind: bool = False
     import_kw: float = np.inf
     export_kw: float = np.inf
-    unserved_per_kwh: float = 0.0
+    unserved_per_kwh: float = 0.0  # NaN stands for the default until the prices are known
     tier_kw: float = 0.0
     tier_fee: float = 0.0
     backup_kw: float = 0.0
@@ -61,10 +61,21 @@ class Site:
     producer: Producer | None = None
     agent: tuple[Recipe, Mapping[str, Floats]] | None = None  # with its series
 
+    def priced(self, unserved_per_kwh: float) -> "Site":
+        """The site with this price of unserved load, unless it has its own."""
+        if np.isnan(self.terms.unserved_per_kwh):
+            return replace(self, terms=self.terms._replace(unserved_per_kwh=unserved_per_kwh))
+        return self
+
     @property
     def is_standard(self) -> bool:
         """The standard problem, which has a fast kernel, describes it."""
         return self.has_plain_meter and not (self.agent or self.outcomes) and (self.kit is None or self.kit.is_standard)
+
+    @property
+    def has_kernel(self) -> bool:
+        """It is standard but for its meter's limits, so the kernel solves it while its load alone keeps them."""
+        return replace(self, terms=self.terms._replace(import_kw=np.inf, export_kw=np.inf)).is_standard
 
     @property
     def has_plain_meter(self) -> bool:

@@ -128,7 +128,7 @@ class _Stage:
             if step < 0 == self.clock.first:  # this gate closed before the start
                 market.close(auction, [bid for each in owners for bid in each.bid(auction, market.quote(step))])
         if any(substation.is_site for substation in self._flywheels.substations):
-            self.start("substations", SubstationSimulator, self._flywheels)
+            self.start("substations", SubstationSimulator, self._flywheels, setup.scenario.market.min_loss_price)
 
     def coordination(self, crew: control.Crew) -> None:
         setup, scenario, usage = self._setup, self._setup.scenario, crew.sites.usage
@@ -137,7 +137,8 @@ class _Stage:
         rounds = int(min(settings.max_rounds, setup.links.rounds if setup.links else math.inf))
         # Flywheels may use the margin on ratings, which is there for what the plan misses.
         limits = Limits.of(setup.feeder, setup.tree, setup.band_pu, margin_pu=setup.margins[0])
-        coordinator, task = control.make_coordinator(setup, network, crew.network), partial(Task, rounds=rounds)
+        coordinator = control.make_coordinator(setup, network, crew.network)
+        task = partial(Task, rounds=rounds, min_loss_price=scenario.market.min_loss_price)
         with self._world.group():
             self.start("solvers", SolverSimulator, self.keeper, usage, executor, channel, setup.names, self._journal)
             flywheels = setup.nodes[len(setup.sites) :]

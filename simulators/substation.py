@@ -59,14 +59,15 @@ class SubstationSimulator(Simulator):
     inputs = "quote", "flywheel_tick"
     outputs = ("flywheel_problems",)
 
-    def __init__(self, clock: Clock, flywheels: Flywheels) -> None:
+    def __init__(self, clock: Clock, flywheels: Flywheels, min_loss_price: float) -> None:
         super().__init__(clock, clock.step_s * clock.replan)
         self._flywheels = flywheels
+        self._min_loss_price = min_loss_price
 
     def act(self, time_s: int, /, quote: Quote, flywheel_tick: FlywheelTick | None) -> dict[str, Any]:
         step = time_s // self.clock.step_s
         prices = quote.expected(step, self.clock.horizon_end(step))
-        costs = prices.day_ahead, loss_price(prices.import_price), np.zeros_like(prices.day_ahead)
+        costs = prices.day_ahead, loss_price(prices.import_price, self._min_loss_price), np.zeros_like(prices.day_ahead)
         stored = zip(self._flywheels.substations, self._flywheels.stored_kwh(flywheel_tick), strict=True)
         problems = [FlywheelProblem(self.clock.hours, s.flywheel, kwh, *costs) for s, kwh in stored if s.is_site]
         return {"flywheel_problems": problems}

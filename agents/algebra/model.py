@@ -34,6 +34,7 @@ class Algebra(ABC):
         self.steps = steps
         self.cost: Expr = 0.0
         self.checks: list[Callable[[], bool]] = []  # whether each relaxation is exact in the solution
+        self.missed_kwh: dict[str, Expr] = {}
         self._chosen: dict[str, Expr] = {}
 
     def variable(self, low: Values = 0.0, high: Values = np.inf, *, size: float = 0.0, guess: float = 0.0) -> Expr:
@@ -57,6 +58,15 @@ class Algebra(ABC):
 
     def spend(self, prices: Values, x: Expr) -> None:
         self.cost += self.total(prices, x)
+
+    def miss(self, kind: str, prices: Values, amounts_kwh: Expr) -> None:
+        """Pay for missing one of the site's own limits or targets, and keep count of by how much."""
+        self.spend(prices, amounts_kwh)
+        self.missed_kwh[kind] = self.missed_kwh.get(kind, 0.0) + self.total(1, amounts_kwh)
+
+    def missed(self) -> dict[str, float]:
+        """By how many kWh the solution misses each kind of limit or target."""
+        return {kind: self.value(amount_kwh).item() for kind, amount_kwh in self.missed_kwh.items()}
 
     def spend_on_chords(self, prices: Values, x: Expr, points: Floats, values: Floats) -> None:
         """Pay for a convex function of x, as the chords between its values at points. Rows are points."""

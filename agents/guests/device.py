@@ -10,8 +10,8 @@ from dercosim.agents.guests.problem import GuestProblem
 from dercosim.agents.modelled import Household, ModelProblem, Unbilled
 from dercosim.agents.owner import Steward
 from dercosim.agents.problem import Problem
-from dercosim.agents.protocols import Action, Horizon
-from dercosim.agents.site import Meter, SiteProblem
+from dercosim.agents.protocols import NO_PRICES, Action, Horizon
+from dercosim.agents.site import SiteProblem
 from dercosim.models.arrays import Bools, Floats
 from dercosim.models.clock import Clock
 
@@ -19,9 +19,16 @@ from dercosim.models.clock import Clock
 class Device(Guest):
     """A user's agent with its series, which span the clock. It is its own plant."""
 
-    def __init__(self, clock: Clock, recipe: Recipe, series: Mapping[str, Floats]) -> None:
+    def __init__(
+        self,
+        clock: Clock,
+        recipe: Recipe,
+        series: Mapping[str, Floats],
+        shortfall_price: float = Horizon.shortfall_price,
+    ) -> None:
         super().__init__(recipe)
         self._clock, self._series = clock, series
+        self._shortfall_price = shortfall_price
 
     def copied(self, step: int) -> Any:
         with blaming(self.label, "copying it", step):
@@ -60,7 +67,7 @@ class Device(Guest):
         with blaming(self.label, "owed_kwh", step):
             return float(checked(self.own.owed_kwh(time), (), "the energy owed"))
 
-    def horizon(self, step: int, buy: Floats, sell: Floats) -> Horizon:
+    def horizon(self, step: int, buy: Floats, sell: Floats, later_price: Floats = NO_PRICES) -> Horizon:
         clock, end = self._clock, step + len(buy)
         return Horizon(
             step=step,
@@ -69,6 +76,8 @@ class Device(Guest):
             import_price=buy.copy(),
             export_price=sell.copy(),
             series={name: values[clock.span(step, end)].copy() for name, values in self._series.items()},
+            later_price=later_price.copy(),
+            shortfall_price=self._shortfall_price,
         )
 
 
@@ -79,11 +88,12 @@ class Landlord(Steward):
     rows: slice
     devices: Sequence[Device]
 
-    def pose(self, step: int, standard: SiteProblem, meter: Meter, has_contract: Bools) -> Problem:
-        buy, sell, first = meter.buy[0], meter.sell[0], self.devices[0]
+    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> Problem:
+        prices = standard.meter.buy[0], standard.meter.sell[0], later_price
+        first = self.devices[0]
         if len(standard) == 1:
-            return first.pose(first.copied(step), first.horizon(step, buy, sell))
+            return first.pose(first.copied(step), first.horizon(step, *prices))
         host = standard.take(slice(1))
         unbilled = replace(host, meter=replace(host.meter, buy=0 * host.meter.buy, sell=0 * host.meter.buy))
-        lodgers = [device.lodge(device.copied(step), device.horizon(step, buy, sell)) for device in self.devices]
-        return Household(first.horizon(step, buy, sell), unbilled, lodgers)
+        lodgers = [device.lodge(device.copied(step), device.horizon(step, *prices)) for device in self.devices]
+        return Household(first.horizon(step, *prices), unbilled, lodgers)

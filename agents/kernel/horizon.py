@@ -27,11 +27,14 @@ _TOLERANCE = 1e-8  # share of the energy that a step at full power moves
 
 
 @compiled
-def solve_sites(devices: Floats, steps: Floats, hours: float, memory: Floats, answer: Floats) -> None:
-    """Solve each site into `answer`. A row of `devices` is laid out as `_site` reads it."""
+def solve_sites(devices: Floats, steps: Floats, hours: float, end_value: float, memory: Floats, answer: Floats) -> None:
+    """Solve each site into `answer`. A row of `devices` is laid out as `_site` reads it.
+
+    Each kWh that is left at the horizon's end is worth `end_value`.
+    """
     for row in range(len(devices)):
         site = _site(devices[row], steps[row])
-        _solve(site, devices[row, -1], steps[row], hours, memory[row], answer[:, row])
+        _solve(site, devices[row, -1], steps[row], hours, end_value, memory[row], answer[:, row])
         _share_reactive_power(site, steps[row], answer[:, row])
 
 
@@ -102,7 +105,9 @@ def _respond(
 
 
 @compiled
-def _solve(site: Site, initial_kwh: float, steps: Floats, hours: float, memory: Floats, answer: Floats) -> None:
+def _solve(
+    site: Site, initial_kwh: float, steps: Floats, hours: float, end_value: float, memory: Floats, answer: Floats
+) -> None:
     count = len(steps)
     slopes, sides = np.empty(count), np.empty(count + 1)
     if site.power_kw == 0:
@@ -129,8 +134,7 @@ def _solve(site: Site, initial_kwh: float, steps: Floats, hours: float, memory: 
                 sides[t] = 1 if energy_kwh < low_kwh else -1
                 energy_kwh = clip(energy_kwh, low_kwh, high_kwh)
 
-        # Energy left over at the free end is worth nothing.
-        side = -np.sign(value) if math.isnan(end_kwh) else 0.0
+        side = np.sign(end_value - value) if math.isnan(end_kwh) else 0.0
         last, last_kwh, stored_kwh, slope = end, end_kwh, 0.0, 0.0
         for t in range(end - 1, first - 2, -1):
             if t < first or (sides[t] != 0 and sides[t] != side):
@@ -141,7 +145,7 @@ def _solve(site: Site, initial_kwh: float, steps: Floats, hours: float, memory: 
                     proposal = memory[(t + 1 + last) // 2, _VALUE]
                     if whole or not above < proposal < below:
                         excess_kwh = bound_kwh + stored_kwh - last_kwh
-                        proposal = 0.0 if math.isnan(last_kwh) else newton(value, excess_kwh, slope, trials)
+                        proposal = end_value if math.isnan(last_kwh) else newton(value, excess_kwh, slope, trials)
                     proposal = inside(proposal, above, below, landmarks, site.price_scale)
                     if side != 0 and above < proposal < below and trials < MAX_TRIALS:
                         made = trials + 1 if whole else 0

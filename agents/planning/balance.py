@@ -13,12 +13,17 @@ from dercosim.agents.contract import Signal
 from dercosim.agents.planning.premises import Asset, Flows, Premises, Store
 from dercosim.models.arrays import Floats
 
+_LEEWAY_H = 3e-7  # times the site's size: a solver's rounding in what must be missed
+
 
 def state_premises(model: Algebra, premises: Premises) -> list[Flows]:
     flows = [_state_asset(model, premises, str(row), asset) for row, asset in enumerate(premises.assets)]
     _state_meter(model, premises, sum(each.p_kw for each in flows))
     for clause in premises.clauses:
         clause.state(model, premises, flows)
+    for kind, most_kwh in premises.most_missed_kwh.items():
+        if kind in model.missed_kwh:
+            model.require((model.missed_kwh[kind] - most_kwh) / premises.size_kw <= _LEEWAY_H)
     return flows
 
 
@@ -30,14 +35,17 @@ def _state_asset(model: Algebra, premises: Premises, name: str, asset: Asset) ->
 
     pv_kw, backup_kw = optional(0, asset.available_kw), optional(0, zero + asset.backup_kw)
     battery_kw, demand_kw = optional(-asset.power_kw, zero + asset.power_kw), np.maximum(asset.load_kw, 0)
-    unserved_kw = optional(0, demand_kw * (premises.import_kw < np.inf))
+    unserved_kw = optional(0, np.minimum(demand_kw, premises.shortage_kw))
+    if np.minimum(demand_kw, premises.shortage_kw).any():
+        model.miss("load", premises.unserved_price, model.times(hours, unserved_kw))
     served, shed_kw = zero + 1, zero
     if load := asset.curtailable:
         served = load.state(model, name)
         shed_kw = model.times(demand_kw, 1 - served)
         model.require(unserved_kw + shed_kw <= demand_kw)
         model.spend(hours * load.cost_per_kwh, shed_kw)
-    model.spend(hours, model.times(premises.unserved_price, unserved_kw) + asset.backup_per_kwh * backup_kw)
+    if asset.backup_kw:
+        model.spend(hours * asset.backup_per_kwh, backup_kw)
     p_kw = battery_kw - pv_kw - shed_kw - unserved_kw - backup_kw + asset.load_kw
     flows = Flows(pv_kw, battery_kw, served, unserved_kw, backup_kw, p_kw, zero, zero, dictated=zero > 0)
     if asset.storage:
@@ -60,9 +68,11 @@ def _state_meter(model: Algebra, premises: Premises, net_kw: Expr) -> None:
     sold_kw = model.variable(0, premises.export_kw + contract_kw, size=size_kw)
     metered_kw = bought_kw - sold_kw + contract_kw
     model.spend(hours, model.times(premises.buy, bought_kw) - model.times(premises.sell, sold_kw))
-    if premises.export_kw < np.inf:  # what no curtailment can stop
-        metered_kw = metered_kw - (excess_kw := model.variable(size=size_kw))
-        model.spend(hours * premises.miss_price, excess_kw)
+    if premises.surplus_kw.any():
+        excess_kw = model.variable(0, premises.surplus_kw, size=size_kw)
+        metered_kw = metered_kw - excess_kw
+        # The plant absorbs a surplus for as long as it can, so the plan must too.
+        model.miss("export", premises.miss_price * np.linspace(1.001, 1, premises.steps), model.times(hours, excess_kw))
     model.require(metered_kw / size_kw == net_kw / size_kw)
     if (concave := np.flatnonzero(premises.sell > premises.buy)).size:
         model.exclusive("import", bought_kw[concave], sold_kw[concave], size_kw + np.abs(contract_kw[concave]))
@@ -86,12 +96,13 @@ def stock(
     if max(battery.min_kwh - low_kwh[-1], high_kwh[0] - battery.max_kwh) > NEGLIGIBLE * size_kwh:
         outside_kwh = model.variable(size=size_kwh)
         model.require(outside_kwh >= battery.min_kwh - after_kwh, outside_kwh >= after_kwh - battery.max_kwh)
-        model.spend(premises.miss_price, outside_kwh)
+        model.miss("range", premises.miss_price, outside_kwh)
     missed_kwh = model.variable(np.zeros(1), size=size_kwh)
     model.require(missed_kwh >= target_kwh - path_kwh[steps:])
     if ends_on:
         model.require(missed_kwh >= path_kwh[steps:] - target_kwh)
-    model.spend(premises.miss_price, missed_kwh)
+    model.miss("target", premises.miss_price, missed_kwh)
+    model.spend(-premises.end_value, path_kwh[steps:] - target_kwh + missed_kwh)
     return path_kwh
 
 
@@ -109,7 +120,7 @@ def dispatch(premises: Premises, battery_kw: Floats, signal: Signal | None) -> D
     """
     (asset,), contract_kw = premises.assets, premises.contract_kw
     drawn_kw = asset.load_kw + battery_kw
-    may_fail_kw = np.maximum(asset.load_kw, 0) * (premises.import_kw < np.inf)
+    may_fail_kw = np.minimum(np.maximum(asset.load_kw, 0), premises.shortage_kw)
     rooms_kw = np.array(np.broadcast_arrays(asset.available_kw, asset.backup_kw, may_fail_kw))[:, None]
     prices = np.array(np.broadcast_arrays(0, asset.backup_per_kwh, premises.unserved_price))[:, None]
     order = np.argsort(prices[:, 0, -1], kind="stable")

@@ -4,6 +4,7 @@ Their discrete choices are first those of their own plan. They choose again, und
 between they answer with what those choices leave free. So the rounds can settle, though not surely at the optimum.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -43,10 +44,26 @@ class Heuristic:
         return replace(signal, rho_p=shares * signal.rho_p, target_kw=last_kw + (signal.target_kw - last_kw) / shares)
 
 
+class Convex:
+    """It is no heuristic: it answers each signal exactly. Only one that can pull hard needs the firm problem."""
+
+    def __init__(self, stated: Callable[[], Stated], limit_s: float) -> None:
+        self._stated = stated
+        self._limit_s = limit_s
+        self._solvers: dict[bool, Solver] = {}
+
+    def __call__(self, signal: Signal) -> Schedule:
+        if signal.breaks_ties not in self._solvers:
+            stated = self._stated() if signal.breaks_ties else self._stated().firm()
+            self._solvers[signal.breaks_ties] = ProximalSolver(stated, "clarabel", self._limit_s)
+        return self._solvers[signal.breaks_ties](signal)
+
+
 class Mixed(Heuristic):
     def __init__(self, premises: Premises) -> None:
         super().__init__(premises)
         self._decided: Solver | None = None
+        self._own_plan: Plan | None = None
 
     @cached_property
     def _relaxed(self) -> Solver | None:
@@ -58,11 +75,15 @@ class Mixed(Heuristic):
         return ProximalSolver(stated, "clarabel", self._premises.limit_s)
 
     def _answer(self, signal: Signal) -> Schedule:
+        if self._own_plan is None:
+            self._own_plan = mixed_plan(self._premises, None)
+            self._premises = replace(self._premises, most_missed_kwh=self._own_plan.missed_kwh)
         if not self._decided and self._relaxed and not (schedule := self._relaxed(signal)).loose.any():
             return schedule
         if not self._decided or (self._round >= 4 and self._round.bit_count() == 1):
-            pull = (self._softened(signal, _SOFTNESS), self._last_kw) if self._round else None
-            plan = mixed_plan(self._premises, pull)
+            plan = self._own_plan
+            if self._round:
+                plan = mixed_plan(self._premises, (self._softened(signal, _SOFTNESS), self._last_kw))
             self._decided = self._solver(Stated(self._premises, partial(Decided, choices=plan.choices), plan.gap))
         return self._decided(signal)
 

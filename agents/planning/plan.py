@@ -1,6 +1,6 @@
 """A plan for premises, and their statement in cvxpy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -12,6 +12,7 @@ from dercosim.agents.algebra.model import NEGLIGIBLE, Algebra, Choices
 from dercosim.agents.contract import Offer, Schedule, Signal, Statement
 from dercosim.agents.planning.balance import state_premises
 from dercosim.agents.planning.premises import Flows, Premises
+from dercosim.agents.proximal import MODELLING
 from dercosim.agents.site import pv_cap_kw, state_inverter
 from dercosim.models.arrays import Floats
 from dercosim.models.inverter import Inverters
@@ -34,6 +35,7 @@ class Plan:
     cost: float = np.nan  # as its planner reckons it
     gap: float = 0.0
     choices: Choices = field(default_factory=dict)
+    missed_kwh: Mapping[str, float] = field(default_factory=dict)  # of the site's own limits and targets, by kind
 
     @classmethod
     def read(cls, model: Algebra, premises: Premises, flows: list[Flows], gap: float = 0.0) -> Self:
@@ -61,6 +63,7 @@ class Plan:
             model.value(model.cost).item(),
             gap,
             model.choices(),
+            model.missed(),
         )
 
     def helping(self, premises: Premises, signal: Signal) -> Self:
@@ -109,6 +112,17 @@ class Stated:
 
     def offer(self) -> Offer:
         return self.premises.offer()
+
+    def firm(self) -> Self:
+        """The same problem, in which no price can make the site miss more of its own limits than it would alone."""
+        premises = self.premises
+        with MODELLING:
+            model = self.model(premises.steps)
+            state_premises(model, premises)
+        if not model.missed_kwh:
+            return self
+        model.minimise(premises.unit, premises.limit_s)
+        return replace(self, premises=replace(premises, most_missed_kwh=model.missed()))
 
     def statement(self, *, cones: bool = True) -> Statement:
         premises, model = self.premises, self.model(self.premises.steps)

@@ -1,17 +1,17 @@
 """All that stands behind one meter, as its planners see it over a horizon. Arrays have one entry a step."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from dercosim.agents.algebra.model import Algebra, Expr
-from dercosim.agents.contract import LOWEST_LOSS_PRICE, Offer
+from dercosim.agents.contract import END_VALUE, Offer, usual_price
+from dercosim.agents.metering import PowerRange, one_way
 from dercosim.agents.planning.loads import Curtailable
 from dercosim.agents.protocols import Horizon
-from dercosim.agents.site import one_way
 from dercosim.models.arrays import Bools, Floats, Ints
 from dercosim.models.inverter import Inverters
 
@@ -47,6 +47,7 @@ class SiteHorizon(Horizon):
     # From rows of battery powers to what each step then costs, with wear and the pull, if all else is used at its best.
     costs: Callable[[Floats], Floats]
     miss_price: float  # of each kWh short of the end target
+    end_value: float = 0.0  # of each kWh that is stored at the end
 
 
 @dataclass
@@ -109,7 +110,7 @@ class Clause:
     is_convex: ClassVar[bool] = True
 
     def during(self, steps: slice | Ints) -> Self:
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        parts = {each.name: getattr(self, each.name) for each in fields(self)}
         return replace(self, **{name: part[steps] for name, part in parts.items() if isinstance(part, np.ndarray)})
 
     def amended(self, premises: "Premises") -> "Premises":
@@ -157,6 +158,8 @@ class Premises:
     tier_fee: float = 0.0
     first: int = 0  # step
     last_kw: float = np.nan  # net power in the step before
+    # By how much its own limits and targets may be missed, by kind. Without an entry, only the price holds them.
+    most_missed_kwh: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def steps(self) -> int:
@@ -196,7 +199,34 @@ class Premises:
 
     @property
     def usual_price(self) -> float:
-        return max(float(np.maximum(np.abs(self.buy), np.abs(self.sell)).mean()), LOWEST_LOSS_PRICE)
+        return usual_price(self.buy, self.sell)
+
+    @property
+    def end_value(self) -> float:
+        """The value of each kWh that is stored at the horizon's end."""
+        return END_VALUE * self.usual_price
+
+    @property
+    def shortage_kw(self) -> Floats:
+        """The load that neither the connection nor the renewables can supply. No other may go unserved."""
+        return np.asarray(np.maximum(self.idle_kw.sum(axis=0) - self.import_kw, 0))
+
+    @property
+    def surplus_kw(self) -> Floats:
+        """What negative loads feed in beyond the export limit. No curtailment can stop it."""
+        return np.asarray(np.maximum(-sum(asset.load_kw for asset in self.assets) - self.export_kw, 0))
+
+    @property
+    def power_range(self) -> PowerRange:
+        """Bounds on net power above the contract."""
+        lowest_kw = highest_kw = np.zeros(self.steps)
+        for asset in self.assets:
+            least_load_kw = np.minimum(asset.load_kw, 0) if asset.curtailable else asset.load_kw
+            lowest_kw = lowest_kw + least_load_kw - asset.available_kw - asset.power_kw - asset.backup_kw
+            highest_kw = highest_kw + asset.load_kw + asset.power_kw
+        lowest_kw = np.maximum(lowest_kw - self.shortage_kw, -self.export_kw)
+        highest_kw = np.minimum(highest_kw, self.import_kw)
+        return PowerRange(lowest_kw - self.contract_kw, highest_kw - self.contract_kw)
 
     @property
     def unit(self) -> float:
@@ -212,14 +242,14 @@ class Premises:
     @property
     def miss_price(self) -> float:
         """Of each kWh by which a target is missed. Such a target is soft, so that one out of reach ends nothing."""
-        highest = max(np.abs(self.buy).max(), np.abs(self.sell).max(), LOWEST_LOSS_PRICE) + self.tier_fee
+        highest = max(np.abs(self.buy).max(), np.abs(self.sell).max(), self.usual_price) + self.tier_fee
         wear = max((asset.storage[0].wear_per_kwh for asset in self.assets if asset.storage), default=0)
-        unserved = 2 * self.unserved_price[0] if self.import_kw < np.inf else 0
+        unserved = 2 * self.unserved_price[0] if self.shortage_kw.any() else 0
         return float(max(_MISS_PRICE * (highest + wear), unserved))
 
     def offer(self) -> Offer:
         def flexible_kw(asset: Asset) -> float:
-            sheds = asset.curtailable is not None or self.import_kw < np.inf
+            sheds = asset.curtailable is not None or self.shortage_kw.any()
             return float(
                 asset.power_kw + asset.backup_kw + (asset.available_kw.max() + sheds * asset.load_kw.max()) / 2
             )
@@ -227,12 +257,14 @@ class Premises:
         kw = np.array([[max(flexible_kw(asset), 0)] for asset in self.assets])
         kvar = np.vstack([asset.pv_inverter.max_kvar + asset.battery_inverter.max_kvar for asset in self.assets])
         heuristic = np.full(len(kw), self.family != "convex")
-        convex = heuristic | (self.sell <= self.buy).all()
+        convex = heuristic | ~self.power_range.undecided(self.buy, self.sell).any()
         return Offer(self.idle_kw, np.array([asset.load_kvar for asset in self.assets]), kw, kvar, convex, heuristic)
 
-    def one_way(self, net_kw: Floats) -> Self:
-        """With a convex bill, which is the true one if each step's meter runs as under this net power."""
-        buy, sell = one_way(self.buy, self.sell, net_kw - self.contract_kw)
+    def one_way(self, exports: Bools) -> Self:
+        """With a convex bill, which is the true one if the meter exports in these steps and imports in the others."""
+        reach = self.power_range
+        exports = np.where(reach.undecided(self.buy, self.sell), exports, reach.only_exports)
+        buy, sell = one_way(self.buy, self.sell, exports)
         return replace(self, buy=buy, sell=sell)
 
     def merged(self, starts: Ints) -> Self:

@@ -9,14 +9,15 @@ import numpy as np
 from dercosim.agents.algebra.convex import CvxpyModel, Decided
 from dercosim.agents.algebra.model import Algebra, Expr
 from dercosim.agents.contract import Offer, Schedule, Solver, Statement
+from dercosim.agents.metering import best_exports
 from dercosim.agents.planning import heuristics
 from dercosim.agents.planning.plan import Plan, Stated
 from dercosim.agents.planning.premises import Flows, Planner, Premises, Store
 from dercosim.agents.planning.search import own_plan
 from dercosim.agents.problem import Problem
-from dercosim.agents.proximal import ProximalSolver
+from dercosim.agents.proximal import MODELLING
 from dercosim.agents.site import SiteProblem
-from dercosim.models.arrays import Floats
+from dercosim.models.arrays import Bools, Floats
 
 _HEURISTICS = {
     "mixed": heuristics.Mixed,
@@ -39,7 +40,7 @@ class PremisesProblem(Problem):
         return self.premises.offer()
 
     def statement(self, *, cones: bool = True) -> Statement:
-        return self._stated().statement(cones=cones)
+        return self._stated().firm().statement(cones=cones)
 
     def cost(self, schedule: Schedule) -> float:
         """As it will be billed, without what only steers a planner."""
@@ -58,8 +59,8 @@ class PremisesProblem(Problem):
 
     def kernel(self) -> Solver:
         if (family := self.premises.family) == "convex":
-            return ProximalSolver(self._stated(), "clarabel", self.premises.limit_s)
-        return _HEURISTICS[family](self.premises)
+            return heuristics.Convex(self._stated, self.premises.limit_s)
+        return _HEURISTICS[family](self._searched())
 
     def tightened(self, schedule: Schedule) -> Self:
         if not schedule.loose.any():
@@ -79,19 +80,37 @@ class PremisesProblem(Problem):
 
     @cached_property
     def _own_plan(self) -> Plan:
-        return self.earlier or own_plan(self.premises)
+        return self.earlier or own_plan(self._searched())
+
+    def _searched(self) -> Premises:
+        """A local search cannot choose the meter's directions, so it takes those of a battery with linear losses."""
+        if self.premises.family == "smooth":
+            return self.premises.one_way(self.standard.exporting_steps()[0])
+        return self.premises
+
+    def _exporting_steps(self) -> Bools:
+        """The meter's direction in the cheapest plan of convex premises."""
+        premises = self.premises
+        reach = premises.power_range
+        if not reach.undecided(premises.buy, premises.sell).any():
+            return reach.only_exports
+        with MODELLING:
+            importing = Stated(premises.one_way(reach.only_exports), CvxpyModel).statement(cones=False)
+        idle_kw = premises.idle_kw.sum(axis=0) - premises.contract_kw
+        return best_exports(importing, premises.contract_kw, premises.buy, premises.sell, reach, idle_kw)
 
     def _stated(self) -> Stated:
         """What is not convex is fixed at the premises' own plan. PV, reactive power and the rest stay free."""
         premises = self.premises
         if premises.family == "convex":
-            return Stated(premises.one_way(premises.idle_kw.sum(axis=0)), CvxpyModel)
+            return Stated(premises.one_way(self._exporting_steps()), CvxpyModel)
         plan, assets = self._own_plan, list(premises.assets)
         for row, asset in enumerate(assets):
             if asset.storage and asset.storage[1].family != "convex":
                 fixed = _Fixed(limit_s=premises.limit_s, power_kw=plan.battery_kw[row], path_kwh=plan.path_kwh[row])
                 assets[row] = replace(asset, storage=(asset.storage[0], fixed))
-        premises = replace(premises.one_way(plan.schedule(premises).p_kw.sum(axis=0)), assets=tuple(assets))
+        exports = plan.schedule(premises).p_kw.sum(axis=0) < premises.contract_kw
+        premises = replace(premises.one_way(exports), assets=tuple(assets))
         return Stated(premises, partial(Decided, choices=plan.choices), plan.gap)
 
 

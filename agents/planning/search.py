@@ -70,6 +70,7 @@ def asked_plan(premises: Premises, signal: Signal | None) -> Plan:
         series={"load_kw": asset.load_kw.copy(), "available_kw": asset.available_kw.copy()},
         costs=costs,
         miss_price=premises.miss_price,
+        end_value=premises.end_value,
     )
     pull = (signal.target_kw[0] - premises.idle_kw[0], signal.rho_p[0].copy()) if signal else np.zeros((2, steps))
     planned = planner.plan(horizon, battery, *pull)
@@ -100,7 +101,7 @@ class SmoothSearch:
     def __init__(self, premises: Premises) -> None:
         (planner,) = premises.planners
         self._premises, self._starts = premises, planner.starts(premises)
-        self._merged = merged = premises.one_way(premises.idle_kw[0]).merged(self._starts)
+        self._merged = merged = premises.one_way(premises.idle_kw[0] < premises.contract_kw).merged(self._starts)
         self._rho, self._pull = np.zeros((2, merged.steps))
         with IPOPT:
             self._model = model = IpoptModel(merged.steps)

@@ -9,8 +9,9 @@ from dercosim.agents.owner import Steward
 from dercosim.agents.planning.loads import Curtailable
 from dercosim.agents.planning.premises import Asset, Clause, Planner, Premises, Store
 from dercosim.agents.planning.problem import PremisesProblem
-from dercosim.agents.site import Meter, SiteProblem
-from dercosim.models.arrays import Bools
+from dercosim.agents.problem import Problem
+from dercosim.agents.site import SiteProblem
+from dercosim.models.arrays import Bools, Floats
 from dercosim.models.clock import Clock
 from dercosim.models.connection import Connections
 from dercosim.models.plant import Reading
@@ -26,6 +27,7 @@ class Layout:
     planners: Sequence[Planner | None]
     loads: Sequence[Curtailable | None]  # whose `allowed` spans the clock
     clauses: Sequence[Clause]
+    has_kernel: bool  # it is one standard site but for its meter's limits
 
 
 class PremisesSteward(Steward):
@@ -53,7 +55,10 @@ class PremisesSteward(Steward):
         pairs = zip(self._loads, saved["loads"], strict=True)
         self._loads = [load and load._replace(is_on=own[0], since=own[1]) for load, own in pairs]
 
-    def pose(self, step: int, standard: SiteProblem, meter: Meter, has_contract: Bools) -> PremisesProblem:
+    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> Problem | None:
+        if self._layout.has_kernel and standard.fits_limits().all():
+            return None
+        meter = standard.meter
         clock, connections, steps = self._clock, self._layout.connections, standard.load_kw.shape[1]
         span = clock.span(step, step + steps)
         terms = "import_kw", "export_kw", "unserved_per_kwh", "tier_kw", "tier_fee"

@@ -38,7 +38,7 @@ def run_report(result: Tables) -> str:
 def _answers(result: Tables) -> Iterator[str]:
     summary, figures = result.summary, dict(text.figures(result.summary))
     broken, question = summary["violations"]["steps"], "Were the grid's limits kept?"
-    if not summary["band_pu"]:
+    if not summary["band_pu"] and not broken:
         yield card(question, "No grid", "All sites share one lossless bus.")
     else:
         detail = " ".join(

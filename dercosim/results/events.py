@@ -7,32 +7,51 @@ import numpy as np
 import pandas as pd
 
 from dercosim.agents.journal import Event
+from dercosim.coordinator.audit import UNAUDITED
 from dercosim.coordinator.contract import Status
 from dercosim.models.limits import LEAST_EXCHANGE_KW
 from dercosim.models.state import Saved
+from dercosim.results.statuses import explained
+from dercosim.scenarios.equipment import make_connections
 from dercosim.scenarios.setup import Setup
-from dercosim.simulators.recorder import Recording
+from dercosim.simulators.recorder import Coordination, Recording
 
 # Smaller violations are within the optimisers' tolerances. They still show in the summary's extremes.
 VOLTAGE_NOTICE_PU = 2e-4
 LOADING_NOTICE_PERCENT = 0.5
 
-VIOLATIONS = "undervoltage", "overvoltage", "overload", "exchange_limit", "no_power_flow"
+VIOLATIONS = "undervoltage", "overvoltage", "overload", "exchange_limit", "site_limit", "no_power_flow"
 
 _COLUMNS = ["time", "kind", "where", "what", "amount", "unit"]
 _PLACES = 5
 
 
 def make_events(
-    setup: Setup, recording: Recording, noted: Sequence[Event], tables: Mapping[str, pd.DataFrame]
+    setup: Setup, coordinations: Sequence[Coordination], noted: Sequence[Event], violations: pd.DataFrame
 ) -> pd.DataFrame:
     """One row for each event, place and control step."""
     clock = setup.clock
     notes = [(clock.time(e.step), e.kind, e.where, e.what, e.amount, e.unit) for e in noted]
-    for c in recording.coordinations:
+    for c in coordinations:
         if c.status not in (Status.OPTIMAL, Status.RULE):
             kind = "no_guarantee" if c.status == Status.FEASIBLE else c.status.value
-            notes.append((clock.time(c.step), kind, "coordinator", c.reason, np.nan, ""))
+            notes.append((clock.time(c.step), kind, "coordinator", explained(setup, c.reason), np.nan, ""))
+        if c.verdict and c.verdict.best_status.startswith(UNAUDITED):
+            what = f"the audit {c.verdict.best_status}, so its row has no gap"
+            notes.append((clock.time(c.step), "audit_failed", "audit", what, np.nan, ""))
+    table = _joined(notes, [violations]).drop_duplicates()
+    return table.sort_values("time", kind="stable", ignore_index=True)
+
+
+def _joined(rows: list[Any], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    parts = [pd.DataFrame(rows, columns=_COLUMNS), *tables]
+    return pd.concat([part for part in parts if len(part)] or parts[-1:], ignore_index=True)
+
+
+def make_violations(setup: Setup, recording: Recording, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The events in which the plants broke a limit."""
+    clock = setup.clock
+    notes = [(clock.time(e.step), e.kind, e.where, e.what, e.amount, e.unit) for e in _site_limits(setup, recording)]
     what = "the loads are too large for any power flow; the grid's figures leave these steps out"
     for step, interval in enumerate(recording.grid, recording.first):
         if np.isnan(interval.lowest_vm_pu).any():
@@ -51,9 +70,18 @@ def make_events(
                         "kW",
                     )
                 )
-    parts = [pd.DataFrame(notes, columns=_COLUMNS), *_violations(setup, tables)]
-    table = pd.concat([part for part in parts if len(part)] or parts[-1:]).drop_duplicates()
-    return table.sort_values("time", kind="stable", ignore_index=True)
+    return _joined(notes, list(_violations(setup, tables)))
+
+
+def _site_limits(setup: Setup, recording: Recording) -> Iterator[Event]:
+    """A plant keeps its meter's limits unless its devices cannot, as with a negative load."""
+    meters = make_connections(setup.sites)
+    net_kw = meters.metered(np.hstack([reading.p_kw[: len(setup.sites)] for reading in recording.meters]))
+    for way, sign, limit_kw in ("import", 1, meters.import_kw), ("export", -1, meters.export_kw):
+        over_kw = sign * net_kw - limit_kw
+        what = f"the site passed its own {way}_limit_kw, which its devices could not keep"
+        for row, column in np.argwhere(over_kw > LOADING_NOTICE_PERCENT / 100 * np.maximum(limit_kw, 1)).tolist():
+            yield Event(recording.first + column, "site_limit", setup.names[row], what, over_kw[row, column], "kW")
 
 
 def _violations(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> Iterator[pd.DataFrame]:

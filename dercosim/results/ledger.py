@@ -11,7 +11,8 @@ from dercosim.agents.journal import Event
 from dercosim.models.arrays import Floats
 from dercosim.models.feeder import NOWHERE
 from dercosim.models.state import Saved
-from dercosim.results.events import VIOLATIONS, Warnings, make_events
+from dercosim.results.events import VIOLATIONS, Warnings, make_events, make_violations
+from dercosim.results.statuses import as_delivered
 from dercosim.results.tables import make_tables
 from dercosim.results.totals import make_accounts, make_totals
 from dercosim.scenarios.equipment import make_connections
@@ -41,7 +42,10 @@ class Ledger:
     def enter(self, recording: Recording, noted: Sequence[Event]) -> dict[str, pd.DataFrame]:
         """Book the next steps, and return their tables with the columns that are to be recorded."""
         setup, tables = self.setup, make_tables(self.setup, recording)
-        tables["events"] = events = make_events(setup, recording, noted, tables)
+        violations = make_violations(setup, recording, tables)
+        coordinations = as_delivered(setup, recording.coordinations, violations[violations.kind.isin(VIOLATIONS)])
+        tables["steps"]["status"] = pd.Series([each.status.value for each in coordinations], dtype=object)
+        tables["events"] = events = make_events(setup, coordinations, noted, violations)
         tables["totals"] = totals = make_totals(tables).assign(
             import_kw=[each.mean.import_kw for each in recording.grid]
         )
@@ -83,6 +87,7 @@ def _add_later_figures(setup: Setup, totals: dict[str, np.ndarray]) -> None:
     totals.setdefault("export_price", prices.export_price)
     totals.setdefault("day_ahead_price", prices.day_ahead)
     totals.setdefault("retail_drained_kwh", np.full(len(totals["bill"]), np.nan))  # only its last value is read
+    totals.setdefault("retail_imbalance_cost", np.zeros(len(totals["bill"])))
     unserved_kwh = setup.clock.hours * totals["unserved_kw"]
     totals.setdefault("shortfall_kwh", np.where(totals["supply_cost"] > 0, np.nan, unserved_kwh))
 
@@ -103,6 +108,10 @@ def _chosen(table: pd.DataFrame, columns: Sequence[str] | None) -> pd.DataFrame:
     return table[[name for name in table.columns if name in LABELS or name in columns]][: None if columns else 0]
 
 
+def _loss_price(setup: Setup, recording: Recording) -> Floats:
+    return loss_price(recording.prices.import_price, setup.scenario.market.min_loss_price)
+
+
 def _energy(setup: Setup, recording: Recording) -> dict[str, Floats]:
     """The devices' own accounts, for the sites on the feeder."""
     on_feeder = setup.nodes != NOWHERE
@@ -116,7 +125,7 @@ def _energy(setup: Setup, recording: Recording) -> dict[str, Floats]:
         "consumed_kw": total("load_kw") + [interval.mean.shunt_kw for interval in recording.grid],
         "stored_kwh": total("energy_kwh", on_feeder & (setup.kinds != "agent")),
         "storage_loss_kw": total("battery_loss_kw"),
-        "loss_cost": setup.clock.hours * losses_kw * loss_price(recording.prices.import_price),
+        "loss_cost": setup.clock.hours * losses_kw * _loss_price(setup, recording),
     }
 
 
@@ -128,14 +137,17 @@ def _money(setup: Setup, recording: Recording) -> dict[str, Floats]:
         for name in ("p_kw", "battery_loss_kw")
     )
     retail_kwh, trades = meters.metered(net_kwh[setup.is_retail]), [each.trades for each in recording.settlements]
+    retail_imbalance_cost = np.array([each.retailer.imbalance_cost.sum() for each in recording.settlements])
     return {
         "day_ahead_price": prices.day_ahead,
         "export_price": prices.export_price,
         "day_ahead_market": prices.day_ahead * net_kwh[kinds != "background"].sum(axis=0),
-        "balancing_market": np.array([each.imbalance_cost.sum() for each in trades]),
+        "balancing_market": np.array([each.imbalance_cost.sum() for each in trades]) + retail_imbalance_cost,
+        "retail_imbalance_cost": retail_imbalance_cost,
         "curtailment_cost": np.array([each.curtailment_cost.sum() for each in trades]),
         "retailer": (prices.import_price - prices.day_ahead) * retail_kwh.clip(min=0).sum(axis=0)
         + (prices.export_price - prices.day_ahead) * retail_kwh.clip(max=0).sum(axis=0)
         + (meters.tier_fee * (retail_kwh - hours * meters.tier_kw).clip(min=0)).sum(axis=0)
-        + (loss_price(prices.import_price) - prices.day_ahead) * lost_kwh[kinds == "substation"].sum(axis=0),
+        + (_loss_price(setup, recording) - prices.day_ahead) * lost_kwh[kinds == "substation"].sum(axis=0)
+        - retail_imbalance_cost,
     }

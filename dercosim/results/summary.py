@@ -56,6 +56,7 @@ def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[s
         "life_used": {"mean": life_used.mean(), "max": life_used.max()},
         "clipped_kwh": clock.hours * total.clipped_kw,
         "imbalance_cost": total.balancing_market,
+        "retailer_imbalance_cost": total.retail_imbalance_cost,
         "curtailment_cost": total.curtailment_cost,
         "losses_kwh": clock.hours * total.losses_kw,
         "curtailment_kwh": clock.hours * total.curtailed_kw,

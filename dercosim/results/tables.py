@@ -130,7 +130,10 @@ def _branches(setup: Setup, recording: Recording) -> pd.DataFrame:
 
 
 def _market(setup: Setup, recording: Recording) -> pd.DataFrame:
-    """One row for each producer, and one for each other kind of account, which makes no bids."""
+    """One row for each producer, and one for each other kind of account.
+
+    On a market that clears, the retailer's bid for the prosumers and agents stands in the first of their rows.
+    """
     times, kinds, settlements = _times(setup, recording), setup.kinds, recording.settlements
     published, trades = [s.prices for s in settlements], [s.trades for s in settlements]
     prices = {column: _stacked(published, name) for name, column in _PRICES.items()}
@@ -138,10 +141,14 @@ def _market(setup: Setup, recording: Recording) -> pd.DataFrame:
     values = {name: _stacked(trades, name) for name in vars(trades[0])} | {"bill": bills[:, kinds == "producer"]}
     labels = {"participant": np.array(setup.names)[kinds == "producer"], "kind": "producer"}
     parts = [_long(times, labels, prices | values)]
+    retail: dict[str, Any] = {}
+    if setup.scenario.market.clearing and setup.is_retail.any():
+        retail = {name: _stacked([s.retailer for s in settlements], name) for name in vars(trades[0])}
     for kind in ("prosumer", "agent", "substation"):
         if (rows := kinds == kind).any() or (kind == "prosumer" and not len(parts[0])):
             totals = {"delivered_kw": -p_kw[:, rows].sum(axis=1)[:, None], "bill": bills[:, rows].sum(axis=1)[:, None]}
-            parts.append(_long(times, {"participant": [f"{kind}s"], "kind": kind}, prices | totals))
+            parts.append(_long(times, {"participant": [f"{kind}s"], "kind": kind}, prices | retail | totals))
+            retail = {}
     table = pd.concat([part for part in parts if len(part)]).reindex(columns=parts[0].columns)
     return table.sort_values("time", kind="stable", ignore_index=True)
 

@@ -38,7 +38,7 @@ def cost_parts(summary: Mapping[str, Any]) -> str:
     if stock_cost > 0:
         return f"{spent}, plus {stock_cost:,.2f} for energy taken from stores or still owed"
     if stock_cost < 0:
-        return f"{spent}, less {-stock_cost:,.2f} for energy left in stores"
+        return f"{spent}, less {-stock_cost:,.2f} for energy added to stores or no longer owed"
     return f"{spent}, with the stores as they began"
 
 
@@ -70,7 +70,10 @@ def figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Clipped", f"{summary['clipped_kwh']:,.1f} kWh of the batteries' orders"
     if "producer" in summary["sites"]:
         forced = f"deficits from curtailment cost {summary['curtailment_cost']:,.2f}"
-        yield "Imbalance", f"{summary['imbalance_cost']:,.2f} {currency} of the bills; {forced}"
+        billed = summary["imbalance_cost"] - summary.get("retailer_imbalance_cost", 0)
+        yield "Imbalance", f"{billed:z,.2f} {currency} of the bills; {forced}"
+    if borne := summary.get("retailer_imbalance_cost"):
+        yield "Retailer", f"{borne:z,.2f} {currency} for its imbalance, which is in no bill"
     yield "Losses", f"{summary['losses_kwh']:,.1f} kWh, {summary['loss_cost']:,.2f} {currency}"
     yield "Curtailment", f"{summary['curtailment_kwh']:,.1f} kWh"
     if summary["min_vm_pu"] is not None:
@@ -80,7 +83,10 @@ def figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             "Peak loading",
             f"{summary['peak_loading_percent']:.1f}%, overload {violations['overload_kvah']:,.1f} kVAh",
         )
-    yield "Grid limits", f"broken in {violations['steps']} of the steps" if violations["steps"] else "kept"
+    limits = f"broken in {violations['steps']} of the steps" if violations["steps"] else "kept"
+    if any(each["kind"] == "site_limit" for each in summary["warnings"]):
+        limits += ", counting the sites' own"
+    yield "Grid limits", limits
     if any((margins := summary["margins"]).values()):
         yield "Planning margin", f"{margins['voltage_pu']:g} p.u., {margins['loading']:.0%} of ratings"
     if summary["site_gain_loss"] is not None:

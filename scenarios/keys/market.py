@@ -5,6 +5,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
+from dercosim.agents.contract import LOWEST_LOSS_PRICE
 from dercosim.scenarios.keys.fields import (
     Duration,
     NotNegative,
@@ -93,6 +94,10 @@ class Market(Table):
     """Per kWh, that producers pay below their bid."""
     imbalance_spread: NotNegative = 0.15
     """Where those two are not given, they lie this share of its size below and above `day_ahead`."""
+    min_loss_price: Positive = LOWEST_LOSS_PRICE
+    """Losses in the grid cost the import price, but at least this much per kWh, so that negative prices do not reward
+    them. The default suits euros.
+    """
     carbon_kg_per_kwh: Values = 0.331
     """Of imports, known ahead. The default is Spain's, from Abugchem et al. 2022."""
     gate_closure: TimeOfDay = dt.time(12)

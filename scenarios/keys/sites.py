@@ -92,8 +92,10 @@ class Prosumer(Table):
     """On active power. With both limits 0 the site is an island."""
     export_limit_kw: NotNegative | None = None
     """On active power."""
-    unserved_per_kwh: NotNegative = 10.0
-    """The cost of load that the limit leaves unserved. Planners take at least twice the highest price."""
+    unserved_per_kwh: NotNegative | None = None
+    """The cost of load that the import limit leaves unserved; by default 50 times the run's mean import price.
+    Planners take at least twice the highest price.
+    """
     tier: Tier | None = None
     """A fee on high imports."""
     outcomes: Outcomes | None = None

@@ -8,6 +8,7 @@ import pytest
 from dercosim.agents.forecast import Observer
 from dercosim.agents.forecasters import Foretold, noise
 from dercosim.agents.guests.guard import Guest, Recipe
+from dercosim.agents.journal import Journal
 from dercosim.agents.market import Accounts, Bid, Market, Rules, auctions
 from dercosim.agents.prices import Pricing, Tariff
 from dercosim.models.clock import Clock
@@ -30,7 +31,7 @@ def market(day_ahead, surplus, deficit, foresight=False):
     accounts = Accounts(
         np.array([0, 1]), Connections.plain(np.full((2, 1), np.inf)), np.array([2]), np.array([], dtype=int)
     )
-    return Market(CLOCK, day_ahead, pricing, Rules(dt.time(12), dt.time(13), foresight), accounts)
+    return Market(CLOCK, day_ahead, pricing, Rules(dt.time(12), dt.time(13), foresight), accounts, Journal())
 
 
 def test_persistence_repeats_the_last_day_seen():

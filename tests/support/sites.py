@@ -1,5 +1,7 @@
 """Seeded synthetic sites and signals, rich in degenerate cases."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dercosim.agents.contract import Signal
@@ -51,8 +53,13 @@ def random_sites(seed, count, steps):
     free = ~direction.any(axis=1, keepdims=True)
     energy_kwh = np.where(free, battery.initial_kwh, np.clip(battery.initial_kwh, battery.min_kwh, battery.max_kwh))
     battery.final_kwh[~free] = 0
-    convex = np.ones(count, dtype=bool)
-    return SiteProblem(hours, devices, meter, load_kw, 0.25 * load_kw, available_kw, energy_kwh, direction, convex)
+    end_value = float(rng.choice([0, 1e-4, 0.02]))
+    # Some prosumers have limits too, which their load alone just keeps.
+    limited = (pick(0, 0, 1) > 0) & (trades == 0)
+    import_kw = np.where(limited, load_kw.max(axis=1, keepdims=True) + size_kw * pick(0, 0.2), limit_kw)
+    export_kw = np.where(limited, size_kw * pick(0, 0.5, np.inf), limit_kw)
+    meter = replace(meter, limit_kw=import_kw, export_limit_kw=export_kw)
+    return SiteProblem(hours, devices, meter, load_kw, 0.25 * load_kw, available_kw, energy_kwh, direction, end_value)
 
 
 def random_signal(seed, problem):
@@ -88,4 +95,4 @@ def objective(problem, signal, schedule):
         + signal.rho_p / 2 * (schedule.p_kw - signal.target_kw) ** 2
         + signal.rho_q / 2 * (schedule.q_kvar - signal.target_kvar) ** 2
     )
-    return problem.hours * rate.sum(axis=1)
+    return problem.hours * rate.sum(axis=1) - problem.end_value * schedule.energy_kwh[:, -1]
