@@ -50,14 +50,14 @@ class FinitePlanner(Planner):
         held = (np.abs(response.power_kw - wanted_kw) <= 1e-6 * battery.power_kw) | (level == 0)
         table = np.where(held, response.energy_kwh / battery.capacity_kwh, np.nan).reshape(len(self.levels), -1)
         fitted = replace(self, table=table)
-        fitted._choose(battery, np.zeros((len(table), 1)), 1.0)  # compiles the search
+        fitted._choose(battery, np.zeros((len(table), 1)), 1.0, 0.0)  # compiles the search
         return fitted
 
     def plan(self, horizon: SiteHorizon, battery: Store, target_kw: Floats, rho: Floats) -> Floats:
         costs = horizon.costs(np.outer(battery.power_kw * self.levels, np.ones(len(horizon))))
-        return self._choose(battery, costs, horizon.miss_price)
+        return self._choose(battery, costs, horizon.miss_price, horizon.end_value)
 
-    def _choose(self, battery: Store, costs: Floats, miss_per_kwh: float) -> Floats:
+    def _choose(self, battery: Store, costs: Floats, miss_per_kwh: float, end_per_kwh: float) -> Floats:
         """The best power in each step, given each level's cost in it, and the energy after it."""
         assert self.table is not None
         capacity_kwh, powers_kw = battery.capacity_kwh, self.levels * battery.power_kw
@@ -65,7 +65,8 @@ class FinitePlanner(Planner):
         high = np.where(self.levels > 0, battery.max_kwh / capacity_kwh, np.inf)
         start = battery.energy_kwh / capacity_kwh, int(np.abs(powers_kw - battery.last_kw).argmin())
         end = max(battery.final_kwh, battery.min_kwh) / capacity_kwh, miss_per_kwh * capacity_kwh
-        chosen, path = search(costs, self.switch_cost, self.table, low, high, start, end, self.states)
+        end_value = end_per_kwh * capacity_kwh
+        chosen, path = search(costs, self.switch_cost, self.table, low, high, start, end, self.states, end_value)
         return np.array([powers_kw[chosen], capacity_kwh * path[1:]])
 
 
@@ -79,12 +80,14 @@ def search(
     start: tuple[float, int],
     end: tuple[float, float],
     states: int,
+    end_value: float = 0.0,
 ) -> tuple[Ints, Floats]:
     """Eqs. 5 and 6: the cheapest sequence of levels, and the states of charge that it passes.
 
     costs[u, t] is any cost of level u in step t. table[u] holds the state after a step of u, from evenly spaced
     states, or NaN; that state must lie from low[u] to high[u]. `start` is the first state and the level before it.
-    `end` is a target, and the cost of falling short of it by the whole capacity.
+    `end` is a target, and the cost of falling short of it by the whole capacity. `end_value` is what a full
+    battery is worth at the end.
 
     It runs forward, and keeps the cheapest way into each pair of a rounded state and a last level. Each way carries
     its unrounded state, so rounding never gathers. The answer is the optimum unless two states round alike.
@@ -109,7 +112,8 @@ def search(
                         next_cost[reached, u], next_soc[reached, u] = total, after
                         came_from[t, reached, u] = state * levels + last
         cost, soc = next_cost, next_soc
-    way = np.argmin(np.where(cost < np.inf, cost + end[1] * np.maximum(end[0] - soc - _ROUNDING, 0), np.inf))
+    end_cost = end[1] * np.maximum(end[0] - soc - _ROUNDING, 0) - end_value * soc
+    way = np.argmin(np.where(cost < np.inf, cost + end_cost, np.inf))
     if not cost.min() < np.inf:
         raise ValueError("no sequence of levels is allowed")
     chosen, path = np.empty(steps, dtype=np.int64), np.full(steps + 1, start[0])

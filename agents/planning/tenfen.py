@@ -21,11 +21,6 @@ _EXCESS_SHARE = 0.1
 _PULSE_HOURS = 1e-3 / 60
 
 
-def _mean_price(premises: Premises) -> float:
-    """The mean size of the import price. Only where energy is free does a fixed sum stand in."""
-    return float(np.abs(premises.buy).mean()) or premises.usual_price
-
-
 @dataclass(frozen=True, kw_only=True)
 class TenfenPlanner(Planner):
     limit_s: float
@@ -66,7 +61,7 @@ class TenfenPlanner(Planner):
             )
         else:  # eqs. 10 to 12
             model.exclusive(f"{name} charging", charge, discharge, np.ones(model.steps))
-        pulse_per_kw = _PULSE_HOURS * _mean_price(premises) if self.pulse_per_kw is None else self.pulse_per_kw
+        pulse_per_kw = _PULSE_HOURS * premises.usual_price if self.pulse_per_kw is None else self.pulse_per_kw
         if pulse_per_kw:  # eqs. 18 to 20
             before = model.variable(
                 np.append(last := max(-battery.last_kw, 0) / rated_kw, np.zeros(model.steps)),
@@ -110,7 +105,7 @@ class Excess(Clause):
     cost_per_kwh: float | None  # None follows the prices
 
     def state(self, model: Algebra, premises: Premises, flows: list[Flows]) -> None:
-        cost_per_kwh = _EXCESS_SHARE * _mean_price(premises) if self.cost_per_kwh is None else self.cost_per_kwh
+        cost_per_kwh = _EXCESS_SHARE * premises.usual_price if self.cost_per_kwh is None else self.cost_per_kwh
         for asset, own in zip(premises.assets, flows, strict=True):
             model.spend(cost_per_kwh * premises.hours, asset.available_kw - own.pv_kw)
 

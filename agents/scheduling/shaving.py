@@ -6,6 +6,7 @@ import numpy as np
 
 from dercosim.agents.algebra.convex import CvxpyModel
 from dercosim.agents.algebra.scip import ScipModel
+from dercosim.agents.contract import usual_price
 from dercosim.agents.convexify import Region
 from dercosim.agents.planning.losses import Statement
 from dercosim.agents.scheduling.methods import GAP, Solution, Stores, values
@@ -33,8 +34,7 @@ class Shaving:
         model.spend(self.hours * self.price_per_mwh, stated[0][0])
         model.spend(self.hours * self.penalty_per_mw2h, model.square(excess_mw))
         # Solvers' tolerances are absolute, so costs are measured against the prices, whatever their currency.
-        unit = float(np.abs(self.price_per_mwh).mean()) / 100 or 1.0
-        gap = model.minimise(unit, self.limit_s)
+        gap = model.minimise(usual_price(self.price_per_mwh) / 100, self.limit_s)
         power_mw, loss_mw, energy_mwh = values(model, stated)
         return Solution(self.cost(power_mw[0]), power_mw, loss_mw, energy_mwh, power_mw[:0], gap)
 

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
@@ -76,9 +76,6 @@ class SilvaPlanner(_Planner):
 
 
 class TenfenPlanner(_Planner):
-    # Stored scenarios state these, and their checkpoints count them as defaults.
-    former_defaults: ClassVar[dict[str, float]] = {"pulse_per_kw": 1e-4 / 60, "excess_per_kwh": 0.01}
-
     kind: Literal["tenfen"] = "tenfen"
     """The microgrid battery of Tenfen et al. 2016."""
     wear: Wear = "quadratic"
@@ -98,13 +95,11 @@ class TenfenPlanner(_Planner):
     switch_only: bool = False
     """It charges at all that the taper allows, or not at all."""
     pulse_per_kw: NotNegative | None = None
-    """The penalty on each kW of change in the discharge; it is not billed. By default it is the horizon's mean import
-    price of 1/60 Wh, which at 0.10 a kWh is the paper's penalty in steps of 1 min.
+    """The penalty on each kW of change in the discharge; it is not billed. By default it is the horizon's mean price
+    per kWh over 60,000, which at 0.10 a kWh is the paper's penalty in steps of 1 min.
     """
     excess_per_kwh: NotNegative | None = None
-    """The penalty on curtailed generation; it is not billed. By default it is a tenth of the horizon's mean import
-    price.
-    """
+    """The penalty on curtailed generation; it is not billed. By default it is a tenth of the horizon's mean price."""
     reserve: Duration | None = None
     """For how long batteries must be able to carry the net load until a generator starts."""
     load_error: Fraction = 0.05

@@ -53,7 +53,8 @@ class Trial:
     @property
     def loss_cost(self) -> float:
         losses_kw = [interval.mean.losses_kw.sum() for interval in self.recording.grid]
-        return self.setup.clock.hours * float(losses_kw @ loss_price(self.recording.prices.import_price))
+        prices = loss_price(self.recording.prices.import_price, self.setup.scenario.market.min_loss_price)
+        return self.setup.clock.hours * float(losses_kw @ prices)
 
     @property
     def voltages_pu(self) -> tuple[float, float]:

@@ -177,7 +177,7 @@ def test_an_island_uses_its_generator_and_reports_what_it_cannot_serve(planner):
     result = dc.run(alone([0.1] * 3, planner, load=hourly([1, 2, 7]), pv=pv, battery=battery, **island))
     got = result.sites[["p_kw", "curtailed_kw", "backup_kw", "unserved_kw"]].to_numpy().T
     assert got == pytest.approx(np.array([[0, 0, 0], [6, 0, 0], [0, 2, 3], [0, 0, 2]]), abs=1e-4)
-    assert result.summary["supply_cost"] == pytest.approx(5 * 0.4 + 2 * 10, abs=1e-3)
+    assert result.summary["supply_cost"] == pytest.approx(5 * 0.4 + 2 * 50 * 0.1, abs=1e-3)
     assert warned(result)["unserved"]["worst"]["by"] == pytest.approx(2, abs=1e-4)
 
 
