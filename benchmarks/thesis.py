@@ -1,12 +1,12 @@
 """The speed of bids, back-tests, the fair weight and the flywheel."""
 
-import os
 import statistics
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from backtests import denmark_2021
 from figures import Figure, seconds
 
 import dercosim as dc
@@ -46,18 +46,7 @@ def bid() -> Iterator[Figure]:
 
 def backtest() -> Iterator[Figure]:
     """The whole study of wind in West Denmark in 2021, without real-time control."""
-    folder = Path(os.environ["DERCOSIM_SHARED"], "data/backtest/dk1-hydesign")
-    settings = {
-        "time.start": "2021-01-01",
-        "time.zone": "Europe/Copenhagen",
-        "time.duration": "365d",
-        "real_time": False,
-    }
-    wind = {"file": folder / "Winddata2021_15min.csv", "unit": "pu", "scale": 10_800, "zone": "UTC+1"}
-    market = {"file": folder / "Market2021.csv", "unit": "EUR/MWh", "zone": "Europe/Copenhagen"}
-    prices = {"price": "SM_cleared", "surplus_price": "BM_Down_cleared", "deficit_price": "BM_Up_cleared"}
-    settings |= {"generation": wind | {"column": "Measurement"}, "forecast": wind | {"column": "DA_1"}}
-    settings |= {key: market | {"column": column} for key, column in prices.items()}
+    settings = denmark_2021("wind") | {"real_time": False}
     yield Figure("a year of four strategies, s", seconds(lambda: dc.study("bidding", settings=settings)), at_most=120)
 
 

@@ -67,13 +67,13 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     default_price = _BATTERY["replacement_per_kwh"]
     bench.shop.note_euro_default("battery.replacement_per_kwh", battery.replacement_per_kwh, default_price)
     bench.ready(battery)
-    selection = keys.selection or ("nearest" if "forecast" in series else "recent")
+    selection = keys.selection or ("errors" if "forecast" in series else "recent")
     shared = series | {
         "inverter_kva": keys.rating_kw,
         "export_limit_kw": (keys.limit_share or limit_share) * keys.rating_kw,
     }
     shared |= {"battery": battery, "operation": "schedule", "warm_up": True, "selection": selection}
-    shared |= {"past_days": keys.past_days or (60 if selection == "nearest" else 15)}
+    shared |= {"past_days": keys.past_days or (15 if selection == "recent" else 60)}
     shared |= {key: getattr(keys, key) for key in _OUTCOME_KEYS if getattr(keys, key) is not None}
 
     def trial(names: list[str], forecast: Forecast, replan: Duration) -> Trial:
