@@ -26,10 +26,11 @@ from dercosim.coordinator.contract import (
     Task,
     Tell,
 )
+from dercosim.coordinator.infeasibility import LeastViolation, Stalls
 from dercosim.coordinator.network import PRICE_P, State
 from dercosim.coordinator.share import Iterate, Progress, Safety, Terms
 from dercosim.coordinator.workers import Workers
-from dercosim.models.arrays import Floats
+from dercosim.models.arrays import Bools, Floats
 from dercosim.models.state import Saved
 
 # ρ is the usual price over the site's flexibility, times a stiffness that each time step adapts for itself.
@@ -37,6 +38,7 @@ _REACTIVE_RHO = 0.3
 _RELAXATION = 1.6
 _LOSSY_RELAXATION = 1.5  # and less for a late plan, which would otherwise set the rounds swinging
 _ADAPTATION = 1.3
+_STALLED_ADAPTATION = 2.0
 _DAMPING = 0.7  # of a step's adaptation each time that it turns, so that ρ settles
 _CLOSING_ADAPTATION = 3.0
 _STIFFEN_ABOVE, _SOFTEN_BELOW = 1.0, 0.1  # the change in prices over the change in proposals
@@ -49,6 +51,7 @@ _PRICE_TOLERANCE = 2e-3
 _VALUE_TOLERANCE = 1.5e-4
 _POWER_TOLERANCE = 2e-3  # share of the flexibility, as is the next
 _LEAST_TURNOVER = 0.02
+_PENALISED = 0.5  # share of the violation price, above which a limit may have been given up
 _HUGE = 3  # times the usual price
 _NEARLY = 5  # within this many tolerances, sites begin to repair loose plans
 _LATER_STEPS = 20  # tolerances allowed in the steps that will be planned again
@@ -77,6 +80,11 @@ class _Errors:
     def residual(self) -> float:
         """The steps that will be applied must pass on their own, or a closed loop could gather an error from each."""
         return float(max(error[:end].mean() for error in (self.power, self.price) for end in (self.applied, None)))
+
+    def nearly_pass(self, steps: Bools) -> bool:
+        """Whether these steps keep their limits, and are near enough to the end for a plan that claims no optimum."""
+        residual = np.maximum(self.power, self.price)[steps].sum() / len(steps)
+        return bool(residual <= _NEARLY and (self.limits[steps] <= 1).all())
 
 
 class _Shares:
@@ -158,6 +166,8 @@ class Admm:
         residuals: list[Residuals] = []
         pace, heading = np.ones_like(stiffness), np.zeros_like(stiffness)
         exact = failed_before = False
+        stalls = Stalls(len(stiffness), task.usual_price)
+        violation = LeastViolation()
         safest: tuple[tuple[float, float], Ask] | None = None
 
         for count in range(1, task.rounds + 1):
@@ -169,13 +179,18 @@ class Admm:
             progress = shares.answer(plans)
             errors, residual = _errors(task, plans, progress)
             residuals.append(residual)
-            if errors.residual <= _NEARLY or closing:
-                exact, safety = True, shares.check()
+            is_near = errors.residual <= _NEARLY or closing
+            is_penalised = progress.dearest.max() > _PENALISED * task.violation_price
+            violation.update(safety := shares.check() if is_near or is_penalised else None)
+            if safety:
                 later = np.arange(len(stiffness)) >= task.applied
                 errors = replace(errors, limits=np.where(later, safety.avoidable / _LATER_STEPS, safety.avoidable))
+                is_solved = max(errors.residual, errors.limits.max()) <= 1
+                is_infeasible = violation.is_reached and errors.nearly_pass(~safety.given_up)
+                exact = exact or is_near or is_infeasible
                 # One failure may be a solver's bad luck, so it is not the last word.
                 usable = plans.are_final and (failed_before or not plans.failed.any())
-                if usable and max(errors.residual, errors.limits.max()) <= 1:
+                if usable and (is_solved or is_infeasible):
                     end, is_tight = self._finish(task, stiffness, shares)
                     return Outcome(
                         *_status(task, plans, safety, is_tight=is_tight),
@@ -187,7 +202,10 @@ class Admm:
             direction = _direction(task, stiffness, progress, errors)
             pace[direction * heading < 0] *= _DAMPING
             heading, change = np.where(direction, direction, heading), _ADAPTATION ** (pace * direction)
-            if closing:
+            is_stalled = stalls.update(progress, is_apart=np.maximum(errors.power, errors.limits) > 1)
+            change[is_stalled] = _STALLED_ADAPTATION
+            pace[is_stalled] = 1
+            if closing and safety:
                 change[errors.limits > 1] = _CLOSING_ADAPTATION
                 harm = safety.harm_kw[: task.applied].sum(), safety.harm_kw.sum()
                 if harm <= (safest[0] if safest else harm):

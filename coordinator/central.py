@@ -105,10 +105,17 @@ class Central:
                 )
             elif excess.sum() <= least_excess:
                 safest, least_excess = schedule, excess.sum()
-        applied = "the safest plan found" if safest else "each site's own rule"
+        if safest is None:
+            status = Status.FAILED
+            reason += ", so each site's own rule was applied"
+        elif network.keeps_limits(network.flow(safest.p_kw, safest.q_kvar)):
+            status = Status.FEASIBLE
+            reason += ", so a cheaper plan may exist"
+        else:
+            status = Status.INFEASIBLE
+            reason = f"no plan within the grid's limits was found and {reason}, so the safest one found was applied"
         schedule = safest or Schedule.stack([problem.rule() for problem in problems])
-        reason += f", so {applied} was applied"
-        return Outcome(Status.FAILED, reason, schedule=schedule, iterations=count, lower_bound=bound)
+        return Outcome(status, reason, schedule=schedule, iterations=count, lower_bound=bound)
 
 
 def _invents_losses(network: Network, planned: Floats, true: Floats) -> bool:

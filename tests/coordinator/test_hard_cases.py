@@ -20,7 +20,7 @@ def fail(*arguments, **options):
 def test_an_export_price_above_the_import_price_is_billed_truly_and_carries_no_guarantee(kind):
     scenario, settings = village(), {"coordinator.kind": kind, "market.export_price": 0.4}
     result = dc.plan(scenario, settings=settings)
-    assert "export price exceeds" in warned(result)["no_guarantee"]["what"]
+    assert "exporting pays more than importing costs" in warned(result)["no_guarantee"]["what"]
     exports = result.sites.query("p_kw < 0")
     assert exports.bill.to_numpy() == pytest.approx(0.4 * exports.p_kw)
     assert result.summary["violations"]["steps"] == 0

@@ -1,0 +1,62 @@
+"""How ADMM recognises a horizon whose limits cannot be kept, without waiting for its residuals.
+
+The network step gives a limit up once its multiplier has risen to the violation price. Two things make that slow. The
+multiplier rises by only ρ times the gap between the plans and the network in each round, so a small gap takes hundreds
+of rounds. And then the violation can move between steps at no cost, so the residuals hardly fall any further.
+"""
+
+import numpy as np
+
+from dercosim.coordinator.share import Progress, Safety
+from dercosim.models.arrays import Bools
+
+_DEAR = 2  # times the usual price
+_STALLED = 0.95  # share of the last round's gap
+_STALLED_ROUNDS = 2
+
+_PROGRESS = 0.003  # share of the violation
+_PATIENCE = 15  # rounds
+
+
+class Stalls:
+    """Finds the steps whose price climbs round after round while the plans come no nearer to the network's."""
+
+    def __init__(self, steps: int, usual_price: float) -> None:
+        self._usual_price = usual_price
+        self._rounds = np.zeros(steps)
+        self._apart_kw = np.full(steps, np.inf)
+        self._price = np.zeros(steps)
+
+    def update(self, progress: Progress, is_apart: Bools) -> Bools:
+        is_climbing = (progress.dearest > self._price) & (progress.dearest > _DEAR * self._usual_price)
+        is_stalled = is_apart & is_climbing & (progress.apart_kw > _STALLED * self._apart_kw)
+        self._rounds = np.where(is_stalled, self._rounds + 1, 0)
+        self._apart_kw = progress.apart_kw
+        self._price = progress.dearest
+        return self._rounds >= _STALLED_ROUNDS
+
+
+class LeastViolation:
+    """Follows the violation of the sites' own plans, for as long as the network step gives some limit up."""
+
+    def __init__(self) -> None:
+        self._least_kw = np.inf
+        self._last_kw = np.inf
+        self._rounds = 0  # since the violation last fell
+
+    def update(self, safety: Safety | None) -> None:
+        """None stands for a round in which no price was near the violation price."""
+        if safety is None or not safety.given_up.any():
+            self._least_kw = self._last_kw = np.inf
+            self._rounds = 0
+            return
+        self._last_kw = safety.harm_kw.sum()
+        self._rounds += 1
+        if self._last_kw < (1 - _PROGRESS) * self._least_kw:
+            self._least_kw = self._last_kw
+            self._rounds = 0
+
+    @property
+    def is_reached(self) -> bool:
+        """Sites have long answered the violation price without breaking the limits less, and do so no more now."""
+        return self._rounds >= _PATIENCE and self._last_kw <= (1 + _PROGRESS) * self._least_kw
