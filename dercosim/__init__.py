@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         ProducerBattery,
         SilvaPlanner,
         TenfenPlanner,
+        WearModel,
     )
     from dercosim.scenarios.keys.grid import Feeder, Grid
     from dercosim.scenarios.keys.lab import Agent, Audit, Channel, Connection, Outage, Record, Simulator
@@ -93,6 +94,7 @@ __all__ = [
     "TenfenPlanner",
     "Tier",
     "Time",
+    "WearModel",
     "attach",
     "check",
     "compare",

@@ -69,8 +69,11 @@ class Cast:
         setup, estate, traders = self._setup, self._estate(rows), []
         for row, site in enumerate(setup.sites[rows]):
             wear = (site.kit and site.kit.build.segments) or Segments(0.0, np.zeros(1))
-            park = Park(site.pv_kva, site.terms.export_kw, estate.devices.battery.take(slice(row, row + 1)), wear)
+            battery = estate.devices.battery.take(slice(row, row + 1))
+            daily_drain_kwh = site.kit.daily_drain_kwh if site.kit else np.inf
+            park = Park(site.pv_kva, site.terms.export_kw, battery, wear, daily_drain_kwh)
             keys = {field.name: getattr(site.producer, field.name) for field in fields(Strategy)}
+            keys["price_forecast"] = site.price_forecast
             if setup.scenario.forecast.kind == "perfect":
                 keys |= {"past_days": 0, "price_days": 0, "imbalance_days": 0}
             traders.append((park, Strategy(**keys)))

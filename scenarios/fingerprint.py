@@ -44,7 +44,8 @@ def fingerprint(setup: Setup) -> dict[str, str]:
 
 def _is_former_default(key: str, value: Any) -> bool:
     """The first checkpoints' scenarios state this default, which their digests leave out."""
-    return key == "unserved_per_kwh" and value == 10
+    former = {"unserved_per_kwh": 10, "pulse_per_kw": 1e-4 / 60, "excess_per_kwh": 0.01}
+    return key in former and value == former[key]
 
 
 def _described(value: Any, key: str = "") -> Any:

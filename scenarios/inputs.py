@@ -32,6 +32,7 @@ class Inputs:
 
     def __init__(self, scenario: Scenario, clock: Clock, faults: Faults) -> None:
         self.clock, self.faults = clock, faults
+        self.currency = scenario.currency
         self.reader = SeriesReader(clock, scenario.currency)
         self.reach = clock.reach  # the first step after the run for which some series has no value
         self.zero = np.zeros(clock.history + clock.reach)

@@ -161,6 +161,10 @@ def _producer(scenario: Scenario, shop: Workshop, producer: Producer) -> Site:
     )
     history = min(history_needed(scenario, inputs.clock, producer)[0], inputs.clock.history)
     site = _with_pv(site, scenario, inputs, key, producer, history)
+    if producer.price_forecast is not None and scenario.forecast.kind == "perfect":
+        shop.remark(key, 'price_forecast has no effect, as forecast.kind is "perfect"; "series" uses it')
+    elif producer.price_forecast is not None:
+        site = replace(site, price_forecast=inputs.series(f"{key}.price_forecast", producer.price_forecast, "price"))
     limit_kw = producer.export_limit_kw or producer.inverter_kva
     site = replace(site, terms=Terms(import_kw=limit_kw, export_kw=limit_kw))
     site = with_battery(site, shop, f"{key}.battery", producer.battery)

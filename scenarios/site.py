@@ -57,6 +57,7 @@ class Site:
     curtailable: Curtailable | None = None
     load_forecast: tuple[Floats, Floats] | None = None  # kW and kvar
     pv_forecast_kw: Floats | None = None
+    price_forecast: Floats | None = None  # a producer's, of the day-ahead price
     outcomes: int | None = None  # for how many it plans
     producer: Producer | None = None
     agent: tuple[Recipe, Mapping[str, Floats]] | None = None  # with its series

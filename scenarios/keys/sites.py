@@ -135,6 +135,8 @@ class Producer(PV):
     """By default `inverter_kva`. It limits import too."""
     bidding: Bidding = "deterministic"
     """ "forecast" bids the forecast as it is."""
+    price_forecast: Values | None = None
+    """The day-ahead price per kWh that its bids expect. By default they go by the prices of past days."""
     selection: Selection = "errors"
     """Of a stochastic bid's outcomes."""
     past_days: Days = 10

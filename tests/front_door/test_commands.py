@@ -105,7 +105,7 @@ def test_the_public_names():
             *("LossPlanner", "SilvaPlanner", "TenfenPlanner", "AaslidPlanner", "AbugchemPlanner", "Cell", "Converter"),
             *("CycleLife", "Backup", "Curtailable", "Tier", "Clearing", "Generator", "Period", "FlywheelLog"),
             *("compare", "sweep", "scale", "attach", "Comparison", "Scaling", "Feeder", "Channel", "Outage", "Audit"),
-            *("Record", "Agent", "OwnPlanner", "Simulator", "Connection"),
+            *("Record", "Agent", "OwnPlanner", "Simulator", "Connection", "WearModel"),
         ]
     )
     assert [getattr(dc, name).__name__ for name in dc.__all__] == dc.__all__

@@ -84,6 +84,12 @@ def test_the_dynamic_programme_uses_a_level_far_below_the_others():
     assert result.sites.battery_kw.tolist() == pytest.approx([0.02, -0.02])
 
 
+def test_the_dynamic_programme_stores_free_energy_before_it_is_curtailed():
+    pv = dc.PV(power=5, inverter_kva=5)
+    result = dc.plan(alone([0.1, 0.1], "abugchem", pv=pv, export_limit_kw=0, battery=IDEAL))
+    assert result.sites.battery_kw.tolist() == [5, 5]
+
+
 def test_levels_that_no_number_of_states_can_resolve_are_refused_or_noted():
     with pytest.raises(dc.InputError, match=r"planner\.levels: a step at any level moves"):
         dc.check(alone([0.1] * 4, "abugchem", battery={"capacity_kwh": 1e6, "power_kw": 0.1}))
