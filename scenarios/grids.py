@@ -19,7 +19,7 @@ class Part:
     name: str
     key: str
     file: FeederFile
-    keys: sources.Grid | sources.Feeder
+    keys: Grid | FeederKeys
     first: int  # of its nodes
     suffix: str = ""  # of a copy's name, and of its sites' names
     origin: int = 0  # the first node of the feeder that it copies
@@ -31,7 +31,7 @@ class Part:
 class Grids:
     """The feeders that were read come first, and then their copies."""
 
-    def __init__(self, grid: sources.Grid | None, faults: Faults) -> None:
+    def __init__(self, grid: Grid | None, faults: Faults) -> None:
         self._grid = grid
         self.read: list[Part] = []
         for name, key, keys in _listed(grid, faults) if grid else ():
@@ -85,12 +85,12 @@ class Grids:
         return np.array([*(part.name for part in self.parts), ""], dtype=object)
 
 
-def _listed(grid: sources.Grid, faults: Faults) -> list[tuple[str, str, sources.Grid | sources.Feeder]]:
+def _listed(grid: Grid, faults: Faults) -> list[tuple[str, str, Grid | FeederKeys]]:
     if not grid.feeders:
         if grid.source is None and not faults.under("grid"):
             faults.add("grid.source", "is missing; add it, or list [[grid.feeders]]")
         return [] if grid.source is None else [(ONLY, "grid", grid)]
-    for key in sources.Feeder.model_fields.keys() & sources.Grid.model_fields.keys() - {"copies", "background"}:
+    for key in FeederKeys.model_fields.keys() & Grid.model_fields.keys() - {"copies", "background"}:
         if getattr(grid, key) is not None:
             faults.add(f"grid.{key}", "belongs to each of grid.feeders; move it there")
     names = [feeder.name for feeder in grid.feeders]

@@ -58,7 +58,7 @@ class FeederFile:
         return found[0], node
 
 
-def read_feeder(keys: sources.Grid | sources.Feeder) -> FeederFile:
+def read_feeder(keys: Grid | FeederKeys) -> FeederFile:
     label = str(keys.source) if isinstance(keys.source, str | Path) else "the pandapower net"
     with _quiet():
         try:
