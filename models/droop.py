@@ -15,8 +15,10 @@ _SETTLED = 1e-5  # share of an inverter's rating
 
 @dataclass(frozen=True)
 class Droop:
-    volt_var_pu: tuple[float, float, float, float]  # full injection, the dead band's ends, and full absorption
-    volt_watt_pu: tuple[float, float]  # from which active power falls, and at which it is nothing
+    """Each curve has a row of voltages for each site, or one row for all."""
+
+    volt_var_pu: Floats  # full injection, the dead band's ends, and full absorption
+    volt_watt_pu: Floats  # from which active power falls, and at which it is nothing
     inverters: Inverters
     voltages_pu: Callable[[Floats, Floats], Floats]  # of the sites under their net powers, or NaN where there is none
 
@@ -37,9 +39,17 @@ class Droop:
     def _response(self, offered_kw: Floats, vm_pu: Floats) -> Floats:
         """Reactive power has priority."""
         kva = self.inverters.kva
-        pv_kvar = self.inverters.max_kvar * np.nan_to_num(np.interp(vm_pu, self.volt_var_pu, [-1, 0, 0, 1]))
-        cap_kw = kva * np.nan_to_num(np.interp(vm_pu, self.volt_watt_pu, [1, 0]), nan=1)
+        injection = 1 - _ramp(vm_pu, self.volt_var_pu[:, :2])
+        absorption = _ramp(vm_pu, self.volt_var_pu[:, 2:])
+        pv_kvar = self.inverters.max_kvar * np.nan_to_num(absorption - injection)
+        cap_kw = kva * np.nan_to_num(1 - _ramp(vm_pu, self.volt_watt_pu), nan=1)
         return np.stack([np.minimum(offered_kw, np.minimum(cap_kw, np.sqrt(kva**2 - pv_kvar**2))), pv_kvar])
+
+
+def _ramp(vm_pu: Floats, ends_pu: Floats) -> Floats:
+    """0 up to the first voltage of each row, 1 from the second, and a straight line between them."""
+    start_pu, end_pu = ends_pu[:, :1], ends_pu[:, 1:]
+    return np.asarray(np.clip((vm_pu - start_pu) / (end_pu - start_pu), 0, 1))
 
 
 def _with_pv(free: Reading, pv_kw: Floats, pv_kvar: Floats) -> Reading:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dercosim.models.arrays import Complexes, Floats, Ints, Rows
+from dercosim.models.arrays import Bools, Complexes, Floats, Ints, Rows
 
 NOWHERE = -1  # the node of a bus that is out of service, and of a site that is not on the feeder
 
@@ -26,9 +26,14 @@ class Branches(Rows):
     ratio: Floats
     shift_rad: Floats  # of the ratio; 0 unless the branch closes a loop, as only there does it move power
     rating_kva: Floats  # shape (branches, 2): the rated current at each end, infinite if there is none
+    max_loading: Floats  # the share of its rating that it may carry
 
     def __len__(self) -> int:
         return len(self.index)
+
+    @property
+    def is_rated(self) -> Bools:
+        return np.asarray(np.isfinite(self.rating_kva).any(axis=1))
 
     def label(self, row: int) -> str:
         return f"{self.kind[row]} {self.index[row]}"
@@ -49,6 +54,7 @@ class Feeder:
     sources: Ints  # nodes
     source_vm_pu: Floats
     branches: Branches
+    stated_band_pu: Floats  # shape (nodes, 2): the voltage limits in the feeder file, or NaN where it has none
     exchange_kw: tuple[float, float] = (np.inf, np.inf)  # the most that all sources together may import, and export
 
     @classmethod
@@ -63,6 +69,7 @@ class Feeder:
             np.concatenate([feeder.sources + first for feeder, first in pairs]),
             np.concatenate([feeder.source_vm_pu for feeder in feeders]),
             Branches.stack([replace(f.branches, ends=f.branches.ends + first) for f, first in pairs]),
+            np.concatenate([feeder.stated_band_pu for feeder in feeders]),
         )
 
     @classmethod
@@ -71,8 +78,21 @@ class Feeder:
         none, pairs = np.empty(0, dtype=np.int64), np.empty((0, 2), dtype=np.int64)
         sections = np.empty(0, dtype=np.complex128)
         reals = np.empty(0)
-        branches = Branches(none.astype(str), none, pairs, sections, sections, reals, reals, np.empty((0, 2)))
-        return cls(none, none, np.zeros(1, dtype=np.complex128), np.zeros(1, dtype=np.int64), np.ones(1), branches)
+        branches = Branches(none.astype(str), none, pairs, sections, sections, reals, reals, np.empty((0, 2)), reals)
+        return cls(
+            bus_index=none,
+            bus_node=none,
+            node_shunt=np.zeros(1, dtype=np.complex128),
+            sources=np.zeros(1, dtype=np.int64),
+            source_vm_pu=np.ones(1),
+            branches=branches,
+            stated_band_pu=np.full((1, 2), np.nan),
+        )
+
+    @property
+    def fed_nodes(self) -> Ints:
+        """The nodes of all buses whose voltage no source holds."""
+        return np.setdiff1d(self.bus_node, [NOWHERE, *self.sources])
 
     @property
     def node_bus(self) -> Ints:

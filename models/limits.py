@@ -17,6 +17,9 @@ LOADING_TOLERANCE = 1e-3
 LEAST_EXCHANGE_KW = 100  # a smaller shared limit, such as 0, has the tolerance of this one
 
 
+Band = tuple[float, float] | Floats  # the lowest and highest voltage: of all nodes, or in a row for each
+
+
 class Limits(NamedTuple):
     """Rows in the order of their nodes."""
 
@@ -27,9 +30,7 @@ class Limits(NamedTuple):
     tolerance: Floats
 
     @classmethod
-    def of(
-        cls, feeder: Feeder, tree: Tree, band_pu: tuple[float, float], margin_pu: float = 0, margin_loading: float = 0
-    ) -> "Limits":
+    def of(cls, feeder: Feeder, tree: Tree, band_pu: Band, margin_pu: float = 0, margin_loading: float = 0) -> "Limits":
         kinds = (
             _voltages(feeder, tree, band_pu, margin_pu),
             _currents(feeder, tree, margin_loading),
@@ -107,14 +108,13 @@ def _excess(limits: Limits, flows: Floats) -> Floats:
     return excess
 
 
-def _voltages(
-    feeder: Feeder, tree: Tree, band_pu: tuple[float, float], margin_pu: float
-) -> tuple[Ints, Floats, Floats, Floats]:
+def _voltages(feeder: Feeder, tree: Tree, band_pu: Band, margin_pu: float) -> tuple[Ints, Floats, Floats, Floats]:
     path = np.zeros(len(tree.parent))
     for node in tree.order:
         path[node] = path[tree.parent[node]] + np.hypot(tree.r[node], tree.x[node])
     nodes = np.setdiff1d(np.intersect1d(feeder.bus_node, tree.order), feeder.sources)
-    sign, limit_pu = np.repeat([-1.0, 1.0], len(nodes)), np.repeat(band_pu, len(nodes))
+    sign = np.repeat([-1.0, 1.0], len(nodes))
+    limit_pu = np.broadcast_to(band_pu, (feeder.node_count, 2))[nodes].T.ravel()
     nodes = np.tile(nodes, 2)
     # A margin never takes more than half of the room that the unloaded feeder has.
     room_pu = sign * (limit_pu - tree.base_pu[nodes])
@@ -138,7 +138,8 @@ def _currents(feeder: Feeder, tree: Tree, margin: float) -> tuple[Ints, Floats, 
     """A terminal's current is α·I + β·V in its edge's current and its node's voltage, so its square is a row."""
     ends, admittance = from_parent(feeder, tree.parent, tree.base_pu)
     turned = (ends != feeder.branches.ends)[:, :1]
-    rating = np.where(turned, feeder.branches.rating_kva[:, ::-1], feeder.branches.rating_kva) * tree.base_pu[ends]
+    allowed_kva = feeder.branches.rating_kva * feeder.branches.max_loading[:, None]
+    rating = np.where(turned, allowed_kva[:, ::-1], allowed_kva) * tree.base_pu[ends]
     nodes = np.repeat(ends[:, 1], 2)
     alpha = admittance[:, :, 0].ravel() * (tree.r + 1j * tree.x)[nodes]
     beta = admittance.sum(axis=2).ravel()

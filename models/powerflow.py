@@ -35,7 +35,7 @@ class GridState:
 class GridPlant:
     def __init__(self, feeder: Feeder, nodes: Ints) -> None:
         """`nodes` are those of the sites."""
-        self._feeder, self._connected = feeder, nodes != NOWHERE
+        self.feeder, self._connected = feeder, nodes != NOWHERE
         self._nodes = nodes[self._connected]
         branches, everywhere = feeder.branches, np.arange(feeder.node_count)
         start, end = branches.ends.T
@@ -64,7 +64,7 @@ class GridPlant:
 
     def run(self, p_kw: Floats, q_kvar: Floats) -> GridState:
         """The state under the sites' net powers."""
-        feeder, branches = self._feeder, self._feeder.branches
+        feeder, branches = self.feeder, self.feeder.branches
         load_kw = np.bincount(self._nodes, p_kw[self._connected], feeder.node_count)
         if not len(branches) and not feeder.node_shunt.any():  # nothing but sources
             vm_pu, nothing = np.zeros(feeder.node_count), np.empty((0, 2))

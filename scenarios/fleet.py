@@ -9,14 +9,15 @@ import numpy as np
 
 from dercosim.models.arrays import Floats
 from dercosim.models.feeder import NOWHERE
+from dercosim.scenarios.element_profiles import ElementProfiles
 from dercosim.scenarios.grids import Part
 from dercosim.scenarios.inputs import Inputs
 from dercosim.scenarios.keys.batteries import Battery
 from dercosim.scenarios.keys.sites import Fleet
 from dercosim.scenarios.kits import Workshop
+from dercosim.scenarios.readers.net_profiles import SUFFIXES
+from dercosim.scenarios.readers.text import some
 from dercosim.scenarios.site import Site, generation, with_battery
-
-_SIMBENCH_SUFFIXES = {"load": ("_pload", "_qload"), "sgen": ("", ""), "storage": ("_storage", "_storage")}
 
 
 def _prefix(part: Part) -> str:
@@ -24,16 +25,16 @@ def _prefix(part: Part) -> str:
 
 
 def elements(inputs: Inputs, part: Part, kind: str, profile: Floats | None) -> Iterator[Site]:
-    """The feeder's own loads, generators or storage: as saved, times `profile` or else SimBench's own."""
+    """The feeder's own loads, generators or storage: as saved, times `profile` or else the profiles that they name."""
     grid, prefix = part.file, _prefix(part)
     table, kw_per_mw = grid.net[kind], -1e3 if kind == "sgen" else 1e3
     nodes = dict(zip(grid.feeder.bus_index.tolist(), grid.feeder.bus_node.tolist(), strict=True))
+    profiles = ElementProfiles(inputs, part)
     element: Any
     for element in table[table.in_service.astype(bool)].itertuples():
         shapes = [inputs.zero + 1 if profile is None else profile] * 2
-        if profile is None and grid.simbench_scenario is not None:
-            profiles = inputs.reader.simbench(grid.simbench_scenario)
-            shapes = [profiles[element.profile + suffix] for suffix in _SIMBENCH_SUFFIXES[kind]]
+        if profile is None and (name := _profile_name(part, element)):
+            shapes = [profiles[name + suffix] for suffix in SUFFIXES[kind]]
         p_kw, q_kvar = (kw_per_mw * element.scaling * size for size in (element.p_mw, element.q_mvar))
         if element.bus not in nodes or not np.isfinite(p_kw + q_kvar):
             inputs.faults.add(
@@ -42,6 +43,33 @@ def elements(inputs: Inputs, part: Part, kind: str, profile: Floats | None) -> I
         elif (node := nodes[element.bus]) != NOWHERE:
             name, node = f"{prefix}{kind}{element.Index}", part.first + node
             yield Site(name, "background", int(element.bus), node, p_kw * shapes[0], q_kvar * shapes[1], inputs.zero)
+
+
+def _profile_name(part: Part, element: Any) -> str:
+    """The profile that an element follows, or "" if it stays at its saved power."""
+    name = getattr(element, "profile", None)
+    return name if part.file.has_profiles and isinstance(name, str) else ""
+
+
+def saved_power_notes(fleet: Fleet | None, parts: Sequence[Part]) -> Iterator[str]:
+    """A note for each feeder with elements that take part in the run, but have no profile."""
+    for part in parts:
+        kinds = ["load", "sgen", "storage"] if part.keys.background else []
+        if fleet:
+            kinds = kinds[1:] if fleet.load_profile is not None else ["load", *kinds[1:]]
+        steady = []
+        names_profiles = False
+        for kind in kinds:
+            table = part.file.net[kind]
+            has_power = (table.scaling != 0) & ((table.p_mw != 0) | (table.q_mvar != 0))
+            active = table[table.in_service.astype(bool) & has_power]
+            if indices := [element.Index for element in active.itertuples() if not _profile_name(part, element)]:
+                steady.append(f"{kind} {some(indices, 4)}")
+                names_profiles |= "profile" in active and bool(active.profile[indices].notna().any())
+        if steady:
+            reason = "the net lacks the profiles that they name" if names_profiles else "they have no profile"
+            prefix = f"{part.name}: " if len(parts) > 1 else ""
+            yield f"{prefix}these stay at their saved power all day, as {reason}: {'; '.join(steady)}"
 
 
 def make_fleet(fleet: Fleet, seed: int, shop: Workshop, part: Part) -> list[Site]:
@@ -65,9 +93,10 @@ def make_fleet(fleet: Fleet, seed: int, shop: Workshop, part: Part) -> list[Site
     if pv := fleet.pv:
         owners, sizes_kw = chosen("pv", owners, pv.share), sizes("pv size", pv.size_kw)
         if pv.profile is None:
-            names = set(grid.net.sgen.get("profile", ())) if grid.simbench_scenario is not None else set()
-            profiles = inputs.reader.simbench(grid.simbench_scenario or 0)
-            skies = [profiles[name] for name in sorted(n for n in names if n.startswith("PV")) or ["PV1"]]
+            names = sorted({_profile_name(part, generator) for generator in grid.net.sgen.itertuples()})
+            profiles = ElementProfiles(inputs, part)
+            skies = [profiles[name] for name in names if name.startswith("PV")]
+            skies = skies or [inputs.reader.simbench(grid.simbench_scenario or 0)["PV1"]]
         else:
             skies = [inputs.series("fleet.pv.profile", pv.profile, "profile")]
         skies = [generation(inputs, "fleet.pv.profile", sky, 1) for sky in skies]

@@ -8,7 +8,8 @@ import numpy as np
 from dercosim.models.arrays import Ints
 from dercosim.models.feeder import NOWHERE, Feeder
 from dercosim.scenarios.errors import Faults, Refusal, suggest
-from dercosim.scenarios.keys import grid as sources
+from dercosim.scenarios.keys.grid import Feeder as FeederKeys
+from dercosim.scenarios.keys.grid import Grid
 from dercosim.scenarios.readers.feeders import FeederFile, read_feeder
 
 ONLY = "feeder"  # the name of one that is not listed
@@ -37,7 +38,7 @@ class Grids:
         for name, key, keys in _listed(grid, faults) if grid else ():
             with faults.catching(f"{key}.source"):
                 first = sum(part.file.feeder.node_count for part in self.read)
-                self.read.append(Part(name, key, read_feeder(keys), keys, first))
+                self.read.append(Part(name, key, read_feeder(keys, grid), keys, first))
         self.is_given = grid is not None or faults.under("grid")
         self._is_whole = not faults.under("grid.feeders") and (bool(self.read) or not self.is_given)
 
@@ -55,9 +56,11 @@ class Grids:
         if not self._grid:
             return Feeder.copper_plate()
         limits_kw = [np.inf if kw is None else kw for kw in (self._grid.import_limit_kw, self._grid.export_limit_kw)]
-        return replace(
-            Feeder.joined([part.file.feeder for part in self.parts]), exchange_kw=(limits_kw[0], limits_kw[1])
-        )
+        feeder = Feeder.joined([part.file.feeder for part in self.parts])
+        branches = feeder.branches
+        if self._grid.max_loading is not None:
+            branches = replace(branches, max_loading=np.full(len(branches), self._grid.max_loading))
+        return replace(feeder, branches=branches, exchange_kw=(limits_kw[0], limits_kw[1]))
 
     @property
     def bus_names(self) -> np.ndarray:

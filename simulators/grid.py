@@ -21,7 +21,7 @@ class GridInterval:
     lowest_vm_pu: Floats  # these four are over the power flows within the step
     highest_vm_pu: Floats
     highest_loading: Floats
-    mean_overload: Floats
+    mean_overload: Floats  # beyond each branch's limit, as a share of its rating
     transformer_kw: Floats  # shape (power flows, substations)
 
 
@@ -55,7 +55,7 @@ class GridSimulator(Simulator):
                 lowest_vm_pu=vm_pu.min(axis=0),
                 highest_vm_pu=vm_pu.max(axis=0),
                 highest_loading=loading.max(axis=0),
-                mean_overload=np.maximum(loading - 1, 0).mean(axis=0),
+                mean_overload=np.maximum(loading - self._plant.feeder.branches.max_loading, 0).mean(axis=0),
                 transformer_kw=np.array([self._transformer_kw(state) for state in states]),
             )
         return outputs

@@ -83,7 +83,12 @@ def feeder_map(result: Tables) -> Figure:
         "showscale": True,
     }
     several = len(set(summary["source_feeders"])) > 1
-    labels = [f"bus {bus}" + f" of {escape(feeder, quote=False)}" * several for feeder, bus in names]
+    labels = []
+    for (feeder, bus), label in zip(
+        names, first.reindex(columns=["bus_label"], fill_value="").bus_label.iloc[rows], strict=True
+    ):
+        text = f"bus {bus}" if label in ("", str(bus)) else f"bus {bus} ({label})"
+        labels.append(escape(f"{text} of {feeder}" if several else text, quote=False))
     dots = {"x": depth.tolist(), "y": height.tolist(), "text": labels, "marker": marker}
     data = [
         wires | {"mode": "lines", "line": {"color": "#aab3bd", "width": 1}, "hoverinfo": "skip"},

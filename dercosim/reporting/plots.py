@@ -72,12 +72,13 @@ def _grid(result: Tables) -> Iterator[Figure]:
     zone = result.summary["zone"]
     totals = result.totals.set_index("time")
     branches = result.branches
-    yield over_time(
-        "Voltage", "p.u.", zone, {"highest": totals.max_vm_pu, "lowest": totals.min_vm_pu}, summary["band_pu"]
-    )
+    # Where buses or branches have limits of their own, the widest and the tightest are drawn.
+    limits_pu = sorted({*summary["band_pu"], *summary.get("tightest_band_pu", ())})
+    limits_percent = sorted(set(summary.get("loading_limits_percent", [100])))
+    yield over_time("Voltage", "p.u.", zone, {"highest": totals.max_vm_pu, "lowest": totals.min_vm_pu}, limits_pu)
     peaks = {"lines": totals.line_loading_percent, "transformers": totals.trafo_loading_percent}
     yield over_time(
-        "Highest loading", "% of the rated current", zone, {n: p for n, p in peaks.items() if p.any()}, [100]
+        "Highest loading", "% of the rated current", zone, {n: p for n, p in peaks.items() if p.any()}, limits_percent
     )
     busiest, several = _busiest(branches), len(set(summary["source_feeders"])) > 1
     flows = {

@@ -5,7 +5,8 @@ import pandas as pd
 
 from dercosim.models.feeder import NOWHERE
 from dercosim.models.powerflow import GridPlant
-from dercosim.scenarios.readers.feeders import POWERS, FeederFile
+from dercosim.scenarios.readers.circuit import POWERS
+from dercosim.scenarios.readers.feeders import FeederFile
 from dercosim.scenarios.readers.text import some
 
 
@@ -26,7 +27,7 @@ def feeder_facts(grid: FeederFile) -> tuple[dict[str, str], pd.DataFrame]:
     kinds, counts = np.unique(feeder.branches.kind, return_counts=True)
     idle = sum((~net[kind].in_service.astype(bool)).sum() for kind in ("line", "trafo"))
     opened = f"{idle} out of service, {_counted((~net.switch.closed.astype(bool)).sum(), 'open switch', 'es')}"
-    unrated = np.isinf(feeder.branches.rating_kva).all(axis=1).sum()
+    unrated = (~feeder.branches.is_rated).sum()
     live_branches = ", ".join(map(_counted, counts, kinds)) or "none"
     facts = {
         "Layout": grid.layout,
@@ -38,13 +39,17 @@ def feeder_facts(grid: FeederFile) -> tuple[dict[str, str], pd.DataFrame]:
     }
     if np.isfinite(vm_pu).any():
         lowest, highest = (
-            f"{vm_pu[at]:.5f} p.u. at bus {feeder.bus_index[at]}" for at in (np.nanargmin(vm_pu), np.nanargmax(vm_pu))
+            f"{vm_pu[at]:.5f} p.u. at {grid.bus_text(int(feeder.bus_index[at]))}"
+            for at in (np.nanargmin(vm_pu), np.nanargmax(vm_pu))
         )
         facts |= {
             "Voltage": f"lowest {lowest}, highest {highest}, as saved",
             "Losses": f"{state.losses_kw.sum():,.2f} kW",
         }
-    return facts, pd.DataFrame({"bus": feeder.bus_index, "vm_pu": vm_pu})
+    voltages = pd.DataFrame({"bus": feeder.bus_index, "vm_pu": vm_pu})
+    if grid.bus_labels:
+        voltages["bus_label"] = voltages.bus.map(grid.bus_labels)
+    return facts, voltages
 
 
 def _counted(count: int, noun: str, plural: str = "s") -> str:

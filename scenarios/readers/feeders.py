@@ -1,28 +1,33 @@
-"""Feeders from pandapower nets. pandapower itself converts the elements, so its power flow and ours see one circuit."""
+"""Feeders from pandapower nets: what can be modelled of them, and how their buses are found."""
 
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dercosim.models.feeder import NOWHERE, Branches, Feeder
-from dercosim.models.tree import Tree, first_loop, loop_shifts
+from dercosim.models.feeder import NOWHERE, Feeder
+from dercosim.models.tree import Tree, first_loop
 from dercosim.scenarios.errors import Refusal, suggest
-from dercosim.scenarios.keys import grid as sources
+from dercosim.scenarios.keys.grid import Feeder as FeederKeys
+from dercosim.scenarios.keys.grid import Grid
+from dercosim.scenarios.readers.circuit import POWERS, convert_net, in_service
+from dercosim.scenarios.readers.net_profiles import has_profiles
 from dercosim.scenarios.readers.nets import open_net
+from dercosim.scenarios.readers.saved_options import obey_options, refused_options, saved_options
+from dercosim.scenarios.readers.stated_limits import limit_notes
 from dercosim.scenarios.readers.text import some
 
 _MODELLED = {"bus", "line", "trafo", "ext_grid", "shunt", "load", "sgen", "storage", "controller"}  # see _notes
-POWERS = {"load": 1e3, "sgen": -1e3, "storage": 1e3}  # kW drawn for each MW in these tables
 _NAMES = {"gen": "the voltage-controlled generator", "trafo3w": "the three-winding transformer"}
-_BASE_MVA = 1e-3
+_NUMBERS = {"bus": ["vn_kv"], "ext_grid": ["vm_pu"]}  # whose lack would not show in a branch's parameters
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,16 @@ class FeederFile:
     tree: Tree  # without the branches that close loops
     loop: str  # what keeps the feeder from being radial, if anything
     simbench_scenario: int | None  # whose profiles its elements name
+    bus_labels: dict[int, str]  # by index and in the table's order, of a table of lines that does not only number them
     notes: list[str]
+
+    @property
+    def has_profiles(self) -> bool:
+        return self.simbench_scenario is not None or has_profiles(self.net)
+
+    def bus_text(self, index: int) -> str:
+        label = self.bus_labels.get(index, str(index))
+        return f"bus {index}" if label == str(index) else f"bus {index} ({label})"
 
     @cached_property
     def _named(self) -> dict[str, list[int]]:
@@ -47,25 +61,33 @@ class FeederFile:
         found = self._named.get(bus, []) if isinstance(bus, str) else [bus]
         if isinstance(bus, str) and not found and bus.strip().isdecimal():
             found = [int(bus)]
+        if len(found) == 1 and found[0] not in table.index and 0 <= found[0] < len(self.bus_labels):
+            found = [int(table.index[found[0]])]  # no bus has this label or index, so it is a position in the table
         if len(found) > 1:
             raise Refusal(f"{self.label} has several buses named {bus!r}; give one of the indices {some(found)}")
         if not found or found[0] not in table.index:
             cure = suggest(bus, table.name.dropna() if not found and table.name.notna().any() else table.index)
             indices = f"its indices run from {table.index.min()} to {table.index.max()}"
+            if self.bus_labels:
+                indices = f"its buses are {some(self.bus_labels.values())}"
             raise Refusal(f"{self.label} has no bus {bus!r}; {indices if found else cure}")
         if (node := int(self.feeder.bus_node[table.index.get_loc(found[0])])) == NOWHERE:
             raise Refusal(f"bus {bus!r} of {self.label} is out of service or cut off; choose another")
         return found[0], node
 
 
-def read_feeder(keys: Grid | FeederKeys) -> FeederFile:
+def read_feeder(keys: Grid | FeederKeys, grid: Grid | None = None) -> FeederFile:
+    """`grid` is the one that lists the feeder, whose limits overrule those of the file."""
+    grid = grid or (keys if isinstance(keys, Grid) else Grid())
     label = str(keys.source) if isinstance(keys.source, str | Path) else "the pandapower net"
     with _quiet():
         try:
-            layout, net, notes, scenario = open_net(keys)
-            if not (faults := list(_unmodelled(net))):
-                notes += [*_close_short_lines(net), *_notes(net)]
-                feeder, faults = _converted(net, notes)
+            opened = open_net(keys)
+            net, notes = opened.net, opened.notes
+            if not (faults := list(_missing_fields(net)) or [*_unmodelled(net), *refused_options(net)]):
+                notes += [*_close_short_lines(net), *_notes(net), *obey_options(net)]
+                feeder, faults = convert_net(net, notes)
+                notes += limit_notes(net, feeder, grid)
         except Refusal:
             raise
         except Exception as error:  # pandapower fails in many ways on a net that it cannot use
@@ -74,7 +96,17 @@ def read_feeder(keys: Grid | FeederKeys) -> FeederFile:
         raise Refusal(*(f"{label}: {fault}" for fault in faults))
     branches, count = first_loop(feeder)
     loop = f"{some(branches, 60)} form a loop or join two sources" + f" (one of {count})" * (count > 1) if count else ""
-    return FeederFile(label, layout, net, feeder, Tree.of(feeder), loop, scenario, notes)
+    return FeederFile(
+        label=label,
+        layout=opened.layout,
+        net=net,
+        feeder=feeder,
+        tree=Tree.of(feeder),
+        loop=loop,
+        simbench_scenario=opened.simbench_scenario,
+        bus_labels=opened.bus_labels,
+        notes=notes,
+    )
 
 
 @contextmanager
@@ -91,32 +123,44 @@ def _quiet() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _live(table: pd.DataFrame) -> pd.DataFrame:
-    return table[table.in_service.astype(bool)]
+def _missing_fields(net: Any) -> Iterator[str]:
+    for name, meaning in ("f_hz", "the grid's frequency, such as 50"), ("sn_mva", "its base power, such as 1"):
+        value = net.get(name)
+        if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+            yield f"its {name} is {'empty' if value is None else repr(value)[:40]}; set it to {meaning}"
+    for kind in sorted({*_MODELLED, "switch"}):
+        if not isinstance(net.get(kind), pd.DataFrame):
+            yield f"its {kind} is not a table; save the whole net again with pandapower.to_json"
+    for kind, columns in _NUMBERS.items():
+        if isinstance(table := net.get(kind), pd.DataFrame) and "in_service" in table:
+            for column, cells in in_service(table).reindex(columns=columns).items():
+                if cells.isna().any():
+                    yield f"{kind} {some(cells.index[cells.isna()])} has no {column}; give it one"
 
 
 def _unmodelled(net: Any) -> Iterator[str]:
     for kind, table in net.items():
         is_element = isinstance(table, pd.DataFrame) and "in_service" in table and not kind.startswith(("_", "res_"))
-        if is_element and kind not in _MODELLED and len(live := _live(table)):
+        if is_element and kind not in _MODELLED and len(live := in_service(table)):
             named = f"{_NAMES.get(kind, '')} {kind} {some(live.index)}".lstrip()
             place = f" at bus {some(live.bus)}" if "bus" in live else ""
             cure = "make it a load or sgen" if place else "make it of lines and two-winding transformers"
             yield f"{named}{place} cannot be modelled; take it out of service, or {cure}"
-    if not len(_live(net.ext_grid)):
+    if not len(in_service(net.ext_grid)):
         yield "it has no source; add an ext_grid"
-    loads = _live(net.load)
-    if len(dependent := loads.index[loads.filter(regex="^const_[zi]").fillna(0).any(axis=1)]):
+    loads = in_service(net.load)
+    dependent = loads.index[loads.filter(regex="^const_[zi]").fillna(0).any(axis=1)]
+    if len(dependent) and saved_options(net).get("voltage_depend_loads", True):
         yield f"load {some(dependent)} depends on voltage, which cannot be modelled; set its const_z and const_i to 0"
     if len(resistive := net.switch.index[(net.switch.et == "b") & net.switch.closed & (net.switch.z_ohm > 0)]):
         yield f"switch {some(resistive)} has an impedance, which cannot be modelled; set z_ohm to 0, or use a line"
     if (
-        "tap_dependent_impedance" in (trafos := _live(net.trafo))
+        "tap_dependent_impedance" in (trafos := in_service(net.trafo))
         and (varying := trafos.tap_dependent_impedance.eq(True)).any()
     ):
         yield f"trafo {some(trafos.index[varying])} takes its impedance from an object; use tap_dependency_table"
     for kind in POWERS:
-        table = _live(net[kind])
+        table = in_service(net[kind])
         lacking = ~table.bus.isin(net.bus.index) | table[["p_mw", "q_mvar", "scaling"]].isna().any(axis=1)
         if len(wrong := table.index[lacking]):
             yield f"{kind} {some(wrong)} lacks its bus or power; correct it"
@@ -126,7 +170,7 @@ def _close_short_lines(net: Any) -> Iterator[str]:
     """No power flow can divide by an impedance of zero, so a switch takes the place of each such line."""
     import pandapower
 
-    lines, switches = _live(net.line), net.switch
+    lines, switches = in_service(net.line), net.switch
     short = lines[(lines.length_km == 0) | ((lines.r_ohm_per_km == 0) & (lines.x_ohm_per_km == 0))]
     opened = set(switches.element[(switches.et == "l") & ~switches.closed.astype(bool)])
     line: Any
@@ -143,90 +187,11 @@ def _close_short_lines(net: Any) -> Iterator[str]:
 
 
 def _notes(net: Any) -> Iterator[str]:
-    if len(controllers := _live(net.controller)):
+    if len(controllers := in_service(net.controller)):
         yield f"controller {some(controllers.index)} is not run, as in pandapower's runpp: set-points stay as saved"
-    if len(loads := _live(net.load)) and not (loads.p_mw * loads.scaling).any():
+    if len(loads := in_service(net.load)) and not (loads.p_mw * loads.scaling).any():
         yield "the feeder's own loads are all 0 as saved"
-    trafos = _live(net.trafo)
+    trafos = in_service(net.trafo)
     untyped = trafos.get("tap_changer_type", pd.Series(index=trafos.index)).isna()
     if len(ignored := trafos.index[untyped & ((trafos.tap_pos - trafos.tap_neutral).fillna(0) != 0)]):
         yield f'the tap of trafo {some(ignored)} is ignored, as in pandapower, until tap_changer_type is "Ratio"'
-
-
-def _converted(net: Any, notes: list[str]) -> tuple[Feeder, list[str]]:
-    from pandapower.auxiliary import _init_runpp_options
-    from pandapower.pd2ppc import _pd2ppc
-    from pandapower.pypower import idx_brch, idx_bus
-
-    for kind in "trafo", "trafo3w":  # none in service has it, yet pandapower would look for the objects
-        net[kind] = net[kind].drop(columns="tap_dependent_impedance", errors="ignore")
-    # These are the first steps of runpp. The public to_ppc drops the transformers' iron losses.
-    model = net.get("user_pf_options", {}).get("trafo_model", "t")
-    options = {"trafo_model": model, "trafo_loading": "current", "check_connectivity": True, "numba": False}
-    unused = {"enforce_p_lims": False, "enforce_q_lims": False, "voltage_depend_loads": False, "tolerance_mva": 1e-8}
-    _init_runpp_options(net, "nr", calculate_voltage_angles=True, init="flat", max_iteration=1, **options, **unused)
-    whole, solved = _pd2ppc(net)
-    buses, rows, lookups = solved["bus"].real, whole["branch"].real, net._pd2ppc_lookups
-    scale = _BASE_MVA / solved["baseMVA"]
-    kinds, indices, rating_kva = [], [], []
-    for kind in sorted(lookups["branch"], key=lookups["branch"].get):
-        kinds += [kind] * len(net[kind])
-        indices += net[kind].index.tolist()
-        rating_kva.append(_ratings_kva(net, kind))
-    branches = Branches(
-        kind=np.array(kinds, dtype=str),
-        index=np.array(indices, dtype=np.int64),
-        ends=rows[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64),
-        impedance=(rows[:, idx_brch.BR_R] + 1j * rows[:, idx_brch.BR_X]) * scale,
-        shunt=(rows[:, idx_brch.BR_G] + 1j * rows[:, idx_brch.BR_B]) / scale,
-        ratio=np.where(rows[:, idx_brch.TAP] == 0, 1, rows[:, idx_brch.TAP]),
-        shift_rad=np.radians(rows[:, idx_brch.SHIFT]),
-        rating_kva=np.vstack([np.empty((0, 2)), *rating_kva]),
-    )
-    live = np.flatnonzero(solved["internal"]["branch_is"])
-    branches, rows = branches.take(live), rows[live]
-    bus_node = np.where(net.bus.in_service, lookups["bus"][net.bus.index], NOWHERE)
-    stranded = bus_node >= len(buses)
-    bus_node[stranded] = NOWHERE
-    sources = _live(net.ext_grid)
-    sources = sources[net.bus.in_service[sources.bus].to_numpy(dtype=bool)]
-    source_nodes, first = np.unique(lookups["bus"][sources.bus], return_index=True)
-    node_shunt = (buses[:, idx_bus.GS] + 1j * buses[:, idx_bus.BS]) / _BASE_MVA
-    bus_index, vm_pu = net.bus.index.to_numpy(np.int64), sources.vm_pu.to_numpy(float)[first]
-
-    faults = []
-    island = bus_index[stranded]
-    if cut_off := [f"{kind} {at}" for kind in POWERS for at, bus in _live(net[kind]).bus.items() if bus in island]:
-        faults.append(f"bus {some(island)} is on an island with {some(cut_off)}; connect it, or take it out of service")
-    elif island.size:
-        notes.append(f"bus {some(island)} is cut off from every source, and has no voltage")
-    turn = np.where(branches.ends[:, 0] < branches.ends[:, 1], 1, -1) * rows[:, idx_brch.SHIFT] % 360
-    unlike = pd.Series(turn).groupby(list(np.sort(branches.ends).T)).transform("nunique").to_numpy() > 1
-    lopsided = rows[:, [idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM]].any(axis=1)
-    invalid = ~np.isfinite(branches.impedance + branches.shunt + branches.ratio) | (branches.impedance.real < 0)
-    for wrong, fault in (
-        (unlike, "are in parallel with different phase shifts; give them the same shift_degree"),
-        (lopsided, "splits its leakage unevenly, which cannot be modelled; remove its leakage ratios"),
-        (invalid | (branches.rating_kva <= 0).any(axis=1), "has a missing or impossible parameter; correct it"),
-    ):
-        if wrong.any():
-            faults.append(f"{some([branches.label(row) for row in np.flatnonzero(wrong).tolist()])} {fault}")
-    feeder = Feeder(bus_index, bus_node, node_shunt, source_nodes, vm_pu, branches)
-    shift_rad = loop_shifts(feeder, np.radians(sources.va_degree.to_numpy(float)[first]))
-    return replace(feeder, branches=replace(branches, shift_rad=shift_rad)), faults
-
-
-def _ratings_kva(net: Any, kind: str) -> np.ndarray:
-    """The rated current at both ends, as pandapower's loading_percent counts it."""
-    table, nominal_kv = net[kind], net.bus.vn_kv
-    if kind == "line":
-        rating_mva = np.sqrt(3) * np.outer(
-            table.max_i_ka.to_numpy(float) * nominal_kv[table.from_bus].to_numpy(), [1, 1]
-        )
-    elif kind == "trafo":
-        sides = [nominal_kv[table[f"{side}_bus"]].to_numpy() / table[f"vn_{side}_kv"] for side in ("hv", "lv")]
-        rating_mva = table.sn_mva.to_numpy()[:, None] * np.transpose(sides)
-    else:  # all out of service
-        return np.full((len(table), 2), np.inf)
-    rating_kva = rating_mva * (table.df * table.parallel).to_numpy(float)[:, None] / _BASE_MVA
-    return np.where(np.isnan(rating_kva), np.inf, rating_kva)

@@ -1,6 +1,9 @@
 """A feeder as a plain table with a row for each line, whose load sits at its far end."""
 
+import itertools
 import re
+from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
@@ -20,7 +23,7 @@ _ENDS = {
     "from": r"(bus |node )?(from|sending( end)?|f|start)( ?bus| node)?",
     "to": r"(bus |node )?(to|receiving( end)?|t|end)( ?bus| node)?",
 }
-_OHMS = {"ohm": 1.0, "ohm per km": 1.0, "ohm per m": 1e3}
+_OHMS = {"ohm": 1.0, "ohm per km": 1.0, "ohm per m": 1e3, "mohm": 1e-3, "mohm per km": 1e-3, "mohm per m": 1.0}
 # What a heading may begin with, and the units that may follow with their factors to pandapower's.
 _VALUES = {
     "r": ("r|resistance", _OHMS),
@@ -32,7 +35,7 @@ _VALUES = {
     "q": ("q|ql|qd|q load", {"kvar": 1e-3, "mvar": 1.0}),
     "voltage": ("vn|voltage|base", {"kv": 1.0, "v": 1e-3}),
 }
-_OTHER_UNITS = "p ?u|w|var|[km]?va|mohm|ft|feet|mi|miles?|.*per .*"
+_OTHER_UNITS = "p ?u|w|var|[km]?va|[kuμ]ohm|ft|feet|mi|miles?|.*per .*"
 _STATES = {
     **dict.fromkeys(("", "1", "1.0", "true", "yes", "closed", "on"), True),
     **dict.fromkeys(("0", "0.0", "false", "no", "open", "off"), False),
@@ -41,8 +44,11 @@ _STATES = {
 
 def _spelt(heading: str) -> str:
     """A heading as plain words, in which kW is one."""
-    text = re.sub(r"(?<=[a-z])(?=Bus|Node|Service)", " ", heading).casefold().replace("ω", " ohm").replace("/", " per ")
-    return words(text).replace("ohms", "ohm")
+    text = re.sub(r"(?<=[a-z])(?=Bus|Node|Service)", " ", heading).casefold().replace("/", " per ")
+    text = text.replace("ohms", "ohm").replace("milli", "m").replace("kilo", "k").replace("micro", "u")
+    # A prefix stays with its ohm, so that mΩ/m cannot be taken for Ω/m.
+    text = re.sub(r"(?<![^\W_])(?<!per )([mkuμ])[ _-]?(ω|ohm)", r"\1ohm", text)
+    return words(text.replace("ω", " ohm"))
 
 
 def find_header(cells: Cells) -> int | None:
@@ -72,8 +78,7 @@ def read_lines(file: Path, keys: Grid | Feeder) -> tuple[Any, list[str]]:
             f"{file} {fault}; set `voltage_kv` to its one nominal voltage between phases, or give a column vn_kv"
         )
     names = list(dict.fromkeys(lines[["from", "to"]].to_numpy().ravel()))
-    numbers = [int(name) for name in names if re.fullmatch(r"0|[1-9][0-9]{0,8}", name)]
-    buses = dict(zip(names, numbers if len(numbers) == len(names) else range(len(names)), strict=True))
+    buses = _bus_indices(names)
     net = pp.create_empty_network()
     pp.create_buses(net, len(names), voltages_kv.pop(), list(buses.values()), names)
     for source in _sources(file, lines, listed(keys.source_bus)):
@@ -84,7 +89,35 @@ def read_lines(file: Path, keys: Grid | Feeder) -> tuple[Any, list[str]]:
     loads = lines[["p", "q"]].fillna(0)
     loads = loads[loads.any(axis=1)]
     pp.create_loads(net, ends[loads.index], loads.p, loads.q, index=loads.index)
-    return net, [f"{file} has columns that are not used: {some(unused)}"] if unused else []
+    notes = [f"{file} has columns that are not used: {some(unused)}"] if unused else []
+    return net, [*notes, *_label_notes(file, buses)]
+
+
+def _bus_indices(labels: list[str]) -> dict[str, int]:
+    """A label that is a number is its bus's index. Any other bus gets its position if that is free."""
+    numbered: dict[int, str] = {}
+    for label in sorted(labels, key=len):  # 7 comes before 007
+        if re.fullmatch(r"[0-9]{1,9}", label):
+            numbered.setdefault(int(label), label)
+    indices = {label: number for number, label in numbered.items()}
+    spare = (index for index in itertools.count(len(labels)) if index not in numbered)
+    for position, label in enumerate(labels):
+        if label not in indices:
+            indices[label] = next(spare) if position in numbered else position
+    return {label: indices[label] for label in labels}
+
+
+def _label_notes(file: Path, buses: dict[str, int]) -> Iterator[str]:
+    labels = list(buses)
+    is_numbered = all(label == str(index) for label, index in buses.items())
+    twofold = [index for label, index in buses.items() if index < len(labels) and labels[index] != label]
+    if twofold and not is_numbered:
+        yield f"in {file}, bus {some(sorted(twofold))} means the bus with that label, not the one at that position"
+    spellings = defaultdict(list)
+    for label in labels:
+        spellings[folded(label).lstrip("0")].append(repr(label))
+    if alike := [" and ".join(group) for group in spellings.values() if len(group) > 1]:
+        yield f"{file} has separate buses with nearly the same label: {some(alike)}; if they are one, spell them alike"
 
 
 def _lines(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame, list[str]]:
@@ -110,7 +143,8 @@ def _lines(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame
     def values(stem: str, units: dict[str, float]) -> tuple[Floats, str]:
         if (at := column(f"({stem})( ({'|'.join(units)}|{_OTHER_UNITS}))?")) is None:
             return np.full(len(body), np.nan), ""
-        if (unit := max((unit for unit in units if names[at].endswith(f" {unit}")), key=len, default="")) == "":
+        unit = max((unit for unit in units if names[at].endswith(f" {unit}")), key=len, default="")
+        if unit == "" or (units is _OHMS and " per " in names[at] and " per " not in unit):
             raise Refusal(f"{file}: the unit of {headings[at]!r} is not known; end its name in {' or '.join(units)}")
         return units[unit] * read_numbers(body, at, keys.decimal), unit
 
@@ -131,7 +165,7 @@ def _lines(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame
     if any("per" in unit for _, unit in read.values()):
         refuse_any(~(table.length >= 0), "the line lacks its length; give it in a column length_km or length_m")
     table["length"] = table.length.where((table.length > 0) | ("per" in read["r"][1] + read["x"][1]), 1.0)
-    for name in (name for name in "rx" if read[name][1] == "ohm"):
+    for name in (name for name in "rx" if read[name][1] in ("ohm", "mohm")):
         table[name] /= table.length.replace(0, 1)
     refuse_any(table.r.isna() | table.x.isna(), "the line lacks its resistance or reactance; give r_ohm and x_ohm")
     return table.assign(closed=np.array(states)), [name for at, name in enumerate(headings) if name and at not in used]

@@ -15,6 +15,12 @@ _NEEDED = {
     "gen": ("GEN_BUS", "PG", "QG", "VG", "GEN_STATUS"),
     "branch": ("F_BUS", "T_BUS", "BR_R", "BR_X", "BR_B", "RATE_A", "TAP", "SHIFT", "BR_STATUS"),
 }
+# The limits that a case may state, under pandapower's names.
+_LIMITS = {
+    "bus": {"VMIN": "min_vm_pu", "VMAX": "max_vm_pu"},
+    "gen": {"PMIN": "min_p_mw", "PMAX": "max_p_mw", "QMIN": "min_q_mvar", "QMAX": "max_q_mvar"},
+}
+CHARGING = "matpower_charging_mvar"  # a column of transformers, as pandapower's own cannot be capacitive
 _NO_ELEMENTS = "version", "baseMVA", "gencost", "areas", "gentype", "genfuel", "bus_name", "gen_name", "branch_name"
 
 
@@ -42,8 +48,21 @@ def read_matpower(file: Path) -> Any:
             pp.create_gen(net, at, row.PG, row.VG, **common)
         else:
             pp.create_sgen(net, at, row.PG, row.QG, **common)
+    _add_limits(net.bus, case, "bus", bus.index)
+    _add_limits(net.ext_grid, case, "gen", gen.index)
+    # MATPOWER drops a branch to an isolated bus, where pandapower would keep it charged from its other end.
+    isolated = bus.index[COLUMNS["NONE"] == bus.BUS_TYPE]
+    branch.loc[branch.F_BUS.isin(isolated) | branch.T_BUS.isin(isolated), "BR_STATUS"] = 0
     _add_branches(net, branch)
     return net
+
+
+def _add_limits(table: pd.DataFrame, case: dict[str, Any], name: str, index: "pd.Index[int]") -> None:
+    """`index` is that of all the rows of the case's table."""
+    matrix = case[name]
+    for column, own_name in _LIMITS[name].items():
+        if COLUMNS[column] <= matrix.shape[1]:
+            table[own_name] = pd.Series(matrix[:, COLUMNS[column] - 1], index).reindex(table.index)
 
 
 def _table(file: Path, case: dict[str, Any], name: str) -> pd.DataFrame:
@@ -92,11 +111,26 @@ def _add_branches(net: Any, branch: pd.DataFrame) -> None:
     pp.create_lines_from_parameters(net, lines.F_BUS, lines.T_BUS, 1.0, *section, rating_ka, **common)
     row: Any
     for row in branch[~is_line].itertuples():
-        is_live, sides = row.BR_STATUS > 0, (row.start_kv * row.TAP, row.end_kv)
-        percents = 100 * row.BR_R, 100 * np.copysign(np.hypot(row.BR_R, row.BR_X), row.BR_X)
-        rated = {"df": row.RATE_A / net.sn_mva, "index": row.Index, "in_service": is_live}
+        # The ratio is a tap, so that the rated current at each end is that of RATE_A at its bus's base voltage.
         pp.create_transformer_from_parameters(
-            net, row.F_BUS, row.T_BUS, net.sn_mva, *sides, *percents, 0, 0, row.SHIFT, **rated
+            net,
+            hv_bus=row.F_BUS,
+            lv_bus=row.T_BUS,
+            sn_mva=net.sn_mva,
+            vn_hv_kv=row.start_kv,
+            vn_lv_kv=row.end_kv,
+            vkr_percent=100 * row.BR_R,
+            vk_percent=100 * np.copysign(np.hypot(row.BR_R, row.BR_X), row.BR_X),
+            pfe_kw=0,
+            i0_percent=0,
+            shift_degree=row.SHIFT,
+            tap_changer_type="Ratio",
+            tap_side="hv",
+            tap_neutral=0,
+            tap_pos=1,
+            tap_step_percent=100 * (row.TAP - 1),
+            df=row.RATE_A / net.sn_mva,
+            index=row.Index,
+            in_service=row.BR_STATUS > 0,
         )
-        for end, ratio in ((row.F_BUS, row.TAP), (row.T_BUS, 1)) if row.BR_B else ():
-            pp.create_shunt(net, end, -row.BR_B / 2 / ratio**2 * net.sn_mva, in_service=is_live)
+    net.trafo[CHARGING] = branch.BR_B[~is_line] * net.sn_mva

@@ -3,8 +3,9 @@
 import copy
 import inspect
 import random
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from dercosim.scenarios.errors import Refusal, suggest
 from dercosim.scenarios.keys.grid import Feeder, Grid
@@ -18,11 +19,13 @@ _PICKLES = ".p", ".pkl", ".pickle"
 SUFFIXES = ".json", ".m", ".mat", *_PICKLES  # any other file is a table
 
 
-class Opened(NamedTuple):
+@dataclass(frozen=True)
+class Opened:
     layout: str
     net: Any
     notes: list[str]
     simbench_scenario: int | None = None  # whose profiles its elements name
+    bus_labels: dict[int, str] = field(default_factory=dict)  # of a table of lines that does not only number them
 
 
 def open_net(keys: Grid | Feeder) -> Opened:
@@ -31,7 +34,9 @@ def open_net(keys: Grid | Feeder) -> Opened:
     library, _, name = (part.strip() for part in (str(source) if is_named else "").partition(":"))
     suffix = Path(source).suffix.lower() if is_named else ""
     if is_named and library not in ("simbench", "pandapower") and suffix not in SUFFIXES:
-        return Opened("table of lines", *read_lines(Path(source), keys))
+        net, notes = read_lines(Path(source), keys)
+        is_numbered = (net.bus.name == net.bus.index.astype(str)).all()
+        return Opened("table of lines", net, notes, bus_labels={} if is_numbered else net.bus.name.to_dict())
     if given := [key for key in ("voltage_kv", "source_bus", "sheet", "decimal") if getattr(keys, key) is not None]:
         raise Refusal(f"`{given[0]}` describes a table of lines, which this is not; leave it out")
     if not is_named:

@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import sys
 
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 import dercosim as dc
 
 from support.feeders import assert_replays, awkward, cable, street, transformer
-from support.scenarios import flywheel, village
+from support.scenarios import START, flywheel, village
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 
@@ -291,3 +292,113 @@ def test_every_version_opens_as_in_pandapower_and_names_what_it_cannot_model(sha
     pp.runpp(theirs, numba=False)
     assert grid.loop
     np.testing.assert_allclose(feeder_facts(grid)[1].vm_pu, theirs.res_bus.vm_pu[ours.bus.index], atol=1e-6)
+
+
+def test_a_matpower_branch_to_an_isolated_bus_is_dropped(tmp_path):
+    text = """mpc.baseMVA = 1; mpc.gen = [1 0 0 0 0 1 1 1];
+    mpc.bus = [1 3 0 0 0 0 1 1 0 20; 2 1 0 0 0 0 1 1 0 20; 3 4 1 0 0 0 1 1 0 20; 4 4 0 0 0 0 1 1 0 0.4];
+    mpc.branch = [1 2 0.02 0.1 0 0 0 0 0 0 1; 2 3 0.02 0.1 0.3 0 0 0 0 0 1; 2 4 0.02 0.1 0.3 0 0 0 0.9 0 1];"""
+    np.testing.assert_allclose(opened(tmp_path, "a.m", text).table.vm_pu, [1, 1, np.nan, np.nan], atol=1e-9)
+
+
+def one_hour(source, *sites, **grid):
+    time = dc.Time(start=START, step="1h", duration="1h", horizon="1h")
+    return dc.Scenario(time=time, grid=dc.Grid(source=source, **grid), market=dc.Market(day_ahead=0.1), prosumers=sites)
+
+
+@pytest.mark.parametrize(("tap", "load_mvar"), [(0.9, 0.3), (1.1, -0.3)])
+def test_a_tapped_matpower_transformer_has_the_currents_of_matpowers_branch_model(tap, load_mvar, tmp_path):
+    (tmp_path / "a.m").write_text(f"""mpc.baseMVA = 10; mpc.gen = [1 0 0 0 0 1 1 1];
+    mpc.bus = [1 3 0 0 0 0 1 1 0 33 1 1 1; 2 1 2 {load_mvar} 0 0 1 1 0 11 1 1.2 0.8];
+    mpc.branch = [1 2 0.02 0.1 0.2 4 0 0 {tap} 0 1];""")
+    result = dc.run(one_hour(tmp_path / "a.m"), settings={"coordinator.kind": "none"})
+    series = 1 / (0.02 + 0.1j)
+    own = series + 0.1j
+    to_voltage = 1.0
+    for _ in range(100):
+        to_current = -np.conj((2 + 1j * load_mvar) / 10 / to_voltage)
+        to_voltage = (to_current + series / tap) / own
+    from_current = own / tap**2 - series / tap * to_voltage
+    (branch,) = result.branches.itertuples()
+    assert branch.loading_percent == pytest.approx(100 * max(abs(from_current), abs(to_current)) / 0.4)
+    assert branch.p_kw + 1j * branch.q_kvar == pytest.approx(1e4 * np.conj(from_current))
+    assert result.summary["band_pu"] == [0.8, 1.2]
+    assert result.summary["violations"]["steps"] == 0
+
+
+@pytest.mark.parametrize("kind", ["line", "trafo"])
+def test_a_branch_whose_ends_a_switch_joins_is_no_loop(kind, tmp_path):
+    net = street()
+    beyond = pp.create_bus(net, 0.4)
+    pp.create_switch(net, 5, beyond, "b")
+    if kind == "line":
+        cable(net, 5, beyond, c_nf_per_km=90_000)
+    else:
+        transformer(net, 5, beyond, vn_hv_kv=0.4, vn_lv_kv=0.41, shift_degree=1)
+    found = opened(tmp_path, "a.json", pp.to_json(loaded(net)))
+    assert_voltages(found, net)
+    assert found.facts["Shape"] == "1 source; radial"
+    assert re.match(f"{kind} . has its ends at one bus or at buses that a switch joins", found.notes[0])
+    assert_replays(net, dc.plan(one_hour(net, dc.Prosumer(name="home", bus=beyond, load=5), v_min=0.8)))
+
+
+MIXED = "from,to,r_ohm,x_ohm\nstation,1,0.1,0\n1,3,0.1,0\n3,2,0.1,0\n2,05,0.1,0\n05,farm,0.1,0\nfarm,70,0.1,0\n"
+
+
+@pytest.mark.parametrize(
+    ("bus", "index", "label", "lines"),
+    [(2, 2, "2", 3), ("3", 3, "3", 2), (5, 5, "05", 4), ("farm", 7, "farm", 5), (70, 70, "70", 6), (6, 70, "70", 6)],
+)
+def test_a_bus_of_a_table_is_found_by_its_label_and_only_then_by_its_position(bus, index, label, lines, tmp_path):
+    (tmp_path / "a.csv").write_text(MIXED)
+    scenario = one_hour(tmp_path / "a.csv", dc.Prosumer(name="home", bus=bus, load=10), voltage_kv=0.4, v_min=0.99)
+    result = dc.run(scenario, settings={"coordinator.kind": "none"})
+    drop = 10e3 * 0.1 * lines / 400**2
+    assert result.buses.set_index("bus_label").vm_pu[label] == pytest.approx(0.5 + np.sqrt(0.25 - drop))
+    for table in result.sites, result.accounts:
+        assert table[["bus", "bus_label"]].to_numpy().tolist() == [[index, label]]
+    assert result.branches.to_bus_label.tolist() == ["1", "3", "2", "05", "farm", "70"]
+    assert {"bus 3", "bus 7 (farm)"} <= set(result.events["where"])
+    assert "bus 2, 3, 5 means the bus with that label" in result.summary["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells"),
+    [
+        ("R (mΩ),X (mOhm),length_m", "2000,3000,500"),
+        ("r_mohm_per_m,x_milliohm_per_m,length_m", "4,6,500"),
+        ("R [mΩ/km],X [mΩ/km],length_km", "4000,6000,0.5"),
+    ],
+)
+def test_milliohms_are_read(headings, cells, tmp_path):
+    expected = opened(tmp_path, "a.csv", "from,to,r_ohm,x_ohm,p_kw\n1,2,2,3,900", voltage_kv=20).table.vm_pu
+    found = opened(tmp_path, "b.csv", f"from,to,{headings},p_kw\n1,2,{cells},900", voltage_kv=20).table.vm_pu
+    assert found.tolist() == pytest.approx(expected.tolist(), abs=1e-12)
+
+
+@pytest.mark.parametrize("heading", ["R (kΩ)", "R (kΩ/km)", "R (µΩ/m)", "R per km (Ω)"])
+def test_an_impedance_in_another_unit_is_not_taken_for_ohms(heading, tmp_path):
+    with pytest.raises(dc.InputError, match=f"the unit of '{re.escape(heading)}' is not known"):
+        opened(tmp_path, "a.csv", LINES.replace("R (Ω/km)", heading), voltage_kv=20)
+
+
+def test_labels_that_are_nearly_the_same_are_noted(tmp_path):
+    found = opened(tmp_path, "a.csv", "from,to,r_ohm,x_ohm\nstation,mill,1,1\nstation,Mill,1,1", voltage_kv=20)
+    assert "nearly the same label: 'mill' and 'Mill'" in found.notes[0]
+    assert found.table.bus_label.tolist() == ["station", "mill", "Mill"]
+
+
+@pytest.mark.parametrize("field", ["f_hz", "sn_mva", "line"])
+def test_a_null_field_is_named(field, tmp_path):
+    document = json.loads(pp.to_json(street()))
+    document["_object"][field] = None
+    with pytest.raises(dc.InputError, match=f"its {field} is (empty|not a table)"):
+        opened(tmp_path, "a.json", json.dumps(document))
+
+
+@pytest.mark.parametrize(("kind", "column"), [("bus", "vn_kv"), ("ext_grid", "vm_pu")])
+def test_a_null_cell_is_named(kind, column, tmp_path):
+    net = street()
+    net[kind].loc[0, column] = np.nan
+    with pytest.raises(dc.InputError, match=f"{kind} 0 has no {column}"):
+        opened(tmp_path, "a.json", pp.to_json(net))
