@@ -84,15 +84,18 @@ class Cast:
         return Plants(setup.names[: len(sites)], standard, self._actual, devices.pv_inverter.kva, self._devices, droop)
 
     def _droop(self, inverters: Inverters) -> Droop:
-        """By default the curves lie within the voltage band, and reactive power is used up before active power."""
-        setup, given, (low, high) = self._setup, self._setup.scenario.coordinator, self._setup.band_pu
+        """By default the curves lie within each bus's band, and reactive power is used up before active power."""
+        setup, given = self._setup, self._setup.scenario.coordinator
         nodes = setup.nodes[: len(setup.sites)]
-        grid, (a, b, c, d) = GridPlant(setup.feeder, nodes), low + (high - low) * np.array([0, 0.3, 0.7, 0.85])
+        grid = GridPlant(setup.feeder, nodes)
+        low_pu, high_pu = np.hsplit(setup.bands.for_droop(nodes), 2)
+        volt_var_pu = given.volt_var_pu or low_pu + (high_pu - low_pu) * np.array([0, 0.3, 0.7, 0.85])
+        volt_watt_pu = given.volt_watt_pu or low_pu + (high_pu - low_pu) * np.array([0.85, 1])
 
         def voltages_pu(p_kw: Floats, q_kvar: Floats) -> Floats:
             return np.where(nodes == NOWHERE, np.nan, grid.run(p_kw, q_kvar).vm_pu[nodes])
 
-        return Droop(given.volt_var_pu or (a, b, c, d), given.volt_watt_pu or (d, high), inverters, voltages_pu)
+        return Droop(np.atleast_2d(volt_var_pu), np.atleast_2d(volt_watt_pu), inverters, voltages_pu)
 
     def _estate(self, rows: slice) -> Estate:
         sites = self._setup.sites[rows]

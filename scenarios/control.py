@@ -71,7 +71,7 @@ def hired(setup: Setup, where: str, count: int) -> Iterator[Crew]:
 
 def make_network(setup: Setup) -> Network:
     nodes = tree_nodes(setup)[: len(setup.sites) + sum(placed.substation.is_site for placed in setup.substations)]
-    network = Network(setup.tree, Limits.of(setup.feeder, setup.tree, setup.band_pu, *setup.margins), nodes)
+    network = Network(setup.tree, Limits.of(setup.feeder, setup.tree, setup.bands.node_pu, *setup.margins), nodes)
     flow = network.flow(*np.zeros((2, len(nodes), 1)))
     network.prices(flow, network.limits.excess(flow), np.ones(1))  # compiles them, outside any coordination's time
     return network

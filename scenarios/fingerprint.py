@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
+from dercosim.scenarios.bands import limits_from_files, without_usual_limits
 from dercosim.scenarios.inputs import coarse
 from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.setup import Setup
@@ -19,7 +20,10 @@ from dercosim.scenarios.setup import Setup
 def fingerprint(setup: Setup) -> dict[str, str]:
     """By top-level key. Defaults are left out, so that keys which a later release adds change nothing."""
     feeder, clock, branches = setup.feeder, setup.clock, setup.feeder.branches
-    parts = {key: repr(value).encode() for key, value in _described(setup.scenario).items() if key != "execution"}
+    scenario = setup.scenario
+    if scenario.grid:
+        scenario = scenario.model_copy(update={"grid": without_usual_limits(scenario.grid)})
+    parts = {key: repr(value).encode() for key, value in _described(scenario).items() if key != "execution"}
     parts["time"] += repr((clock.steps, clock.replan)).encode()
     if setup.scenario.execution.solver != "kernel":
         parts["execution.solver"] = setup.scenario.execution.solver.encode()
@@ -37,6 +41,8 @@ def fingerprint(setup: Setup) -> dict[str, str]:
             (site.load_kw, site.load_kvar) for site in setup.sites if site.kind == "background" or setup.scenario.fleet
         ]
         parts["grid"] += b"".join(map(coarse, (*arrays, setup.nodes, *own)))
+        parts["grid"] += b"".join(map(coarse, limits_from_files(feeder, setup.scenario.grid)))
+        parts["grid"] += b"".join(map(coarse, setup.grids.renumbered_buses))
     for key, digest in setup.digests.items():
         parts[key] = parts.get(key, b"") + digest.encode()
     return {key: hashlib.sha256(part).hexdigest()[:16] for key, part in parts.items()}

@@ -67,6 +67,12 @@ class Grids:
         """The name of each bus's feeder."""
         return np.repeat(self._names[:-1], [len(part.file.feeder.bus_index) for part in self.parts] or 0)
 
+    @property
+    def renumbered_buses(self) -> list[Ints]:
+        """The indices of the buses of each table of lines with named buses, unless all of them are positions."""
+        indices = (part.file.feeder.bus_index for part in self.read if part.file.bus_labels)
+        return [own for own in indices if (own != np.arange(len(own))).any()]
+
     def names(self, nodes: Ints) -> np.ndarray:
         """The name of each node's feeder, or "" where it has none."""
         rows = np.searchsorted([part.first for part in self.parts], nodes, side="right") - 1

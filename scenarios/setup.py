@@ -17,8 +17,10 @@ from dercosim.models.clock import Clock
 from dercosim.models.feeder import NOWHERE, Feeder
 from dercosim.models.tree import Tree
 from dercosim.scenarios import plugins
+from dercosim.scenarios.bands import VoltageBands, check_bands
 from dercosim.scenarios.equipment import delivery_efficiencies
 from dercosim.scenarios.errors import Faults
+from dercosim.scenarios.fleet import saved_power_notes
 from dercosim.scenarios.grids import Grids
 from dercosim.scenarios.inputs import Inputs
 from dercosim.scenarios.keys.scenario import COORDINATORS, FORECASTS, Scenario
@@ -92,10 +94,9 @@ class Setup:
     def retail(self) -> list[Site]:
         return [site for site in self.sites if site.kind in RETAIL]
 
-    @property
-    def band_pu(self) -> tuple[float, float]:
-        grid = self.scenario.grid
-        return (grid.v_min, grid.v_max) if grid else (0.0, 2.0)
+    @cached_property
+    def bands(self) -> VoltageBands:
+        return VoltageBands.of(self.feeder, self.scenario.grid)
 
     @property
     def margins(self) -> tuple[float, float]:
@@ -117,14 +118,13 @@ def prepare(
     )
     kind = scenario.forecast.kind or ("series" if has_series else "perfect")
     scenario = scenario.model_copy(update={"forecast": scenario.forecast.model_copy(update={"kind": kind})})
-    if scenario.grid and scenario.grid.v_min >= scenario.grid.v_max:
-        faults.add("grid.v_min", f"must be below v_max, {scenario.grid.v_max:g}")
 
     if scenario.execution.address and scenario.execution.backend == "local":
         faults.add("execution.address", 'a cluster is not used with backend = "local"; remove one of the two')
 
     clock = make_clock(scenario, faults, once=once)
     inputs = Inputs(scenario, clock, faults)
+    check_bands(scenario.grid, inputs.grids, faults)
     check_size(scenario, inputs)
     carbon = inputs.series("market.carbon_kg_per_kwh", scenario.market.carbon_kg_per_kwh, "carbon")
     market = read_market(scenario, inputs)
@@ -161,6 +161,7 @@ def prepare(
         recipes=recipes,
         notes=[
             *inputs.notes,
+            *saved_power_notes(scenario.fleet, inputs.grids.read),
             *shop.notes,
             *_notes(scenario, clock, sites, has_series),
             *_costs_in_euros(scenario, market, sites),

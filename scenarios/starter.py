@@ -16,6 +16,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from dercosim.models.clock import DAY_S
+from dercosim.scenarios.bands import starting_band
 from dercosim.scenarios.document import override
 from dercosim.scenarios.errors import Faults, InputError, Refusal
 from dercosim.scenarios.keys.fields import seconds
@@ -198,11 +199,7 @@ def _fitted_to_feeder(document: Document, faults: Faults) -> Document:
             voltages = feeder_facts(grid)[1].set_index("bus").vm_pu.fillna(1)[grid.feeder.bus_node >= 0]
             loaded = voltages[voltages.index.isin(grid.net.load.bus)]
             bus: Any = (loaded if len(loaded) else voltages).round(6).iloc[::-1].idxmin()
-            fitted = {
-                "grid.v_min": keys.v_min,
-                "grid.v_max": keys.v_max,
-                "coordinator.kind": "local" if grid.loop else "admm",
-            }
+            fitted = starting_band(keys, grid.feeder) | {"coordinator.kind": "local" if grid.loop else "admm"}
             has_home = any(site.get("name") == "home" for site in document["prosumers"])
             return fitted | ({"prosumers.home.bus": int(bus)} if has_home else {})
     return {}

@@ -136,7 +136,7 @@ class _Stage:
         channel = FaultyChannel(executor, setup.links) if setup.links else Channel(executor)
         rounds = int(min(settings.max_rounds, setup.links.rounds if setup.links else math.inf))
         # Flywheels may use the margin on ratings, which is there for what the plan misses.
-        limits = Limits.of(setup.feeder, setup.tree, setup.band_pu, margin_pu=setup.margins[0])
+        limits = Limits.of(setup.feeder, setup.tree, setup.bands.node_pu, margin_pu=setup.margins[0])
         coordinator = control.make_coordinator(setup, network, crew.network)
         task = partial(Task, rounds=rounds, min_loss_price=scenario.market.min_loss_price)
         with self._world.group():

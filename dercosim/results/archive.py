@@ -152,7 +152,8 @@ def finish(folder: Path, summary: Mapping[str, Any]) -> None:
             files = parts(path, summary["steps"])
             with replacing(joined) as stream, pq.ParquetWriter(stream, pq.read_schema(files[0])) as writer:
                 for file in files:
-                    writer.write_table(pq.ParquetFile(file).read(use_threads=False))
+                    # A run that an earlier release began keeps that release's columns.
+                    writer.write_table(pq.ParquetFile(file).read(writer.schema.names, use_threads=False))
         if joined.exists():
             remove(path)
             joined.replace(path)

@@ -11,6 +11,8 @@ from dercosim.coordinator.audit import UNAUDITED
 from dercosim.coordinator.contract import Status
 from dercosim.models.limits import LEAST_EXCHANGE_KW
 from dercosim.models.state import Saved
+from dercosim.results.bus_labels import bus_texts
+from dercosim.results.grid_limits import bus_bands_pu, loading_limits_percent
 from dercosim.results.statuses import explained
 from dercosim.scenarios.equipment import make_connections
 from dercosim.scenarios.setup import Setup
@@ -86,7 +88,7 @@ def _site_limits(setup: Setup, recording: Recording) -> Iterator[Event]:
 
 def _violations(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> Iterator[pd.DataFrame]:
     def found(
-        table: pd.DataFrame, where: Any, amount: Any, notice: Any, kind: str, what: str, unit: str
+        table: pd.DataFrame, where: Any, amount: Any, notice: Any, kind: str, what: Any, unit: str
     ) -> pd.DataFrame:
         rows = table[amount > notice]
         columns = rows.time, kind, where(rows), what, amount[rows.index], unit
@@ -98,13 +100,14 @@ def _violations(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> Iterator[pd
     buses = tables["buses"]
     branches = tables["branches"]
     substations = tables["substations"]
-    v_min, v_max = setup.band_pu
-    for kind, amount, what in (
-        ("undervoltage", v_min - buses.min_vm_pu, f"the voltage fell below {v_min:g} p.u."),
-        ("overvoltage", buses.max_vm_pu - v_max, f"the voltage rose above {v_max:g} p.u."),
+    v_min, v_max = bus_bands_pu(setup, buses)
+    for kind, amount, limits_pu, wording in (
+        ("undervoltage", v_min - buses.min_vm_pu, v_min, "the voltage fell below {:g} p.u."),
+        ("overvoltage", buses.max_vm_pu - v_max, v_max, "the voltage rose above {:g} p.u."),
     ):
+        texts = pd.Series(limits_pu)[amount > VOLTAGE_NOTICE_PU].map(wording.format)
         yield found(
-            buses, lambda rows: "bus " + rows.bus.astype(str) + of(rows), amount, VOLTAGE_NOTICE_PU, kind, what, "p.u."
+            buses, lambda rows: bus_texts(setup.grids, rows) + of(rows), amount, VOLTAGE_NOTICE_PU, kind, texts, "p.u."
         )
 
     flow_kw = substations.transformer_kw
@@ -118,14 +121,20 @@ def _violations(setup: Setup, tables: Mapping[str, pd.DataFrame]) -> Iterator[pd
     what = "the transformer's flow passed the substation's own limit"
     yield found(worst, lambda rows: rows.substation, worst.kw, 0, "substation_limit", what, "kW")
 
-    over, what = branches.max_loading_percent - 100, "the current passed its rating"
+    limits_percent = loading_limits_percent(setup, branches)
+    over = branches.max_loading_percent - limits_percent
+    texts = pd.Series(limits_percent)[over > LOADING_NOTICE_PERCENT].map(
+        lambda limit: (
+            "the current passed its rating" if limit == 100 else f"the current passed {limit:g}% of its rating"
+        )
+    )
     yield found(
         branches,
         lambda rows: rows.kind + " " + rows.branch.astype(str) + of(rows),
         over,
         LOADING_NOTICE_PERCENT,
         "overload",
-        what,
+        texts,
         "%",
     )
 

@@ -11,7 +11,9 @@ from dercosim.agents.journal import Event
 from dercosim.models.arrays import Floats
 from dercosim.models.feeder import NOWHERE
 from dercosim.models.state import Saved
+from dercosim.results.bus_labels import with_bus_labels
 from dercosim.results.events import VIOLATIONS, Warnings, make_events, make_violations
+from dercosim.results.grid_limits import voltage_violations_pu
 from dercosim.results.statuses import as_delivered
 from dercosim.results.tables import make_tables
 from dercosim.results.totals import make_accounts, make_totals
@@ -54,6 +56,7 @@ class Ledger:
             self.life_used = recording.health[max(recording.health)].life_used
         own = compared(setup, recording) | _energy(setup, recording) | _money(setup, recording)
         own["shortfall_kwh"] = _shortfall_kwh(setup, recording, noted)
+        own["voltage_violation_pu"] = voltage_violations_pu(setup, recording.grid)
         self._append(
             "totals", totals.assign(**own, is_broken=totals.time.isin(events.time[events.kind.isin(VIOLATIONS)]))
         )
@@ -62,9 +65,11 @@ class Ledger:
         self.taken_kwh = taken_kwh(setup, recording)
         behind = np.array([site.terms.behind for site in setup.sites] + [False] * len(setup.substations))
         accounts = make_accounts(tables["sites"], setup.clock.hours, self.accounts, behind)
+        accounts = with_bus_labels(setup.grids, accounts)
         stock_cost = self.stock_costs("import_price")
         self.accounts = accounts.assign(stock_cost=stock_cost, net_cost=accounts.cost + stock_cost)
-        return {name: _chosen(table, getattr(setup.scenario.record, name, None)) for name, table in tables.items()}
+        chosen = {name: _chosen(table, getattr(setup.scenario.record, name, None)) for name, table in tables.items()}
+        return {name: with_bus_labels(setup.grids, table) for name, table in chosen.items()}
 
     def stock_costs(self, tariff: Literal["import_price", "export_price"]) -> Floats:
         """The worth of what each site has taken from the future, at the mean of this tariff so far."""
@@ -83,6 +88,8 @@ def _add_later_figures(setup: Setup, totals: dict[str, np.ndarray]) -> None:
     steps = setup.clock.span(0, len(totals["bill"]))
     pricing = setup.market.pricing
     prices = pricing.retail(pricing.bases(setup.market.day_ahead).during(steps), steps)
+    v_min, v_max = setup.bands.widest_pu  # those runs had one band for all buses
+    totals.setdefault("voltage_violation_pu", np.fmax(v_min - totals["min_vm_pu"], totals["max_vm_pu"] - v_max))
     totals.setdefault("import_price", prices.import_price)
     totals.setdefault("export_price", prices.export_price)
     totals.setdefault("day_ahead_price", prices.day_ahead)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from dercosim.coordinator.contract import Weighing
 from dercosim.models.feeder import NOWHERE
+from dercosim.results.grid_limits import limits_summary
 from dercosim.results.ledger import Ledger
 from dercosim.scenarios.plugins import label
 from dercosim.scenarios.savings import make_savings
@@ -25,7 +26,7 @@ def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[s
     setup, scenario, clock, accounts = ledger.setup, ledger.setup.scenario, ledger.setup.clock, ledger.accounts
     assert accounts is not None
     totals, steps, audit = (pd.DataFrame(ledger.books[name]) for name in ("totals", "steps", "audit"))
-    total, (v_min, v_max), life_used = totals.sum(), setup.band_pu, pd.Series(ledger.life_used)
+    total, life_used = totals.sum(), pd.Series(ledger.life_used)
     receipts = {name: total[name] for name in ("day_ahead_market", "balancing_market", "retailer")}
     receipts["grid_operator"] = total.grid_bill
     total_cost = total.bill - total.grid_bill + total.wear_cost + total.supply_cost + total.loss_cost
@@ -60,7 +61,7 @@ def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[s
         "curtailment_cost": total.curtailment_cost,
         "losses_kwh": clock.hours * total.losses_kw,
         "curtailment_kwh": clock.hours * total.curtailed_kw,
-        "band_pu": [v_min, v_max] if scenario.grid else [],
+        **limits_summary(setup),
         "exchange_limits_kw": dict(zip(("import", "export"), setup.feeder.exchange_kw, strict=True)),
         "source_buses": setup.feeder.node_bus[setup.feeder.sources].tolist() if scenario.grid else [],
         "source_feeders": setup.grids.names(setup.feeder.sources).tolist() if scenario.grid else [],
@@ -69,7 +70,7 @@ def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[s
         "peak_loading_percent": totals[["line_loading_percent", "trafo_loading_percent"]].max().max(),
         "violations": {
             "steps": totals.is_broken.sum(),
-            "voltage_pu": np.nanmax([0, v_min - totals.min_vm_pu.min(), totals.max_vm_pu.max() - v_max]),
+            "voltage_pu": np.nanmax([0, *totals.voltage_violation_pu]),
             "overload_kvah": clock.hours * total.overload_kva,
         },
         "margins": dict(zip(("voltage_pu", "loading"), setup.margins, strict=True)),

@@ -12,6 +12,7 @@ from dercosim.coordinator.pricing import GridPrices
 from dercosim.models.bank import Health
 from dercosim.models.feeder import NOWHERE
 from dercosim.models.plant import Reading
+from dercosim.results.grid_limits import least_room
 from dercosim.scenarios.plugins import label
 from dercosim.scenarios.setup import Setup
 from dercosim.simulators.recorder import Recording
@@ -196,14 +197,8 @@ def _residuals(setup: Setup, recording: Recording) -> pd.DataFrame:
 
 def _audit(setup: Setup, recording: Recording) -> pd.DataFrame:
     """The room is the least that the grid had while a plan was applied, and is negative where a limit was broken."""
-    audited, (v_min, v_max) = [c for c in recording.coordinations if c.verdict], setup.band_pu
-    nodes, rooms = np.setdiff1d(setup.feeder.bus_node, NOWHERE), []
-    for c in audited:
-        grid = recording.grid[c.step - recording.first :][: setup.clock.replan]
-        room_pu = np.minimum(_stacked(grid, "lowest_vm_pu") - v_min, v_max - _stacked(grid, "highest_vm_pu"))
-        rooms.append(
-            (room_pu[:, nodes].min(initial=np.inf), 100 - 100 * _stacked(grid, "highest_loading").max(initial=0))
-        )
+    audited = [c for c in recording.coordinations if c.verdict]
+    rooms = [least_room(setup, recording.grid[c.step - recording.first :][: setup.clock.replan]) for c in audited]
     columns = {name: _stacked([c.verdict for c in audited], name) for name in Verdict._fields}
     columns["best_status"] = columns["best_status"].astype(object)
     columns["voltage_room_pu"], columns["loading_room_percent"] = np.reshape(rooms, (-1, 2)).T

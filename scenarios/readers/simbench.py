@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 
 from dercosim.models.arrays import Floats, Ints
 from dercosim.scenarios.errors import Refusal, suggest
+from dercosim.scenarios.readers.net_profiles import profile_table
 from dercosim.scenarios.readers.pandapower_json import decode_net
 from dercosim.scenarios.readers.track import Track
 from dercosim.scenarios.readers.zones import to_wall
@@ -46,11 +47,11 @@ class Profiles:
     They follow the local wall clock, so that a Sunday noon stays a Sunday noon.
     """
 
-    def __init__(self, scenario: int, start: pd.Timestamp, zone: str, edges: Ints) -> None:
+    def __init__(self, source: int | bytes, start: pd.Timestamp, zone: str, edges: Ints) -> None:
+        """`source` is a scenario's number, or what `year_table` made of a net's own profiles."""
+        data = source if isinstance(source, bytes) else _cached(f"profiles-{source}.parquet", lambda: _extract(source))
         # A run needs a few of the hundreds of columns, so each is decoded when it is asked for.
-        self._file = pq.ParquetFile(
-            pa.BufferReader(_cached(f"profiles-{scenario}.parquet", lambda: _extract(scenario)))
-        )
+        self._file = pq.ParquetFile(pa.BufferReader(data))
         quarters = np.arange(edges[0] // _QUARTER_S, edges[-1] // _QUARTER_S + 1) * _QUARTER_S
         date = start.tz_convert(zone).tz_localize(None).normalize()
         weeks = round((date - date.replace(year=_YEAR)).days / 7)
@@ -73,19 +74,27 @@ class Profiles:
 
 
 def _extract(scenario: int) -> bytes:
-    """One row for each quarter-hour of the wall clock."""
     import simbench
 
     tables = simbench.get_all_simbench_profiles(scenario)
-    stamps = pd.DatetimeIndex(pd.to_datetime(tables["load"]["time"], format="%d.%m.%Y %H:%M"))
-    # Storage and generation use the same names for different profiles.
-    suffixes = {"load": "", "renewables": "", "storage": "_storage"}
-    parts = [tables[kind].drop(columns="time").add_suffix(suffix) for kind, suffix in suffixes.items()]
-    table = (
-        pd.concat([part for part in parts if part.size], axis=1).astype(float).set_axis(stamps)[~stamps.duplicated()]
-    )
-    year = pd.date_range(str(_YEAR), str(_YEAR + 1), freq=f"{_QUARTER_S}s", inclusive="left")
-    return bytes(table.reindex(year).ffill().to_parquet(index=False))
+    return year_table(profile_table({kind: tables[kind] for kind in ("load", "renewables", "storage")}))
+
+
+def _year_quarters() -> pd.DatetimeIndex:
+    return pd.date_range(str(_YEAR), str(_YEAR + 1), freq=f"{_QUARTER_S}s", inclusive="left")
+
+
+def spans_year(table: pd.DataFrame) -> bool:
+    """Whether profiles have the quarter-hours of SimBench's year, less at most the hour that the clocks skip."""
+    stamps, year = pd.DatetimeIndex(table.index), _year_quarters()
+    if stamps.tz or not stamps.isin(year).all():
+        return False
+    return bool(year.difference(stamps).isin(year[year.slice_indexer("2016-03-27 02:00", "2016-03-27 02:45")]).all())
+
+
+def year_table(table: pd.DataFrame) -> bytes:
+    """Parquet, with one row for each quarter-hour of the wall clock."""
+    return bytes(table[~table.index.duplicated()].reindex(_year_quarters()).ffill().to_parquet(index=False))
 
 
 def _cached(name: str, make: Callable[[], bytes]) -> bytes:

@@ -74,7 +74,8 @@ def _voltage_notes(feeder: Feeder, grid: Grid) -> Iterator[str]:
         given_pu = getattr(grid, key)
         text = f"{key} {_span(stated_pu[is_stated])} p.u."
         if given_pu is None:
-            held.append(text if is_stated.all() else f"{text} ({USUAL_BAND_PU[side]:g} at buses without one)")
+            is_everywhere = is_stated.all() or (stated_pu[is_stated] == USUAL_BAND_PU[side]).all()
+            held.append(text if is_everywhere else f"{text} ({USUAL_BAND_PU[side]:g} at buses without one)")
         elif (stated_pu[is_stated] != given_pu).any():
             overruled.append(f"grid.{key} = {given_pu:g} overrules the feeder's own {_span(stated_pu[is_stated])} p.u.")
     if held:

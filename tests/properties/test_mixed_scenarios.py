@@ -132,7 +132,7 @@ def test_a_closed_loop_with_forecast_errors_runs_and_its_books_balance(seed):
     settings["time.start"] = dc.Time(start=f"2022-06-16T{(0, 8, 14)[seed % 3]:02}:00:00").start
     summary = dc.run(
         mixed_scenario(seed),
-        settings=settings | {f"producers.wind.warm_up": True} if mixed_scenario(seed).producers else settings,
+        settings=settings | {"producers.wind.warm_up": True} if mixed_scenario(seed).producers else settings,
     ).summary
     assert summary["complete"]
     assert "failed" not in summary["statuses"]
