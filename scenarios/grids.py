@@ -8,7 +8,8 @@ import numpy as np
 from dercosim.models.arrays import Ints
 from dercosim.models.feeder import NOWHERE, Feeder
 from dercosim.scenarios.errors import Faults, Refusal, suggest
-from dercosim.scenarios.keys import grid as sources
+from dercosim.scenarios.keys.grid import Feeder as FeederKeys
+from dercosim.scenarios.keys.grid import Grid
 from dercosim.scenarios.readers.feeders import FeederFile, read_feeder
 
 ONLY = "feeder"  # the name of one that is not listed
@@ -19,7 +20,7 @@ class Part:
     name: str
     key: str
     file: FeederFile
-    keys: sources.Grid | sources.Feeder
+    keys: Grid | FeederKeys
     first: int  # of its nodes
     suffix: str = ""  # of a copy's name, and of its sites' names
     origin: int = 0  # the first node of the feeder that it copies
@@ -31,13 +32,13 @@ class Part:
 class Grids:
     """The feeders that were read come first, and then their copies."""
 
-    def __init__(self, grid: sources.Grid | None, faults: Faults) -> None:
+    def __init__(self, grid: Grid | None, faults: Faults) -> None:
         self._grid = grid
         self.read: list[Part] = []
         for name, key, keys in _listed(grid, faults) if grid else ():
             with faults.catching(f"{key}.source"):
                 first = sum(part.file.feeder.node_count for part in self.read)
-                self.read.append(Part(name, key, read_feeder(keys), keys, first))
+                self.read.append(Part(name, key, read_feeder(keys, grid), keys, first))
         self.is_given = grid is not None or faults.under("grid")
         self._is_whole = not faults.under("grid.feeders") and (bool(self.read) or not self.is_given)
 
@@ -55,14 +56,22 @@ class Grids:
         if not self._grid:
             return Feeder.copper_plate()
         limits_kw = [np.inf if kw is None else kw for kw in (self._grid.import_limit_kw, self._grid.export_limit_kw)]
-        return replace(
-            Feeder.joined([part.file.feeder for part in self.parts]), exchange_kw=(limits_kw[0], limits_kw[1])
-        )
+        feeder = Feeder.joined([part.file.feeder for part in self.parts])
+        branches = feeder.branches
+        if self._grid.max_loading is not None:
+            branches = replace(branches, max_loading=np.full(len(branches), self._grid.max_loading))
+        return replace(feeder, branches=branches, exchange_kw=(limits_kw[0], limits_kw[1]))
 
     @property
     def bus_names(self) -> np.ndarray:
         """The name of each bus's feeder."""
         return np.repeat(self._names[:-1], [len(part.file.feeder.bus_index) for part in self.parts] or 0)
+
+    @property
+    def renumbered_buses(self) -> list[Ints]:
+        """The indices of the buses of each table of lines with named buses, unless all of them are positions."""
+        indices = (part.file.feeder.bus_index for part in self.read if part.file.bus_labels)
+        return [own for own in indices if (own != np.arange(len(own))).any()]
 
     def names(self, nodes: Ints) -> np.ndarray:
         """The name of each node's feeder, or "" where it has none."""
@@ -85,12 +94,12 @@ class Grids:
         return np.array([*(part.name for part in self.parts), ""], dtype=object)
 
 
-def _listed(grid: sources.Grid, faults: Faults) -> list[tuple[str, str, sources.Grid | sources.Feeder]]:
+def _listed(grid: Grid, faults: Faults) -> list[tuple[str, str, Grid | FeederKeys]]:
     if not grid.feeders:
         if grid.source is None and not faults.under("grid"):
             faults.add("grid.source", "is missing; add it, or list [[grid.feeders]]")
         return [] if grid.source is None else [(ONLY, "grid", grid)]
-    for key in sources.Feeder.model_fields.keys() & sources.Grid.model_fields.keys() - {"copies", "background"}:
+    for key in FeederKeys.model_fields.keys() & Grid.model_fields.keys() - {"copies", "background"}:
         if getattr(grid, key) is not None:
             faults.add(f"grid.{key}", "belongs to each of grid.feeders; move it there")
     names = [feeder.name for feeder in grid.feeders]
