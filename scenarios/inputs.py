@@ -76,6 +76,9 @@ class Inputs:
             )
         return notes
 
+    def note(self, key: str, note: str) -> None:
+        self._noted[note].append(key)
+
     def series(self, key: str, source: PriceValues, quantity: Quantity, history: int = 0) -> Floats:
         """A series that must cover the run, and `history` steps before it."""
         clock = self.clock
@@ -86,7 +89,7 @@ class Inputs:
             if (needed := missing[missing < clock.steps]).size and not self.faults.under("time"):
                 raise Refusal(self._uncovered(source, fitted.account, needed))
             for note in fitted.notes:
-                self._noted[note].append(key)
+                self.note(key, note)
             if isinstance(source, Series) and fitted.account:
                 self._accounts[key] = source, fitted.account
             self.reach = min([self.reach, *missing[:1].tolist()])
@@ -99,7 +102,12 @@ class Inputs:
         label = source.file if isinstance(source, Series) else "the series"
         fault = f"{label} has no values from {self.clock.local(int(gap[0]))} to {self.clock.local(int(gap[-1]) + 1)}"
         cure = "change time.start or time.duration"
-        if account and isinstance(source, Series) and source.year is None:
+        if account and account.repeat:
+            fault = f"{fault}, as its {account.repeat.period} covers {account.range}"
+            if account.long_gaps.size:
+                fault = f"{fault} but for {spans_text(account.long_gaps, account.zone, account.repeat)}"
+                cure = f"{cure}, or raise `max_gap`"
+        elif account and isinstance(source, Series) and source.year is None:
             time_s, gaps = self.clock.time(int(gap[0])).timestamp(), account.long_gaps
             if (met := gaps[(gaps[:, 0] < time_s + self.clock.step_s) & (gaps[:, 1] > time_s)]).size:
                 fault, cure = f"{fault}, in its gap of {spans_text(met, account.zone)}", f"{cure}, or raise `max_gap`"

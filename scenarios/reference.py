@@ -32,6 +32,7 @@ _HEAD = """# Reference
 
 Every key of a [scenario](scenario.md). `dercosim schema --markdown` writes this page. Each heading is a table, under
 the name of its class in Python. Money is in the scenario's currency, and a [`Series`](#series) is a file's.
+Wherever a key takes a `Series`, a list of numbers or a table of times of day is a [daily shape](files.md#daily-shapes).
 """
 
 
@@ -119,6 +120,8 @@ def _takes(entry: dict[str, Any]) -> str:
         return ", ".join(filter(None, map(_takes, entry["anyOf"])))
     if choices := entry.get("enum") or [entry["const"]] if "const" in entry or "enum" in entry else None:
         return ", ".join(f"`{json.dumps(choice)}`" for choice in choices)
+    if "propertyNames" in entry:
+        return str(entry["title"])
     if entry.get("type") == "array":
         return f"list of {_takes(entry['items']) if 'items' in entry else entry['minItems']}"
     word = (

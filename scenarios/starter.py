@@ -140,7 +140,8 @@ def _fitted_to_series(document: Document, settings: Mapping[str, Any], faults: F
             records[key] = library.read(source, None)
     faults.raise_any()
 
-    zones = [record.zone for record in records.values() if not record.zone.startswith("UTC")]
+    zones = [record.repeat.zone if record.repeat else record.zone for record in records.values()]
+    zones = [zone for zone in zones if not zone.startswith("UTC")] or [zone for zone in zones if zone != "UTC"]
     zone = scenario.time.zone if "time.zone" in settings or not zones else zones[0]
     fitted: Document = {"time.zone": zone}
     if _PRICES in records and records[_PRICES].unit.kind == "price":
@@ -154,7 +155,11 @@ def _fitted_to_series(document: Document, settings: Mapping[str, Any], faults: F
         else:
             size_kwh = _round_size(12 * np.abs(sources[key].scale * records[key].track.values).mean())
             fitted |= {"prosumers.home.battery.capacity_kwh": size_kwh, "prosumers.home.battery.power_kw": size_kwh / 2}
-    dated = {key: (record, sources[key]) for key, record in records.items() if sources[key].year is None}
+    dated = {
+        key: (record, sources[key])
+        for key, record in records.items()
+        if sources[key].year is None and record.repeat is None
+    }
     if dated and "time.start" not in settings:
         with faults.catching("time.start"):
             fitted |= _first_day(dated, zone, seconds(scenario.time.duration), seconds(scenario.time.step))

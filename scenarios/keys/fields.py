@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema
 
 from dercosim.scenarios.errors import suggest
+from dercosim.scenarios.readers.zones import fixed_zone
 
 _UNIT_S = {"d": 86_400, "h": 3600, "min": 60, "s": 1}
 _DURATION_PART = r"(\d+(?:\.\d+)?)\s*(d|h|min|s)\s*"
@@ -54,6 +55,8 @@ def _zone(name: str) -> str:
     try:
         zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        if fixed := fixed_zone(name):
+            return fixed
         raise ValueError(f"{name!r} is no time zone; {suggest(name, sorted(zoneinfo.available_timezones()))}") from None
     return name
 

@@ -8,10 +8,16 @@ from dercosim.models.arrays import Ints
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.readers.records import Record, length_text
+from dercosim.scenarios.readers.repeats import Repeat
 from dercosim.scenarios.readers.track import Track
 from dercosim.scenarios.readers.zones import local
 
-_ORIGINS = {"key": "from `zone`", "file": "from the file", "scenario": "from time.zone, as the file names none"}
+_ORIGINS = {
+    "key": "from `zone`",
+    "file": "from the file",
+    "second column": "from the file's second column of times",
+    "scenario": "from time.zone, as the file names none",
+}
 
 
 def split_gaps(track: Track, longest_s: int) -> tuple[Ints, Ints]:
@@ -21,9 +27,21 @@ def split_gaps(track: Track, longest_s: int) -> tuple[Ints, Ints]:
     return gaps[is_short], gaps[~is_short]
 
 
-def spans_text(spans: Ints, zone: str, most: int = 3) -> str:
+def spans_text(spans: Ints, zone: str, repeat: Repeat | None = None, most: int = 3) -> str:
+    """A daily shape's times are shown without their nominal date."""
     shown = [f"{local(start, zone)} to {local(end, zone)}" for start, end in spans[:most]]
+    if repeat and repeat.period == "day":
+        shown = [f"{local(start, zone)[11:16]} to {local(end, zone)[11:16]}" for start, end in spans[:most]]
+        shown = [text.replace("to 00:00", "to 24:00") for text in shown]
     return ", ".join(shown) + f" and {len(spans) - most:,} more" * (len(spans) > most)
+
+
+def _zone_text(record: Record) -> str:
+    if record.zone_origin == "offsets":
+        return "each stamp's own offset"
+    if record.zone_origin == "none":
+        return "that of the scenario; UTC is shown here"
+    return f"{record.repeat.zone if record.repeat else record.zone}, {_ORIGINS[record.zone_origin]}"
 
 
 def shown_unit(record: Record) -> tuple[str, float]:
@@ -51,6 +69,7 @@ class Account:
     lowest: float
     highest: float
     hours: float
+    repeat: Repeat | None
 
     @classmethod
     def of(cls, record: Record, source: Series) -> "Account":
@@ -61,37 +80,42 @@ class Account:
         steps_s, counts = np.unique(lengths_s, return_counts=True) if np.ptp(lengths_s) else (lengths_s[:1], np.ones(1))
         lowest, highest = sorted(factor * float(value) + 0 for value in (track.values.min(), track.values.max()))
         each = " read off a meter" if source.cumulative else " in each interval" * (record.unit.kind == "energy")
-        by_offsets = record.zone_origin == "offsets"
         heading = {
             "Layout": record.layout,
             "Column": record.column,
             "Times": record.times,
-            "Zone": "each stamp's own offset" if by_offsets else f"{record.zone}, {_ORIGINS[record.zone_origin]}",
+            "Zone": _zone_text(record),
             "Unit": record.unit.text + each + f", times {source.scale:g}" * (source.scale != 1),
         }
+        if record.repeat:
+            is_daily = record.repeat.period == "day"
+            heading["Repeats"] = "every day, by the clock" if is_daily else "every year, by the calendar"
+        short_gaps, long_gaps = split_gaps(track, seconds(source.max_gap))
         return cls(
-            heading,
-            record.zone,
-            unit,
-            steps_s[np.argsort(-counts, kind="stable")][:5].tolist(),
-            int(track.starts[0]),
-            int(track.ends[-1]),
-            len(lengths_s),
-            *split_gaps(track, seconds(source.max_gap)),
-            factor * float(np.einsum("i,i", track.values, lengths_s) / lengths_s.sum()),
-            lowest,
-            highest,
-            float(lengths_s.sum() / 3600),
+            heading=heading,
+            zone=record.zone,
+            unit=unit,
+            steps_s=steps_s[np.argsort(-counts, kind="stable")][:5].tolist(),
+            start_s=int(track.starts[0]),
+            end_s=int(track.ends[-1]),
+            count=len(lengths_s),
+            short_gaps=short_gaps,
+            long_gaps=long_gaps,
+            mean=factor * float(np.einsum("i,i", track.values, lengths_s) / lengths_s.sum()),
+            lowest=lowest,
+            highest=highest,
+            hours=float(lengths_s.sum() / 3600),
+            repeat=record.repeat,
         )
 
     @property
     def range(self) -> str:
-        return spans_text(np.array([[self.start_s, self.end_s]]), self.zone)
+        return spans_text(np.array([[self.start_s, self.end_s]]), self.zone, self.repeat)
 
     def facts(self) -> dict[str, str]:
         steps = [length_text(step_s) for step_s in self.steps_s]
         gaps = [
-            f"{len(spans):,} {fate}: {spans_text(spans, self.zone)}"
+            f"{len(spans):,} {fate}: {spans_text(spans, self.zone, self.repeat)}"
             for spans, fate in ((self.short_gaps, "filled"), (self.long_gaps, "too long to fill"))
             if spans.size
         ]

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, zip_longest
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -20,15 +20,18 @@ from numpy.typing import NDArray
 
 from dercosim.models.arrays import Bools, Ints, compiled
 from dercosim.scenarios.errors import Refusal, suggest
-from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, decoded, folded, read_bytes
+from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, decoded, folded, read_bytes, some
 
 Texts: TypeAlias = Any  # an Arrow array of strings
 
 MOST_CELLS = 250_000_000
 MOST_WORKBOOK_CELLS = 50_000_000
+MOST_LINE_BYTES = 1_000_000
 HEAD = 100  # rows in which a table's form must show
 _FILE = 2**32  # joined files count their lines from multiples of this
 _BLOCK_BYTES = 4_000_000
+_QUOTED_LINE = r'^"((?:[^"\r\n]|"")*)"[;,\t]*$'
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>\s*<(?:\w+:)?(?:v|is|f)\b')
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -111,10 +114,44 @@ def read_cells(file: Path, sheet: str | None = None) -> Cells:
     if not data.isascii() or b"\0" in data:
         data = decoded(file, data, lenient=True).encode()
         check_size(file, len(data), MOST_TABLE_BYTES)
+    _check_lines(file, data)
     try:
-        return _delimited(file, data)
+        return _delimited(file, _unquoted(data))
     except (csv.Error, pa.ArrowInvalid) as error:
         raise Refusal(f"{file} is not a table ({error!s:.80}); look for a quotation mark that is not closed") from None
+
+
+def _check_lines(file: Path, data: bytes) -> None:
+    """Each stretch of the longest length must hold a line's end, so few bytes need a look."""
+    start = 0
+    while (end := start + MOST_LINE_BYTES + 1) <= len(data):
+        last_break = data.rfind(b"\n", start, end)
+        if last_break < 0:
+            last_break = data.rfind(b"\r", start, end)
+        if last_break < 0:
+            line = 1 + max(data.count(b"\n", 0, start), data.count(b"\r", 0, start))
+            fault = f"it is longer than the limit of {MOST_LINE_BYTES:,} bytes"
+            raise Refusal(f"{file}, line {line}: {fault}; a table needs a line for each row")
+        start = last_break + 1
+
+
+def _head(data: bytes) -> list[str]:
+    """The first lines that are not empty."""
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8")
+    return list(islice(filter(None, map(str.strip, lines)), HEAD))
+
+
+def _unquoted(data: bytes) -> bytes:
+    """A spreadsheet that took each line for one cell saves it in quotation marks, and doubles those within it."""
+    if b'"' not in data[:MOST_LINE_BYTES]:
+        return data
+    head = _head(data)
+    quoted = [match[1] for line in head if (match := re.match(_QUOTED_LINE, line)) and re.search("[,;\t]", match[1])]
+    has_quoted_cells = any(re.search(r'^""|[,;\t]""', line) and not line.startswith("#") for line in quoted)
+    if 2 * len(quoted) <= len(head) and not has_quoted_cells:
+        return data
+    lines = b"\n".join(data.splitlines())
+    return re.sub(b"(?m)" + _QUOTED_LINE.encode(), lambda line: line[1].replace(b'""', b'"'), lines)
 
 
 def _whole(chunked: Any) -> Texts:
@@ -155,8 +192,7 @@ def _separator(head: list[str]) -> str:
 
 def _delimited(file: Path, data: bytes) -> Cells:
     """Arrow splits the rows of the commonest width. It hands back the others, and those are split one by one."""
-    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8")
-    if not (head := list(islice(filter(None, map(str.strip, lines)), HEAD))):
+    if not (head := _head(data)):
         raise Refusal(f"{file} holds no table; it is empty")
     mark = separator = _separator(head)
     if separator == " ":
@@ -243,7 +279,8 @@ def _workbook(file: Path, data: bytes, sheet: str | None) -> Cells:
     numbers = {name: sum(any(type(cell) in (int, float) for cell in row) for row in sheets[name]) for name in names}
     names = [name for name in names if numbers[name] > 1] or [name for name in names if len(sheets[name]) > 1]
     if not names:
-        raise Refusal(f"{file} holds no table; it is empty")
+        found = [f"sheet {name!r} {'has only one row' if rows else 'is empty'}" for name, rows in sheets.items()]
+        raise Refusal(f"{file} holds no table: {some(found) or 'its sheets are hidden'}; it needs a header and rows")
     if len(names) > 1:
         raise Refusal(f"{file} has several sheets; set `sheet`: {suggest('', names)}")
     rows = sheets[names[0]]
@@ -258,9 +295,27 @@ def _check_unpacked(file: Path, data: bytes) -> None:
         check_size(f"{file}, unpacked,", sum(entry.file_size for entry in archive.infolist()), MOST_TABLE_BYTES)
         for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
             with archive.open(name) as part:
-                if corner := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4000)):
-                    width = sum((letter - ord("@")) * 26**place for place, letter in enumerate(corner[1][::-1]))
-                    check_size(file, width * int(corner[2]), MOST_WORKBOOK_CELLS, "cells")
+                corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4000))
+            if corner and _column_number(corner[1]) * int(corner[2]) > MOST_WORKBOOK_CELLS:
+                with archive.open(name) as part:
+                    check_size(file, _cells_in_use(part), MOST_WORKBOOK_CELLS, "cells")
+
+
+def _column_number(letters: bytes) -> int:
+    return sum(int((letter - ord("@")) * 26**place) for place, letter in enumerate(letters[::-1]))
+
+
+def _cells_in_use(sheet: IO[bytes]) -> int:
+    """Out to the farthest cell that holds something. The range that a sheet states includes those only formatted."""
+    width = 0
+    height = 0
+    overlap = b""
+    while block := sheet.read(_BLOCK_BYTES):
+        if places := _FILLED_CELL.findall(overlap + block):
+            width = max(width, *map(_column_number, {letters for letters, _ in places}))
+            height = max(height, *(int(row) for _, row in places))
+        overlap = block[-1000:]
+    return width * height
 
 
 def _cell_text(cell: object) -> str:

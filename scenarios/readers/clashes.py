@@ -19,9 +19,15 @@ def check_twins(catalogue: Catalogue, timeline: Timeline, rows: Ints, values: Fl
     if (differ := (first != second) & ~(np.isnan(first) & np.isnan(second))).any():
         pair = timeline.twins[:, differ.argmax()]
         when = local(timeline.starts[timeline.rows == pair[1]][0], zone)
-        cure = "keep one, or set `zone` to the file's own if its clock went back then"
+        cure = "keep one"
+        if table.repeats == "day":
+            when = f"{when[11:16]}, and no column of dates"
+            cure = "add the dates, or keep one day"
+        elif not table.zone_is_sure and not table.repeats:
+            cure = "keep one, or set `zone` to the file's own if its clock went back then"
         for at, column in enumerate(table.cells.columns):
-            if at not in catalogue.series and len(column.take(rows[pair]).unique()) > 1:
+            is_label = at not in catalogue.series and table.parts[at] == table.part
+            if is_label and len(column.take(rows[pair]).unique()) > 1:
                 cure = catalogue.cure(at, [label or "" for label in column.take(rows).unique().to_pylist()])
                 break
         raise Refusal(f"{table.cells.place(rows[pair[0]])}: there is more than one row for {when}; {cure}")
@@ -33,6 +39,8 @@ def check_clock(
     """A file with 24 hours on every day may keep a fixed offset or follow the clock. Only the `zone` key can tell."""
     skipped, is_told = timeline.skipped[np.isfinite(values[timeline.skipped])], source.zone or table.layout.even_days
     cure = f"set `zone` to the file's own: a fixed offset such as UTC+1, or {zone} if it does follow that clock"
+    if table.zone_is_sure:
+        cure = f"correct it, or set `zone` to {zone} to have such rows left out"
     if skipped.size and not is_told:
         raise Refusal(f"{table.cells.place(rows[skipped[0]])}: it has a time which {zone} skips; {cure}")
     if timeline.once.size and not (source.zone or table.zone_is_sure):

@@ -2,24 +2,26 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from dercosim.scenarios.errors import Refusal
 from dercosim.scenarios.readers.cells import HEAD, Cells, Texts, flags
+from dercosim.scenarios.readers.dates import TIME_WORDS, Period, with_dates
+from dercosim.scenarios.readers.diagnosis import missing_table
+from dercosim.scenarios.readers.headings import LEVELS
 from dercosim.scenarios.readers.layouts import Layout, recognise
 from dercosim.scenarios.readers.numbers import is_number
 from dercosim.scenarios.readers.stamps import is_stamp
 from dercosim.scenarios.readers.text import words
 from dercosim.scenarios.readers.units import unit_in
 
-TIME_WORDS = r"time|date|datum|zeit|tijd|fecha|\b(hours?|hora|heure|ts|epoch|day|start|end|from|to|von|bis)\b"
-_CALENDAR = "year|jahr|ano", "month|monat|mes", "day|tag|dia"
 _WIDE = str.maketrans("（）［］", "()[]")
-_SPREADSHEET_DAYS = 25_569  # from the day on which spreadsheets begin to count until 1970
+# What loggers write below a column's name to say how it was recorded.
+_CHANNEL_KINDS = {"analog", "digital", "counter", "status", "avg", "smp", "tot", "std", "min", "max"}
+_SURE_CHANNEL_KINDS = {"analog", "digital", "counter", "smp"}
 
 
 @dataclass(frozen=True)
@@ -29,18 +31,24 @@ class Section:
     names: list[str]  # empty for a column that has none
     body: Cells  # all that stands below it
     dates: int  # a column that has a date in each row of data
+    dated: list[int]  # all columns that have dates
+    repeats: Period | None  # if the file names no year, or no day
 
 
 def find_section(cells: Cells) -> Section:
     head = cells.rows(HEAD)
-    if (layout := recognise(head)).reshape:
-        head = (cells := layout.reshape(cells)).rows(HEAD)
-    if not (counts := _stamp_counts(head)) or max(counts.values()) < 2 < len(head):
-        head = (cells := _with_dates(cells, head)).rows(HEAD)
+    layout = recognise(cells, head)
+    if layout.reshape:
+        cells = layout.reshape(cells)
+        head = cells.rows(HEAD)
+    as_found, titles, repeats = cells, head, None
+    counts = _stamp_counts(head)
+    if _lacks_dates(head, counts):
+        cells, repeats = with_dates(cells, head)
+        head = cells.rows(HEAD)
         counts = _stamp_counts(head)
-    if not counts:
-        fault = "a header, and rows with a time such as 2022-06-15 13:00 and a value"
-        raise Refusal(f"{cells.files[0]} holds no table of series in its first {HEAD} rows; it needs {fault}")
+    if not counts or (len(counts) > 2 and max(counts.values()) == 1 < len(head) - 1):
+        raise missing_table(as_found)
     dates = max(counts, key=counts.__getitem__)
     dated = [at for at, row in enumerate(head) if dates < len(row) and is_stamp(row[dates])]
     # A title may hold a date too, but no number beside it.
@@ -48,17 +56,13 @@ def find_section(cells: Cells) -> Section:
     above = [at for at in range(start) if any(letter.isalnum() for cell in head[at] for letter in cell)]
     while above and above[-1] in dated:
         start = above.pop()
-    names = head[above.pop()] if above and len(head[above[-1]]) > 1 else [""] * len(cells.columns)
-    if looks_dated("".join(names[dates : dates + 1])):
-        raise Refusal(
-            f"{cells.place(start - 1)}: {names[dates]!r:.60} is not a time in the form of the rest; correct it"
-        )
-    if above and _are_units(names, dates) and sum(map(bool, head[above[-1]])) >= sum(map(bool, names)):
-        units = [unit.strip("()[]") for unit in names] + [""] * len(cells.columns)
-        names = [
-            f"{name} ({unit})" if unit and f"({unit})" not in name else name
-            for name, unit in zip(head[above.pop()], units, strict=False)
-        ]
+    if above and len(head[above[-1]]) > 1:
+        if looks_dated(text := "".join(head[above[-1]][dates : dates + 1])):
+            raise Refusal(f"{cells.place(start - 1)}: {text!r:.60} is not a time in the form of the rest; correct it")
+        names, header_rows = _header([head[at] for at in above], dates)
+        del above[-header_rows:]
+    else:
+        names = [""] * len(cells.columns)
     body = cells.take(slice(start, None))
     for column in body.columns[len(names) :]:
         if (filled := flags(pc.not_equal(column, "")) & _dated(body.columns[dates])).any():
@@ -66,10 +70,77 @@ def find_section(cells: Cells) -> Section:
                 f"{body.place(int(filled.argmax()))}: it has more cells than the header; check its separators"
             )
     names = names[: max((at + 1 for at, name in enumerate(names) if name or _is_used(body.columns[at])), default=0)]
-    title = "\n".join(" ".join(head[at]) for at in above)
     return Section(
-        layout, title, [" ".join(name.translate(_WIDE).split()) for name in names], body.keep(range(len(names))), dates
+        layout=layout,
+        title="\n".join(" ".join(titles[at]) for at in above),
+        names=[" ".join(name.translate(_WIDE).split()) for name in names],
+        body=body.keep(range(len(names))),
+        dates=dates,
+        dated=[at for at in sorted(counts) if at < len(names) and is_stamp("".join(head[start][at : at + 1]))],
+        repeats=repeats,
     )
+
+
+def _lacks_dates(head: list[list[str]], counts: Counter[int]) -> bool:
+    """Whether the only dates, if any, are a few in the titles."""
+    most = max(counts.values(), default=0)
+    if most < 2:
+        return not most or len(head) > 2
+    if 2 * most > len(head):
+        return False
+    return not any(any(map(is_stamp, row)) and any(map(is_number, row)) for row in head)
+
+
+def _header(rows: list[list[str]], dates: int) -> tuple[list[str], int]:
+    """The columns' names from the last of these rows, and how many of the rows make up the header.
+
+    A row above counts if the names so far are only units or kinds of channel, or if it tells equal names apart.
+    """
+    names, count = rows[-1], 1
+    units: list[str] = []
+    for upper in reversed(rows[:-1]):
+        is_as_full = _filled(upper, dates) >= _filled(names, dates)
+        if is_as_full and not units and _are_units(names, dates, is_lowest=count == 1):
+            units = [unit.strip("()[]") for unit in names]
+            names = upper
+        elif is_as_full and _are_channel_kinds(names, dates):
+            names = upper
+        elif _repeats(grouped := _grouped(upper, names, dates)) < _repeats(names):
+            names = grouped
+        else:
+            break
+        count += 1
+    units += [""] * len(names)
+    with_units = zip(names, units, strict=False)
+    return [f"{name} ({unit})" if unit and f"({unit})" not in name else name for name, unit in with_units], count
+
+
+def _filled(row: list[str], dates: int) -> int:
+    return sum(bool(cell) for at, cell in enumerate(row) if at != dates)
+
+
+def _are_channel_kinds(row: list[str], dates: int) -> bool:
+    kinds = [cell.lower() for at, cell in enumerate(row) if cell and at != dates]
+    is_unnamed = not "".join(row[dates : dates + 1])
+    is_sure = not _SURE_CHANNEL_KINDS.isdisjoint(kinds) or (is_unnamed and len(set(kinds)) < len(kinds))
+    return is_sure and _CHANNEL_KINDS.issuperset(kinds)
+
+
+def _repeats(names: list[str]) -> int:
+    named = list(filter(None, names))
+    return len(named) - len(set(named))
+
+
+def _grouped(upper: list[str], names: list[str], dates: int) -> list[str]:
+    """Names that come again, each after its group's. A group's cell may be merged over several columns."""
+    counts = Counter(names)
+    group = ""
+    grouped = []
+    for at, name in enumerate(names):
+        group = "".join(upper[at : at + 1]) or group
+        needs_group = name and group and counts[name] > 1 and at != dates
+        grouped.append(f"{group}{LEVELS}{name}" if needs_group else name)
+    return grouped
 
 
 def looks_dated(text: str) -> bool:
@@ -88,46 +159,12 @@ def _stamp_counts(head: list[list[str]]) -> Counter[int]:
     return Counter(at for row in head for at, cell in enumerate(row) if len(cell) > 5 and is_stamp(cell))
 
 
-def _are_units(row: list[str], dates: int) -> bool:
+def _are_units(row: list[str], dates: int, *, is_lowest: bool) -> bool:
     """Whether this is a second header row, of units."""
     cells = [cell.strip("()[]") for at, cell in enumerate(row) if at != dates]
-    is_named = re.search(TIME_WORDS, words("".join(row[dates : dates + 1])))
+    is_named = is_lowest and re.search(TIME_WORDS, words("".join(row[dates : dates + 1])))
     return (
         not is_named
         and all(len(cell.split()) < 2 for cell in cells)
         and any((unit := unit_in(cell)[0]) and unit.text == cell for cell in cells)
     )
-
-
-def _with_dates(cells: Cells, head: list[list[str]]) -> Cells:
-    """Spell out dates that are plain numbers, which only the header can tell from values."""
-    for header, row in enumerate(head):
-        names, columns = [words(name) for name in row], list(cells.columns)
-        parts = [[at for at, name in enumerate(names) if re.fullmatch(part, name)] for part in _CALENDAR]
-        if all(parts):
-            dates = pc.binary_join_element_wise(*(columns[part[0]] for part in parts), "-")
-            columns[parts[0][0]] = pa.concat_arrays([dates[:header], pa.array(["date"]), dates[header + 1 :]])
-            return replace(cells, columns=columns).keep(sorted(set(range(len(columns))) - {parts[1][0], parts[2][0]}))
-        for at, name in enumerate(names):
-            if re.search(TIME_WORDS, name) and (dates := _counted(columns[at], header + 1)) is not None:
-                columns[at] = dates
-                return replace(cells, columns=columns)
-    return cells
-
-
-def _counted(texts: Texts, start: int) -> Texts | None:
-    """Stamps for 20220615 and 202206151300, for Unix time in s or ms, and for a spreadsheet's count of days."""
-    first = next(filter(None, texts[start : start + HEAD].to_pylist()), "")
-    if re.fullmatch(compact := r"((?:19|20)\d\d)([01]\d)([0-3]\d)(\d{4}|\d{6})?", first):
-        return pc.utf8_trim_whitespace(pc.replace_substring_regex(texts, f"^{compact}$", r"\1-\2-\3 \4"))
-    for form, unit_s, origin, zone in (
-        (r"^1\d{9}(\.\d*)?$", 1, 0, "Z"),
-        (r"^1\d{12}$", 1e-3, 0, "Z"),
-        (r"^[3-5]\d{4}([.,]\d+)?$", 86_400, _SPREADSHEET_DAYS, ""),
-    ):
-        if re.match(form, first):
-            fits = pc.match_substring_regex(texts, form)
-            counts = pc.replace_substring(pc.if_else(fits, texts, "0"), ",", ".").fill_null("0").cast(pa.float64())
-            times = pa.array(np.rint((counts.to_numpy() - origin) * unit_s).astype("datetime64[s]")).cast(pa.string())
-            return pc.if_else(fits, pc.binary_join_element_wise(times, zone, ""), texts)
-    return None

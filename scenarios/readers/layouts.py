@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.readers import weather
 from dercosim.scenarios.readers.cells import Cells
+from dercosim.scenarios.readers.nem12 import nem12_table
 from dercosim.scenarios.readers.numbers import Mark
 from dercosim.scenarios.readers.stamps import Order, is_stamp
 from dercosim.scenarios.readers.text import folded
+from dercosim.scenarios.readers.weather import Station
 
 _NOTHING = "(?!)"
 
@@ -20,6 +23,7 @@ class Layout:
     name: str
     signature: str = _NOTHING  # in the first rows, with ";" between their cells
     zone: str | None = None
+    zone_is_sure: bool = True  # otherwise the `zone` key may overrule it
     date_order: Order | None = None  # this and `decimal` count only where the cells do not show them
     decimal: Mark | None = None
     time: str = _NOTHING  # the best of several columns of times
@@ -33,7 +37,15 @@ class Layout:
     even_days: bool = False  # every day has 24 hours, also when the clocks change
     sampled_s: int = 0  # a row is a sample from somewhere within an interval of this length
     in_plane: str = _NOTHING  # columns of irradiance on the panels' plane
-    weather: tuple[str, str] | None = None  # the columns of air temperature and wind speed
+    horizontal: str = _NOTHING  # those of them that are horizontal too
+    weather: tuple[str, str] | None = None  # the columns of air temperature and wind speed, if the file has them
+    marks_end: bool = False  # a stamp is the end of its interval
+    centred: bool = False  # a row is a sample at its stamp, and stands for the time around it
+    typical: bool = False  # it is a typical year, in standard time
+    missing: Mapping[str, float] = field(default_factory=dict)  # by column, the number that stands for no value
+    read_station: Callable[[Cells], Station] | None = None
+    station: Station = field(default_factory=Station)  # what that found in this file
+    note: str = ""  # that users must know
 
 
 def _omie_day(cells: Cells) -> Cells:
@@ -56,6 +68,30 @@ def _omie_report(cells: Cells) -> Cells:
 
 
 _CET = "Europe/Brussels"
+_NEM_TIME = "UTC+10:00"  # that of Australia's National Electricity Market, all year
+_PVGIS = Layout(
+    "PVGIS",
+    r"^latitude \(decimal degrees\)(?s:.*)^time;",
+    "UTC",
+    decimal=".",
+    main=("^p$", r"^g\(i\)$", r"^g[bdr]\(i\)$"),
+    units={r"\Ap\n": "W", r"\Ag[bdr]?\(i\)": "W/m2"},
+    sampled_s=3600,
+    in_plane=r"\(i\)$",
+    weather=("T2m", "WS10m"),
+)
+_EPW = Layout(
+    "EPW",
+    r"\Alocation;(?s:.*)^data periods;",
+    decimal=".",
+    main=("^ghi ",),
+    reshape=weather.epw_table,
+    weather=("temp_air", "wind_speed"),
+    marks_end=True,
+    typical=True,
+    missing={"^(ghi|dni|dhi) ": 9999, "^temp_air": 99.9, "^wind_speed": 999},
+    read_station=weather.epw_station,
+)
 GENERAL = Layout("table")
 LAYOUTS = (
     Layout(
@@ -71,8 +107,8 @@ LAYOUTS = (
         "OMIE market report",
         r"^om(ie|el) - mercado de electricidad;(?s:.*)^;(1;2|h1q1;h1q2);",
         "Europe/Madrid",
-        "dmy",
-        ",",
+        date_order="dmy",
+        decimal=",",
         aliases={"Spain": r"^precio marginal (en el sistema espa|\()", "Portugal": "^precio marginal.* portugu"},
         reshape=_omie_report,
         whole_days=True,
@@ -88,10 +124,27 @@ LAYOUTS = (
         main=("^day-ahead",),
     ),
     Layout(
-        "SMARD", r"^datum( von;datum bis|;anfang;ende|;uhrzeit);.*(\[./mwh\]|\] \w* ?aufl\S+sungen)", _CET, "dmy", ","
+        "SMARD",
+        r"^datum( von;datum bis|;anfang;ende|;uhrzeit);.*(\[./mwh\]|\] \w* ?aufl\S+sungen)",
+        _CET,
+        date_order="dmy",
+        decimal=",",
     ),
-    Layout("SMARD", r"^(start date;end date|date;start;end);.*\] (original|calculated) resolutions", _CET, "mdy", "."),
-    Layout("Nord Pool", r"^elspot prices in \w+/mwh", _CET, "dmy", ",", units={r"prices in (\w+/mwh)": r"\1"}),
+    Layout(
+        "SMARD",
+        r"^(start date;end date|date;start;end);.*\] (original|calculated) resolutions",
+        _CET,
+        date_order="mdy",
+        decimal=".",
+    ),
+    Layout(
+        "Nord Pool",
+        r"^elspot prices in \w+/mwh",
+        _CET,
+        date_order="dmy",
+        decimal=",",
+        units={r"prices in (\w+/mwh)": r"\1"},
+    ),
     Layout(
         "Nord Pool",
         r"^delivery start \(\w+\);delivery end \(\w+\);",
@@ -123,27 +176,105 @@ LAYOUTS = (
         "Octopus",
         r"^period from;period to;.*(agile|p/kwh)",
         "Europe/London",
-        "dmy",
-        ".",
+        date_order="dmy",
+        decimal=".",
         aliases={"import": "import price", "export": "export price"},
     ),
+    replace(
+        _PVGIS,
+        signature=r"^latitude \(decimal degrees\)(?s:.*)^slope:\W*0 deg(?s:.*)^time;",
+        aliases={"GHI": r"^g\(i\)$"},
+        horizontal=r"\(i\)$",
+        read_station=weather.pvgis_station,
+    ),
+    _PVGIS,
     Layout(
-        "PVGIS",
-        r"^latitude \(decimal degrees\)(?s:.*)^time;",
+        "PVGIS typical year",
+        r"^latitude \(decimal degrees\)(?s:.*)^(month;year|time\(utc\);)",
         "UTC",
         decimal=".",
-        main=("^p$", r"^g\(i\)$", r"^g[bdr]\(i\)$"),
-        units={r"\Ap\n": "W", r"\Ag[bdr]?\(i\)": "W/m2"},
+        main=(r"^g\(h\)$",),
+        units={r"\Ag[bd]?\([hn]\)": "W/m2"},
         sampled_s=3600,
-        in_plane=r"\(i\)$",
         weather=("T2m", "WS10m"),
+        typical=True,
+        read_station=weather.pvgis_station,
+    ),
+    replace(
+        _EPW,
+        name="PVGIS typical year, as EPW",
+        signature=r"^location;(unknown;-;unknown;ecmwf/era;|(?s:.*)^comments 2;irradiance time offset)",
+        zone_is_sure=False,
+        read_station=weather.pvgis_epw_station,
+        note="PVGIS writes its EPW files in UTC whatever their header says; if this one was corrected, set `zone`",
+    ),
+    _EPW,
+    Layout(
+        "TMY3",
+        r"\A\d+;.*\ndate \(mm/dd/yyyy\);time \(hh:mm\);etr ",
+        date_order="mdy",
+        decimal=".",
+        labels=" source$| uncert",
+        main=(r"^ghi \(",),
+        weather=("Dry-bulb (C)", "Wspd (m/s)"),
+        marks_end=True,
+        typical=True,
+        missing={"": -9900},
+        read_station=weather.tmy3_station,
+    ),
+    Layout(
+        "NSRDB",
+        r"\Asource;location id;.*;time zone;.*\n.*\nyear;month;day;hour;minute;",
+        decimal=".",
+        main=("^ghi$",),
+        units={r"\A(clearsky )?(ghi|dni|dhi)\n": "W/m2"},
+        weather=("Temperature", "Wind Speed"),
+        centred=True,
+        missing={"": -9999},
+        read_station=weather.nsrdb_station,
+    ),
+    Layout(
+        "PVWatts",
+        r"^pvwatts:? hourly pv performance data",
+        decimal=".",
+        main=("^ac system output",),
+        in_plane="^plane of array",
+        weather=("Ambient Temperature (C)", "Wind Speed (m/s)"),
+        typical=True,
+    ),
+    Layout(
+        "Renewables.ninja",
+        r"^\W*renewables\.ninja |^time;local_time;electricity\b",
+        "UTC",
+        decimal=".",
+        time="^time$",
+        main=("^electricity$",),
+        weather=("t2m", ""),
+    ),
+    Layout(
+        "AEMO price and demand",
+        r"^region;settlementdate;totaldemand;rrp\b",
+        _NEM_TIME,
+        date_order="dmy",
+        decimal=".",
+        aliases={"price": "^rrp$", "demand": "^totaldemand$"},
+        units={r"\Arrp\n": "AUD/MWh", r"\Atotaldemand\n": "MW"},
+        marks_end=True,
+    ),
+    Layout(
+        "NEM12",
+        r"^100;nem12;|^200;.*\n300;\d{8};",
+        _NEM_TIME,
+        zone_is_sure=False,  # Western Australia uses the format on its own clock
+        decimal=".",
+        reshape=nem12_table,
     ),
     Layout(
         "Ausgrid solar homes",
         "^customer;.*;consumption category;date;",
         "Australia/Sydney",
-        "dmy",
-        ".",
+        date_order="dmy",
+        decimal=".",
         labels="^generator capacity$",
         units={"": "kWh"},
         even_days=True,
@@ -151,6 +282,11 @@ LAYOUTS = (
 )
 
 
-def recognise(head: list[list[str]]) -> Layout:
+def recognise(cells: Cells, head: list[list[str]]) -> Layout:
+    """The layout of a file with these first rows, and with what its header says of its station."""
     text = "\n".join(folded(";".join(row[:30])) for row in head[:20] if any(row))
-    return next((layout for layout in LAYOUTS if re.search(layout.signature, text, re.MULTILINE)), GENERAL)
+    layout = next((layout for layout in LAYOUTS if re.search(layout.signature, text, re.MULTILINE)), GENERAL)
+    if layout.read_station is None:
+        return layout
+    station = layout.read_station(cells)
+    return replace(layout, station=station, zone=station.zone or layout.zone)

@@ -32,6 +32,10 @@ def is_number(text: str) -> bool:
     return any(pattern.match(text) for pattern in _PATTERNS.values())
 
 
+def is_blank(text: str) -> bool:
+    return text.lower() in _WORDS
+
+
 def are_blank(texts: Texts) -> Bools:
     return flags(pc.is_in(texts, _BLANKS))
 

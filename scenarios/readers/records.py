@@ -15,15 +15,17 @@ from dercosim.scenarios.keys.fields import duration_text, seconds
 from dercosim.scenarios.keys.sources import Panels, Series, listed
 from dercosim.scenarios.readers import sun
 from dercosim.scenarios.readers.clashes import check_clock, check_twins
+from dercosim.scenarios.readers.file_zones import FileZone, Origin, settle_zone
 from dercosim.scenarios.readers.meters import looks_cumulative, metered
+from dercosim.scenarios.readers.repeats import Repeat, daily_timeline
 from dercosim.scenarios.readers.selection import Catalogue, Selection
 from dercosim.scenarios.readers.stamps import Stamps
 from dercosim.scenarios.readers.tables import Recent, Table, read_table
 from dercosim.scenarios.readers.text import folded, some
 from dercosim.scenarios.readers.timeline import Timeline, timed_periods
 from dercosim.scenarios.readers.track import Track
-from dercosim.scenarios.readers.units import Quantity, Unit, settle_unit
-from dercosim.scenarios.readers.zones import local, to_wall
+from dercosim.scenarios.readers.units import Quantity, Unit, parse_unit, settle_unit
+from dercosim.scenarios.readers.zones import local
 
 _PLACEHOLDERS = -999, -9999, -9999.9, -99999, -999.9
 
@@ -35,11 +37,26 @@ class Record:
     column: str
     times: str  # the columns of times, and what they mark
     zone: str
-    zone_origin: str
+    zone_origin: Origin
     unit: Unit  # of the file
     track: Track  # in kW, per kWh, per unit or in W/m², before `scale` and with no gap filled
     notes: list[str]
     is_per_unit: bool
+    repeat: Repeat | None  # if the track is one nominal day or year
+
+
+@dataclass(frozen=True)
+class _Term:
+    """One of the columns whose sum is a series."""
+
+    catalogue: Catalogue
+    selection: Selection
+    unit: Unit
+    clock: FileZone
+
+    @property
+    def name(self) -> str:
+        return self.catalogue.table.names[self.selection.column]
 
 
 def length_text(length_s: int) -> str:
@@ -56,60 +73,82 @@ class Library:
 
     def read(self, source: Series, quantity: Quantity | None) -> Record:
         """Raises a Refusal with every reason that can be found at once."""
-        catalogue = self._catalogue(source)
-        table, where = catalogue.table, {name: listed(labels) for name, labels in (source.where or {}).items()}
-        reasons: list[str] = []
-        try:
-            zone, origin = self._zone_of(table, source)
-        except Refusal as refusal:
-            reasons += refusal.args
-        try:
-            names: list[str | None] = [*listed(source.column)] or [None]
-            selections = [selection for name in names for selection in catalogue.select(name, where)]
-            label = f"{table.label} ({' + '.join(table.names[each.column] for each in selections)})"
-            units = [
-                settle_unit(label, source.unit, catalogue.unit(each), quantity, self._currency) for each in selections
-            ]
-            if len({each.kind == "price" for each in units}) > 1:
-                raise Refusal(f"{label} adds prices to other values; check `column`")
-        except Refusal as refusal:
-            reasons += refusal.args
-        if reasons:
-            raise Refusal(*reasons)
-
         notes: list[str] = []
-        stamp = "end" if _marks_end(table, source) else "start"
-        tracks = [self._track(catalogue, *each, source, zone, notes) for each in zip(selections, units, strict=True)]
-        track, unit = reduce(add, tracks), units[0]
+        terms = self._terms(source, quantity, notes)
+        first = terms[0]
+        table, unit = first.catalogue.table, first.unit
+        label = f"{table.label} ({' + '.join(term.name for term in terms)})"
+        if len({term.unit.kind == "price" for term in terms}) > 1:
+            raise Refusal(f"{label} adds prices to other values; check `column`")
+
+        track = reduce(add, [self._track(term, source, notes) for term in terms])
         if not track.values.size:
             raise Refusal(f"{label} has no values; check `column`")
         is_sunlit = unit.kind == "irradiance" and (quantity is not None or source.panels is not None)
         if is_sunlit:
-            track = self._sunlit(catalogue, selections[0], track, source, zone, notes)
+            track = self._sunlit(first, track, source, notes)
         elif source.panels:
             raise Refusal(f"{label} is in {unit.text}, not in W/m2; leave `panels` out")
-        labels = dict.fromkeys(label for each in selections for labels in each.where.values() for label in labels)
-        column = " + ".join(dict.fromkeys(table.names[each.column] for each in selections))
+        labels = dict.fromkeys(label for term in terms for labels in term.selection.where.values() for label in labels)
+        column = " + ".join(dict.fromkeys(term.name for term in terms))
         column += f" of {some(labels)}" * bool(labels)
-        marks = "the readings" if source.cumulative else f"each interval's {stamp}"
-        times = f"{' and '.join(name or 'an unnamed column' for name in table.time_names)}, marking {marks}"
-        notes = list(dict.fromkeys(notes))
+        time_names = " and ".join(name or "an unnamed column" for name in table.time_names)
+        if table.layout.note and source.zone is None:
+            notes.append(table.layout.note)
         return Record(
-            table.label,
-            table.layout.name,
-            column,
-            times,
-            zone,
-            origin,
-            unit,
-            track,
-            notes,
-            is_sunlit or unit.kind == "pu",
+            label=table.label,
+            layout=table.layout.name,
+            column=column,
+            times=f"{time_names}, marking {_marked(table, source)}",
+            zone=first.clock.zone,
+            zone_origin=first.clock.origin,
+            unit=unit,
+            track=track,
+            notes=list(dict.fromkeys(notes)),
+            is_per_unit=is_sunlit or unit.kind == "pu",
+            repeat=first.clock.repeat,
         )
 
-    def _catalogue(self, source: Series) -> Catalogue:
+    def _terms(self, source: Series, quantity: Quantity | None, notes: list[str]) -> list[_Term]:
+        where = {name: listed(labels) for name, labels in (source.where or {}).items()}
+        names: list[str | None] = [*listed(source.column)] or [None]
+        terms: list[_Term] = []
+        for name in names:
+            catalogue = self._catalogue(source, self._catalogue(source, 0).part_of(name))
+            reasons: list[str] = []
+            try:
+                clock = settle_zone(catalogue.table, source.zone, self._zone)
+            except Refusal as refusal:
+                reasons += refusal.args
+            try:
+                selections = catalogue.select(name, where)
+                units = [self._unit(catalogue, selection, source, quantity, notes) for selection in selections]
+            except Refusal as refusal:
+                reasons += refusal.args
+            if reasons:
+                raise Refusal(*reasons)
+            notes += clock.notes
+            for selection, unit in zip(selections, units, strict=True):
+                terms.append(_Term(catalogue=catalogue, selection=selection, unit=unit, clock=clock))
+        return terms
+
+    def _unit(
+        self, catalogue: Catalogue, selection: Selection, source: Series, quantity: Quantity | None, notes: list[str]
+    ) -> Unit:
+        """A title is prose, so the `unit` key may overrule it. It may not contradict a heading."""
+        name = catalogue.table.names[selection.column]
+        own = catalogue.unit(selection)
+        key = source.unit
+        if own is None and not re.search(r"[(\[]", name) and (titled := catalogue.titled_unit(selection)):
+            if key is None:
+                key = titled.text
+            elif (given := parse_unit(key)) and not given.agrees(titled):
+                notes.append(f"it is read in {key}, as `unit` says, though its title says {titled.text}")
+        return settle_unit(f"{catalogue.table.label} ({name})", key, own, quantity, self._currency, name)
+
+    def _catalogue(self, source: Series, part: int) -> Catalogue:
         assert source.file is not None
-        key = source.file, source.sheet, tuple(listed(source.time)), source.date_order
+        key = source.file, source.sheet, tuple(listed(source.time)), source.date_order, part
         if key not in self._catalogues:
             try:
                 self._catalogues[key] = Catalogue(read_table(*key, self._recent))
@@ -118,26 +157,6 @@ class Library:
         if isinstance(catalogue := self._catalogues[key], Refusal):
             raise catalogue
         return catalogue
-
-    def _zone_of(self, table: Table, source: Series) -> tuple[str, str]:
-        """The zone, and who says so."""
-        stamps = table.stamps
-        if stamps.offset_s is not None:
-            if not (bare := np.isnan(stamps.offset_s)).any():
-                return source.zone or self._zone or "UTC", "offsets"
-            if not table.zone and not source.zone:
-                place = table.cells.place(int(bare.argmax()))
-                raise Refusal(f"{place}: this time has no offset, and others have; set `zone` for those without")
-        if source.zone and table.zone and table.zone_is_sure:
-            days = np.arange(stamps.wall_s.min(), stamps.wall_s.max() + 1, 7 * DAY_S)
-            if (to_wall(days, source.zone) != to_wall(days, table.zone)).any():
-                raise Refusal(f"{table.label} is on the clock of {table.zone}, not {source.zone}; leave `zone` out")
-        for zone, origin in (source.zone, "key"), (table.zone, "file"), (self._zone, "scenario"):
-            if zone:
-                return zone, origin
-        raise Refusal(
-            f"{table.label} does not say which clock its times are on; set `zone`, as in Europe/Madrid or UTC+1"
-        )
 
     def _timeline(self, stamps: Stamps, zone: str, marks_end: bool) -> Timeline:
         """The series of one table, and of similar files, mostly share theirs."""
@@ -165,6 +184,8 @@ class Library:
                 stamps, rows, values = stamps.take(real), rows[real], values[real]
             marks_end = _marks_end(table, source)
             timeline = self._timeline(stamps, zone, marks_end)
+            if table.repeats == "day" and not source.cumulative:
+                timeline = daily_timeline(timeline, stamps, marks_end=marks_end)
         except Refusal as refusal:
             raise Refusal(f"{table.label} {refusal}") from None
         if broken.size and table.layout.whole_days:
@@ -179,7 +200,12 @@ class Library:
             )
             timeline = moved or timeline
         notes += check_clock(table, source, timeline, rows, values, zone)
-        if not (source.cumulative or source.stamp or marks_end) and stamps.length_s is None:
+        is_untold = not (source.cumulative or source.stamp) and stamps.length_s is None
+        if is_untold:
+            notes += table.stamp_notes
+        if is_untold and table.layout.centred:
+            timeline = timeline.centred(zone)
+        elif is_untold and not marks_end:
             first_s, last_s = stamps.wall_s[timeline.rows[[0, -1]]] % DAY_S
             if not last_s and first_s == timeline.ends[0] - timeline.starts[0]:
                 notes.append(
@@ -188,10 +214,10 @@ class Library:
         values = values[timeline.rows]
         return timeline, values if source.blank is None else np.where(np.isnan(values), source.blank, values)
 
-    def _track(
-        self, catalogue: Catalogue, selection: Selection, unit: Unit, source: Series, zone: str, notes: list[str]
-    ) -> Track:
-        label, (timeline, values) = catalogue.table.label, self._rows(catalogue, selection, source, zone, notes)
+    def _track(self, term: _Term, source: Series, notes: list[str]) -> Track:
+        catalogue, unit, zone = term.catalogue, term.unit, term.clock.zone
+        label = catalogue.table.label
+        timeline, values = self._rows(catalogue, term.selection, source, zone, notes)
         if unit.kind != "price" and (lowest := np.fmin.reduce(values)) in _PLACEHOLDERS:
             notes.append(
                 f"it holds {lowest:g}, which is taken as a value; if that marks a missing one, empty those cells"
@@ -223,34 +249,61 @@ class Library:
         per_hour = 3600 / (timeline.ends - timeline.starts) if unit.kind == "energy" else 1
         return Track.of(timeline.starts, timeline.ends, unit.factor * values * per_hour)
 
-    def _sunlit(
-        self, catalogue: Catalogue, selection: Selection, track: Track, source: Series, zone: str, notes: list[str]
-    ) -> Track:
-        table, panels = catalogue.table, source.panels or Panels()
-        in_plane = re.search(table.layout.in_plane, folded(table.names[selection.column]))
-        if in_plane and panels.tilt is not None:
-            raise Refusal(f"{table.label} has the irradiance on the panels' plane already; leave `panels.tilt` out")
-        if not in_plane and source.panels is None:
-            raise Refusal(
-                f"{table.label} does not say on which plane its irradiance falls; if it is horizontal, set `panels` "
-                "to their tilt, azimuth, latitude and longitude, and if it is the panels' own, to {}"
-            )
-        air, wind = table.layout.weather or (None, None)
-        weather = []
-        for name, usual in (panels.temperature or air, sun.AIR_C), (wind, sun.WIND_M_S):
-            values = np.full(len(track.starts), usual)
-            if name:
-                column = catalogue.select(name, {table.names[at]: each for at, each in selection.where.items()})[0]
-                timeline, values = self._rows(catalogue, replace(column, rows=selection.rows), source, zone, [])
-                values = Track.of(timeline.starts, timeline.ends, values).means(track.starts, track.ends)
-            weather.append(values)
-        if not (panels.temperature or air):
+    def _sunlit(self, term: _Term, track: Track, source: Series, notes: list[str]) -> Track:
+        table, layout = term.catalogue.table, term.catalogue.table.layout
+        panels = _placed(table, term.name, source.panels)
+        air, wind = (name if term.catalogue.headings.find(name) else None for name in layout.weather or ("", ""))
+        air = panels.temperature or air
+        air_c = self._weather(term, air, track, source) if air else np.full(len(track.starts), sun.AIR_C)
+        wind_m_s = self._weather(term, wind, track, source) if wind else np.full(len(track.starts), sun.WIND_M_S)
+        if not air:
             notes.append(
                 f"PV power is worked out for air at {sun.AIR_C:g} °C; `panels.temperature` names a column of it"
             )
-        elif np.fmax.reduce(weather[0]) > 100:
+        elif np.fmax.reduce(air_c) > 100:
             raise Refusal(f"{table.label} has air temperatures above 100; give `panels.temperature` in °C")
-        return sun.pv_profile(table.label, track, panels, *weather)
+        if layout.name.startswith("PVGIS") and layout.station.sample_s is None and panels.tilt is not None:
+            notes.append("it does not say when in each hour it was sampled, so the sun is put at the half hour")
+        return sun.pv_profile(table.label, track, panels, air_c, wind_m_s, layout.station.sample_s)
+
+    def _weather(self, term: _Term, name: str, track: Track, source: Series) -> Floats:
+        """Another column's mean in each interval of a track."""
+        catalogue, selection = term.catalogue, term.selection
+        where = {catalogue.headings.spelling(at): labels for at, labels in selection.where.items()}
+        column = replace(catalogue.select(name, where)[0], rows=selection.rows)
+        timeline, values = self._rows(catalogue, column, source, term.clock.zone, [])
+        return Track.of(timeline.starts, timeline.ends, values).means(track.starts, track.ends)
+
+
+def _placed(table: Table, column: str, given: Panels | None) -> Panels:
+    """The panels on which a column's irradiance falls. They stand at the file's station unless the keys say where."""
+    layout, panels = table.layout, given or Panels()
+    in_plane = re.search(layout.in_plane, folded(column))
+    if not in_plane and given is None:
+        keys = "tilt and azimuth" if layout.station.latitude is not None else "tilt, azimuth, latitude and longitude"
+        raise Refusal(
+            f"{table.label} does not say on which plane its irradiance falls; if it is horizontal, set `panels` "
+            f"to their {keys}, and if it is the panels' own, to {{}}"
+        )
+    if panels.tilt is None:
+        return panels
+    if in_plane and not re.search(layout.horizontal, folded(column)):
+        raise Refusal(f"{table.label} has the irradiance on the panels' plane already; set `panels` to {{}}")
+    if table.repeats == "day":
+        raise Refusal(f"{table.label} has no dates, so the sun's place is unknown; add them, or set `panels` to {{}}")
+    if panels.latitude is not None:
+        return panels
+    if layout.station.latitude is None or layout.station.longitude is None:
+        raise Refusal(f"{table.label} does not say where it was taken; set `panels.latitude` and `panels.longitude`")
+    return panels.model_copy(update={"latitude": layout.station.latitude, "longitude": layout.station.longitude})
+
+
+def _marked(table: Table, source: Series) -> str:
+    if source.cumulative:
+        return "the readings"
+    if table.layout.centred and not source.stamp:
+        return "each interval's middle"
+    return f"each interval's {'end' if _marks_end(table, source) else 'start'}"
 
 
 def _marks_end(table: Table, source: Series) -> bool:

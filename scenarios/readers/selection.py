@@ -10,9 +10,11 @@ import numpy as np
 from dercosim.models.arrays import Floats, Ints
 from dercosim.scenarios.errors import Refusal, suggest
 from dercosim.scenarios.readers.cells import HEAD
-from dercosim.scenarios.readers.numbers import Mark, are_blank, is_number, read_numbers
+from dercosim.scenarios.readers.headings import Headings, lowest_level
+from dercosim.scenarios.readers.numbers import Mark, are_blank, is_blank, is_number, read_numbers
 from dercosim.scenarios.readers.tables import Table
 from dercosim.scenarios.readers.text import folded, garbled, some, words
+from dercosim.scenarios.readers.titles import unit_of_column
 from dercosim.scenarios.readers.units import Unit, parse_unit, unit_in
 
 Where = Mapping[str, Sequence[str]]
@@ -35,15 +37,25 @@ class Catalogue:
 
     def __init__(self, table: Table) -> None:
         self.table = table
+        self.headings = Headings(table.names, table.layout)
         self._groups: dict[int, dict[str, Ints]] = {}
+
+    def part_of(self, column: str | None) -> int:
+        """Which of the tables that stand side by side holds a series."""
+        if not any(self.table.parts):
+            return 0
+        found = self._main() if column is None else self.headings.find(column)
+        if column is not None and len({self.table.parts[at] for at in found}) > 1:
+            raise self._ambiguous(column, found)
+        return self.table.parts[found[0]] if found else 0
 
     def select(self, column: str | None, where: Where) -> list[Selection]:
         """In a long table, `column` may also name a label, or a label and a column: "DK1 SpotPriceEUR"."""
         table, chosen = self.table, {}
         for name, wanted in where.items():
-            at = self._column(name) if self._columns(name) else self._missing(name, table.names)
+            at = self._column(name) if self.headings.find(name) else self._missing(name, table.names)
             chosen[at] = [self._label(at, label) for label in wanted]
-        if column is not None and not self._columns(column):
+        if column is not None and not self.headings.find(column):
             at, label, column = self._split(column)
             chosen[at] = [label]
         columns = self._main() if column is None else [self._column(column)]
@@ -60,19 +72,30 @@ class Catalogue:
 
     def numbers(self, selection: Selection, decimal: Mark | None) -> Floats:
         cells = self.table.cells if selection.rows is None else self.table.cells.take(selection.rows)
-        return read_numbers(cells, selection.column, decimal, self.table.layout.decimal)
+        numbers = read_numbers(cells, selection.column, decimal, self.table.layout.decimal)
+        for form, placeholder in self.table.layout.missing.items():
+            if re.search(form, folded(self.table.names[selection.column])):
+                numbers[numbers == placeholder] = np.nan
+        return numbers
+
+    def titled_unit(self, selection: Selection) -> Unit | None:
+        """From the titles and comments above the table."""
+        if not self.table.title:
+            return None
+        name = self.headings.short(selection.column)
+        return unit_of_column(self.table.title, name, is_only_series=len(self.series) == 1)
 
     def unit(self, selection: Selection) -> Unit | None:
         """From the column's name, a column of units, or the layout."""
         table, name = self.table, self.table.names[selection.column]
-        unit = unit_in(name)[0] or parse_unit(self._constant(_UNITS, selection.rows) or "")
+        unit = unit_in(name)[0] or parse_unit(self._constant(_UNITS, selection) or "")
         if unit is None and table.layout.units:
             first = 0 if selection.rows is None else int(selection.rows[0])
             text = "\n".join(map(folded, [name, table.title, *table.cells.take(slice(first, first + 1)).rows()[0]]))
             matches = ((re.search(form, text, re.MULTILINE), unit) for form, unit in table.layout.units.items())
             spelt = next((match.expand(unit) for match, unit in matches if match), "")
             unit = parse_unit(re.sub(r"(?i)^\w{3}/mwh", lambda price: f"{price[0][:3].upper()}/MWh", spelt))
-        if unit and unit.kind == "price" and unit.worth == 1 and (money := self._constant("currency", selection.rows)):
+        if unit and unit.kind == "price" and unit.worth == 1 and (money := self._constant("currency", selection)):
             return parse_unit(unit.text.replace(unit.money, money))
         return None if unit and unit.money.casefold() == "currency" else unit
 
@@ -86,14 +109,7 @@ class Catalogue:
         return self._groups[at]
 
     def cure(self, at: int, labels: Sequence[str]) -> str:
-        name = self._short(at)
-        return f"set `where.{name}` to one of {some(labels)}"
-
-    def _short(self, at: int) -> str:
-        """A column's name without its unit and its layout's noise."""
-        name = self.table.names[at]
-        stem = (unit_in(name)[1] if "(" in name or "[" in name else "") or name
-        return re.sub(self.table.layout.noise, "", stem, flags=re.IGNORECASE)
+        return f"set `where.{self.headings.key(at)}` to one of {some([label for label in labels if label])}"
 
     @cached_property
     def series(self) -> list[int]:
@@ -117,56 +133,37 @@ class Catalogue:
 
     @cached_property
     def _subjects(self) -> list[int]:
-        names = [words(self._short(at)) for at in range(len(self.table.names))]
+        names = [words(self.headings.short(at)) for at in range(len(self.table.names))]
         coded = [at for at, name in enumerate(names) if re.fullmatch(r"(.* )?id|customer|ean|mpan|nmi", name)]
         named = [at for at, name in enumerate(names) if re.fullmatch(_SUBJECTS, name) and not self._is_numeric(at)]
-        return coded + named
+        return [at for at in coded + named if self.table.parts[at] == self.table.part]
 
     @cached_property
-    def _spellings(self) -> dict[str, list[int]]:
-        """Each name in full, and without its unit and its layout's noise."""
-        full: dict[str, list[int]] = {}
-        short: dict[str, list[int]] = {}
-        for at, name in enumerate(self.table.names):
-            full.setdefault(folded(name), []).append(at)
-            for spelling in {folded(unit_in(name)[1]), folded(self._short(at))}:
-                short.setdefault(spelling, []).append(at)
-        return short | full
-
-    @cached_property
-    def _headed(self) -> dict[str, int]:
-        names = [folded(name) for name in self.table.names]
-        return {form: at for at, name in enumerate(names) for form in (_UNITS, "currency") if re.fullmatch(form, name)}
-
-    def _columns(self, wanted: str) -> list[int]:
-        names = self.table.names
-        if found := self._spellings.get(folded(wanted)):
-            return [at for at in found if names[at] == wanted.strip()] or found
-        if numbered := re.fullmatch(r"(.*) #([1-9]\d*)", wanted):
-            return self._spellings.get(folded(numbered[1]), [])[int(numbered[2]) - 1 : int(numbered[2])]
-        found = [at for form in sorted(garbled(wanted)) for at in self._spellings.get(form, ())]
-        return sorted(set(found)) or [at for at, name in enumerate(names) if self._is_alias(wanted, name)]
-
-    def _is_alias(self, wanted: str, name: str) -> bool:
-        aliases = self.table.layout.aliases.items()
-        return any(folded(alias) == folded(wanted) and re.search(form, folded(name)) for alias, form in aliases)
+    def _headed(self) -> dict[str, list[int]]:
+        """This table's columns of units, and those of currencies."""
+        table = self.table
+        names = {at: folded(lowest_level(name)) for at, name in enumerate(table.names) if table.parts[at] == table.part}
+        return {form: [at for at, name in names.items() if re.fullmatch(form, name)] for form in (_UNITS, "currency")}
 
     def _column(self, wanted: str) -> int:
-        first, *others = found = self._columns(wanted)
+        first, *others = found = self.headings.find(wanted)
         columns = self.table.cells.columns
         if not all(columns[at].equals(columns[first]) for at in others):
-            names = [self.table.names[at] for at in found]
-            names = names if len(set(names)) == len(names) else [f"{wanted} #{n + 1}" for n in range(len(names))]
-            raise Refusal(f"{self.table.label} has {len(found)} columns named {wanted!r}; choose from {some(names)}")
+            raise self._ambiguous(wanted, found)
         return first
+
+    def _ambiguous(self, wanted: str, found: list[int]) -> Refusal:
+        names = some([self.headings.spelling(at) for at in found])
+        return Refusal(f"{self.table.label} has {len(found)} columns named {wanted!r}; choose from {names}")
 
     def _missing(self, wanted: str, choices: Sequence[str]) -> int:
         raise Refusal(f"{self.table.label} has no column {wanted!r}; {suggest(wanted, choices)}")
 
     def _choices(self) -> list[str]:
-        names = [self.table.names[at] for at in self.series]
-        aliases = [alias for alias in self.table.layout.aliases if any(self._is_alias(alias, name) for name in names)]
-        return [*aliases, *map(self._short, self.series)]
+        spellings = [self.headings.spelling(at) for at in self.series]
+        found = {alias: self.headings.find(alias) for alias in self.headings.aliases if alias not in spellings}
+        aliases = [alias for alias, columns in found.items() if len(columns) == 1 and columns[0] in self.series]
+        return [*aliases, *spellings]
 
     def _main(self) -> list[int]:
         for form in self.table.layout.main:
@@ -182,7 +179,7 @@ class Catalogue:
         if wanted in (labels := self.groups(at)):
             return [wanted]
         forms = garbled(wanted) | {folded(wanted)}
-        return [label for label in labels if folded(label) in forms or self._is_alias(wanted, label)]
+        return [label for label in labels if folded(label) in forms or self.headings.is_alias(wanted, label)]
 
     def _label(self, at: int, wanted: str) -> str:
         if len(found := self._labels(at, wanted)) != 1:
@@ -197,7 +194,7 @@ class Catalogue:
             yield wanted, None
             for gap in re.finditer(r"[ :/]+", wanted):
                 sides = wanted[: gap.start()], wanted[gap.end() :]
-                yield from ((label, rest) for label, rest in (sides, sides[::-1]) if self._columns(rest))
+                yield from ((label, rest) for label, rest in (sides, sides[::-1]) if self.headings.find(rest))
 
         columns = [at for at in range(len(self.table.names)) if at not in self.series]
         for label, rest in readings():
@@ -210,10 +207,16 @@ class Catalogue:
         texts = self.table.cells.columns[at]
         return [label for label in (texts if rows is None else texts.take(rows)).unique().to_pylist() if label]
 
-    def _constant(self, heading: str, rows: Ints | None) -> str | None:
-        """The one text that these rows have in a column of units or currencies."""
-        if (at := self._headed.get(heading)) is not None:
-            if len(set(map(folded, labels := self._distinct(at, rows)))) > 1:
-                raise Refusal(f"{self.table.label} mixes units; {self.cure(at, labels)}")
-            return labels[0] if labels else None
-        return None
+    def _constant(self, heading: str, selection: Selection) -> str | None:
+        """The one text that a series has in its column of units or currencies."""
+        if not (columns := self._headed[heading]):
+            return None
+        # Where each series has such a column, they all follow their values or all come before them.
+        if self.series and columns[0] < self.series[0]:
+            at = max((at for at in columns if at < selection.column), default=columns[0])
+        else:
+            at = min((at for at in columns if at > selection.column), default=columns[-1])
+        labels = [label for label in self._distinct(at, selection.rows) if not is_blank(label)]
+        if len(set(map(folded, labels))) > 1:
+            raise Refusal(f"{self.table.label} mixes units; {self.cure(at, labels)}")
+        return labels[0] if labels else None

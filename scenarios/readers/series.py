@@ -1,6 +1,7 @@
 """Any series of a scenario, in the product's units and on the run's steps."""
 
 import calendar
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +13,9 @@ from dercosim.scenarios.errors import Refusal
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.sources import USUAL_GAP, PriceValues, Series
 from dercosim.scenarios.readers.account import Account, spans_text, split_gaps
-from dercosim.scenarios.readers.records import Library
+from dercosim.scenarios.readers.file_zones import assumed_note
+from dercosim.scenarios.readers.records import Library, length_text
+from dercosim.scenarios.readers.repeats import Pieces, Repeat, daily_track
 from dercosim.scenarios.readers.simbench import Profiles
 from dercosim.scenarios.readers.stamps import Stamps
 from dercosim.scenarios.readers.timeline import Timeline
@@ -39,19 +42,26 @@ class SeriesReader:
         self._clock, self._library = clock, Library(clock.zone, currency)
         self._edges = epoch_s(clock.times(-clock.history, clock.reach + 1))
         self._profiles: dict[int, Profiles] = {}
+        self._pieces: dict[Repeat, Pieces] = {}
 
     def read(self, source: PriceValues, quantity: Quantity) -> Fitted:
         """A power in kW, a price per kWh, or a profile per unit."""
         if isinstance(source, Series):
             return self._from_file(source, quantity) if source.file else self._from_simbench(source, quantity)
         if isinstance(source, pd.Series):
-            return self._fitted(self._in_memory(source), self._edges[:-1], seconds(USUAL_GAP), self._clock.zone)
+            zone = self._clock.zone
+            fitted = self._fitted(self._in_memory(source), self._edges[:-1], seconds(USUAL_GAP), zone)
+            if getattr(source.index, "tz", None) is None:
+                fitted.notes.append(f"{assumed_note(zone)}, from time.zone; if they are not, give its index a zone")
+            return fitted
         if isinstance(source, str):
-            first, last = self._clock.times(-self._clock.history, self._clock.reach + 1)[[0, -1]]
-            times = pd.date_range(first.floor("h"), last.ceil("h"), freq="15min")
-            return self.read(
-                pd.Series(np.take(_STYLISED, times.tz_convert(self._clock.zone).hour) / 1e3, times), quantity
-            )
+            return Fitted(self._daily([price / 1e3 for price in _STYLISED]))
+        if isinstance(source, dict):
+            return Fitted(self._daily(source))
+        if isinstance(source, tuple):
+            # A list for several days would pass for one day in shorter steps, so its step is told.
+            note = f"its {len(source):,} values are one day in steps of {length_text(DAY_S // len(source))}"
+            return Fitted(self._daily(source), [] if len(source) == 24 else [note])
         return Fitted(np.full(len(self._edges) - 1, source))
 
     def simbench(self, scenario: int = 0) -> Profiles:
@@ -67,15 +77,32 @@ class SeriesReader:
         return Fitted(source.scale * self.simbench()[str(source.simbench)])
 
     def _from_file(self, source: Series, quantity: Quantity) -> Fitted:
-        record, firsts = self._library.read(source, quantity), self._edges[:-1]
+        record = self._library.read(source, quantity)
         if record.is_per_unit:
             _check_scaled(source, quantity)
         notes = list(record.notes)
-        if source.year is not None:
-            firsts, note = self._shifted(record.track, source.year, record.zone)
-            notes.append(note)
-        fitted = self._fitted(record.track, firsts, seconds(source.max_gap), record.zone)
+        longest_gap_s = seconds(source.max_gap)
+        if record.repeat:
+            notes.append(_repeat_note(record.repeat, has_year=source.year is not None))
+            fitted = self._repeated(record.track, record.repeat, longest_gap_s, record.zone)
+        else:
+            firsts = self._edges[:-1]
+            if source.year is not None:
+                firsts, note = self._shifted(record.track, source.year, record.zone)
+                notes.append(note)
+            fitted = self._fitted(record.track, firsts, longest_gap_s, record.zone)
         return Fitted(source.scale * fitted.values, notes + fitted.notes, Account.of(record, source))
+
+    def _daily(self, shape: Sequence[float] | Mapping[str, float]) -> Floats:
+        zone = self._clock.zone
+        return self._repeated(daily_track(shape, zone), Repeat("day", zone), 0, zone).values
+
+    def _repeated(self, track: Track, repeat: Repeat, longest_gap_s: int, zone: str) -> Fitted:
+        if repeat not in self._pieces:
+            self._pieces[repeat] = repeat.pieces(self._edges)
+        pieces = self._pieces[repeat]
+        fitted = _means(repeat.wrapped(track), pieces.firsts, pieces.lasts, longest_gap_s, zone, repeat)
+        return Fitted(pieces.joined(fitted.values), fitted.notes)
 
     def _in_memory(self, series: "pd.Series[float]") -> Track:
         times, zone = series.index, self._clock.zone
@@ -95,13 +122,8 @@ class SeriesReader:
         return Track.of(timeline.starts, timeline.ends, values[timeline.rows])
 
     def _fitted(self, track: Track, firsts: Ints, longest_gap_s: int, zone: str) -> Fitted:
-        """The means over the steps that begin at `firsts`. Only gaps that they touch are filled and noted."""
-        step_s, (gaps, _) = self._clock.step_s, split_gaps(track, longest_gap_s)
-        if gaps.size:
-            ordered = np.sort(firsts)
-            gaps = gaps[np.searchsorted(ordered, gaps[:, 0] - step_s, "right") < np.searchsorted(ordered, gaps[:, 1])]
-        notes = [f"short gaps are filled by interpolation: {spans_text(gaps, zone)}"] if gaps.size else []
-        return Fitted(track.filled(gaps).means(firsts, firsts + step_s), notes)
+        """The means over the steps that begin at `firsts`."""
+        return _means(track, firsts, firsts + self._clock.step_s, longest_gap_s, zone)
 
     def _shifted(self, track: Track, year: int, zone: str) -> tuple[Ints, str]:
         """Where each step begins in another year: whole weeks away, and at the same time on the series' clock."""
@@ -115,6 +137,27 @@ class SeriesReader:
         firsts = from_any_wall(wall_s + turns * 52 * _WEEK_S, zone)
         note = f"it is moved by whole weeks, so that the run begins at its {local(firsts[self._clock.history], zone)}"
         return firsts, note + ", and goes on 52 weeks away past its ends" * bool(turns.any())
+
+
+def _means(
+    track: Track, firsts: Ints, lasts: Ints, longest_gap_s: int, zone: str, repeat: Repeat | None = None
+) -> Fitted:
+    """The mean from each first to each last time. Only gaps that those touch are filled and noted."""
+    gaps, _ = split_gaps(track, longest_gap_s)
+    if gaps.size:
+        ended_before = np.searchsorted(np.sort(lasts), gaps[:, 0], "right")
+        begun_before = np.searchsorted(np.sort(firsts), gaps[:, 1])
+        gaps = gaps[ended_before < begun_before]
+    notes = [f"short gaps are filled by interpolation: {spans_text(gaps, zone, repeat)}"] if gaps.size else []
+    return Fitted(track.filled(gaps).means(firsts, lasts), notes)
+
+
+def _repeat_note(repeat: Repeat, *, has_year: bool) -> str:
+    if repeat.period == "day":
+        note = f"it has no dates, so it repeats every day by the clock of {repeat.zone}"
+    else:
+        note = "it is a typical year, so it is moved onto the run's dates by the calendar"
+    return f"{note}, and `year` has no effect" if has_year else note
 
 
 def _check_scaled(source: Series, quantity: Quantity) -> None:

@@ -36,7 +36,7 @@ _DATE = (
     r"|(?P<@year_c>0000)(?P<@month_c>00)(?P<@day_c>00)(?=[t: _]0))(?!0)"
 )
 _CLOCK = (
-    r"(?P<@hour>00?)(?:[:.h]?(?P<@minute>00)(?:[:.]?(?P<@sec>00)(?:[.,](?P<@tenth>0)0*)?)?)?"
+    r"(?:kl\.? ?)?(?P<@hour>00?)(?:[:.h]?(?P<@minute>00)(?:[:.]?(?P<@sec>00)(?:[.,](?P<@tenth>0)0*)?)?)?"
     r"(?:[ ?]*(?P<@half>[ap])\.? ?m\.?)?(?: ?(?:h|uhr))?"
 )
 _NAMED = f"(?: ?\\(?(?P<@zone>{'|'.join(sorted([*CLOCKS, *OFFSETS_H], key=len, reverse=True))})\\)?)?"
@@ -134,7 +134,7 @@ def read_stamps(column: StampColumn, place: Callable[[int], str], order: Order |
         row = int(wrong[column.codes].argmax())
         return Refusal(f"{place(row)}: {column.texts[column.codes[row]].as_py()!r:.60} {fault}")
 
-    if _offsets_are_ends(part):
+    if _offsets_are_ends(part) or any("kl" in shape for shape in column.shapes):
         fields = column.fields(_WITHOUT_OFFSETS)
     orders: list[Order] = [order] if order else ["dmy", "mdy", "ymd"] if "first" in fields else ["ymd"]
     days = {each: _days(part, "", each) for each in orders}
@@ -169,6 +169,12 @@ def read_stamps(column: StampColumn, place: Callable[[int], str], order: Order |
         bool((clock_s == DAY_S).any()),
     )
     return _with_closing_midnights(stamps.take(column.codes), (clock_s == 0)[column.codes])
+
+
+def order_in(heading: str) -> Order | None:
+    """The order that a heading such as "Date (MM/DD/YYYY)" spells out."""
+    forms: dict[Order, str] = {"dmy": r"(dd|tt)\Wmm\W(yy|jj)", "mdy": r"mm\Wdd\Wyy", "ymd": r"yy\Wmm\Wdd"}
+    return next((order for order, form in forms.items() if re.search(form, heading, re.IGNORECASE)), None)
 
 
 def _offsets_are_ends(part: Callable[[str], Ints]) -> bool:

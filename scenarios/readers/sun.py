@@ -13,15 +13,21 @@ _REFLECTED = 0.03  # by the glass, over a usual year
 _DARK_SHARE = 0.03  # of the irradiance, that may fall while the sun is below the horizon
 
 
-def pv_profile(label: str, irradiance: Track, panels: Panels, air_c: Floats, wind_m_s: Floats) -> Track:
-    """Per unit of the panels' rated power. With a tilt, the irradiance is horizontal, and otherwise on their plane."""
+def pv_profile(
+    label: str, irradiance: Track, panels: Panels, air_c: Floats, wind_m_s: Floats, sample_s: int | None
+) -> Track:
+    """Per unit of the panels' rated power. With a tilt, the irradiance is horizontal, and otherwise on their plane.
+
+    The sun stands where it is `sample_s` after each interval's start, or else in the interval's middle.
+    """
     import pvlib
 
     plane_w_m2 = np.maximum(irradiance.values, 0)
     if panels.tilt is not None:
-        middles = moments((irradiance.starts + irradiance.ends) // 2)
-        sun = pvlib.solarposition.get_solarposition(middles.as_unit("ns"), panels.latitude, panels.longitude)
-        zenith, azimuth, day = sun.zenith.to_numpy(), sun.azimuth.to_numpy(), middles.dayofyear.to_numpy()
+        middles_s = (irradiance.starts + irradiance.ends) // 2
+        times = moments(middles_s if sample_s is None else irradiance.starts + sample_s)
+        sun = pvlib.solarposition.get_solarposition(times.as_unit("ns"), panels.latitude, panels.longitude)
+        zenith, azimuth, day = sun.zenith.to_numpy(), sun.azimuth.to_numpy(), times.dayofyear.to_numpy()
         if plane_w_m2[zenith > 95].sum() > _DARK_SHARE * plane_w_m2.sum():
             raise Refusal(f"{label} has sunshine at night; check `zone`, `panels.latitude` and `panels.longitude`")
         parts = pvlib.irradiance.erbs(plane_w_m2, zenith, day)

@@ -14,18 +14,33 @@ import pyarrow.compute as pc
 from dercosim.models.arrays import Bools, Ints
 from dercosim.scenarios.errors import Refusal
 from dercosim.scenarios.readers.cells import MOST_CELLS, Cells, Texts, flags, read_cells
+from dercosim.scenarios.readers.dates import Period
 from dercosim.scenarios.readers.header import Section, find_section, looks_dated
+from dercosim.scenarios.readers.headings import Headings
 from dercosim.scenarios.readers.layouts import Layout
 from dercosim.scenarios.readers.numbers import is_number
-from dercosim.scenarios.readers.stamps import Order, StampColumn, Stamps, read_stamps
+from dercosim.scenarios.readers.repeats import daily_stamps, typical_stamps
+from dercosim.scenarios.readers.side_by_side import table_columns
+from dercosim.scenarios.readers.stamps import Order, StampColumn, Stamps, order_in, read_stamps
 from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, folded, some
-from dercosim.scenarios.readers.times import find_times, stacked
+from dercosim.scenarios.readers.times import Times, find_times, names_local_time, stacked, zone_of_heading
+from dercosim.scenarios.readers.titles import says_stamps_are_ends, zone_of_column, zone_of_table
 from dercosim.scenarios.readers.units import Unit, unit_in
 from dercosim.scenarios.readers.zones import zone_in
 
 _SUFFIXES = ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet"
 _VERSIONED = re.compile(r"(marginalpdbc\w*_\d{8})\.(\d+)", re.IGNORECASE)
 _Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class SecondTimes:
+    """A column with the table's times on another clock."""
+
+    name: str
+    stamps: Stamps
+    zone: str | None
+    is_local: bool
 
 
 @dataclass(frozen=True)
@@ -40,6 +55,11 @@ class Table:
     marks_end: bool
     zone: str | None  # that the file or its layout names
     zone_is_sure: bool
+    second_times: SecondTimes | None
+    repeats: Period | None  # its stamps then lie in one nominal day or year
+    stamp_notes: list[str]  # on what its stamps were taken to mark
+    part: int  # which of the tables that stand side by side has these rows and stamps
+    parts: list[int]  # to which of them each column belongs
 
 
 class Recent:
@@ -86,28 +106,101 @@ def _files(path: Path) -> list[Path]:
     return [*latest.values(), *(file for file in files if not _VERSIONED.fullmatch(file.name))]
 
 
-def read_table(path: Path, sheet: str | None, time: Sequence[str], order: Order | None, recent: Recent) -> Table:
+def read_table(
+    path: Path, sheet: str | None, time: Sequence[str], order: Order | None, part: int, recent: Recent
+) -> Table:
     section = _joined([find_section(read_cells(file, sheet)) for file in _files(path)])
-    layout, (names, body) = section.layout, _data(section, recent)
-    names, body = stacked(names, body, section.dates)
-    times = find_times(str(path), names, body, layout, time)
-    orders = order, layout.date_order
+    layout, title = section.layout, section.title
+    spans, dates = _parts(section, time, part)
+    names, body = _data(section, dates, spans[part], recent)
+    if len(spans) == 1:
+        names, body = stacked(names, body, dates)
+        spans = [range(len(names))]
+    own = spans[part]
+    own_names = names[own.start : own.stop]
+    times = find_times(str(path), own_names, body.keep(own), layout, title, time)
+
+    orders = order, order_in(times.names[0]) or layout.date_order
     stamps = recent(orders, times.texts, lambda: read_stamps(recent.column(times.texts), body.place, *orders))
     if layout.sampled_s:
         stamps = replace(stamps, wall_s=stamps.wall_s - stamps.wall_s % layout.sampled_s)
-    titled = re.search(r"(?i)(time ?zone|zeitzone)\b(.*)", section.title)
+    zone, is_sure = _stated_zone(section, times, stamps)
+    second_times = None
+    if zone is None and stamps.offset_s is None and times.second is not None:
+        second_times = _second_times(own_names[times.second], body.keep([own[times.second]]), title, orders)
+    marks_end = times.marks_end or layout.marks_end
+    stamp_notes = [times.note] if times.note else []
+    if not marks_end and says_stamps_are_ends(title):
+        marks_end = True
+        stamp_notes = ["its title says that its stamps mark the ends of intervals, so they are read as ends"]
+    stamps, repeats = _repeating(section, stamps, marks_end=marks_end)
+
+    kept = [at for at in range(len(names)) if at - own.start not in times.used]
+    return Table(
+        label=str(path),
+        layout=layout,
+        title=title,
+        names=[names[at] or f"column {at + 1}" for at in kept],
+        cells=body.keep(kept),
+        stamps=stamps,
+        time_names=times.names[1:] if section.repeats == "day" else times.names,
+        marks_end=marks_end,
+        zone=zone,
+        zone_is_sure=is_sure,
+        second_times=second_times,
+        repeats=repeats,
+        stamp_notes=stamp_notes,
+        part=part,
+        parts=[next((count for count, span in enumerate(spans) if at in span), part) for at in kept],
+    )
+
+
+def _parts(section: Section, time: Sequence[str], part: int) -> tuple[list[range], int]:
+    """The columns of each of the tables that stand side by side, and the column that dates the rows of one.
+
+    If `time` names a column that not every table has, that column holds for all.
+    """
+    whole = [range(len(section.names))]
+    spans = table_columns(section.names, section.body, section.dated) if len(section.dated) > 1 else whole
+    if len(spans) == 1:
+        return whole, section.dates
+    named = Headings(section.names, section.layout).find(time[0]) if time else section.dated
+    dated = [at for at in named if at in section.dated]
+    if all(any(at in span for at in dated) for span in spans):
+        return spans, next(at for at in dated if at in spans[part])
+    return whole, dated[0] if dated else section.dates
+
+
+def _stated_zone(section: Section, times: Times, stamps: Stamps) -> tuple[str | None, bool]:
+    """The zone that the file or its layout names, and whether that leaves no doubt."""
+    layout, name = section.layout, times.names[0]
     zones = (
         (stamps.zone, True),
         zone_in(" ".join(times.names)),
-        (layout.zone, True),
-        zone_in(titled[2] if titled else ""),
+        zone_of_column(section.title, name),
+        (None if names_local_time(name) else layout.zone, layout.zone_is_sure),
+        zone_of_table(section.title, name),
     )
-    zone, is_sure = next((each for each in zones if each[0]), (None, False))
-    kept = [at for at in range(len(names)) if at not in times.used]
-    names = [names[at] or f"column {at + 1}" for at in kept]
-    return Table(
-        str(path), layout, section.title, names, body.keep(kept), stamps, times.names, times.marks_end, zone, is_sure
-    )
+    return next((each for each in zones if each[0]), (None, False))
+
+
+def _second_times(name: str, cells: Cells, title: str, orders: tuple[Order | None, Order | None]) -> SecondTimes | None:
+    try:
+        stamps = read_stamps(StampColumn(cells.columns[0]), cells.place, *orders)
+    except Refusal:
+        return None  # no series is read by this column, so its faults do not matter
+    zone = stamps.zone or zone_of_heading(title, name)[0]
+    return SecondTimes(name=name, stamps=stamps, zone=zone, is_local=names_local_time(name))
+
+
+def _repeating(section: Section, stamps: Stamps, *, marks_end: bool) -> tuple[Stamps, Period | None]:
+    """The stamps of a daily shape or a typical year in their nominal day or year, and any others as they are."""
+    if section.repeats == "day":
+        return daily_stamps(stamps), "day"
+    is_declared = section.layout.typical or section.repeats == "year"
+    has_ends = (marks_end or stamps.closes_days) and stamps.length_s is None and stamps.period is None
+    typical = typical_stamps(stamps, is_declared=is_declared, marks_end=has_ends)
+    return (stamps, None) if typical is None else (typical, "year")
 
 
 def _joined(sections: list[Section]) -> Section:
@@ -123,9 +216,10 @@ def _joined(sections: list[Section]) -> Section:
         if (
             sorted(names) != sorted(wanted)
             or section.layout != first.layout
+            or section.repeats != first.repeats
             or title_units(section) != title_units(first)
         ):
-            odd = some(sorted(set(names) ^ set(wanted))) or "their layout or unit"
+            odd = some(sorted(set(names) ^ set(wanted))) or "their layout, station or unit"
             raise Refusal(
                 f"{section.body.files[0]} and {first.body.files[0]} differ in {odd}; "
                 "name only files of one kind, with a pattern such as days/prices*.csv"
@@ -135,15 +229,15 @@ def _joined(sections: list[Section]) -> Section:
     return replace(first, body=Cells.joined(bodies))
 
 
-def _data(section: Section, recent: Recent) -> tuple[list[str], Cells]:
+def _data(section: Section, dates: int, own: range, recent: Recent) -> tuple[list[str], Cells]:
     """The rows with a date. If the header comes again, a column named block numbers the parts."""
-    body, names, dates = section.body, section.names, section.body.columns[section.dates]
-    dated = recent.column(dates).are_stamps()
+    body, names = section.body, section.names
+    dated = recent.column(body.columns[dates]).are_stamps()
     if dated.all():
         return names, body
     named = next((at for at, name in enumerate(names) if name), 0)
     headers = flags(pc.equal(body.columns[named], names[named])) & ~dated & bool(names[named])
-    _check_strays(body, section.dates, dated, headers)
+    _check_strays(body.keep(own), dates - own.start, dated, headers)
     rows = np.flatnonzero(dated)
     if headers.any():
         blocks = pa.array(1 + np.cumsum(headers)).cast(pa.string())

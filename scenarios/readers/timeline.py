@@ -50,6 +50,17 @@ class Timeline:
             lengths, steps = _inferred(times)
         return cls(rows, times, times + lengths, twins, skipped, once, np.flatnonzero(np.diff(steps)) + 1)
 
+    def centred(self, zone: str) -> "Timeline":
+        """For samples, each of which stands for the time around its stamp. The last of a day lasts until midnight."""
+        halves_s = (self.ends - self.starts) // 2
+        starts = self.starts - halves_s
+        ends = self.ends - halves_s
+        adjoining = self.ends[:-1] == self.starts[1:]
+        ends[:-1] = np.where(adjoining, starts[1:], np.minimum(ends[:-1], starts[1:]))
+        if to_wall(self.ends[-1:], zone)[0] % DAY_S == 0:
+            ends[-1] = self.ends[-1]
+        return replace(self, starts=starts, ends=ends)
+
     def restamped(self) -> "Timeline | None":
         """Some tools fill a gap by copying the row before it, stamp and all. If every twin is such a copy, move it."""
         copies, lengths = np.bincount(self.twins[1], minlength=self.rows.max() + 1)[self.rows], self.ends - self.starts
@@ -131,7 +142,8 @@ def timed_periods(stamps: Stamps, filled: Bools, zone: str) -> tuple[Stamps, Int
     broken = np.flatnonzero((~is_elapsed | (counts % last > 0))[day])
     if not (known := is_elapsed | on_clock).any():
         raise Refusal(
-            f"does not hold every period of {pd.Timestamp(days[0], unit='s'):%Y-%m-%d}, so its step is unknown"
+            f"does not hold every period of {pd.Timestamp(days[0], unit='s'):%Y-%m-%d}, so its step is unknown; "
+            "add the missing periods, or write times of day in place of their numbers"
         )
     # Steps only ever get shorter, so a quarter-hourly day that is cut after 24 periods is not taken for an hourly one.
     step_s = _spread(np.where(is_elapsed, day_s, DAY_S) // last, known)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dercosim.models.arrays import Ints
+from dercosim.scenarios.errors import Refusal
 
 NEVER = np.iinfo(np.int64).min  # a time that the clock skips
 
@@ -23,6 +24,21 @@ def fixed_zone(name: str) -> str | None:
     """A fixed offset such as UTC+1, as pandas spells it."""
     match = re.fullmatch(_FIXED, name.strip(), re.IGNORECASE)
     return f"UTC{match[1]}{int(match[2]):02}:{match[3] or '00'}" if match else None
+
+
+def offset_zone(offset_s: int) -> str:
+    """The zone that is always this far ahead of UTC, to the minute."""
+    hours, minutes = divmod(abs(offset_s) // 60, 60)
+    if hours >= 24:
+        raise Refusal(f"no clock is {hours} hours from UTC; correct the file's times or its time zone")
+    return f"UTC{'-' if offset_s < 0 else '+'}{hours:02}:{minutes:02}" if offset_s else "UTC"
+
+
+@cache
+def standard_offset_s(zone: str) -> int:
+    """How far a zone's clock is ahead of UTC nowadays, without summer time."""
+    seasons_s = epoch_s(pd.DatetimeIndex(["2025-01-15", "2025-07-15"]))
+    return int((to_wall(seasons_s, zone) - seasons_s).min())
 
 
 def zone_in(text: str) -> tuple[str | None, bool]:
