@@ -130,5 +130,8 @@ def _as_daily_shape(cells: Cells, head: list[list[str]]) -> Dated | None:
             if is_numbered and flags(pc.match_substring_regex(cells.columns[at], r"^\d{4}")).any():
                 return None  # the hours of a year
             dates = pc.if_else(timed, DAILY_DATE, pc.if_else(cells.columns[at].is_valid(), "", None))
-            return Dated(replace(cells, columns=[dates, *cells.columns]), "day")
+            columns = list(cells.columns)
+            # With a hyphen, the end of 07:00-12:00 might pass for an offset.
+            columns[at] = pc.if_else(timed, pc.replace_substring(columns[at], "-", "–"), columns[at])
+            return Dated(replace(cells, columns=[dates, *columns]), "day")
     return None

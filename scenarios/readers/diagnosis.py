@@ -24,7 +24,7 @@ def _cause(cells: Cells) -> str:
     if not rows:
         return f"has nothing in its first {HEAD} rows; remove the empty rows above its table"
     for form, name in _MARKUP.items():
-        if re.match(form, rows[0][0]):
+        if re.match(form, " ".join(rows[0])):
             return f"is {name}, not a table; export the series as CSV or as a workbook"
     if (line := _first_late_date(cells)) is not None:
         return f"has its first date in row {line:,}, and a table must begin within {HEAD}; remove the rows above it"

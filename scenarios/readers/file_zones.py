@@ -31,22 +31,23 @@ def settle_zone(table: Table, key: str | None, scenario_zone: str | None) -> Fil
     notes = []
     if origin == "key" and table.zone and standard_offset_s(zone) != standard_offset_s(table.zone):
         notes.append(f"its times are read in {zone}, as `zone` says, though the file points to {table.zone}")
-    if table.repeats is None:
-        if origin == "scenario":
-            notes.append(f"{assumed_note(zone)}, from time.zone; if they are not, set `zone`")
-        return FileZone(zone=zone, origin=origin, repeat=None, notes=notes)
-
-    if origin == "offsets":
+    if table.repeats and origin == "offsets":
         assert table.stamps.offset_s is not None
         zone = offset_zone(int(table.stamps.offset_s[0]))
     standard = offset_zone(standard_offset_s(zone))
-    if table.repeats == "day":
-        return FileZone(zone=standard, origin=origin, repeat=Repeat("day", zone), notes=notes)
-    if origin == "scenario":
-        notes.append(f"{assumed_note(standard)}, the standard time of time.zone; if they are not, set `zone`")
-    if origin == "scenario" or table.layout.typical:
+    if origin == "scenario" and (table.repeats == "year" or table.keeps_standard_time):
         zone = standard
-    return FileZone(zone=standard, origin=origin, repeat=Repeat("year", zone, year_of(table.stamps)), notes=notes)
+        notes.append(f"{assumed_note(zone)}, the standard time of time.zone; if they are not, set `zone`")
+    elif origin == "scenario" and table.repeats is None:
+        notes.append(f"{assumed_note(zone)}, from time.zone; if they are not, set `zone`")
+
+    if table.repeats is None:
+        return FileZone(zone=zone, origin=origin, repeat=None, notes=notes)
+    if table.repeats == "day":
+        repeat = Repeat("day", zone)
+    else:
+        repeat = Repeat("year", standard if table.layout.typical else zone, year_of(table.stamps))
+    return FileZone(zone=standard, origin=origin, repeat=repeat, notes=notes)
 
 
 def _zone_and_origin(table: Table, key: str | None, scenario_zone: str | None) -> tuple[str, Origin]:
@@ -91,7 +92,7 @@ def _zone_by_second_column(table: Table, scenario_zone: str | None) -> str | Non
     if not real.any() or (second.zone is None and second.is_local and np.array_equal(wall_s, second.stamps.wall_s)):
         return None
     early_s, late_s, wall_s = early_s[real], late_s[real], wall_s[real]
-    for zone in filter(None, (scenario_zone, offset_zone(int(np.median(wall_s - early_s))))):
+    for zone in filter(None, (scenario_zone, second.zone, offset_zone(int(np.median(wall_s - early_s))))):
         if ((to_wall(early_s, zone) == wall_s) | (to_wall(late_s, zone) == wall_s)).all():
             return zone
     raise Refusal(

@@ -41,13 +41,16 @@ def find_section(cells: Cells) -> Section:
     if layout.reshape:
         cells = layout.reshape(cells)
         head = cells.rows(HEAD)
-    as_found, titles, repeats = cells, head, None
+    as_found = cells
+    titles = head
+    repeats = None
     counts = _stamp_counts(head)
     if _lacks_dates(head, counts):
         cells, repeats = with_dates(cells, head)
         head = cells.rows(HEAD)
         counts = _stamp_counts(head)
-    if not counts or (len(counts) > 2 and max(counts.values()) == 1 < len(head) - 1):
+    is_transposed = len(counts) > 2 and max(counts.values()) == 1 and not _has_dated_number(head)
+    if not counts or is_transposed:
         raise missing_table(as_found)
     dates = max(counts, key=counts.__getitem__)
     dated = [at for at, row in enumerate(head) if dates < len(row) and is_stamp(row[dates])]
@@ -88,7 +91,11 @@ def _lacks_dates(head: list[list[str]], counts: Counter[int]) -> bool:
         return not most or len(head) > 2
     if 2 * most > len(head):
         return False
-    return not any(any(map(is_stamp, row)) and any(map(is_number, row)) for row in head)
+    return not _has_dated_number(head)
+
+
+def _has_dated_number(head: list[list[str]]) -> bool:
+    return any(any(map(is_stamp, row)) and any(map(is_number, row)) for row in head)
 
 
 def _header(rows: list[list[str]], dates: int) -> tuple[list[str], int]:
@@ -96,7 +103,8 @@ def _header(rows: list[list[str]], dates: int) -> tuple[list[str], int]:
 
     A row above counts if the names so far are only units or kinds of channel, or if it tells equal names apart.
     """
-    names, count = rows[-1], 1
+    names = rows[-1]
+    count = 1
     units: list[str] = []
     for upper in reversed(rows[:-1]):
         is_as_full = _filled(upper, dates) >= _filled(names, dates)

@@ -205,6 +205,7 @@ LAYOUTS = (
         name="PVGIS typical year, as EPW",
         signature=r"^location;(unknown;-;unknown;ecmwf/era;|(?s:.*)^comments 2;irradiance time offset)",
         zone_is_sure=False,
+        sampled_s=3600,
         read_station=weather.pvgis_epw_station,
         note="PVGIS writes its EPW files in UTC whatever their header says; if this one was corrected, set `zone`",
     ),

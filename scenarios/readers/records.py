@@ -12,7 +12,7 @@ from dercosim.models.arrays import Floats, Ints
 from dercosim.models.clock import DAY_S
 from dercosim.scenarios.errors import Refusal
 from dercosim.scenarios.keys.fields import duration_text, seconds
-from dercosim.scenarios.keys.sources import Panels, Series, listed
+from dercosim.scenarios.keys.sources import Series, listed
 from dercosim.scenarios.readers import sun
 from dercosim.scenarios.readers.clashes import check_clock, check_twins
 from dercosim.scenarios.readers.file_zones import FileZone, Origin, settle_zone
@@ -21,7 +21,7 @@ from dercosim.scenarios.readers.repeats import Repeat, daily_timeline
 from dercosim.scenarios.readers.selection import Catalogue, Selection
 from dercosim.scenarios.readers.stamps import Stamps
 from dercosim.scenarios.readers.tables import Recent, Table, read_table
-from dercosim.scenarios.readers.text import folded, some
+from dercosim.scenarios.readers.text import some
 from dercosim.scenarios.readers.timeline import Timeline, timed_periods
 from dercosim.scenarios.readers.track import Track
 from dercosim.scenarios.readers.units import Quantity, Unit, parse_unit, settle_unit
@@ -251,7 +251,7 @@ class Library:
 
     def _sunlit(self, term: _Term, track: Track, source: Series, notes: list[str]) -> Track:
         table, layout = term.catalogue.table, term.catalogue.table.layout
-        panels = _placed(table, term.name, source.panels)
+        panels = sun.placed_panels(table, term.name, source.panels)
         air, wind = (name if term.catalogue.headings.find(name) else None for name in layout.weather or ("", ""))
         air = panels.temperature or air
         air_c = self._weather(term, air, track, source) if air else np.full(len(track.starts), sun.AIR_C)
@@ -262,7 +262,7 @@ class Library:
             )
         elif np.fmax.reduce(air_c) > 100:
             raise Refusal(f"{table.label} has air temperatures above 100; give `panels.temperature` in °C")
-        if layout.name.startswith("PVGIS") and layout.station.sample_s is None and panels.tilt is not None:
+        if layout.sampled_s and layout.station.sample_s is None and panels.tilt is not None:
             notes.append("it does not say when in each hour it was sampled, so the sun is put at the half hour")
         return sun.pv_profile(table.label, track, panels, air_c, wind_m_s, layout.station.sample_s)
 
@@ -273,29 +273,6 @@ class Library:
         column = replace(catalogue.select(name, where)[0], rows=selection.rows)
         timeline, values = self._rows(catalogue, column, source, term.clock.zone, [])
         return Track.of(timeline.starts, timeline.ends, values).means(track.starts, track.ends)
-
-
-def _placed(table: Table, column: str, given: Panels | None) -> Panels:
-    """The panels on which a column's irradiance falls. They stand at the file's station unless the keys say where."""
-    layout, panels = table.layout, given or Panels()
-    in_plane = re.search(layout.in_plane, folded(column))
-    if not in_plane and given is None:
-        keys = "tilt and azimuth" if layout.station.latitude is not None else "tilt, azimuth, latitude and longitude"
-        raise Refusal(
-            f"{table.label} does not say on which plane its irradiance falls; if it is horizontal, set `panels` "
-            f"to their {keys}, and if it is the panels' own, to {{}}"
-        )
-    if panels.tilt is None:
-        return panels
-    if in_plane and not re.search(layout.horizontal, folded(column)):
-        raise Refusal(f"{table.label} has the irradiance on the panels' plane already; set `panels` to {{}}")
-    if table.repeats == "day":
-        raise Refusal(f"{table.label} has no dates, so the sun's place is unknown; add them, or set `panels` to {{}}")
-    if panels.latitude is not None:
-        return panels
-    if layout.station.latitude is None or layout.station.longitude is None:
-        raise Refusal(f"{table.label} does not say where it was taken; set `panels.latitude` and `panels.longitude`")
-    return panels.model_copy(update={"latitude": layout.station.latitude, "longitude": layout.station.longitude})
 
 
 def _marked(table: Table, source: Series) -> str:

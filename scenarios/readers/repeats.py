@@ -36,7 +36,7 @@ class Pieces:
         """The mean of each step, from those of its pieces."""
         lengths_s = self.lasts - self.firsts
         shares = lengths_s / np.bincount(self.steps, lengths_s)[self.steps]
-        return np.bincount(self.steps, shares * means)
+        return np.asarray(np.bincount(self.steps, shares * means), dtype=np.float64)
 
 
 @dataclass(frozen=True)
@@ -103,17 +103,18 @@ def daily_timeline(timeline: Timeline, stamps: Stamps, *, marks_end: bool) -> Ti
         if timeline.ends[-1] > timeline.starts[0] + DAY_S:
             raise Refusal("has intervals that overlap once its day repeats; keep one value for each time of day")
         return timeline
+    if not marks_end and timeline.starts[-1] == timeline.starts[0] + DAY_S:  # a row at 24:00 only closes the day
+        timeline = replace(timeline, rows=timeline.rows[:-1], starts=timeline.starts[:-1], ends=timeline.ends[:-1])
     times = timeline.ends if marks_end else timeline.starts
-    distances_s = np.diff(times)
-    usual_s = np.median(distances_s)
-    if len(times) > 2 and usual_s <= 3600 and np.mean(distances_s == usual_s) > 0.5:
-        return timeline
+    if len(times) > 2:
+        distances_s = np.diff(times)
+        usual_s = np.median(distances_s)
+        if usual_s <= 3600 and np.mean(distances_s == usual_s) > 0.5:
+            return timeline
     no_changes = timeline.changes[:0]
     if marks_end:
         return replace(timeline, starts=np.append(times[-1] - DAY_S, times[:-1]), changes=no_changes)
-    ends = np.append(times[1:], times[0] + DAY_S)
-    kept = times < ends  # a last row at 24:00 only closes the day
-    return replace(timeline, rows=timeline.rows[kept], starts=times[kept], ends=ends[kept], changes=no_changes)
+    return replace(timeline, ends=np.append(times[1:], times[0] + DAY_S), changes=no_changes)
 
 
 def typical_stamps(stamps: Stamps, *, is_declared: bool, marks_end: bool) -> Stamps | None:

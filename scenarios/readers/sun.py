@@ -1,16 +1,43 @@
 """PV power from irradiance, by pvlib: Erbs's split, Hay and Davies's sky, Faiman's heat and Huld's cells."""
 
+import re
+
 import numpy as np
 
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.errors import Refusal
 from dercosim.scenarios.keys.sources import Panels
+from dercosim.scenarios.readers.tables import Table
+from dercosim.scenarios.readers.text import folded
 from dercosim.scenarios.readers.track import Track
 from dercosim.scenarios.readers.zones import moments
 
 AIR_C, WIND_M_S = 20.0, 1.0  # where the file has none
 _REFLECTED = 0.03  # by the glass, over a usual year
 _DARK_SHARE = 0.03  # of the irradiance, that may fall while the sun is below the horizon
+
+
+def placed_panels(table: Table, column: str, given: Panels | None) -> Panels:
+    """The panels on which a column's irradiance falls. They stand at the file's station unless the keys say where."""
+    layout, panels = table.layout, given or Panels()
+    in_plane = re.search(layout.in_plane, folded(column))
+    if not in_plane and given is None:
+        keys = "tilt and azimuth" if layout.station.latitude is not None else "tilt, azimuth, latitude and longitude"
+        raise Refusal(
+            f"{table.label} does not say on which plane its irradiance falls; if it is horizontal, set `panels` "
+            f"to their {keys}, and if it is the panels' own, to {{}}"
+        )
+    if panels.tilt is None:
+        return panels
+    if in_plane and not re.search(layout.horizontal, folded(column)):
+        raise Refusal(f"{table.label} has the irradiance on the panels' plane already; set `panels` to {{}}")
+    if table.repeats == "day":
+        raise Refusal(f"{table.label} has no dates, so the sun's place is unknown; add them, or set `panels` to {{}}")
+    if panels.latitude is not None:
+        return panels
+    if layout.station.latitude is None or layout.station.longitude is None:
+        raise Refusal(f"{table.label} does not say where it was taken; set `panels.latitude` and `panels.longitude`")
+    return panels.model_copy(update={"latitude": layout.station.latitude, "longitude": layout.station.longitude})
 
 
 def pv_profile(

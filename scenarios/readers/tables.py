@@ -23,7 +23,14 @@ from dercosim.scenarios.readers.repeats import daily_stamps, typical_stamps
 from dercosim.scenarios.readers.side_by_side import table_columns
 from dercosim.scenarios.readers.stamps import Order, StampColumn, Stamps, order_in, read_stamps
 from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, folded, some
-from dercosim.scenarios.readers.times import Times, find_times, names_local_time, stacked, zone_of_heading
+from dercosim.scenarios.readers.times import (
+    Times,
+    find_times,
+    names_local_time,
+    names_standard_time,
+    stacked,
+    zone_of_heading,
+)
 from dercosim.scenarios.readers.titles import says_stamps_are_ends, zone_of_column, zone_of_table
 from dercosim.scenarios.readers.units import Unit, unit_in
 from dercosim.scenarios.readers.zones import zone_in
@@ -55,6 +62,7 @@ class Table:
     marks_end: bool
     zone: str | None  # that the file or its layout names
     zone_is_sure: bool
+    keeps_standard_time: bool  # of whichever zone it is in
     second_times: SecondTimes | None
     repeats: Period | None  # its stamps then lie in one nominal day or year
     stamp_notes: list[str]  # on what its stamps were taken to mark
@@ -147,7 +155,8 @@ def read_table(
         marks_end=marks_end,
         zone=zone,
         zone_is_sure=is_sure,
-        second_times=second_times,
+        keeps_standard_time=any(map(names_standard_time, [*times.names, title])),
+        second_times=None if repeats else second_times,
         repeats=repeats,
         stamp_notes=stamp_notes,
         part=part,
@@ -190,7 +199,8 @@ def _second_times(name: str, cells: Cells, title: str, orders: tuple[Order | Non
     except Refusal:
         return None  # no series is read by this column, so its faults do not matter
     zone = stamps.zone or zone_of_heading(title, name)[0]
-    return SecondTimes(name=name, stamps=stamps, zone=zone, is_local=names_local_time(name))
+    is_local = names_local_time(name) and not names_standard_time(name)
+    return SecondTimes(name=name, stamps=stamps, zone=zone, is_local=is_local)
 
 
 def _repeating(section: Section, stamps: Stamps, *, marks_end: bool) -> tuple[Stamps, Period | None]:

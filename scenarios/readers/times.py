@@ -49,6 +49,11 @@ def names_local_time(name: str) -> bool:
     return bool(re.search(_LOCAL, words(name)))
 
 
+def names_standard_time(text: str) -> bool:
+    """Whether it names the local clock without its summer time."""
+    return bool(re.search(r"\b(lst|local standard time)\b", words(text)))
+
+
 def zone_of_heading(title: str, name: str) -> tuple[str | None, bool]:
     """The zone that a column's heading names, or that the title gives for it, and whether that leaves no doubt."""
     zone, is_sure = zone_in(name)

@@ -87,6 +87,7 @@ def pvgis_epw_station(cells: Cells) -> Station:
 
 def pvgis_station(cells: Cells) -> Station:
     """A typical year states when its samples were taken. An hourly series has that in its stamps."""
+    sample_s: int | None
     if (offset_h := _labelled(cells, r"irradiance time offset \(h\)")) is not None:
         sample_s = round(3600 * offset_h)
     else:
