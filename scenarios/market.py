@@ -12,6 +12,7 @@ from dercosim.agents.prices import Prices, Pricing, Tariff
 from dercosim.agents.scheduling.commitment import TABLE_3_1, Generator
 from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
+from dercosim.scenarios.day_ahead import unused_day_ahead
 from dercosim.scenarios.inputs import Inputs
 from dercosim.scenarios.keys.market import Clearing, Period, Weekday
 from dercosim.scenarios.keys.scenario import Scenario
@@ -47,11 +48,8 @@ def read_market(scenario: Scenario, inputs: Inputs) -> MarketInputs:
         return None if source is None else inputs.series(f"market.{key}", source, "price", history)
 
     day_ahead, demand_kw = read("day_ahead", history), inputs.zero
-    if (day_ahead is None) == (market.clearing is None) and not faults.under("market.clearing"):
-        faults.add(
-            "market.day_ahead",
-            "is missing; add it" if day_ahead is None else "is set by [market.clearing]; leave one out",
-        )
+    if day_ahead is not None and market.clearing:
+        faults.add("market.day_ahead", "is set by [market.clearing]; leave one out")
     if market.clearing:
         extra("pyscipopt")
         demand_kw = inputs.series(
@@ -75,6 +73,8 @@ def read_market(scenario: Scenario, inputs: Inputs) -> MarketInputs:
         tariffs.append(Tariff(factor, price + sign * fee, read(f"{way}_price")))
     surplus, deficit = read("surplus_price", history), read("deficit_price", history)
     pricing = Pricing(tariffs[0], tariffs[1], surplus, deficit, market.imbalance_spread, market.min_loss_price)
+    if day_ahead is None and market.clearing is None:
+        day_ahead = unused_day_ahead(scenario, inputs, pricing)
     day_ahead = inputs.zero + np.nan if day_ahead is None else day_ahead
     _check_order(inputs, day_ahead, pricing)
     known = inputs.zero + _mean_cost_per_kwh(market.clearing) if market.clearing else day_ahead

@@ -71,7 +71,9 @@ class Clearing(Table):
 
 class Market(Table):
     day_ahead: PriceValues | None = None
-    """Per kWh, or "stylised" for a synthetic daily curve. It is required unless the market clears."""
+    """The day-ahead price per kWh, or "stylised" for a synthetic daily curve. Producers, flywheels and any tariff
+    without prices of its own need it, unless the market clears.
+    """
     clearing: Clearing | None = None
     """Has generators, demand and bids set the price. It needs SCIP."""
     import_price: Values | None = None

@@ -15,6 +15,7 @@ from dercosim.scenarios.readers.text import words
 Period = Literal["day", "year"]
 
 TIME_WORDS = r"time|date|datum|zeit|tijd|fecha|\b(hours?|hora|heure|ts|epoch|day|start|end|from|to|von|bis)\b"
+HOUR_WORDS = r"(?<!half )(?<!quarter )\b(hours?|hr|he|hora|heure|stunde|uur|ora)\b"
 PERIOD_WORDS = r"\b(period[oe]?|interval|hours?|hr|he|hora|heure|stunde|uur|ora|sp|isp|ptu|mtu|quarter)\b"
 CLOCK = r"(?i)(kl\.? ?)?(\d\d?:\d\d.*|\d\d?h\d\d|\d\d? ?[ap]m|\d\d?(\.\d\d)?\D{0,2}[-–]\D{0,2}\d\d?(\.\d\d)?)"
 # The years in which series without one of their own are shown.
@@ -28,7 +29,11 @@ _CALENDAR = {
     "day": "day|dy|day of month|tag|dia|jour|dag",
     "day of year": "doy|day of (the )?year|dayofyear|julian day|jday|yday",
 }
-_DATE_WORDS = r"date|datum|fecha|\b(day|month|year|week)\b(?! type)"
+_DATE_WORDS = r"\b(date|datum|fecha)\b|^(day|month|year|week)$"
+_ELAPSED_HOURS = "(time|t|zeit)( h)?"
+_NUMBERED = r"(?i)h?\d{1,3}"
+_LAST_HOUR = 24
+_MOST_PERIODS = 288
 _SPREADSHEET_DAYS = 25_569  # from the day on which spreadsheets begin to count until 1970
 
 
@@ -37,18 +42,36 @@ class Dated(NamedTuple):
     repeats: Period | None = None  # what the file leaves unsaid: its year, or its day
 
 
+def heading_stem(name: str) -> str:
+    """Programs number a heading that comes again, as in time.1."""
+    return re.sub(r" ?\d$", "", words(name))
+
+
 def with_dates(cells: Cells, head: list[list[str]]) -> Dated:
-    """Only the header can tell dates that are plain numbers from values. Rows keep their places."""
+    """Only the header can tell dates that are plain numbers from values. Rows keep their places.
+
+    Tables that stand side by side under the same headings each get their dates.
+    """
     for header, row in enumerate(head):
         names = [words(name) for name in row]
         if dated := _from_calendar(cells, header, names):
+            while more := _from_calendar(dated.cells, header, list(map(words, dated.cells.rows(header + 1)[-1]))):
+                dated = Dated(more.cells, dated.repeats)
             return dated
         for at, name in enumerate(names):
-            if re.search(TIME_WORDS, name) and (dates := _counted(cells.columns[at], header + 1)) is not None:
+            if re.search(TIME_WORDS, name) and _counted(cells.columns[at][: header + HEAD], header + 1) is not None:
                 columns = list(cells.columns)
-                columns[at] = dates
+                for alike in _alike(row, at):
+                    dates = _counted(columns[alike], header + 1)
+                    columns[alike] = columns[alike] if dates is None else dates
                 return Dated(replace(cells, columns=columns))
     return _as_daily_shape(cells, head) or Dated(cells)
+
+
+def _alike(header: list[str], first: int) -> list[int]:
+    """A column, and those after it with the same heading."""
+    stem = heading_stem("".join(header[first : first + 1]))
+    return [first, *(at for at in range(first + 1, len(header)) if stem and heading_stem(header[at]) == stem)]
 
 
 def _from_calendar(cells: Cells, header: int, names: list[str]) -> Dated | None:
@@ -115,23 +138,51 @@ def _counted(texts: Texts, start: int) -> Texts | None:
 
 def _as_daily_shape(cells: Cells, head: list[list[str]]) -> Dated | None:
     """A table with times of day or numbered hours, and no word of a date, gets one date for all its rows."""
-    for first, row in enumerate(head[:-1]):
-        above = head[first - 1] if first else []
-        for at, cell in enumerate(row):
-            is_numbered = at < len(above) and re.search(PERIOD_WORDS, words(above[at]))
-            form = CLOCK if re.fullmatch(CLOCK, cell) or not is_numbered else r"(?i)h?\d{1,3}"
-            is_timed = all(at < len(each) and re.fullmatch(form, each[at]) for each in head[first : first + 2])
-            if not is_timed or not any(map(is_number, row[:at] + row[at + 1 :])):
+    for first, row in enumerate(head):
+        header = head[first - 1] if first else []
+        for at in range(len(row)):
+            if not re.fullmatch(CLOCK, row[at]) and not re.fullmatch(_NUMBERED, row[at]):
                 continue
-            if any(re.search(_DATE_WORDS, words(name).replace("of day", "")) for name in above):
+            form = _time_of_day_form(cells.columns[at][first:], "".join(header[at : at + 1]))
+            if form is None or not any(any(map(is_number, each[:at] + each[at + 1 :])) for each in head[first:]):
+                continue
+            if any(re.search(_DATE_WORDS, words(name)) for name in header):
                 return None
-            timed = flags(pc.match_substring_regex(cells.columns[at], f"^(?:{form})$"))
-            timed = timed & (np.arange(len(cells)) >= first)
-            if is_numbered and flags(pc.match_substring_regex(cells.columns[at], r"^\d{4}")).any():
-                return None  # the hours of a year
-            dates = pc.if_else(timed, DAILY_DATE, pc.if_else(cells.columns[at].is_valid(), "", None))
             columns = list(cells.columns)
-            # With a hyphen, the end of 07:00-12:00 might pass for an offset.
-            columns[at] = pc.if_else(timed, pc.replace_substring(columns[at], "-", "–"), columns[at])
-            return Dated(replace(cells, columns=[dates, *columns]), "day")
+            for alike in reversed(_alike(header, at)):
+                columns[alike : alike + 1] = _dated_times(columns[alike], first, form)
+            return Dated(replace(cells, columns=columns), "day")
     return None
+
+
+def _time_of_day_form(texts: Texts, heading: str) -> str | None:
+    """The pattern of a column that begins with two times of day, or with the numbers of one day's periods."""
+    firsts = [cell or "" for cell in texts[:2].to_pylist()]
+    if len(firsts) < 2:
+        return None
+    if all(re.fullmatch(CLOCK, cell) for cell in firsts):
+        return CLOCK
+    if not all(re.fullmatch(_NUMBERED, cell) for cell in firsts):
+        return None
+    if not re.search(f"{PERIOD_WORDS}|^{_ELAPSED_HOURS}$", words(heading)):
+        return None
+    highest = _whole_numbers(pc.utf8_ltrim(texts, "hH")).max()
+    if re.search(HOUR_WORDS, words(heading)):
+        fits = highest <= _LAST_HOUR
+    elif re.fullmatch(_ELAPSED_HOURS, words(heading)):
+        fits = highest in (_LAST_HOUR - 1, _LAST_HOUR)
+    else:
+        fits = highest <= _MOST_PERIODS
+    return _NUMBERED if fits else None
+
+
+def _dated_times(texts: Texts, first: int, form: str) -> list[Texts]:
+    """A column of dates, and these times of day as the rest of the reader knows them."""
+    rows = np.arange(len(texts))
+    timed = flags(pc.match_substring_regex(texts, f"^(?:{form})$")) & (rows >= first)
+    dates = pc.if_else(timed, DAILY_DATE, pc.if_else(texts.is_valid(), "", None))
+    if form == CLOCK:  # with a hyphen, the end of 07:00-12:00 might pass for an offset
+        return [dates, pc.if_else(timed, pc.replace_substring(texts, "-", "–"), texts)]
+    if re.fullmatch(_ELAPSED_HOURS, words(texts[first - 1].as_py())):
+        return [dates, pc.if_else(rows == first - 1, "hour", texts)]
+    return [dates, texts]

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from dercosim.scenarios.errors import Refusal, suggest
 from dercosim.scenarios.readers.cells import Cells, Texts, flags
-from dercosim.scenarios.readers.dates import CLOCK, PERIOD_WORDS, TIME_WORDS
+from dercosim.scenarios.readers.dates import CLOCK, HOUR_WORDS, PERIOD_WORDS, TIME_WORDS
 from dercosim.scenarios.readers.headings import Headings
 from dercosim.scenarios.readers.layouts import Layout
 from dercosim.scenarios.readers.stamps import is_stamp, stamp_parts
@@ -201,7 +201,7 @@ def _joined(first: Texts, between: str, second: Texts) -> Texts:
 
 def _are_some_hours(heading: str, texts: Texts) -> bool:
     """Whether these are hours from the middle of the day, which show neither a first hour nor a last."""
-    if not re.search(r"\b(hours?|hr|he|hora|heure|stunde|uur|ora)\b", heading):
+    if not re.search(HOUR_WORDS, heading):
         return False
     return all(re.fullmatch(r"0?[2-9]|1\d|2[0-3]", cell or "") for cell in texts.unique().to_pylist())
 

@@ -33,6 +33,7 @@ _MONEY = {
     **dict.fromkeys(("c", "ct", "¢", "cent", "cents"), (("EUR", *_DOLLARS), 0.01)),
     **dict.fromkeys(("c€", "ct€", "€ct", "€cent", "eurct", "cteur", "ceur"), (("EUR",), 0.01)),
     **dict.fromkeys(("eurocent", "eurocents", "eurcent", "centeur", "centseur"), (("EUR",), 0.01)),
+    **dict.fromkeys(("uscent", "uscents"), (("USD",), 0.01)),
     **dict.fromkeys(("øre", "öre", "ore"), (_CROWNS, 0.01)),
     **{"£": (("GBP",), 1.0), "$": (_DOLLARS, 1.0), "kr": (_CROWNS, 1.0), "rp": (("CHF",), 0.01)},
 }
@@ -55,7 +56,7 @@ _QUALIFIERS = (
 # Words that change a unit wherever they stand.
 _MULTIPLIERS = (
     r"(?i)(?<![a-z])(tsd|tausend|thousands?|hundreds?|mio|mrd|millions?|millionen|miles de|milliers)(?![a-z])"
-    r"|(?<![a-z])[x×*] ?10+\b|\b10(\^|\*\*|e)-?\d|['’]000"
+    r"|(?<![a-z])[x×*] ?10+\b|\b10(\^|\*\*|e)-?\d|['’]000|[(\[]1[.,]?000+[)\]]"
 )
 
 
@@ -150,7 +151,7 @@ def _last_word(text: str) -> Unit | None:
 
 def _is_prefix(word: str, unit: str) -> bool:
     """As in "K Wh", "kilo Wh" and "cent EUR/kWh"."""
-    if "/" in unit and re.fullmatch(r"(?i)cents?|ct|c", word):
+    if "/" in unit and re.fullmatch(r"(?i)cents?|ct|c|k", word):
         return True
     return bool(re.fullmatch(r"(?i)[kmg]|milli|kilo|mega|giga", word) and unit[:1] in ("w", "W"))
 

@@ -170,6 +170,25 @@ def test_a_column_goes_with_its_own_times_where_tables_stand_side_by_side(header
     assert both.values.tolist() == [2.5]
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("When,a,Moment,b", lambda t: f"{t:%F %R},{t.hour}"),
+        ("a,time,b,time", lambda t: f"{t.hour},{t:%F %R}"),
+        ("Date,Time,a,Date,Time,b", lambda t: f"{t:%F,%R},{t.hour}"),
+        ("timestamp,a,timestamp,b", lambda t: f"{t.timestamp():.0f},{t.hour}"),
+        ("Year,Month,Day,Hour,a,Year,Month,Day,Hour,b", lambda t: f"{t:%Y,%m,%d,%H},{t.hour}"),
+        ("time,a,time,b", lambda t: f"{t:%R},{t.hour}"),
+    ],
+)
+def test_tables_of_equal_length_stand_side_by_side_with_times_in_any_form(header, row, tmp_path):
+    hourly, sparse = (pd.date_range("2025-06-01", periods=4, freq=step) for step in ("1h", "6h"))
+    file = saved(tmp_path, [header, *(f"{row(a)},{row(b)}" for a, b in zip(hourly, sparse, strict=True))])
+    for column, times in ("a", hourly), ("b", sparse):
+        found = dc.inspect(file, column=column, zone="UTC", unit="kW").table
+        assert found.time.dt.hour.tolist() == found.value.tolist() == times.hour.tolist()
+
+
 def test_the_first_of_two_tables_may_be_the_shorter_and_each_has_its_zone(tmp_path):
     lines = ["Time (UTC),a (kW),Time (UTC+2),b (kW)", "2025-06-01 00:00,1,2025-06-01 00:00,5"]
     lines += ["2025-06-01 02:00,2,2025-06-01 01:00,6", ",,2025-06-01 02:00,7"]
@@ -307,7 +326,7 @@ def test_a_line_past_the_limit_is_refused_and_one_within_it_is_not(newline, tmp_
         (["Time,kW", "Monday noon,2", "Tuesday noon,4"], "has 'Monday noon' under 'Time'"),
         (["Year,Month,kW", "2022,1,2", "2022,2,4"], "year, month, day and hour"),
         (["Date,Time,kW", "15th of June,10:00,2", "15th of June,11:00,4"], "has '15th of June' under 'Date'"),
-        (["Hour,kW", *(f"{hour},1" for hour in range(1, 8761))], "has '1' under 'Hour'"),
+        (["Hour,kW", *(f"{hour},1" for hour in range(1, 49))], "has '1' under 'Hour'"),
         (['{"times": [1, 2],', '"values": [3, 4]}'], "is JSON"),
         (["<!DOCTYPE html>", "<p>Please log in</p>"], "is a web page"),
         (["A remark"] * 120 + ["time,kW", *ROWS], "has its first date in row 122"),

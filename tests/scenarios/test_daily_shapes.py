@@ -74,6 +74,7 @@ def test_a_bad_shape_is_refused_under_its_key(shape, message, tmp_path):
         ["time,kW", *(f"{hour + 1}:00,{hour}" for hour in HOURLY)],
         ["time,kW", *(f"{(hour + 1) % 24}:00,{hour}" for hour in HOURLY)],
         ["Table 3: a synthetic load", "Hour,Load (kW)", *(f"{hour + 1},{hour}" for hour in HOURLY)],
+        ["Time (h),Day-ahead load (kW)", *(f"{hour},{hour}" for hour in HOURLY)],
         ["Hour of day;kWh", *(f"{hour};{hour},0" for hour in HOURLY)],
         ["Period,kWh", *(f"{half + 1},{half // 2 / 2}" for half in range(48))],
         ["Slot,kW", *(f"{hour:02}:00-{hour + 1:02}:00,{hour}" for hour in HOURLY)],
