@@ -1,10 +1,8 @@
 """Any table file as text cells with their line numbers: delimited text, a workbook, or Parquet."""
 
 import csv
-import datetime as dt
 import io
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,16 +17,18 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from dercosim.models.arrays import Bools, Ints, compiled
-from dercosim.scenarios.errors import Refusal, suggest
-from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, decoded, folded, read_bytes
+from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, decoded, read_bytes
+from dercosim.scenarios.readers.workbooks import sheet_rows
 
 Texts: TypeAlias = Any  # an Arrow array of strings
 
 MOST_CELLS = 250_000_000
-MOST_WORKBOOK_CELLS = 50_000_000
+MOST_LINE_BYTES = 1_000_000
 HEAD = 100  # rows in which a table's form must show
 _FILE = 2**32  # joined files count their lines from multiples of this
 _BLOCK_BYTES = 4_000_000
+_QUOTED_LINE = r'^"((?:[^"\r\n]|"")*)"[;,\t]*$'
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -103,7 +103,8 @@ def read_cells(file: Path, sheet: str | None = None) -> Cells:
     """The content tells the format, whatever the file's name."""
     data = read_bytes(file, MOST_TABLE_BYTES)
     if data.startswith(_WORKBOOKS):
-        return _workbook(file, data, sheet)
+        rows = sheet_rows(file, data, sheet)
+        return Cells.of(file, rows, range(1, len(rows) + 1))
     if sheet is not None:
         raise Refusal(f"{file} is not a workbook; leave `sheet` out")
     if data.startswith(b"PAR1"):
@@ -111,10 +112,44 @@ def read_cells(file: Path, sheet: str | None = None) -> Cells:
     if not data.isascii() or b"\0" in data:
         data = decoded(file, data, lenient=True).encode()
         check_size(file, len(data), MOST_TABLE_BYTES)
+    _check_lines(file, data)
     try:
-        return _delimited(file, data)
+        return _delimited(file, _unquoted(data))
     except (csv.Error, pa.ArrowInvalid) as error:
         raise Refusal(f"{file} is not a table ({error!s:.80}); look for a quotation mark that is not closed") from None
+
+
+def _check_lines(file: Path, data: bytes) -> None:
+    """Each stretch of the longest length must hold a line's end, so few bytes need a look."""
+    start = 0
+    while (end := start + MOST_LINE_BYTES + 1) <= len(data):
+        last_break = data.rfind(b"\n", start, end)
+        if last_break < 0:
+            last_break = data.rfind(b"\r", start, end)
+        if last_break < 0:
+            line = 1 + max(data.count(b"\n", 0, start), data.count(b"\r", 0, start))
+            fault = f"it is longer than the limit of {MOST_LINE_BYTES:,} bytes"
+            raise Refusal(f"{file}, line {line}: {fault}; a table needs a line for each row")
+        start = last_break + 1
+
+
+def _head(data: bytes) -> list[str]:
+    """The first lines that are not empty."""
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8")
+    return list(islice(filter(None, map(str.strip, lines)), HEAD))
+
+
+def _unquoted(data: bytes) -> bytes:
+    """A spreadsheet that took each line for one cell saves it in quotation marks, and doubles those within it."""
+    if b'"' not in data[:MOST_LINE_BYTES]:
+        return data
+    head = _head(data)
+    quoted = [match[1] for line in head if (match := re.match(_QUOTED_LINE, line)) and re.search("[,;\t]", match[1])]
+    has_quoted_cells = any(re.search(r'^""|[,;\t]""', line) and not line.startswith("#") for line in quoted)
+    if 2 * len(quoted) <= len(head) and not has_quoted_cells:
+        return data
+    lines = b"\n".join(data.splitlines())
+    return re.sub(b"(?m)" + _QUOTED_LINE.encode(), lambda line: line[1].replace(b'""', b'"'), lines)
 
 
 def _whole(chunked: Any) -> Texts:
@@ -155,8 +190,7 @@ def _separator(head: list[str]) -> str:
 
 def _delimited(file: Path, data: bytes) -> Cells:
     """Arrow splits the rows of the commonest width. It hands back the others, and those are split one by one."""
-    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8")
-    if not (head := list(islice(filter(None, map(str.strip, lines)), HEAD))):
+    if not (head := _head(data)):
         raise Refusal(f"{file} holds no table; it is empty")
     mark = separator = _separator(head)
     if separator == " ":
@@ -224,49 +258,3 @@ def _parquet(file: Path, data: bytes) -> Cells:
     except (pa.ArrowException, OSError) as error:
         raise Refusal(f"{file} cannot be read as Parquet ({error!s:.80}); write it again") from None
     return Cells([file], columns, np.arange(table.num_rows + 1))
-
-
-def _workbook(file: Path, data: bytes, sheet: str | None) -> Cells:
-    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
-
-    try:
-        _check_unpacked(file, data)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        if sheet is None:
-            names = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
-        elif not (names := [name for name in book.sheet_names if folded(name) == folded(sheet)]):
-            raise Refusal(f"{file} has no sheet {sheet!r}; {suggest(sheet, book.sheet_names)}")
-        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except (CalamineError, zipfile.BadZipFile, OSError) as error:
-        raise Refusal(f"{file} cannot be read as a workbook ({error!s:.80}); unpack it, or save it again") from None
-    # A cover sheet has no table of numbers.
-    numbers = {name: sum(any(type(cell) in (int, float) for cell in row) for row in sheets[name]) for name in names}
-    names = [name for name in names if numbers[name] > 1] or [name for name in names if len(sheets[name]) > 1]
-    if not names:
-        raise Refusal(f"{file} holds no table; it is empty")
-    if len(names) > 1:
-        raise Refusal(f"{file} has several sheets; set `sheet`: {suggest('', names)}")
-    rows = sheets[names[0]]
-    return Cells.of(file, [[_cell_text(cell) for cell in row] for row in rows], range(1, len(rows) + 1))
-
-
-def _check_unpacked(file: Path, data: bytes) -> None:
-    """A small workbook can unpack to anything, and a sheet is held densely out to its farthest cell."""
-    if not data.startswith(b"PK"):
-        return
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_size(f"{file}, unpacked,", sum(entry.file_size for entry in archive.infolist()), MOST_TABLE_BYTES)
-        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
-            with archive.open(name) as part:
-                if corner := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4000)):
-                    width = sum((letter - ord("@")) * 26**place for place, letter in enumerate(corner[1][::-1]))
-                    check_size(file, width * int(corner[2]), MOST_WORKBOOK_CELLS, "cells")
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, dt.timedelta):  # as 24:00 is stored
-        return "{}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
-    if not isinstance(cell, float):
-        return str(cell)
-    text = repr(cell).removesuffix(".0")
-    return text + "0" * (text[-4:-3] == ".")  # a fourth decimal shows that the point marks no thousands
