@@ -8,6 +8,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from dercosim.models.kernel_cache import KernelCache
+
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
@@ -21,7 +23,9 @@ def compiled(function: _Function) -> _Function:
 
     It is inlined in its callers, as passing records of arrays costs more than many of these functions do.
     """
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True)(function))
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", forceinline=True)(function)
+    dispatcher._cache = KernelCache(function)  # where cache=True would put numba's own
+    return cast(_Function, dispatcher)
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,16 @@
 """SimBench's grids and profiles (Meinecke et al. 2020; ODbL). Extracting either takes seconds, so both are cached."""
 
-import os
-import tempfile
 from collections.abc import Callable
-from contextlib import suppress
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import platformdirs
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dercosim.models.arrays import Floats, Ints
+from dercosim.models.cache import cache_folder, read_cached, write_cached
 from dercosim.scenarios.errors import Refusal, suggest
 from dercosim.scenarios.readers.pandapower_json import decode_net
 from dercosim.scenarios.readers.track import Track
@@ -89,14 +85,10 @@ def _extract(scenario: int) -> bytes:
 
 
 def _cached(name: str, make: Callable[[], bytes]) -> bytes:
-    folder = Path(os.environ.get("DERCOSIM_CACHE") or platformdirs.user_cache_dir("dercosim"))
-    file = folder / f"simbench-{version('simbench')}" / name
-    with suppress(OSError):
-        return file.read_bytes()
-    data = make()
-    with suppress(OSError):  # with no cache, runs are only slower
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:
-            draft.write(data)
-        Path(draft.name).replace(file)
+    """With nowhere to write, runs are only slower."""
+    file = cache_folder() / f"simbench-{version('simbench')}" / f"{name}.cache"
+    data = read_cached(file)
+    if data is None:
+        data = make()
+        write_cached(file, data)
     return data
