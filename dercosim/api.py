@@ -1,8 +1,8 @@
 """The commands as Python functions."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,10 @@ from dercosim.experiments import coordinators as coordinators_study
 from dercosim.experiments import lossy_links, scaling
 from dercosim.experiments import sweep as sweeping
 from dercosim.reporting.folder import write_report
-from dercosim.results.folder import check_target
-from dercosim.results.running import check_record, in_memory, into_folder
+from dercosim.results.manifest import RUN_FILES, RUNS, SCALING_FILES, STUDY_FILES, SWEEP_FILES, is_run, own_files
+from dercosim.results.running import check_record, in_memory, into_folder, left_off
 from dercosim.results.study import Study, make_study, save_study
+from dercosim.results.target import check_empty, claimed
 from dercosim.returned import Comparison, Result, Scaling, load
 from dercosim.scenarios.document import open_scenario
 from dercosim.scenarios.errors import Faults
@@ -48,7 +49,8 @@ def run(
     With `out`, the result is written to that folder as it is made; `force` lets it replace one, and `resume` goes on
     with one that was broken off. Raises InputError on bad input.
     """
-    return execute(scenario, out, settings, once=False, force=force, resume=resume, progress=progress)()
+    with executed(scenario, out, settings, once=False, force=force, resume=resume, progress=progress) as result:
+        return result()
 
 
 def plan(
@@ -60,7 +62,8 @@ def plan(
     progress: bool = False,
 ) -> Result:
     """Coordinate one horizon once, and play all of it on the plants. The arguments are those of `run`."""
-    return execute(scenario, out, settings, once=True, force=force, resume=False, progress=progress)()
+    with executed(scenario, out, settings, once=True, force=force, resume=False, progress=progress) as result:
+        return result()
 
 
 def check(
@@ -78,12 +81,12 @@ def check(
 def study(name: str, out: str | Path | None = None, *, settings: Settings | None = None, force: bool = False) -> Study:
     """Run one of the bundled experiments. `settings` overrides its keys, and `out` and `force` are those of `run`."""
     faults = Faults(name)
-    _check_out(out, faults, force=force)
-    keys = catalogue.keys_of(name, settings or {}, faults, STUDIES)
-    result = make_study(name, dict(settings or {}), STUDIES[name].conduct(keys, faults))
-    if out is not None:
-        save_study(result, Path(out))
-        write_report(Path(out))
+    with _holding(out, STUDY_FILES, faults, force=force):
+        keys = catalogue.keys_of(name, settings or {}, faults, STUDIES)
+        result = make_study(name, dict(settings or {}), STUDIES[name].conduct(keys, faults))
+        if out is not None:
+            save_study(result, Path(out))
+            write_report(Path(out))
     return result
 
 
@@ -146,18 +149,18 @@ def scale(
     Each runs in a process of its own for at most `cap_s` seconds, and on Ray unless the backend is "local".
     """
     given, faults = open_scenario(scenario, settings or {})
-    _check_out(out, faults, force=force)
-    if not given.grid:
-        faults.add("grid", "is missing, and its copies are what is scaled; add it")
-    if not (cases := scaling.make_cases(coordinators, solvers, copies, workers)):
-        faults.add("--copies", "and the other lists each need a value")
-    prepare(given, faults, once=True)
-    for case in cases:
-        open_scenario(given, case.settings)[1].raise_any()
-    with _bar(len(cases), "plan", shown=progress) as bar:
-        found = scaling.conduct(_name(scenario), given, cases, cap_s, bar.update)
-    if out is not None:
-        sweeping.save_experiment(Path(out), **found)
+    with _holding(out, SCALING_FILES, faults, force=force, source=scenario):
+        if not given.grid:
+            faults.add("grid", "is missing, and its copies are what is scaled; add it")
+        if not (cases := scaling.make_cases(coordinators, solvers, copies, workers)):
+            faults.add("--copies", "and the other lists each need a value")
+        prepare(given, faults, once=True)
+        for case in cases:
+            open_scenario(given, case.settings)[1].raise_any()
+        with _bar(len(cases), "plan", shown=progress) as bar:
+            found = scaling.conduct(_name(scenario), given, cases, cap_s, bar.update)
+        if out is not None:
+            sweeping.save_experiment(Path(out), **found)
     return Scaling(**found)
 
 
@@ -166,7 +169,8 @@ def report(folder: str | Path) -> Path:
     return write_report(Path(folder))
 
 
-def execute(
+@contextmanager
+def executed(
     source: Source,
     out: str | Path | None,
     settings: Settings | None,
@@ -175,19 +179,23 @@ def execute(
     force: bool,
     resume: bool,
     progress: bool,
-) -> Callable[[], Result]:
-    """Returns how to get the result, whose tables the command line need never hold."""
+) -> Iterator[Callable[[], Result]]:
+    """Yields how to get the result, whose tables the command line need never hold. Its folder is still locked."""
     scenario, faults = open_scenario(source, settings or {})
-    _check_out(out, faults, force=force, resume=resume)
-    check_record(scenario.record, faults)
-    setup = prepare(scenario, faults, once=once)
-    with _bar(setup.clock.steps, "step", shown=progress) as bar:
+    with _holding(out, RUN_FILES, faults, force=force, resume=resume, source=source):
+        check_record(scenario.record, faults)
+        setup = prepare(scenario, faults, once=once)
         if out is None:
-            tables = in_memory(setup, bar.update).tables()
-            return lambda: Result(**tables)
-        into_folder(setup, scenario, Path(out), faults, bar.update, resume=resume)
-    write_report(Path(out))
-    return lambda: load(out)
+            with _bar(setup.clock.steps, "step", shown=progress) as bar:
+                tables = in_memory(setup, bar.update).tables()
+            yield lambda: Result(**tables)
+            return
+        folder = Path(out)
+        saved = left_off(setup, folder, faults) if resume else {}
+        with _bar(setup.clock.steps, "step", shown=progress) as bar:
+            into_folder(setup, scenario, folder, saved, bar.update)
+        write_report(folder)
+        yield lambda: load(folder)
 
 
 def _sweep(
@@ -204,14 +212,15 @@ def _sweep(
     progress: bool,
 ) -> Comparison:
     faults, folder = Faults(_name(source)), None if out is None else Path(out)
-    _check_out(out, faults, force=force, resume=resume)
-    if resume and folder and not (folder / "runs").is_dir():
-        _check_out(out, faults, force=False)
-    jobs = sweeping.make_jobs(source, vary, seeds, settings or {}, folder, faults, once=once)
-    with _bar(len(jobs), "run", shown=progress) as bar:
-        found = sweeping.conduct(name, jobs, bar.update, resume=resume)
-    if folder:
-        sweeping.save_experiment(folder, **found)
+    with _holding(out, SWEEP_FILES, faults, force=force, resume=resume, source=source):
+        if resume and folder and folder.is_dir() and not (folder / RUNS).is_dir():
+            with faults.catching("--out"):
+                check_empty(folder)
+        jobs = sweeping.make_jobs(source, vary, seeds, settings or {}, folder, faults, once=once)
+        with _bar(len(jobs), "run", shown=progress) as bar:
+            found = sweeping.conduct(name, jobs, folder, bar.update, resume=resume)
+        if folder:
+            sweeping.save_experiment(folder, **found)
     return Comparison(**found)
 
 
@@ -219,12 +228,31 @@ def _name(source: Source) -> str:
     return "scenario" if isinstance(source, Scenario) else str(source)
 
 
-def _check_out(out: str | Path | None, faults: Faults, *, force: bool, resume: bool = False) -> None:
-    if resume and (force or out is None):
-        faults.add("--resume", "goes on with the run in a folder; give that folder, and leave --force out")
-    elif out is not None:
-        with faults.catching("--out"):
-            check_target(Path(out), force=force or resume)
+@contextmanager
+def _holding(
+    out: str | Path | None,
+    names: Iterable[str],
+    faults: Faults,
+    *,
+    force: bool,
+    resume: bool = False,
+    source: Source | None = None,
+) -> Iterator[None]:
+    """Hold the folder, if there is one. A refusal joins the faults, which the caller raises before it runs anything."""
+    with ExitStack() as held:
+        if resume and (force or out is None):
+            faults.add("--resume", "goes on with the run in a folder; give that folder, and leave --force out")
+        elif out is not None:
+            with faults.catching("--out"):
+                held.enter_context(claimed(Path(out), names, may_replace=force or resume))
+            if force and isinstance(source, str | Path) and _is_among_runs(Path(source), Path(out)):
+                faults.add("--out", f"--force would remove {source} with the sweep in {out}; choose another folder")
+        yield
+
+
+def _is_among_runs(file: Path, out: Path) -> bool:
+    runs = filter(is_run, own_files(out))
+    return any(file.resolve().is_relative_to((out / run).resolve()) for run in runs)
 
 
 @contextmanager

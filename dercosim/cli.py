@@ -114,8 +114,7 @@ def _add_experiment(name: str, add: Callable[..., object]) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not cost the summary
-        sys.stdout.reconfigure(errors="backslashreplace")
+    _set_encodings()
     options = _parser().parse_args(arguments)
     if options.command in ("run", "plan") and not options.quiet:
         print("Reading the scenario. The first run after installing also compiles the solvers.", file=sys.stderr)
@@ -139,6 +138,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _stopped("interrupted", options)
     return 0
+
+
+def _set_encodings() -> None:
+    """A file or a pipe gets UTF-8 under any code page. A terminal gets escapes for what it cannot show."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            encoding = stream.encoding if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def _spare_the_collector() -> None:
@@ -201,15 +208,10 @@ def _perform(options: argparse.Namespace) -> str:
         found = getattr(api, options.command)(options.name, out, settings=settings, **common, **given)
         options.failed, text = found.summary["failed"], str(found)
     else:
-        api.execute(
-            options.name,
-            out,
-            settings,
-            once=options.command == "plan",
-            resume=getattr(options, "resume", False),
-            **common,
-        )
-        text = describe(read_summary(out))
+        once = options.command == "plan"
+        resume = getattr(options, "resume", False)
+        with api.executed(options.name, out, settings, once=once, resume=resume, **common):
+            text = describe(read_summary(out))
     return f"{text}\nWritten to {out}; open its report.html"
 
 

@@ -23,6 +23,12 @@ from dercosim.scenarios.readers.tables import matching
 from dercosim.scenarios.readers.text import read_text
 from dercosim.scenarios.validation import Document, validated
 
+SCENARIO_FILE = "scenario.toml"  # in a result folder
+MAX_DEPTH = 32  # of tables and lists within each other
+_TOO_DEEP = f"nests tables and lists more than {MAX_DEPTH} deep; flatten it"
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_DEEP_KEY = re.compile(rf"\.(?:[ \t]*+{_KEY_PART}[ \t]*+\.){{{MAX_DEPTH}}}")
+_SHOWN_KEY_LENGTH = 60
 _UNITS = dict.fromkeys(("profile", "load_profile", "tan_phi", "allowed"), "pu") | {"carbon_kg_per_kwh": "kg/kWh"}
 # They let the checks go on when a required table is beyond repair.
 _STAND_INS: Document = {"time": {"start": dt.datetime(2016, 1, 1)}, "market": {"day_ahead": 0.0}}
@@ -42,9 +48,46 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     if not key or not equals:
         raise InputError([Fault("--set", setting, "write it as key=value, such as coordinator.kind=local")])
     try:
-        return key, tomllib.loads(f"value = {text}")["value"]
+        value = _loaded(text)
+        _check_depth(value, key.count(".") + 1)
+    except Refusal as refusal:
+        raise InputError([Fault("--set", _shortened(key), refusal.args[0])]) from None
+    return key, value
+
+
+def _loaded(text: str) -> Any:
+    try:
+        return parse_toml(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
-        return key, text
+        return text
+
+
+def parse_toml(text: str) -> Document:
+    """Raises Refusal for a document that is nested too deeply, as every step that follows is recursive."""
+    # The parser's memory grows with the square of a dotted key's length, so such a key must not reach it.
+    if _DEEP_KEY.search(text):
+        raise Refusal(_TOO_DEEP)
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise Refusal(_TOO_DEEP) from None
+    _check_depth(document, 0)
+    return document
+
+
+def _check_depth(value: Any, depth: int) -> None:
+    """`depth` counts the tables and lists that the value is within."""
+    if depth > MAX_DEPTH:
+        raise Refusal(_TOO_DEEP)
+    if type(value) is dict:
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for part in value:
+            _check_depth(part, depth + 1)
+
+
+def _shortened(key: str) -> str:
+    return key if len(key) <= _SHOWN_KEY_LENGTH else f"{key[:_SHOWN_KEY_LENGTH]}…"
 
 
 def parse_values(setting: str) -> tuple[str, list[Any]]:
@@ -75,6 +118,7 @@ def override(document: Document, settings: Mapping[str, Any], folder: Path, faul
     for key, value in settings.items():
         with faults.catching(key):
             parts = key.split(".")
+            _check_depth(value, len(parts))
             last = "where" if parts[-2:-1] == ["where"] else parts[-1]
             _assign(document, parts, _anchored(_plain(value), last, [folder, Path.cwd()]))
 
@@ -98,7 +142,7 @@ def _read(source: str | Path) -> tuple[Document, Path]:
     names, file = bundled(), Path(source)
     is_bundled = not file.is_file() and str(source) in names
     if file.is_dir() and not is_bundled:
-        file = file / "scenario.toml"
+        file = file / SCENARIO_FILE
     try:
         if not is_bundled and not file.exists():
             raise Refusal(f"there is no such file; give a scenario file or a bundled name: {', '.join(names)}")
@@ -113,9 +157,9 @@ def _read(source: str | Path) -> tuple[Document, Path]:
 def _parsed(text: str) -> Document:
     """A Windows path in double quotes is seldom valid TOML, and then its backslashes are taken as they stand."""
     try:
-        return tomllib.loads(text)
+        return parse_toml(text)
     except tomllib.TOMLDecodeError:
-        return tomllib.loads(_QUOTED_PATH.sub(lambda path: path[1] + path[2].replace("\\", "\\\\"), f"{text}\n"))
+        return parse_toml(_QUOTED_PATH.sub(lambda path: path[1] + path[2].replace("\\", "\\\\"), f"{text}\n"))
 
 
 def _plain(value: Any, *, defaults: bool = False) -> Any:
@@ -209,4 +253,4 @@ def write_scenario(scenario: Scenario, folder: Path) -> None:
         return {"file": file, "column": "value", "unit": unit}
 
     text = tomli_w.dumps(_mapped(_plain(scenario, defaults=True), "", stored))
-    (folder / "scenario.toml").write_text(text, encoding="utf-8")
+    (folder / SCENARIO_FILE).write_text(text, encoding="utf-8")

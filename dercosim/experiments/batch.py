@@ -5,7 +5,7 @@ import re
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,15 @@ import pandas as pd
 from dercosim.coordinator.ray_session import can_start_ray, joined_ray, local_ray
 from dercosim.coordinator.ray_workers import ship_plugins
 from dercosim.coordinator.workers import cores
+from dercosim.models.state import Saved
 from dercosim.results import checkpoint
 from dercosim.results.archive import save
 from dercosim.results.folder import read_summary, read_table
+from dercosim.results.manifest import RUN_FILES, RUNS
 from dercosim.results.running import check_record, in_memory, into_folder, left_off
+from dercosim.results.target import claimed
 from dercosim.scenarios.document import open_scenario
 from dercosim.scenarios.errors import Faults, InputError
-from dercosim.scenarios.fingerprint import fingerprint
 from dercosim.scenarios.keys.scenario import Execution, Scenario
 from dercosim.scenarios.setup import Setup, prepare
 
@@ -55,11 +57,24 @@ class Job:
         words = re.sub(r"[^A-Za-z0-9.]+", "-", " ".join(map(str, own.values())))[:40].strip("-.")
         name = f"{words}-{hashlib.sha256(repr(dict(own)).encode()).hexdigest()[:6]}"
         return cls(
-            scenario, "scenario" if isinstance(source, Scenario) else str(source), once, out and out / "runs" / name
+            scenario, "scenario" if isinstance(source, Scenario) else str(source), once, out and out / RUNS / name
         )
 
     def setup(self) -> Setup:
         return prepare(self.scenario, Faults(self.label), once=self.once)
+
+    @contextmanager
+    def holding(self, folder: Path) -> Iterator[None]:
+        faults = Faults(self.label)
+        with ExitStack() as held:
+            with faults.catching("--out"):
+                held.enter_context(claimed(folder, RUN_FILES, may_replace=True))
+            faults.raise_any()
+            yield
+
+    def left_off(self, setup: Setup, folder: Path) -> Saved:
+        """One damaged run is made again, as refusing it would cost the user all the others."""
+        return left_off(setup, folder, Faults(self.label), redo_if_damaged=True)
 
 
 def figures(summary: Mapping[str, Any], accounts: pd.DataFrame) -> Figures:
@@ -86,8 +101,13 @@ def figures(summary: Mapping[str, Any], accounts: pd.DataFrame) -> Figures:
 
 
 def run_jobs(
-    jobs: Sequence[Job], *, resume: bool = False, on_done: Callable[[], object] = lambda: None
+    jobs: Sequence[Job],
+    *,
+    resume: bool = False,
+    before_writing: Callable[[], object] = lambda: None,
+    on_done: Callable[[], object] = lambda: None,
 ) -> list[Figures | Exception]:
+    """`before_writing` is called for each job that has a folder, once its inputs have been read without fault."""
     execution, waiting = jobs[0].scenario.execution, deque(enumerate(jobs))
     workers, done = execution.workers or cores(), dict[int, Figures | Exception]()
     has_ray = execution.backend == "ray" or bool(execution.address)
@@ -98,9 +118,9 @@ def run_jobs(
         if has_ray or (
             may_start and len(waiting) > 2 and np.mean(spent_s[1:] or 0) * len(waiting) > _SECONDS_THAT_REPAY_RAY
         ):
-            outcomes = _on_ray(waiting, execution, workers, resume=resume)
+            outcomes = _on_ray(waiting, execution, workers, before_writing, resume=resume)
         else:
-            outcomes = _here(*waiting.popleft(), spent_s, resume=resume)
+            outcomes = _here(*waiting.popleft(), spent_s, before_writing, resume=resume)
         for index, outcome in outcomes:
             if isinstance(outcome, InputError) and outcome.faults[0].key == "--resume":
                 raise outcome
@@ -113,20 +133,31 @@ def _stored(folder: Path) -> Figures:
     return figures(summary := read_summary(folder), read_table(folder, summary, "accounts"))
 
 
-def _here(index: int, job: Job, spent_s: list[float], *, resume: bool) -> Iterator[tuple[int, Figures | Exception]]:
+def _here(
+    index: int, job: Job, spent_s: list[float], before_writing: Callable[[], object], *, resume: bool
+) -> Iterator[tuple[int, Figures | Exception]]:
     started = time.perf_counter()
     try:
+        setup = job.setup()
         if job.folder:
-            into_folder(job.setup(), job.scenario, job.folder, Faults(job.label), lambda steps: None, resume=resume)
-            found = _stored(job.folder)
+            before_writing()
+            with job.holding(job.folder):
+                saved = job.left_off(setup, job.folder) if resume else {}
+                into_folder(setup, job.scenario, job.folder, saved, lambda steps: None)
+                found = _stored(job.folder)
         else:
-            tables = in_memory(job.setup()).tables()
+            tables = in_memory(setup).tables()
             found = figures(tables["summary"], tables["accounts"])
     except Exception as error:
         yield index, error
     else:
         spent_s.append(time.perf_counter() - started)
         yield index, found
+
+
+def _is_finished(job: Job, setup: Setup, folder: Path) -> bool:
+    with job.holding(folder):
+        return bool(job.left_off(setup, folder)) and not (folder / checkpoint.NAME).exists()
 
 
 def _alone(setup: Setup) -> dict[str, Any]:
@@ -136,7 +167,12 @@ def _alone(setup: Setup) -> dict[str, Any]:
 
 
 def _on_ray(
-    waiting: deque[tuple[int, Job]], execution: Execution, workers: int, *, resume: bool
+    waiting: deque[tuple[int, Job]],
+    execution: Execution,
+    workers: int,
+    before_writing: Callable[[], object],
+    *,
+    resume: bool,
 ) -> Iterator[tuple[int, Figures | Exception]]:
     session: AbstractContextManager[None] = joined_ray(execution.address) if execution.address else local_ray(workers)
     with session:
@@ -148,12 +184,9 @@ def _on_ray(
                 if waiting and len(running) < workers:
                     index, job = waiting.popleft()
                     setup = job.setup()
-                    saved = (
-                        left_off(setup, fingerprint(setup), job.folder, Faults(job.label))
-                        if resume and job.folder
-                        else {}
-                    )
-                    if job.folder and saved and not (job.folder / checkpoint.NAME).exists():
+                    if job.folder:
+                        before_writing()
+                    if resume and job.folder and _is_finished(job, setup, job.folder):
                         yield index, _stored(job.folder)
                     else:
                         ship_plugins()
@@ -163,7 +196,8 @@ def _on_ray(
                 index, job = running.pop(ready)
                 tables = ray.get(ready)
                 if job.folder:
-                    save(job.folder, tables, job.scenario)
+                    with job.holding(job.folder):
+                        save(job.folder, tables, job.scenario)
                 yield index, figures(tables["summary"], tables["accounts"])
             except Exception as error:
                 yield index, getattr(error, "cause", error)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ from scipy import stats
 
 from dercosim.experiments.batch import Figures, Job, run_jobs
 from dercosim.reporting.folder import write_report
-from dercosim.results.folder import as_csv, drafting
+from dercosim.results.folder import as_csv
+from dercosim.results.manifest import RUNS, declare, is_run, own_files, remove_outputs
 from dercosim.results.summary import for_json, versions
+from dercosim.results.target import drafting
 from dercosim.scenarios.errors import Faults, InputError
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.plugins import label
@@ -58,10 +61,27 @@ def make_jobs(
 
 
 def conduct(
-    name: str, jobs: Sequence[tuple[dict[str, Any], Job]], on_done: Callable[[], object], *, resume: bool
+    name: str,
+    jobs: Sequence[tuple[dict[str, Any], Job]],
+    out: Path | None,
+    on_done: Callable[[], object],
+    *,
+    resume: bool,
 ) -> dict[str, Any]:
     """The fields of Comparison."""
-    outcomes = run_jobs([job for _, job in jobs], resume=resume, on_done=on_done)
+
+    @cache
+    def begin_once() -> None:
+        """An older result gives way only when a run can start, so that bad input loses nothing."""
+        assert out is not None
+        run_names = [f"{RUNS}/{job.folder.name}" for _, job in jobs if job.folder]
+        if not resume:
+            declare(out, [])
+            remove_outputs(out)
+        declare(out, run_names)
+        (out / RUNS).mkdir(exist_ok=True)
+
+    outcomes = run_jobs([job for _, job in jobs], resume=resume, before_writing=begin_once, on_done=on_done)
     if all(isinstance(outcome, InputError) for outcome in outcomes) and isinstance(outcomes[0], InputError):
         raise outcomes[0]
     keys, rows, notes = [key for key in jobs[0][0] if key != "seed"], [], []
@@ -137,7 +157,8 @@ def _interval(values: "pd.Series[float]") -> tuple[float, float, float]:
 
 
 def save_experiment(folder: Path, summary: dict[str, Any], **tables: pd.DataFrame) -> None:
-    with drafting(folder, summary | {"tables": list(tables)}) as draft:
+    runs = list(filter(is_run, own_files(folder))) if "runs" in tables else []
+    with drafting(folder, summary | {"tables": list(tables)}, spared=runs) as draft:
         for name, table in tables.items():
             table.to_parquet(draft / f"{name}.parquet", index=False)
             (draft / f"{name}.csv").write_text(as_csv(table), encoding="utf-8", newline="")

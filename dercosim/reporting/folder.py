@@ -11,6 +11,7 @@ from dercosim.reporting.plots import read_for_report
 from dercosim.reporting.run import run_report
 from dercosim.results.checkpoint import replacing
 from dercosim.results.folder import opening, read_summary
+from dercosim.results.manifest import REPORT
 
 
 def write_report(folder: Path) -> Path:
@@ -21,7 +22,7 @@ def write_report(folder: Path) -> Path:
         text = (scaling_report if summary["experiment"] == "scale" else comparison_report)(summary, tables)
     else:
         text = _study_report(folder, summary) if "study" in summary else run_report(read_for_report(folder))
-    with replacing(file := folder / "report.html") as stream:
+    with replacing(file := folder / REPORT) as stream:
         stream.write(text.encode())
     return file
 

@@ -5,6 +5,7 @@ them, and last the summary, so a break between any two leaves a folder that open
 """
 
 import time
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,12 @@ from dercosim.agents.journal import Event
 from dercosim.models.state import Saved
 from dercosim.results import checkpoint
 from dercosim.results.checkpoint import replacing
-from dercosim.results.folder import SUMMARY, TABLES, as_json, drafting, joined_file, parts, remove
+from dercosim.results.folder import SUMMARY, TABLES, as_json, remove
 from dercosim.results.ledger import Ledger
+from dercosim.results.manifest import RUN_FILES, declare, remove_outputs
+from dercosim.results.parts import joined_file, part_file, parts
 from dercosim.results.summary import make_summary
+from dercosim.results.target import draft_folder, drafted_files, drafting, publish
 from dercosim.scenarios.document import write_scenario
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.setup import Setup
@@ -77,6 +81,7 @@ class FolderArchive(Archive):
         super().__init__(setup, inputs, saved)
         self._scenario, self._folder, self._written_s = scenario, folder, -float("inf")
         self._has_parts = self.run.recording.first > 0
+        self._rows: Counter[str] = Counter(saved.get("rows", {}))  # of each table, in all its parts
 
     def is_due(self, step: int) -> bool:
         return super().is_due(step) or time.monotonic() > self._written_s + _PATIENCE_S
@@ -86,7 +91,7 @@ class FolderArchive(Archive):
             self._begin()
         self._write_parts(self.run.recording.first, self._cut())
         saved = {"step": step, "states": states, "ledger": self.ledger.save(), "events": self.run.journal.events}
-        checkpoint.write_checkpoint(self._folder, {"inputs": self._inputs} | saved)
+        self._write_checkpoint(saved)
         self._write_summary(self.summary)
         self._written_s = time.monotonic()
 
@@ -96,21 +101,26 @@ class FolderArchive(Archive):
         if self._has_parts:
             self._write_parts(first, self._held.pop())
             self._write_accounts()
-            checkpoint.write_checkpoint(self._folder, {"inputs": self._inputs, "summary": (summary := self.summary)})
+            summary = self.summary
+            self._write_checkpoint({"summary": summary})
             finish(self._folder, summary)
             return
         save(self._folder, self.tables(), self._scenario)
 
     def _begin(self) -> None:
         """Only now does an older result give way."""
-        self._folder.mkdir(parents=True, exist_ok=True)
-        checkpoint.write_checkpoint(self._folder, {"inputs": self._inputs})
-        for name in SUMMARY, "report.html", *(f"{table}.parquet" for table in TABLES):
-            remove(self._folder / name)
-        for table in TABLES:
-            remove(joined_file(self._folder, table))
-        write_scenario(self._scenario, self._folder)
+        with draft_folder(self._folder) as draft:
+            write_scenario(self._scenario, draft)
+            names = RUN_FILES.union(drafted_files(draft))
+            declare(self._folder, names)
+            self._write_checkpoint({})
+            remove_outputs(self._folder, spared=[checkpoint.NAME])
+            declare(self._folder, names)  # again, to strike off what has gone
+            publish(draft, self._folder)
         self._has_parts = True
+
+    def _write_checkpoint(self, saved: Saved) -> None:
+        checkpoint.write_checkpoint(self._folder, {"inputs": self._inputs, "rows": self._rows} | saved)
 
     def _write_parts(self, first: int, tables: Mapping[str, pd.DataFrame]) -> None:
         for name, table in tables.items():
@@ -118,8 +128,9 @@ class FolderArchive(Archive):
             for stale in set(path.iterdir()) - set(parts(path, first)):
                 stale.unlink()
             if len(table) or not first:
-                with replacing(path / f"{first:07}.parquet") as stream:
+                with replacing(part_file(path, first)) as stream:
                     pq.write_table(_arrow(table), stream)
+            self._rows[name] += len(table)
 
     def _write_accounts(self) -> None:
         assert self.ledger.accounts is not None
@@ -138,8 +149,6 @@ def save(folder: Path, tables: Mapping[str, Any], scenario: Scenario) -> None:
         for name in TABLES:
             pq.write_table(_arrow(tables[name]), draft / f"{name}.parquet")
         write_scenario(scenario, draft)
-        for stale in folder / checkpoint.NAME, *(joined_file(folder, name) for name in TABLES):
-            remove(stale)
 
 
 def finish(folder: Path, summary: Mapping[str, Any]) -> None:

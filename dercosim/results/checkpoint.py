@@ -18,6 +18,10 @@ NAME = "checkpoint.npz"
 _ARRAY = "$array"
 
 
+class Damaged(Refusal):
+    """A stored run lacks something that was written, so it cannot go on."""
+
+
 @contextmanager
 def replacing(file: Path) -> Iterator[BinaryIO]:
     """The file is as it was, or whole and on the disk. Readers of a folder of parts pass over the draft's name."""
@@ -53,7 +57,7 @@ def read_checkpoint(folder: Path) -> Saved:
             saved: Saved = json.loads(text, object_hook=lambda own: archive[own[_ARRAY]] if _ARRAY in own else own)
         version = saved["format_version"]
     except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
-        raise Refusal(f"{folder / NAME} is damaged ({error}); begin again with --force in place of --resume") from None
+        raise Damaged(f"{folder / NAME} is damaged ({error})") from None
     if version > FORMAT_VERSION:
         raise Refusal(
             f"{folder / NAME} has format {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim"

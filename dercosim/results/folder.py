@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
@@ -13,11 +12,11 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from dercosim.results.checkpoint import NAME as CHECKPOINT
+from dercosim.results.parts import checked_rows, table_files
 from dercosim.results.summary import FORMAT_VERSION
 from dercosim.results.text import describe
 from dercosim.results.totals import make_accounts, make_totals
-from dercosim.scenarios.errors import Fault, InputError, Refusal
+from dercosim.scenarios.errors import Fault, InputError
 from dercosim.scenarios.grids import ONLY
 
 SUMMARY = "summary.json"
@@ -48,42 +47,6 @@ class Tables:
 TABLES = [each.name for each in fields(Tables) if each.name != "summary"]
 
 
-def check_target(folder: Path, *, force: bool) -> None:
-    """Refuse, before the run, a folder that the result could not or must not go to."""
-    try:
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        tempfile.TemporaryDirectory(dir=nearest).cleanup()
-        taken = nearest == folder and any(not path.name.endswith(".draft") for path in folder.iterdir())
-    except OSError as error:
-        raise Refusal(f"cannot write to {folder}: {error.strerror}; choose another folder") from None
-    if taken and not force:
-        cure = "--resume to go on with the run in it, or --force" if (folder / CHECKPOINT).exists() else "--force"
-        raise Refusal(f"{folder} already holds files; choose another folder, or add {cure} to replace a result in it")
-    if (
-        not (folder / SUMMARY).exists()
-        and not (folder / CHECKPOINT).exists()
-        and (own := [name for name in ("scenario.toml", "inputs") if (folder / name).exists()])
-    ):
-        raise Refusal(f"{folder} is not a result, and its {own[0]} would be replaced; choose another folder")
-
-
-@contextmanager
-def drafting(folder: Path, summary: dict[str, Any]) -> Iterator[Path]:
-    """A place to write a result's files. Nothing old is touched until all are written, and other files stay."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".draft-") as name:
-        yield (draft := Path(name))
-        (draft / SUMMARY).write_text(as_json(summary), encoding="utf-8")
-        # A folder is a result only while it has a summary, so a mixture of old and new never passes for one.
-        (folder / SUMMARY).unlink(missing_ok=True)
-        for path in sorted(draft.iterdir(), key=lambda path: path.name == SUMMARY):
-            if path.is_dir():
-                shutil.copytree(path, folder / path.name, dirs_exist_ok=True)
-            else:
-                remove(folder / path.name)
-                path.replace(folder / path.name)
-
-
 def as_json(summary: Mapping[str, Any]) -> str:
     return json.dumps(summary, indent=2, allow_nan=False) + "\n"
 
@@ -96,7 +59,7 @@ def as_csv(rows: pd.DataFrame, float_format: str | None = "%.10g") -> str:
 
 
 def remove(path: Path) -> None:
-    if path.is_dir():
+    if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     path.unlink(missing_ok=True)
 
@@ -126,14 +89,15 @@ def read_tables(folder: Path, sieves: Mapping[str, Sieve] | None = None) -> dict
     with opening(folder):
         if summary["format_version"] == 1:
             return _from_format_1(folder, summary)
+        if not summary["complete"]:
+            checked_rows(folder, TABLES, summary["steps"], {})
         return {name: read_table(folder, summary, name, (sieves or {}).get(name)) for name in TABLES} | {
             "summary": summary
         }
 
 
 def read_table(folder: Path, summary: Mapping[str, Any], name: str, sieve: Sieve | None = None) -> pd.DataFrame:
-    path = joined if (joined := joined_file(folder, name)).exists() else folder / f"{name}.parquet"
-    files = parts(path, summary["steps"]) if path.is_dir() else [path]
+    files = table_files(folder, name, summary["steps"])
     if not sieve:
         return pd.DataFrame(pq.read_table(files, partitioning=None).to_pandas())
     pieces = [sieve(pq.read_schema(files[0]).empty_table().to_pandas())]
@@ -143,16 +107,6 @@ def read_table(folder: Path, summary: Mapping[str, Any], name: str, sieve: Sieve
                 sieve(opened.read_row_group(k, use_threads=False).to_pandas()) for k in range(opened.num_row_groups)
             ]
     return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
-
-
-def joined_file(folder: Path, name: str) -> Path:
-    """Where a table stands for a moment, between its parts being joined and their giving way to it."""
-    return folder / f".{name}.joined"
-
-
-def parts(table: Path, steps: int) -> list[Path]:
-    """Each is named for its first step. A break can leave one that is later than the summary."""
-    return sorted(file for file in table.glob("[0-9]*.parquet") if int(file.stem) < steps)
 
 
 def _from_format_1(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:

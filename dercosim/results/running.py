@@ -10,9 +10,12 @@ import pandas as pd
 from dercosim.models.state import Saved
 from dercosim.results import checkpoint
 from dercosim.results.archive import Archive, FolderArchive, finish
-from dercosim.results.folder import SUMMARY, check_target, read_summary
+from dercosim.results.checkpoint import Damaged
+from dercosim.results.folder import SUMMARY, TABLES, read_summary
 from dercosim.results.ledger import LABELS
+from dercosim.results.parts import checked_rows
 from dercosim.results.tables import COLUMNS
+from dercosim.results.target import check_empty
 from dercosim.scenarios.errors import Faults, Refusal, suggest
 from dercosim.scenarios.fingerprint import fingerprint
 from dercosim.scenarios.keys.lab import Record
@@ -36,42 +39,55 @@ def in_memory(setup: Setup, progress: Progress = lambda steps: None) -> Archive:
     return _completed(Archive(setup, fingerprint(setup), {}), progress)
 
 
-def into_folder(
-    setup: Setup, scenario: Scenario, folder: Path, faults: Faults, progress: Progress, *, resume: bool
-) -> None:
-    inputs, saved = fingerprint(setup), {}
-    if resume:
-        saved = left_off(setup, inputs, folder, faults)
+def into_folder(setup: Setup, scenario: Scenario, folder: Path, saved: Saved, progress: Progress) -> None:
+    """The caller holds the folder. `saved` is from `left_off`, or empty to begin afresh."""
     if "summary" in saved:
         progress(setup.clock.steps)
         finish(folder, saved["summary"])
     else:
         progress(saved.get("step", 0))
-        _completed(FolderArchive(setup, inputs, saved, scenario, folder), progress)
+        _completed(FolderArchive(setup, fingerprint(setup), saved, scenario, folder), progress)
 
 
-def left_off(setup: Setup, inputs: dict[str, str], folder: Path, faults: Faults) -> Saved:
+def left_off(setup: Setup, folder: Path, faults: Faults, *, redo_if_damaged: bool = False) -> Saved:
     """The checkpoint. A finished run has only its summary, and one that never began has nothing."""
+    saved: Saved = {}
     with faults.catching("--resume"):
-        saved = _left_off(setup, inputs, folder)
+        try:
+            saved = _left_off(setup, folder)
+        except Damaged as damage:
+            if not redo_if_damaged:
+                raise Refusal(f"{damage}; restore it, or begin again with --force in place of --resume") from None
     faults.raise_any()
     return saved
 
 
-def _left_off(setup: Setup, inputs: dict[str, str], folder: Path) -> Saved:
-    if (folder / checkpoint.NAME).exists():
-        saved = checkpoint.read_checkpoint(folder)
-    elif (folder / SUMMARY).exists() and "inputs" in (summary := read_summary(folder)):
-        saved = {"inputs": summary["inputs"], "summary": summary}
-    else:
-        check_target(folder, force=False)
+def _left_off(setup: Setup, folder: Path) -> Saved:
+    saved = _stored_state(folder)
+    if not saved:
+        check_empty(folder)
         return {}
-    if changed := sorted({key for key, _ in inputs.items() ^ saved["inputs"].items()}):
+    if changed := sorted({key for key, _ in fingerprint(setup).items() ^ saved["inputs"].items()}):
         cure = f"resume from {folder / 'scenario.toml'} with the files as they were, or begin again with --force"
         raise Refusal(f"the run in {folder} had other inputs under {', '.join(changed)}; {cure}")
-    if setup.scenario.simulators and "summary" not in saved:
+    if "summary" in saved:
+        if not saved["summary"]["complete"]:
+            raise Damaged(f"{folder / checkpoint.NAME} is missing")
+        checked_rows(folder, TABLES, saved["summary"]["steps"], saved.get("rows", {}))
+    elif setup.scenario.simulators:
         raise Refusal("no checkpoint holds the state of other simulators; begin again with --force")
+    elif "step" in saved:
+        in_parts = [name for name in TABLES if name != "accounts"]
+        saved["rows"] = checked_rows(folder, in_parts, saved["step"], saved.get("rows", {}))
     return saved
+
+
+def _stored_state(folder: Path) -> Saved:
+    if (folder / checkpoint.NAME).exists():
+        return checkpoint.read_checkpoint(folder)
+    if (folder / SUMMARY).exists() and "inputs" in (summary := read_summary(folder)):
+        return {"inputs": summary["inputs"], "summary": summary}
+    return {}
 
 
 def _completed(archive: Archive, progress: Progress) -> Archive:

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dercosim.results.folder import as_csv, drafting
+from dercosim.results.folder import as_csv
 from dercosim.results.summary import for_json, versions
+from dercosim.results.target import drafting
 from dercosim.scenarios.errors import printable
 from dercosim.scenarios.studies.common import Findings, Front
 

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 import tomllib
@@ -10,6 +11,7 @@ import pytest
 import dercosim as dc
 from dercosim import plugins
 from dercosim.cli import main
+from dercosim.scenarios.reference import json_schema
 
 from support.scenarios import flywheel, producer, village
 
@@ -67,6 +69,40 @@ def test_bad_input_ends_with_status_2_one_message_and_no_folder(scenario, argume
     assert main(["run", *arguments, "--quiet"]) == 2
     assert len(capsys.readouterr().err.splitlines()) == 2
     assert not Path("results").exists()
+
+
+@pytest.mark.parametrize("depth", [40, 100_000])
+@pytest.mark.parametrize(
+    "nested",
+    [
+        lambda depth: "seed = " + "[" * depth + "]" * depth,
+        lambda depth: "seed = " + "{ a = " * depth + "1" + " }" * depth,
+        lambda depth: "a." * depth + "a = 1",
+        lambda depth: "seed = { " + "'a' . " * depth + "a = 1 }",
+    ],
+    ids=["lists", "tables", "dotted key", "quoted key"],
+)
+def test_toml_that_is_nested_too_deeply_gets_one_short_line(scenario, nested, depth, capsys):
+    Path("deep.toml").write_text(SCENARIO + nested(depth))
+    for arguments in ["check", "deep.toml"], ["check", scenario, "--set", nested(depth)]:
+        assert main(arguments) == 2
+        _, line = capsys.readouterr().err.splitlines()
+        assert "more than 32 deep" in line
+        assert len(line) < 150
+
+
+def test_a_setting_from_python_that_holds_itself_is_refused(scenario):
+    endless = []
+    endless.append(endless)
+    with pytest.raises(dc.InputError, match="seed: nests"):
+        dc.check(scenario, settings={"seed": endless})
+
+
+def test_redirected_output_is_utf_8_under_a_windows_code_page():
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    done = subprocess.run([sys.executable, "-m", "dercosim", "schema"], capture_output=True, env=environment)
+    assert not done.stdout.isascii()
+    assert json.loads(done.stdout.decode("utf-8")) == json_schema()
 
 
 def test_the_stored_scenario_runs_again_to_the_same_result_and_the_folder_reopens(tmp_path):
