@@ -8,13 +8,15 @@ from typing import Any
 
 import pandas as pd
 
+from dercosim.reporting import headline
 from dercosim.reporting.charts import Figure
 from dercosim.reporting.experiment import comparison_plots, scaling_plots
 from dercosim.reporting.plots import run_plots
 from dercosim.results.folder import Tables, read_summary, read_tables
+from dercosim.results.ranking import by_case
 from dercosim.scenarios.errors import Fault, InputError, printable
 
-_SHOWN = ["total_cost", "violation_steps", "curtailment_kwh", "fairness", "rounds", "messages", "coordination_seconds"]
+_LINE_WIDTH = 120
 
 
 def _by_title(figures: Iterable[Figure]) -> dict[str, Any]:
@@ -56,11 +58,21 @@ class Comparison:
         return _by_title(comparison_plots(self.summary, vars(self)))
 
     def __repr__(self) -> str:
-        rows = self.table[self.table.metric.isin(_SHOWN)]
-        spread = (rows.high - rows["mean"]).map(" ± {:.2g}".format).where(rows.high > rows["mean"], "")
-        cells = rows.assign(cell=rows["mean"].map("{:.6g}".format).where(rows["mean"].notna(), "") + spread)
-        wide = cells.pivot(index="case", columns="metric", values="cell").reindex(rows.case.unique(), columns=_SHOWN)
-        return _text(wide.reset_index(), self.summary["notes"])
+        cases = by_case(self.runs)
+        table = headline.case_table(cases, self.table).rename_axis(index=None)
+        lines = []
+        if not table.empty:
+            lines += table.to_string(line_width=_LINE_WIDTH).splitlines()
+            lines.append("")
+        if warned := {str(case): kinds for case, kinds in headline.case_warnings(cases).items() if kinds}:
+            width = max(map(len, warned))
+            lines.append(f"{'':<{width}}  warnings")
+            lines += [f"{case:<{width}}  {kinds}" for case, kinds in warned.items()]
+            lines.append("")
+        for each in headline.answers(cases, self.summary["currency"]):
+            lines.append(f"{each.question} {each.answer}. {each.detail}".rstrip())
+        lines += ["", *headline.notes(self.summary, cases)]
+        return "\n".join(map(printable, lines)).rstrip()
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

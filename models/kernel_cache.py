@@ -42,14 +42,15 @@ class KernelCache(caching.NullCache):
         for folder in self._folders:
             data = read_cached(folder / name, self._version)
             if data is not None:
-                return compiler.CompileResult._rebuild(target_context, *pickle.loads(data))
+                parts = pickle.loads(data)
+                return compiler.CompileResult._rebuild(target_context, *parts)  # type: ignore[no-untyped-call]
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         """With nowhere to write, each process compiles the function again."""
         if cres.library.has_dynamic_globals:  # addresses that hold only in this process
             return
-        data = serialize.dumps(cres._reduce())
+        data = serialize.dumps(cres._reduce())  # type: ignore[no-untyped-call]
         name = self._file_name(sig, cres.codegen)
         for folder in self._folders:
             if write_cached(folder / name, data, self._version):

@@ -78,11 +78,16 @@ class Job:
 
 
 def figures(summary: Mapping[str, Any], accounts: pd.DataFrame) -> Figures:
-    """What runs are compared by."""
+    """What runs are compared by. The last two are lists, which the caller takes out before it makes a table."""
     violations, statuses = summary["violations"], summary["statuses"]
     offered_kwh = accounts.generated_kwh + accounts.curtailed_kwh
     kept = (accounts.generated_kwh / offered_kwh)[offered_kwh > 0]
     own = "total_cost", "bills", "wear_cost", "loss_cost", "losses_kwh", "curtailment_kwh", "peak_loading_percent"
+    # A resumed sweep may hold runs that were stored without these.
+    later = {name: summary.get(name) for name in ("net_cost", "stock_cost", "shortfall_kwh")}
+    later["net_cost_at_export_price"] = None
+    if (at_export_price := summary.get("stock_cost_at_export_price")) is not None:
+        later["net_cost_at_export_price"] = summary["total_cost"] + at_export_price
     found = {name: summary[name] for name in own} | {
         "violation_steps": violations["steps"],
         "violation_pu": violations["voltage_pu"],
@@ -92,10 +97,14 @@ def figures(summary: Mapping[str, Any], accounts: pd.DataFrame) -> Figures:
         "rounds": summary["iterations"]["total"] / sum(statuses.values()),
         "unconverged_steps": sum(statuses.get(status, 0) for status in ("round_limit", "fallback", "failed")),
         **{name: summary[name] for name in ("messages", "message_bytes", "coordination_seconds")},
+        **later,
+        "min_vm_pu": summary["min_vm_pu"],
+        "max_vm_pu": summary["max_vm_pu"],
     }
     warned = ", ".join(dict.fromkeys(warning["kind"] for warning in summary["warnings"]))
     return {name: np.nan if value is None else float(value) for name, value in found.items()} | {
         "warnings": warned,
+        "warning_texts": [warning["what"] for warning in summary["warnings"]],
         "notes": summary["notes"],
     }
 

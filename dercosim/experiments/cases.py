@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from dercosim.experiments.batch import Job, run_jobs
+from dercosim.results.ranking import LEAST_SHORTFALL_KWH
 from dercosim.scenarios.studies.feeder import dotted
 
 
@@ -22,6 +23,9 @@ def tabulated(
         if isinstance(outcome, Exception):
             raise outcome
         notes += outcome.pop("notes")
+        del outcome["warning_texts"]
+        if (shortfall_kwh := outcome["shortfall_kwh"]) >= LEAST_SHORTFALL_KWH:
+            notes.append(f"{case}: {shortfall_kwh:,.2f} kWh of demand went unserved, so its cost is not comparable")
         if count := outcome["unconverged_steps"]:
             notes.append(f"{case}: {count:g} of the coordinations ended on fallbacks or at their limit")
         rows.append({"case": case} | outcome)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from dercosim.experiments.cases import tabulated
+from dercosim.results.ranking import by_case, order_at_export_price
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.keys.fields import Name, Table
 from dercosim.scenarios.keys.scenario import COORDINATORS
@@ -36,8 +37,13 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         for kind in keys.kinds
     }
     table, notes = tabulated(cases, once=not keys.closed_loop)
+    for short in dict.fromkeys(names.values()):
+        own = table[table.case.isin([f"{short}, {label(kind)}" for kind in keys.kinds])]
+        if other_order := order_at_export_price(by_case(own)):
+            notes.append(other_order)
     panels = {
-        "Total cost": ["total_cost"],
+        "Net cost": ["net_cost"],
+        "Unserved, kWh": ["shortfall_kwh"],
         "Curtailed, kWh": ["curtailment_kwh"],
         "Steps with a limit broken": ["violation_steps"],
         "Fairness, Jain's index": ["fairness"],

@@ -5,6 +5,7 @@ from typing import Any
 from pydantic import Field
 
 from dercosim.experiments.cases import tabulated
+from dercosim.results.ranking import by_case, order_at_export_price
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.keys.fields import Fraction, Positive, Table
 from dercosim.scenarios.studies.common import Findings
@@ -29,10 +30,13 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     channels |= {f"{s:g} s late": {"channel.delay_s": s, "channel.jitter_s": keys.jitter * s} for s in keys.delays_s}
     scenario = DEFAULTS["scenario"] | keys.scenario
     table, notes = tabulated({case: (scenario, own) for case, own in channels.items()}, once=not keys.closed_loop)
-    table.insert(1, "extra_cost", table.total_cost - table.total_cost[0])
+    table.insert(1, "extra_cost", table.net_cost - table.net_cost[0])
+    if other_order := order_at_export_price(by_case(table)):
+        notes.append(other_order)
     panels = {
-        "Cost above a perfect channel": ["extra_cost"],
+        "Net cost above a perfect channel": ["extra_cost"],
+        "Unserved, kWh": ["shortfall_kwh"],
         "Steps with a limit broken": ["violation_steps"],
         "Rounds": ["rounds"],
     }
-    return Findings({"perfect_cost": table.total_cost[0], "perfect_rounds": table.rounds[0]}, table, panels, notes)
+    return Findings({"perfect_cost": table.net_cost[0], "perfect_rounds": table.rounds[0]}, table, panels, notes)

@@ -1,6 +1,7 @@
 """Every combination of some keys' values, each with the same seeds, as one tidy table."""
 
 import json
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from itertools import product
@@ -15,6 +16,7 @@ from dercosim.experiments.batch import Figures, Job, run_jobs
 from dercosim.reporting.folder import write_report
 from dercosim.results.folder import as_csv
 from dercosim.results.manifest import RUNS, declare, is_run, own_files, remove_outputs
+from dercosim.results.ranking import by_case, listed, order_at_export_price
 from dercosim.results.summary import for_json, versions
 from dercosim.results.target import drafting
 from dercosim.scenarios.errors import Faults, InputError
@@ -24,6 +26,7 @@ from dercosim.scenarios.plugins import label
 FORMAT_VERSION = 1
 _MOST_RUNS = 10_000
 _CONFIDENCE = 0.95
+_ROUNDING = 1e-7
 
 
 def make_jobs(
@@ -84,23 +87,34 @@ def conduct(
     outcomes = run_jobs([job for _, job in jobs], resume=resume, before_writing=begin_once, on_done=on_done)
     if all(isinstance(outcome, InputError) for outcome in outcomes) and isinstance(outcomes[0], InputError):
         raise outcomes[0]
-    keys, rows, notes = [key for key in jobs[0][0] if key != "seed"], [], []
+    keys = [key for key in jobs[0][0] if key != "seed"]
+    rows = []
+    warnings = []
+    notes = []
+    cases_by_warning: dict[str, list[str]] = defaultdict(list)
     for (own, job), outcome in zip(jobs, outcomes, strict=True):
-        case = (
-            ", ".join(f"{key} = " * (key != "coordinator.kind") + str(_shown(own[key])) for key in keys) or "as given"
-        )
-        found: Figures = (
-            {"error": f"{type(outcome).__name__}: {outcome}"}
-            if isinstance(outcome, Exception)
-            else outcome | {"error": ""}
-        )
-        notes += [f"Warning: {case} failed with the seed {own['seed']}: {found['error']}"] * bool(found["error"])
-        notes += [f"Warning: {case} did not converge in every step."] * (found.get("unconverged_steps", 0) > 0)
-        notes += [f"Note: {note}." for note in found.pop("notes", ())]
-        folder = f"runs/{job.folder.name}" if job.folder else ""
+        case = _case_name(own, keys)
+        if isinstance(outcome, Exception):
+            found: Figures = {"error": f"{type(outcome).__name__}: {outcome}"}
+            warnings.append(f"{case} failed with the seed {own['seed']}: {found['error']}")
+        else:
+            found = outcome | {"error": ""}
+            notes += found.pop("notes")
+            for text in found.pop("warning_texts"):
+                cases_by_warning[text].append(case)
+            if found["unconverged_steps"] > 0:
+                warnings.append(f"{case} did not converge in every step.")
+        folder = f"{RUNS}/{job.folder.name}" if job.folder else ""
         rows.append({"case": case} | {key: _shown(value) for key, value in own.items()} | found | {"folder": folder})
     runs = pd.DataFrame(rows)
     runs = runs.astype({key: str for key in keys if runs[key].dtype == object})
+    warnings += [f"{text} ({listed(dict.fromkeys(cases))})." for text, cases in cases_by_warning.items()]
+    warnings += [
+        f"{key} had no effect: its values all gave the same figures." for key in keys if _has_no_effect(key, keys, runs)
+    ]
+    if other_order := order_at_export_price(by_case(runs)):
+        notes.insert(0, other_order)
+    remarks = [f"Warning: {warning}" for warning in warnings] + [f"Note: {note}." for note in notes]
     first = jobs[0][1]
     summary = {
         "format_version": FORMAT_VERSION,
@@ -110,10 +124,30 @@ def conduct(
         "seeds": runs.seed.unique().tolist(),
         "runs": len(runs),
         "failed": (runs.error != "").sum(),
-        "notes": list(dict.fromkeys(notes)),
+        "notes": list(dict.fromkeys(remarks)),
         "versions": versions("dercosim"),
     }
     return {"summary": for_json(summary), "table": _tidy(runs, keys), "runs": runs}
+
+
+def _case_name(own: Mapping[str, Any], keys: Sequence[str]) -> str:
+    parts = [str(_shown(own[key])) if key == "coordinator.kind" else f"{key} = {_shown(own[key])}" for key in keys]
+    return ", ".join(parts) or "as given"
+
+
+def _has_no_effect(key: str, keys: list[str], runs: pd.DataFrame) -> bool:
+    """Whether runs that differ only in this key have the same figures, apart from how long they took."""
+    if runs[key].nunique() < 2 or (runs.error != "").any():
+        return False
+    metrics = _metrics(runs, keys).drop("coordination_seconds").tolist()
+    others = [other for other in keys if other != key]
+    first = runs.groupby([*others, "seed"], dropna=False)[metrics].transform("first")
+    is_same = np.isclose(runs[metrics], first, rtol=_ROUNDING, atol=_ROUNDING)
+    return bool((is_same | runs[metrics].isna()).all(axis=None))
+
+
+def _metrics(runs: pd.DataFrame, keys: list[str]) -> "pd.Index[str]":
+    return runs.drop(columns=["case", *keys, "seed"]).select_dtypes(float).columns
 
 
 def _shown(value: Any) -> Any:
@@ -124,7 +158,7 @@ def _shown(value: Any) -> Any:
 
 def _tidy(runs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """The difference from the first case is taken seed by seed, which cancels what the draws have in common."""
-    metrics = runs.drop(columns=["case", *keys, "seed"]).select_dtypes(float).columns
+    metrics = _metrics(runs, keys)
     cases, rows = runs.set_index("seed").groupby("case", sort=False), []
     first = cases.get_group(runs.case[0])
     for case, own in cases:

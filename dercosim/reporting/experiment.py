@@ -7,11 +7,15 @@ from typing import Any
 
 import pandas as pd
 
+from dercosim.reporting import headline
 from dercosim.reporting.charts import COLOURS, Figure, axis, layout
 from dercosim.reporting.page import card, chart, page, remarks, section, table
+from dercosim.results.ranking import by_case, ranking_metric
 
 _METRICS = {
+    "net_cost": ("Net cost", "{currency}"),
     "total_cost": ("Total cost", "{currency}"),
+    "shortfall_kwh": ("Unserved demand", "kWh"),
     "violation_steps": ("Steps with a limit broken", "Steps"),
     "curtailment_kwh": ("Curtailment", "kWh"),
     "losses_kwh": ("Losses", "kWh"),
@@ -21,6 +25,7 @@ _METRICS = {
     "messages": ("Messages", "Count"),
     "coordination_seconds": ("Time to coordinate", "s"),
 }
+_DIGITS = 5  # significant ones, which a voltage needs
 _BELOW = {"orientation": "h", "x": 0, "y": -0.3, "traceorder": "normal"}
 _PARTS = {
     "solve": "local solves",
@@ -37,52 +42,49 @@ def _text(values: Any) -> list[str]:
 
 def comparison_plots(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Iterator[Figure]:
     tidy = tables["table"]
+    cases = by_case(tables["runs"])
     for metric, (title, unit) in _METRICS.items():
-        if len(rows := tidy[(tidy.metric == metric) & tidy["mean"].notna()]):
-            spread = {"type": "data", "array": (rows.high - rows["mean"]).tolist(), "color": "#1c2530", "thickness": 1}
-            bars = {
-                "type": "bar",
-                "orientation": "h",
-                "x": rows["mean"].tolist(),
-                "y": _text(rows.case),
-                "error_x": spread,
-            }
-            axes = {
-                "xaxis": axis(unit.format(**summary)),
-                "yaxis": {"type": "category", "autorange": "reversed", "automargin": True},
-            }
-            yield {
-                "data": [bars | {"marker": {"color": COLOURS[0]}}],
-                "layout": layout(title, height=130 + 26 * len(rows), **axes),
-            }
+        rows = tidy[(tidy.metric == metric) & tidy["mean"].notna()]
+        if rows.empty or (metric == "net_cost" and ranking_metric(cases) != metric):
+            continue
+        spread = {"type": "data", "array": (rows.high - rows["mean"]).tolist(), "color": "#1c2530", "thickness": 1}
+        bars = {
+            "type": "bar",
+            "orientation": "h",
+            "x": rows["mean"].tolist(),
+            "y": _text(rows.case),
+            "error_x": spread,
+            "marker": {"color": COLOURS[0]},
+        }
+        if metric in ("net_cost", "total_cost"):
+            flaws = [_flaws(cases.loc[case]) for case in rows.case]
+            bars["text"] = flaws
+            bars["marker"] = {"color": [COLOURS[1] if flaw else COLOURS[0] for flaw in flaws]}
+        axes = {
+            "xaxis": axis(unit.format(**summary)),
+            "yaxis": {"type": "category", "autorange": "reversed", "automargin": True},
+        }
+        yield {"data": [bars], "layout": layout(title, height=130 + 26 * len(rows), **axes)}
+
+
+def _flaws(case: Any) -> str:
+    """Why a case's cost cannot be set against the others'."""
+    words = {"failed": "a run failed", "left_unserved": "demand unserved", "broke_limits": "limits broken"}
+    return ", ".join(text for flag, text in words.items() if case[flag])
 
 
 def comparison_report(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> str:
-    tidy, runs = tables["table"], tables["runs"]
-    means = tidy.pivot(index="case", columns="metric", values="mean").reindex(tidy.case.unique()).dropna(how="all")
-    cards = []
-    if len(means):
-        kept, unfinished = means[means.violation_steps == 0], means.index[means.unconverged_steps > 0]
-        detail = f"Broken by: {', '.join(means.index.difference(kept.index, sort=False)) or 'none'}."
-        cards.append(
-            card(
-                "Were the grid's limits kept?",
-                f"By {len(kept)} of {len(means)} cases",
-                detail,
-                is_good=len(kept) == len(means),
-            )
-        )
-        best = (kept if len(kept) else means).total_cost
-        which = f"{best.idxmin()} is the cheapest{' that kept the limits' * bool(len(kept))}."
-        cards.append(card("What did it cost?", f"{best.min():,.2f} {summary['currency']}", which))
-        answer = f"No, in {len(unfinished)} of {len(means)} cases" if len(unfinished) else "Yes"
-        cards.append(card("Did the coordination converge?", answer, ", ".join(unfinished), is_good=not len(unfinished)))
+    tidy = tables["table"]
+    cases = by_case(tables["runs"])
+    cards = [card(**answer._asdict()) for answer in headline.answers(cases, summary["currency"])]
+    overview = headline.case_table(cases, tidy).assign(warnings=headline.case_warnings(cases))
     parts = [
         f'<div class="cards">{"".join(cards)}</div>',
-        section("Warnings and notes", remarks(summary["notes"])),
-        section("Cases", *map(chart, comparison_plots(summary, tables))),
-        section("Means, with 95% intervals over the seeds", table(tidy, "table")),
-        section("Runs", table(runs, "runs")),
+        section("Cases", table(overview.reset_index(), "cases")),
+        section("Warnings and notes", remarks(headline.notes(summary, cases))),
+        section("Charts", *map(chart, comparison_plots(summary, tables))),
+        section("Means, with 95% intervals over the seeds", table(tidy, "table", digits=_DIGITS)),
+        section("Runs", table(tables["runs"], "runs", digits=_DIGITS)),
     ]
     return page(f"dercosim {summary['experiment']}", f"{summary['scenario']}, with the seeds {summary['seeds']}", parts)
 

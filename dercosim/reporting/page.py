@@ -2,7 +2,9 @@
 
 import base64
 import json
+import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from html import escape
 from importlib import resources
 from typing import Any
@@ -66,18 +68,22 @@ def picture(png: bytes, description: str) -> str:
     return f'<img class="wide" alt="{escape(description)}" src="{source}">'
 
 
-def table(rows: pd.DataFrame, name: str) -> str:
-    """Its first rows, and a link that saves them all."""
+def table(rows: pd.DataFrame, name: str, *, digits: int = 3) -> str:
+    """Its first rows, with at least so many significant digits, and a link that saves them all."""
     if rows.empty:
         return ""
-    shown = rows[:_SHOWN_ROWS].to_html(index=False, border=0, na_rep="", float_format=_number)
+    shown = rows[:_SHOWN_ROWS].to_html(index=False, border=0, na_rep="", float_format=partial(_number, digits=digits))
     link = f"data:text/csv;base64,{base64.b64encode(as_csv(rows).encode('utf-8-sig')).decode()}"
     count = f"The first {_SHOWN_ROWS} of {len(rows):,} rows. " * (len(rows) > _SHOWN_ROWS)
     footer = f'<p>{count}<a download="{name}.csv" href="{link}">Save as CSV</a></p>'
     return f'<div class="wide"><div class="rows">{shown}</div>{footer}</div>'
 
 
-def _number(value: float) -> str:
-    if value and value.is_integer():  # such as a count in a column with gaps
+def _number(value: float, digits: int) -> str:
+    """Never with an exponent."""
+    if abs(value) < 1e-9 or not math.isfinite(value):
+        return f"{value:z.2f}"
+    if value.is_integer():  # such as a count in a column with gaps
         return f"{value:,.0f}"
-    return f"{value:,.2f}" if abs(value) >= 1 or abs(value) < 1e-9 else f"{value:.3g}"
+    decimals = digits - 1 - math.floor(math.log10(abs(value)))
+    return f"{value:,.{max(decimals, 2)}f}"

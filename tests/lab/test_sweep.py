@@ -95,7 +95,7 @@ def test_the_study_of_lossy_links():
 def test_the_study_of_coordinators():
     table = dc.study("coordinators", settings={"scenarios": ["congested"]}).table
     assert table.violation_steps.gt(0).tolist() == table.messages.eq(0).tolist() == [True] * 3 + [False] * 4
-    assert table.total_cost[3:].is_monotonic_decreasing
+    assert table.net_cost[3:].is_monotonic_decreasing
 
 
 def test_a_scenarios_name_stays_text_in_a_studys_table_and_plot(tmp_path):
