@@ -77,6 +77,6 @@ class Producers(Owners):
                     self._journal.note(step, "mpc_failed", [self.names[row]], what)
                     decided_kw[row] = desk.battery_kw(step, end, quote, sold_kw[:0])
         buy, sell = (np.where(unsold, prices.day_ahead, price) for price in (prices.deficit, prices.surplus))
-        meter = Meter(buy, sell, np.where(unsold, 0, -accepted_kw), self._limit_kw)
+        meter = Meter(buy, sell, np.where(unsold, 0, -accepted_kw), self._limit_kw, self._limit_kw)
         battery = replace(self._devices.battery, wear_per_kwh=np.array([[desk.wear_per_kwh] for desk in self._desks]))
         return self._posed(step, replace(self._devices, battery=battery), meter, ~unsold, decided_kw)

@@ -48,8 +48,9 @@ class Prosumers(Owners):
         problem = self._standard(self._devices, meter, self._outlook.predict(*auction), opening_kwh)
         # A site whose load alone passes a limit is expected to ignore its limits.
         fits = problem.fits_limits()[:, None]
-        import_kw, export_kw = (np.where(fits, limit_kw, np.inf) for limit_kw in (meter.limit_kw, meter.export_kw))
-        problem = replace(problem, meter=replace(meter, limit_kw=import_kw, export_limit_kw=export_kw))
+        import_kw = np.where(fits, meter.import_limit_kw, np.inf)
+        export_kw = np.where(fits, meter.export_limit_kw, np.inf)
+        problem = replace(problem, meter=replace(meter, import_limit_kw=import_kw, export_limit_kw=export_kw))
         offer = problem.offer()
         rho = _TIE_BREAK * usual_price(meter.buy) / np.maximum(offer.flexible_kw, 1e-3) + 0 * offer.p_kw
         schedule = problem.kernel()(Signal(offer.p_kw, offer.q_kvar, rho, rho))

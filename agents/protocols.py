@@ -56,8 +56,8 @@ class Action:
 class Agent(Protocol):
     """One site. Only `act` may change it: the other methods are called on copies, perhaps on another machine.
 
-    One that stores energy or puts demand off should have `owed_kwh(time)`, which gives the energy that it would have
-    to draw to be full or served. A run's `stock_cost` prices the rise in it.
+    One that stores energy or puts demand off should have `owed_kwh_at(time)`, which gives the energy that it would
+    have to draw to be full or served. A run's `stock_cost` prices the rise in it.
     """
 
     def pose(self, horizon: Horizon) -> Problem:

@@ -33,12 +33,8 @@ class Meter(Rows):
     buy: Floats
     sell: Floats
     contract_kw: Floats
-    limit_kw: Floats  # shape (sites, 1), on imports, and on exports unless the next is given
-    export_limit_kw: Floats | None = None
-
-    @property
-    def export_kw(self) -> Floats:
-        return self.limit_kw if self.export_limit_kw is None else self.export_limit_kw
+    import_limit_kw: Floats  # shape (sites, 1)
+    export_limit_kw: Floats
 
 
 def pv_cap_kw(pv_kw: Floats, available_kw: Floats, inverter: Inverters) -> Floats:
@@ -73,9 +69,9 @@ class SiteProblem(Rows, Problem):
     def energy_range_kwh(self) -> tuple[Floats, Floats]:
         """Bounds after each step. Where one is out of reach, the battery heads for it at full power."""
         battery, meter = self.devices.battery, self.meter
-        room_kw = meter.limit_kw - self.load_kw + self.available_kw
+        room_kw = meter.import_limit_kw - self.load_kw + self.available_kw
         charge_kw = np.clip(room_kw, 0, battery.power_kw) * (self.direction >= 0)
-        discharge_kw = np.clip(meter.export_kw + self.load_kw, 0, battery.power_kw) * (self.direction <= 0)
+        discharge_kw = np.clip(meter.export_limit_kw + self.load_kw, 0, battery.power_kw) * (self.direction <= 0)
         fullest_kwh = self.energy_kwh + _REACH * self.hours * battery.stored_kw(charge_kw).cumsum(axis=1)
         emptiest_kwh = self.energy_kwh + _REACH * self.hours * battery.stored_kw(-discharge_kw).cumsum(axis=1)
         low_kwh = np.broadcast_to(battery.min_kwh, self.load_kw.shape).copy()
@@ -86,14 +82,14 @@ class SiteProblem(Rows, Problem):
     def power_range(self) -> PowerRange:
         """Bounds on net power above the contract."""
         meter, battery_kw = self.meter, self.devices.battery.power_kw
-        lowest_kw = np.maximum(self.load_kw - self.available_kw - battery_kw, -meter.export_kw)
-        highest_kw = np.minimum(self.load_kw + battery_kw, meter.limit_kw)
+        lowest_kw = np.maximum(self.load_kw - self.available_kw - battery_kw, -meter.export_limit_kw)
+        highest_kw = np.minimum(self.load_kw + battery_kw, meter.import_limit_kw)
         return PowerRange(lowest_kw - meter.contract_kw, highest_kw - meter.contract_kw)
 
     def fits_limits(self) -> Bools:
         """The sites that keep their meter's limits with an idle battery. For others this problem may have no plan."""
-        imports_fit = self.load_kw - self.available_kw <= self.meter.limit_kw
-        return np.asarray((imports_fit & (-self.load_kw <= self.meter.export_kw)).all(axis=1))
+        imports_fit = self.load_kw - self.available_kw <= self.meter.import_limit_kw
+        return np.asarray((imports_fit & (-self.load_kw <= self.meter.export_limit_kw)).all(axis=1))
 
     def exporting_steps(self) -> Bools:
         """The meter's direction in each site's own cheapest plan, wherever its bill is concave."""
@@ -138,7 +134,7 @@ class SiteProblem(Rows, Problem):
         devices = self.devices
         flexible_kw = devices.battery.power_kw + 0.5 * self.available_kw.max(axis=1, keepdims=True)
         flexible_kvar = devices.pv_inverter.max_kvar + devices.battery_inverter.max_kvar
-        convex = ~self.power_range.undecided(self.meter.buy, self.meter.sell).any(axis=1)
+        convex = np.asarray(~self.power_range.undecided(self.meter.buy, self.meter.sell).any(axis=1))
         return Offer(
             p_kw=self.load_kw - self.available_kw,
             q_kvar=self.load_kvar,
@@ -160,7 +156,7 @@ class SiteProblem(Rows, Problem):
         bought_kw = cp.multiply(size_kw, cp.pos(above_kw / size_kw))
         bill = cp.sum(cp.multiply(meter.sell, above_kw) + cp.multiply(meter.buy - meter.sell, bought_kw))
         constraints = pv_limits + battery_limits
-        for sign, limit_kw in (1, meter.limit_kw), (-1, meter.export_kw):
+        for sign, limit_kw in (1, meter.import_limit_kw), (-1, meter.export_limit_kw):
             if (limited := np.flatnonzero(np.isfinite(limit_kw))).size:
                 constraints.append((sign * p_kw[limited] - limit_kw[limited]) / size_kw[limited] <= 0)
         left_kwh = self.energy_kwh[:, 0] + self.hours * cp.sum(stored_kw, axis=1) - self.energy_range_kwh[0][:, -1]
@@ -256,8 +252,8 @@ class SiteProblem(Rows, Problem):
         steps = np.empty((*self.load_kw.shape, horizon.HIGH_KWH + 1))
         steps[..., horizon.LOAD_KW] = self.load_kw - meter.contract_kw
         steps[..., horizon.AVAILABLE_KW] = self.available_kw
-        steps[..., horizon.LOW_KW] = -meter.export_kw - meter.contract_kw
-        steps[..., horizon.HIGH_KW] = meter.limit_kw - meter.contract_kw
+        steps[..., horizon.LOW_KW] = -meter.export_limit_kw - meter.contract_kw
+        steps[..., horizon.HIGH_KW] = meter.import_limit_kw - meter.contract_kw
         steps[..., horizon.DIRECTION] = self.direction
         steps[..., horizon.LOW_KWH], steps[..., horizon.HIGH_KWH] = self.energy_range_kwh
         return steps
@@ -275,7 +271,7 @@ class SiteProblem(Rows, Problem):
         for t in range(wanted_kw.shape[1]):
             battery_kw[:, t : t + 1] = power_kw = battery.clip_kw(wanted_kw[:, t : t + 1], energy_kwh, self.hours)
             energy_kwh = energy_kwh + self.hours * battery.stored_kw(power_kw)
-        pv_kw = np.clip(self.load_kw + battery_kw + self.meter.export_kw, 0, self.available_kw)
+        pv_kw = np.clip(self.load_kw + battery_kw + self.meter.export_limit_kw, 0, self.available_kw)
         zero = np.zeros_like(pv_kw)
         expected = self._schedule(pv_kw, zero, battery_kw, zero, battery.stored_kw(battery_kw))
         # The rule needs no forecast: the plant applies it to what it measures.

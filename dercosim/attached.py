@@ -9,7 +9,7 @@ from typing import Any
 import mosaik
 
 from dercosim.results.archive import Archive
-from dercosim.results.running import check_record, local_cost
+from dercosim.results.running import check_record, local_accounts
 from dercosim.returned import Result
 from dercosim.scenarios.control import hired
 from dercosim.scenarios.document import open_scenario
@@ -36,7 +36,7 @@ class Attached:
                 f"the world ran {archive.run.recording.end} of {setup.clock.steps} steps; run it until {self.until}"
             )
         if archive.run.recording.meters:
-            archive.close(local_cost(setup))
+            archive.close(local_accounts(setup))
         return Result(**archive.tables())
 
 

@@ -30,7 +30,7 @@ class Heater:
         """A thermostat puts back what is drawn."""
         return np.minimum(horizon.series["draw"], self.power_kw)
 
-    def owed_kwh(self, time: object) -> float:
+    def owed_kwh_at(self, time: object) -> float:
         """What it would take to fill the tank."""
         return self.tank_kwh - self.heat_kwh
 

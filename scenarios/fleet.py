@@ -101,7 +101,7 @@ def make_fleet(fleet: Fleet, seed: int, shop: Workshop, part: Part) -> list[Site
             skies = [inputs.series("fleet.pv.profile", pv.profile, "profile")]
         skies = [generation(inputs, "fleet.pv.profile", sky, 1) for sky in skies]
         picks = (draws("pv profile") * len(skies)).astype(int)
-        for row in owners:
+        for row in (row for row in owners if sizes_kw[row]):
             available_kw, kva = sizes_kw[row] * skies[picks[row]], sizes_kw[row]
             sites[row] = replace(sites[row], available_kw=available_kw, pv_kva=kva, pv_power_factor=pv.min_power_factor)
     if rule := fleet.battery:

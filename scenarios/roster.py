@@ -177,6 +177,8 @@ def _producer(scenario: Scenario, shop: Workshop, producer: Producer) -> Site:
 
 def _with_pv(site: Site, scenario: Scenario, inputs: Inputs, key: str, pv: PV, history: int) -> Site:
     power_kw = inputs.series(f"{key}.power", pv.power, "power", history)
+    if not pv.inverter_kva:
+        return site
     available_kw = generation(inputs, f"{key}.power", power_kw, pv.inverter_kva)
     site = replace(site, available_kw=available_kw, pv_kva=pv.inverter_kva, pv_power_factor=pv.min_power_factor)
     if pv.forecast is None or scenario.forecast.kind != "series":

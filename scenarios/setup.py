@@ -222,10 +222,10 @@ def _notes(scenario: Scenario, clock: Clock, sites: list[Site], has_series: bool
         yield "this coordinator gives no locational prices, so none are billed"
     if coordinator.parameters and coordinator.kind in COORDINATORS:
         yield "coordinator.parameters have no effect on a built-in coordinator"
-    unvalued = [site.name for site in sites if site.agent and not hasattr(site.agent[0].kind, "owed_kwh")]
+    unvalued = [site.name for site in sites if site.agent and not hasattr(site.agent[0].kind, "owed_kwh_at")]
     if unvalued:
         who = unvalued[0] if len(unvalued) == 1 else f"{unvalued[0]} and {len(unvalued) - 1} more agents"
-        yield f"net_cost leaves out any energy that is stored in {who}; to count it, give the class a method owed_kwh"
+        yield f"net_cost leaves out any energy that is stored in {who}; to count it, add the method owed_kwh_at"
     if has_series and kind != "series":
         why = f'forecast.kind is "{plugins.label(kind)}"; "series" uses them'
         yield f"the sites' own forecast series are not used, as {why}"

@@ -10,7 +10,7 @@ from dercosim.agents.guests.guard import Recipe
 from dercosim.agents.planning.loads import Curtailable
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.inputs import Inputs
-from dercosim.scenarios.keys.batteries import SizedStorage
+from dercosim.scenarios.keys.batteries import SizedStorage, has_size
 from dercosim.scenarios.keys.sites import Producer
 from dercosim.scenarios.kits import Kit, Workshop
 
@@ -93,7 +93,9 @@ class Site:
 
 
 def with_battery(site: Site, shop: Workshop, key: str, battery: SizedStorage | None) -> Site:
-    return replace(site, battery=battery, kit=shop.kit(key, battery)) if battery else site
+    if battery is None or not has_size(battery):
+        return site
+    return replace(site, battery=battery, kit=shop.kit(key, battery))
 
 
 def generation(inputs: Inputs, key: str, power: Floats, rating: float) -> Floats:

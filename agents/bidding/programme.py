@@ -168,8 +168,9 @@ class _Model:
         }
         low, high, prices = _filled(self._columns, columns)
         self._programme.price(prices / (np.abs(prices).max() or 1))
-        bounds = np.array([low, high]) / park.rating_kw, _filled(self._rows, rows) / park.rating_kw
-        solution = park.rating_kw * self._programme.minimise(*bounds[0], *bounds[1])[1]
+        unit_kw = park.rating_kw or power_kw or 1.0
+        bounds = np.array([low, high]) / unit_kw, _filled(self._rows, rows) / unit_kw
+        solution = unit_kw * self._programme.minimise(*bounds[0], *bounds[1])[1]
         sold_kw, charge_kw, discharge_kw, held_kwh = (
             solution[self._columns[n]] for n in ("sold", "charge", "discharge", "held")
         )

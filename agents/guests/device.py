@@ -61,11 +61,11 @@ class Device(Guest):
 
     def owed_kwh(self, step: int) -> float:
         """The energy that it has yet to draw as this step begins, or 0 if its class does not say."""
-        if not hasattr(self.own, "owed_kwh"):
+        if not hasattr(self.own, "owed_kwh_at"):
             return 0.0
         time = self._clock.time(step).tz_convert(self._clock.zone)
-        with blaming(self.label, "owed_kwh", step):
-            return float(checked(self.own.owed_kwh(time), (), "the energy owed"))
+        with blaming(self.label, "owed_kwh_at", step):
+            return float(checked(self.own.owed_kwh_at(time), (), "the energy owed"))
 
     def horizon(self, step: int, buy: Floats, sell: Floats, later_price: Floats = NO_PRICES) -> Horizon:
         clock, end = self._clock, step + len(buy)

@@ -178,7 +178,7 @@ class Vehicles:
             shortfall_kwh=short_kwh,
         )
 
-    def owed_kwh(self, time: pd.Timestamp) -> float:
+    def owed_kwh_at(self, time: pd.Timestamp) -> float:
         """The energy that the vehicles parked at this time have yet to draw."""
         return sum(stay.due_kwh for stay in self._stays(time, 0)) / self.efficiency
 

@@ -48,6 +48,9 @@ class _Aaslid(Planner):
     dc_coupled: bool
     end_per_kwh: float
 
+    def standby_kw(self, battery: Store) -> float:
+        return battery.kva * quadratic_converter(self.converter)[0]
+
     def _converter_power(self, model: Algebra, battery: Store, flows: Flows) -> tuple[Expr, Expr]:
         """What the converter draws from the AC side, and the PV on its DC side, as shares of its rating."""
         pv = flows.pv_kw / battery.kva if self.dc_coupled else np.zeros(model.steps)
@@ -158,4 +161,6 @@ class HeldExchange(Clause):
         level_kw = model.variable(np.where(fixed, last_kw, -size_kw), np.where(fixed, last_kw, size_kw))
         over_kw, under_kw = model.variable(np.zeros(steps), size=size_kw), model.variable(size=size_kw)
         model.require((level_kw[block.tolist()] + over_kw - under_kw) / size_kw == sum(f.p_kw for f in flows) / size_kw)
-        model.spend(premises.hours * premises.miss_price / 2, over_kw + under_kw)
+        # Leaving the level in one step can raise it in all of a block's, so the price grows with their number.
+        price = premises.miss_price / 2 * max(1, np.bincount(block).max() / 10)
+        model.miss("level", price, model.times(premises.hours, over_kw + under_kw))

@@ -20,6 +20,7 @@ Family = Literal["convex", "mixed", "smooth", "own", "finite"]
 PLANNING: tuple[Family, ...] = "own", "finite"
 
 _MISS_PRICE = 50  # times the highest price
+_STANDBY_ROOM = 1.1  # a converter loses a little more than its standby while it draws that
 
 
 class Store(NamedTuple):
@@ -93,6 +94,10 @@ class Planner:
     def energy_kwh(self, battery: Store, path: Floats) -> Floats:
         """The energy along a path of its state."""
         return path
+
+    def standby_kw(self, battery: Store) -> float:
+        """What its model of the converter draws while the battery rests."""
+        return 0.0
 
     def fitted(self, battery: Store, hours: float) -> Self:
         """The planner made ready for a battery of this size."""
@@ -209,7 +214,9 @@ class Premises:
     @property
     def shortage_kw(self) -> Floats:
         """The load that neither the connection nor the renewables can supply. No other may go unserved."""
-        return np.asarray(np.maximum(self.idle_kw.sum(axis=0) - self.import_kw, 0))
+        batteries = (asset.storage for asset in self.assets if asset.storage)
+        standby_kw = sum(planner.standby_kw(battery) for battery, planner in batteries)
+        return np.asarray(np.maximum(self.idle_kw.sum(axis=0) + _STANDBY_ROOM * standby_kw - self.import_kw, 0))
 
     @property
     def surplus_kw(self) -> Floats:

@@ -55,11 +55,13 @@ class Archive:
     def take(self, step: int, states: Saved) -> None:
         self._held.append(self._cut())
 
-    def close(self, local_cost: "pd.Series[float] | None" = None) -> None:
-        """Book the last steps. `local_cost` is what each site pays without coordination."""
+    def close(self, local: pd.DataFrame | None = None) -> None:
+        """Book the last steps. `local` has the sites' accounts without coordination."""
         self._held.append(self._cut())
-        if local_cost is not None and (accounts := self.ledger.accounts) is not None:
-            self.ledger.accounts = accounts.assign(local_cost=local_cost, gain=local_cost - accounts.cost)
+        if local is not None and (accounts := self.ledger.accounts) is not None:
+            self.ledger.accounts = accounts.assign(
+                local_cost=local.cost, local_net_cost=local.net_cost, gain=local.net_cost - accounts.net_cost
+            )
 
     def tables(self) -> dict[str, Any]:
         """The fields of Tables."""
@@ -95,9 +97,9 @@ class FolderArchive(Archive):
         self._write_summary(self.summary)
         self._written_s = time.monotonic()
 
-    def close(self, local_cost: "pd.Series[float] | None" = None) -> None:
+    def close(self, local: pd.DataFrame | None = None) -> None:
         first = self.run.recording.first
-        super().close(local_cost)
+        super().close(local)
         if self._has_parts:
             self._write_parts(first, self._held.pop())
             self._write_accounts()

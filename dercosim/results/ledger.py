@@ -67,7 +67,9 @@ class Ledger:
         accounts = make_accounts(tables["sites"], setup.clock.hours, self.accounts, behind)
         accounts = with_bus_labels(setup.grids, accounts)
         stock_cost = self.stock_costs("import_price")
-        self.accounts = accounts.assign(stock_cost=stock_cost, net_cost=accounts.cost + stock_cost)
+        self.accounts = accounts.assign(
+            stock_cost=stock_cost, net_cost=accounts.cost + stock_cost, local_net_cost=np.nan
+        )
         chosen = {name: _chosen(table, getattr(setup.scenario.record, name, None)) for name, table in tables.items()}
         return {name: with_bus_labels(setup.grids, table) for name, table in chosen.items()}
 
@@ -102,7 +104,7 @@ def _add_later_figures(setup: Setup, totals: dict[str, np.ndarray]) -> None:
 def _shortfall_kwh(setup: Setup, recording: Recording, noted: Sequence[Event]) -> Floats:
     """The demand that was not served in each step: load that was shed or unserved, and what agents gave up."""
     unmet_kw = np.array([(reading.shed_kw + reading.unserved_kw).sum() for reading in recording.meters])
-    shortfall_kwh = setup.clock.hours * unmet_kw
+    shortfall_kwh: Floats = setup.clock.hours * unmet_kw
     for event in noted:
         if event.kind == "shortfall":
             shortfall_kwh[event.step - recording.first] += event.amount

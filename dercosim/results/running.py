@@ -95,12 +95,12 @@ def _completed(archive: Archive, progress: Progress) -> Archive:
     simulate(setup, archive.run, lambda: progress(1))
     if len(setup.names) > _MANY_SITES:
         gc.collect()  # mosaik's cycles hold the solvers' memory, which the tables are about to need
-    archive.close(local_cost(setup))
+    archive.close(local_accounts(setup))
     return archive
 
 
-def local_cost(setup: Setup) -> "pd.Series[float] | None":
-    """Under locational settlement: what each site pays when all ignore the grid, with the same draws."""
+def local_accounts(setup: Setup) -> pd.DataFrame | None:
+    """Under locational settlement: the sites' accounts when all ignore the grid, with the same draws."""
     if (scenario := setup.scenario).market.settlement != "locational":
         return None
     changes = {
@@ -110,5 +110,4 @@ def local_cost(setup: Setup) -> "pd.Series[float] | None":
         "record": scenario.record.model_copy(update=dict.fromkeys(COLUMNS, ())),
         "audit": None,
     }
-    accounts = in_memory(replace(setup, scenario=scenario.model_copy(update=changes), links=None)).ledger.accounts
-    return None if accounts is None else accounts.cost
+    return in_memory(replace(setup, scenario=scenario.model_copy(update=changes), links=None)).ledger.accounts

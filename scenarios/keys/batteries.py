@@ -287,12 +287,23 @@ class Storage(Table):
 
 
 class SizedStorage(Storage):
-    capacity_kwh: Positive
-    """When new."""
-    power_kw: Positive
-    """Either way."""
+    capacity_kwh: NotNegative
+    """The capacity when new. With 0 the site has no battery."""
+    power_kw: NotNegative
+    """The most that it charges or discharges. With 0 the site has no battery."""
     inverter_kva: Positive | None = None
     """By default `power_kw`."""
+
+
+def has_size(battery: SizedStorage) -> bool:
+    """A battery of size 0 stands for none, so that a sweep of sizes can include that case."""
+    return battery.capacity_kwh > 0 and battery.power_kw > 0
+
+
+def require_size(battery: SizedStorage) -> SizedStorage:
+    if not has_size(battery):
+        raise ValueError("this study needs a battery; make capacity_kwh and power_kw greater than 0")
+    return battery
 
 
 class PricedStorage(Storage):
@@ -317,6 +328,6 @@ class FleetBattery(PricedStorage):
     share: Fraction = 1.0
     """Of the sites with PV, or of all if the fleet has none."""
     capacity_kwh: Range
-    """One number, or a range from which sizes are drawn evenly."""
+    """One number, or a range from which sizes are drawn evenly. With 0 no site has a battery."""
     hours: Positive = 2.0
     """Power is capacity over this."""

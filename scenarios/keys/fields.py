@@ -79,7 +79,7 @@ Fraction = Annotated[Number, Field(ge=0, le=1)]
 Share = Annotated[Number, Field(gt=0, le=1)]
 Loss = Annotated[Number, Field(ge=0, lt=1)]
 Range = Annotated[
-    tuple[Positive, Positive], BeforeValidator(_range, json_schema_input_type=float | tuple[float, float])
+    tuple[NotNegative, NotNegative], BeforeValidator(_range, json_schema_input_type=float | tuple[float, float])
 ]
 Name = Annotated[str, Field(min_length=1)]
 Bus = Annotated[int | str, PlainValidator(_bus, json_schema_input_type=int | str)]

@@ -32,8 +32,8 @@ Days = Annotated[Whole, Field(ge=1, le=365)]
 class PV(Table):
     power: Values
     """In kW: what the weather allows. The inverter clips it."""
-    inverter_kva: Positive
-    """Its rating."""
+    inverter_kva: NotNegative
+    """The inverter's rating. With 0 the site has no generation."""
     min_power_factor: Fraction = 0.9
     """Reactive power is at most kVA·sin(acos of this); 1 allows none."""
     forecast: Values | None = None
@@ -106,7 +106,7 @@ class FleetPV(Table):
     share: Fraction = 1.0
     """Of the sites. With the same seed, a larger share keeps those that a smaller one chose."""
     size_kw: Range
-    """One number, or a range such as [5, 12] from which sizes are drawn evenly."""
+    """One number, or a range such as [5, 12] from which sizes are drawn evenly. With 0 no site has PV."""
     profile: Values | None = None
     """In `pu`; by default the SimBench grid's PV profiles, else `PV1`."""
     min_power_factor: Fraction = 0.9

@@ -1,11 +1,12 @@
 """The bench on which studies try one site: its inputs, and runs of it through the same agents as any scenario."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pydantic import AfterValidator
 
 from dercosim.agents.journal import Journal
 from dercosim.agents.planning.plan import Plan
@@ -17,7 +18,7 @@ from dercosim.models.arrays import Floats
 from dercosim.scenarios.cast import Cast
 from dercosim.scenarios.errors import Faults
 from dercosim.scenarios.inputs import Inputs
-from dercosim.scenarios.keys.batteries import Battery, SizedStorage
+from dercosim.scenarios.keys.batteries import Battery, SizedStorage, require_size
 from dercosim.scenarios.keys.fields import Name, Table
 from dercosim.scenarios.keys.market import Market
 from dercosim.scenarios.keys.scenario import Coordinator, Execution, Forecast, Scenario, Time
@@ -39,7 +40,7 @@ class SiteKeys(Timed):
     generation: Values | None = None
     price: PriceValues | None = None
     export_price: Values | None = None
-    battery: Battery
+    battery: Annotated[Battery, AfterValidator(require_size)]
 
 
 class Bench:

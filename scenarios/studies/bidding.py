@@ -6,14 +6,14 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from dercosim.agents.bidding.desk import Selection
 from dercosim.agents.forecasters import noise
 from dercosim.models.ageing import Rainflow
 from dercosim.models.arrays import Floats
 from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.keys.batteries import ProducerBattery
+from dercosim.scenarios.keys.batteries import ProducerBattery, require_size
 from dercosim.scenarios.keys.fields import Duration, Positive, Share, Table, Whole
 from dercosim.scenarios.keys.market import Market
 from dercosim.scenarios.keys.scenario import Forecast
@@ -110,7 +110,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
 
 
 class _Sized(Table):
-    battery: ProducerBattery
+    battery: Annotated[ProducerBattery, AfterValidator(require_size)]
 
 
 def _inputs(keys: Keys, bench: Bench, profile: str) -> tuple[dict[str, Any], Market, list[str]]:

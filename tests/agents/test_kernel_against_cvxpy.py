@@ -37,7 +37,8 @@ def assert_feasible(problem, schedule):
     assert np.all(np.abs(orders.battery_kw) <= battery.power_kw + slack)
     assert np.all(orders.battery_kw * problem.direction >= -slack)
     assert np.all(
-        (schedule.p_kw <= problem.meter.limit_kw + slack) & (-schedule.p_kw <= problem.meter.export_kw + slack)
+        (schedule.p_kw <= problem.meter.import_limit_kw + slack)
+        & (-schedule.p_kw <= problem.meter.export_limit_kw + slack)
     )
     assert np.all((schedule.energy_kwh >= low_kwh - slack) & (schedule.energy_kwh <= high_kwh + slack))
     for inverter, p_kw, q_kvar in (

@@ -12,6 +12,7 @@ def planned(kind, planner, plant="linear", level=0.12, workers=2):
     settings = {"coordinator.kind": kind, "execution.workers": workers, "execution.backend": "local"}
     for owner in ["prosumers.at3", "prosumers.at5"] + ["producers.wind"] * (plant != "linear"):
         settings |= {f"{owner}.battery.planner": planner, f"{owner}.battery.plant": plant}
+        settings[f"{owner}.battery.wear_model"] = "none"  # so that costs compare where a planner ignores that wear
     return dc.plan(scenario, settings=settings)
 
 

@@ -32,7 +32,7 @@ def test_the_fair_weight_works_in_the_closed_loop_with_every_kind_of_site():
     steps = dc.run(scenario, settings=settings | {"prosumers.at3.battery.planner": "quadratic"}).steps
     assert steps.converged.all()
     assert steps.loss_weight.between(0.01, 0.99).all()
-    assert steps.site_gain_loss.to_numpy() == pytest.approx(steps.grid_gain_loss, abs=0.05)
+    assert steps.site_gain_loss.to_numpy() == pytest.approx(steps.grid_gain_loss, rel=0.02)
 
 
 @pytest.mark.parametrize("kind", ["admm", "central"])

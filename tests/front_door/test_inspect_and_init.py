@@ -62,7 +62,7 @@ def test_inspect_prints_csv_alone_on_its_output(capsys):
         (["*.xlsx"], ["holds no table files"]),
         (["prices.csv", "--zone", "Europe/Lundon"], ["did you mean 'Europe/London'?"]),
         (["prices.csv", "--set", "stmp=end"], ["did you mean 'stamp'?"]),
-        (["prices.csv", "--set", "panels.tilt=30"], ["needs all of"]),
+        (["prices.csv", "--set", "panels.tilt=30"], ["needs both `tilt` and `azimuth`"]),
         (["lines.csv", "--column", "a"], ["column: is not a known key"]),
         (["pandapower:case33"], ["did you mean 'case33bw'?"]),
     ],

@@ -32,7 +32,7 @@ def answers(folder):
 
 
 def test_it_answers_the_three_questions_first(folder, tmp_path):
-    assert answers(folder) == ["Yes", f"{dc.load(folder).summary['total_cost']:,.2f} EUR", "Yes"]
+    assert answers(folder) == ["Yes", f"{dc.load(folder).summary['net_cost']:,.2f} EUR", "Yes"]
     result = dc.plan(village(), tmp_path, settings={"coordinator.max_rounds": 1})
     assert answers(tmp_path)[::2] == [
         f"No, in {result.summary['violations']['steps']} of 24 steps",

@@ -11,6 +11,11 @@ import dercosim as dc
 STORED = Path(__file__).parents[1] / "stored"
 
 
+def spent(result):
+    """Without the penalty on a vehicle's shortfall, whose default was 10 a kWh and now follows the prices."""
+    return result.summary["total_cost"] - result.summary["supply_cost"]
+
+
 @pytest.mark.parametrize("folder", sorted(STORED.glob("result-*")), ids=lambda folder: folder.name)
 def test_a_stored_result_opens_reports_and_runs_again(folder, tmp_path):
     stored = dc.load(folder)
@@ -22,7 +27,7 @@ def test_a_stored_result_opens_reports_and_runs_again(folder, tmp_path):
     assert stored.accounts.bill.sum() == pytest.approx(stored.summary["bills"])
     assert "Voltage" in stored.plots
     assert dc.report(shutil.copytree(folder, tmp_path / "copy")).stat().st_size > 10_000
-    assert dc.run(folder).summary["total_cost"] == pytest.approx(stored.summary["total_cost"], abs=0.05)
+    assert spent(dc.run(folder)) == pytest.approx(spent(stored), abs=0.05)
 
 
 @pytest.mark.parametrize("folder", sorted(STORED.glob("checkpoint-*")), ids=lambda folder: folder.name)
@@ -31,4 +36,4 @@ def test_a_stored_checkpoint_opens_and_resumes(folder, tmp_path):
     resumed = dc.run(copy, copy, resume=True)
     assert (part.summary["complete"], resumed.summary["complete"]) == (False, True)
     pd.testing.assert_frame_equal(resumed.sites[part.sites.columns][: len(part.sites)], part.sites)
-    assert resumed.summary["total_cost"] == pytest.approx(dc.run(folder).summary["total_cost"], abs=0.05)
+    assert spent(resumed) == pytest.approx(spent(dc.run(folder)), abs=0.05)

@@ -85,7 +85,7 @@ def test_locational_settlement_bills_the_prices_and_shows_each_sites_gain():
     assert (rows.bill - rows.grid_bill).to_numpy() == pytest.approx(uniform.sites.bill)
     assert result.summary["total_cost"] == pytest.approx(uniform.summary["total_cost"])
     assert result.summary["money_balance"]["residual"] == pytest.approx(0, abs=1e-9)
-    assert result.accounts.gain.to_numpy() == pytest.approx(local.accounts.cost - result.accounts.cost)
+    assert result.accounts.gain.to_numpy() == pytest.approx(local.accounts.net_cost - result.accounts.net_cost)
     assert result.summary["against_local"]["losing"] == (result.accounts.gain < 0).sum() > 0
 
 

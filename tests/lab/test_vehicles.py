@@ -34,7 +34,7 @@ def test_a_demand_that_cannot_be_met_gets_what_is_possible_and_the_rest_is_repor
     result, power_kw = charged(visit(1, 3, 20), efficiency=0.9)
     assert power_kw == pytest.approx([0, 4, 4, 0], abs=1e-4)
     assert warned(result)["shortfall"]["worst"]["by"] == pytest.approx(20 - 7.2, abs=1e-3)
-    assert result.summary["supply_cost"] == pytest.approx(128, abs=0.01)
+    assert result.summary["supply_cost"] == pytest.approx(12.8 * 50 * 0.25, abs=0.01)  # 50 times the mean price
 
 
 def test_it_discharges_only_as_far_as_it_may_and_pays_its_wear():

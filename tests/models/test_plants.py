@@ -41,7 +41,8 @@ def run(kind, energy_kwh, wanted_kw, hours, pv_kw=0.0, power_kw=5.0, kva=5.0, lo
 @pytest.mark.parametrize("kind", STORES)
 def test_plants_keep_every_limit_under_wild_orders(kind):
     sites, rng = random_sites(len(kind), 60, 12), np.random.default_rng(0)
-    devices, battery, limit_kw = sites.devices, sites.devices.battery, sites.meter.limit_kw
+    devices, battery = sites.devices, sites.devices.battery
+    limit_kw = np.maximum(sites.meter.import_limit_kw, sites.meter.export_limit_kw)
     builds = {row: Build(STORES[kind], LIFE) for row in np.flatnonzero(battery.power_kw)}
     plant, energy_kwh = SitePlant(devices, Connections.plain(limit_kw), builds, sites.hours), battery.initial_kwh
     for t in range(12):

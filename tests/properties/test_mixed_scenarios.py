@@ -114,12 +114,11 @@ def test_local_is_never_dearer_than_none_with_the_same_energy_left(seed):
     rule = dc.plan(scenario, settings={"coordinator.kind": "none"})
     ends = rule.sites.groupby("site").last()
     settings = {"coordinator.kind": "local"}
-    for table in "prosumers", "producers":
-        for site in (site for site in getattr(scenario, table) if site.battery):
-            soc = ends.energy_kwh[site.name] / site.battery.capacity_kwh
-            settings[f"{table}.{site.name}.battery.final_soc"] = float(np.clip(soc, 0, 1))
-            if table == "producers":  # another target would change its bid, and so what `none` holds it to
-                del settings[f"{table}.{site.name}.battery.final_soc"]
+    for site in (
+        site for site in scenario.prosumers if site.battery
+    ):  # a producer's rule follows its bid to its target
+        soc = ends.energy_kwh[site.name] / site.battery.capacity_kwh
+        settings[f"prosumers.{site.name}.battery.final_soc"] = float(np.clip(soc, 0, 1))
     local = dc.plan(scenario, settings=settings)
     assert (local.sites.groupby("site").last().energy_kwh >= ends.energy_kwh - 1e-3).all()
     assert local.summary["total_cost"] <= rule.summary["total_cost"] + 1e-4 * turnover(rule)
@@ -129,11 +128,11 @@ def test_local_is_never_dearer_than_none_with_the_same_energy_left(seed):
 def test_a_closed_loop_with_forecast_errors_runs_and_its_books_balance(seed):
     kind = ("admm", "none", "admm", "dual", "admm", "envelopes", "local", "droop", "central")[seed % 9]
     settings = {"coordinator.kind": kind, "forecast.kind": "noise", "time.duration": "6h", "time.horizon": "4h"}
-    settings["time.start"] = dc.Time(start=f"2022-06-16T{(0, 8, 14)[seed % 3]:02}:00:00").start
-    summary = dc.run(
-        mixed_scenario(seed),
-        settings=settings | {"producers.wind.warm_up": True} if mixed_scenario(seed).producers else settings,
-    ).summary
+    settings["time.start"] = f"2022-06-16T{(0, 8, 14)[seed % 3]:02}:00:00"
+    scenario = mixed_scenario(seed)
+    if scenario.producers:
+        settings["producers.wind.warm_up"] = True
+    summary = dc.run(scenario, settings=settings).summary
     assert summary["complete"]
     assert "failed" not in summary["statuses"]
     assert summary["net_cost"] == pytest.approx(summary["total_cost"] + summary["stock_cost"])

@@ -75,7 +75,9 @@ def test_elements_without_a_profile_are_noted():
     pp.create_load(net, 3, 0)
     result = run(net)
     assert powers_kw(result)["load1"] == [5, 5]
-    assert result.summary["notes"] == ["these stay at their saved power all day, as they have no profile: load 1"]
+    zone, steady = result.summary["notes"]
+    assert "Europe/Berlin" in zone
+    assert steady == "these stay at their saved power all day, as they have no profile: load 1"
     del net["profiles"]
     (note,) = run(net).summary["notes"]
     assert note.endswith("the net lacks the profiles that they name: load 0, 1; sgen 0; storage 0")

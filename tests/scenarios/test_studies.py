@@ -75,7 +75,7 @@ def test_peak_shaving_takes_a_users_files(tmp_path):
     (tmp_path / "a.csv").write_text("time,load,price\n2022-06-15 00:00,0,100\n2022-06-15 01:00,0,300\n")
     settings = {"time.start": "2022-06-15", "time.duration": "2h", "time.step": "1h", "efficiency": 1}
     for key, column, unit in ("net_load", "load", "MW"), ("price", "price", "EUR/MWh"):
-        settings[key] = {"file": tmp_path / "a.csv", "column": column, "unit": unit}
+        settings[key] = {"file": tmp_path / "a.csv", "column": column, "unit": unit, "zone": "Europe/Berlin"}
     summary = dc.study("peak-shaving", settings=settings).summary
     # It sells the limit of 0.5 MW, and 0.01 MW more, where the penalty's slope meets the spread of 200.
     assert summary["actual_profit"] == pytest.approx(0.51 * 200, abs=0.01)

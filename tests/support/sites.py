@@ -45,7 +45,7 @@ def random_sites(seed, count, steps):
     sell = maybe_round(rng.normal(0.1, 0.1, shape) * pick(0, 1, 1, 1), 0.1) + pick(0, 0, 0.1, -0.15)
     trades = pick(0, 0, 0, 1)
     limit_kw = np.where(trades, size_kw * pick(0.3, 1), np.inf)
-    meter = Meter(sell + pick(0, 0.03, 0.2), sell, trades * size_kw * rng.uniform(-1, 0, shape), limit_kw)
+    meter = Meter(sell + pick(0, 0.03, 0.2), sell, trades * size_kw * rng.uniform(-1, 0, shape), limit_kw, limit_kw)
     load_kw = (1 - trades) * size_kw * maybe_round(rng.uniform(0, 1.5, shape), 1)
     available_kw = pv.kva * np.clip(rng.uniform(-0.5, 1.3, shape), 0, 1)
     direction = pick(0, 0, 0, 1) * rng.choice([-1.0, 1.0], shape)
@@ -58,7 +58,7 @@ def random_sites(seed, count, steps):
     limited = (pick(0, 0, 1) > 0) & (trades == 0)
     import_kw = np.where(limited, load_kw.max(axis=1, keepdims=True) + size_kw * pick(0, 0.2), limit_kw)
     export_kw = np.where(limited, size_kw * pick(0, 0.5, np.inf), limit_kw)
-    meter = replace(meter, limit_kw=import_kw, export_limit_kw=export_kw)
+    meter = replace(meter, import_limit_kw=import_kw, export_limit_kw=export_kw)
     return SiteProblem(hours, devices, meter, load_kw, 0.25 * load_kw, available_kw, energy_kwh, direction, end_value)
 
 
