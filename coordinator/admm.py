@@ -51,7 +51,8 @@ _PRICE_TOLERANCE = 2e-3
 _VALUE_TOLERANCE = 1.5e-4
 _POWER_TOLERANCE = 2e-3  # share of the flexibility, as is the next
 _LEAST_TURNOVER = 0.02
-_PENALISED = 0.5  # share of the violation price, above which a limit may have been given up
+# The share of the violation price above which a limit may have been given up. Opposing limits' prices partly cancel.
+_PENALISED = 0.05
 _HUGE = 3  # times the usual price
 _NEARLY = 5  # within this many tolerances, sites begin to repair loose plans
 _LATER_STEPS = 20  # tolerances allowed in the steps that will be planned again

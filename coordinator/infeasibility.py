@@ -5,6 +5,8 @@ multiplier rises by only ρ times the gap between the plans and the network in e
 of rounds. And then the violation can move between steps at no cost, so the residuals hardly fall any further.
 """
 
+from collections import deque
+
 import numpy as np
 
 from dercosim.coordinator.share import Progress, Safety
@@ -41,22 +43,31 @@ class LeastViolation:
 
     def __init__(self) -> None:
         self._least_kw = np.inf
-        self._last_kw = np.inf
+        self._recent_kw: deque[float] = deque(maxlen=2 * _PATIENCE)
         self._rounds = 0  # since the violation last fell
 
     def update(self, safety: Safety | None) -> None:
         """None stands for a round in which no price was near the violation price."""
         if safety is None or not safety.given_up.any():
-            self._least_kw = self._last_kw = np.inf
+            self._least_kw = np.inf
+            self._recent_kw.clear()
             self._rounds = 0
             return
-        self._last_kw = safety.harm_kw.sum()
+        violation_kw = safety.harm_kw.sum()
+        self._recent_kw.append(violation_kw)
         self._rounds += 1
-        if self._last_kw < (1 - _PROGRESS) * self._least_kw:
-            self._least_kw = self._last_kw
+        if violation_kw < (1 - _PROGRESS) * self._least_kw:
+            self._least_kw = violation_kw
             self._rounds = 0
 
     @property
     def is_reached(self) -> bool:
-        """Sites have long answered the violation price without breaking the limits less, and do so no more now."""
-        return self._rounds >= _PATIENCE and self._last_kw <= (1 + _PROGRESS) * self._least_kw
+        """Sites have long answered the violation price without breaking the limits less.
+
+        The violation must be back at its least, or have settled above a dip that the rounds only passed through.
+        """
+        if self._rounds < _PATIENCE:
+            return False
+        is_at_least = self._recent_kw[-1] <= (1 + _PROGRESS) * self._least_kw
+        has_settled = self._rounds >= 2 * _PATIENCE and max(self._recent_kw) <= (1 + _PROGRESS) * min(self._recent_kw)
+        return is_at_least or has_settled

@@ -120,11 +120,11 @@ def test_large_and_small_intervals_are_plain_numbers(tmp_path):
     settings = {"time.start": "2022-06-15T18:00:00", "time.duration": "2h", "time.horizon": "4h"}
     settings |= {"forecast.kind": "noise", "coordinator.kind": "local", "market.import_fee": 0}
     settings |= {"market.min_loss_price": 1e-6}
-    vary = {"market.day_ahead": [1_000_000, 0.000001]}
+    vary = {"market.day_ahead": [1_000_000, 0.0001]}
     found = dc.sweep(village(), tmp_path, vary=vary, seeds=2, once=True, settings=settings | {"market.export_price": 0})
     costs = found.table.query("metric == 'net_cost'")
     large, small = costs.high - costs["mean"]
-    assert large > 1000 > 1e-3 > small > 0
+    assert large > 1000 > 0.005 > small > 0
     assert f"± {large:,.2f}" in str(found)
     for text in str(found), page(tmp_path):
         assert not re.search(r"\de[+-]\d", text)

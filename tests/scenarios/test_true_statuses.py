@@ -7,7 +7,7 @@ import pytest
 import dercosim as dc
 from dercosim.coordinator import audit
 
-from support.feeders import cable, street
+from support.feeders import cable, empty_net, street
 from support.premises import alone
 from support.scenarios import flywheel, village, warned
 
@@ -16,7 +16,7 @@ optimisers = pytest.mark.parametrize("kind", ["admm", "central"])
 
 def behind_a_thin_cable(kind, others=(), **home):
     """The cable carries 13.9 kW, and the home draws 18 kW."""
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 0.4))
     cable(net, 0, pp.create_bus(net, 0.4), km=0.01, max_i_ka=0.02)
     scenario = alone([0.2] * 3, None, bus=1, load=18, others=others, **home)

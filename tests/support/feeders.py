@@ -1,9 +1,18 @@
 """Small synthetic feeders, and pandapower as the judge of results on them."""
 
 import copy
+from functools import cache
 
 import numpy as np
 import pandapower as pp
+
+
+_empty_net = cache(pp.create_empty_network)
+
+
+def empty_net(**keys):
+    """A copy takes a tenth of the time that a new one does."""
+    return copy.deepcopy(_empty_net(**keys))
 
 
 def cable(net, start, end, km=0.15, **changes):
@@ -18,7 +27,7 @@ def transformer(net, high, low, **changes):
 
 def street(houses=4, seed=0):
     """Bus 0 is the source and bus 1 the transformer's low side. The houses' buses branch at random from there."""
-    rng, net = np.random.default_rng(seed), pp.create_empty_network()
+    rng, net = np.random.default_rng(seed), empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 20, name="source"), vm_pu=1.01)
     transformer(net, 0, pp.create_bus(net, 0.4, name="busbar"))
     for house in range(houses):
@@ -29,7 +38,7 @@ def street(houses=4, seed=0):
 
 def awkward():
     """Taps, unequal parallel branches, a reversed line, shunts, switches, idle elements and gaps in the indices."""
-    net = pp.create_empty_network(sn_mva=7)
+    net = empty_net(sn_mva=7)
     for index, kv in (3, 20), (5, 20), (10, 0.4), (11, 0.4), (12, 0.4), (14, 0.4), (20, 0.4), (21, 0.4):
         pp.create_bus(net, kv, index=index)
     pp.create_bus(net, 0.4, index=30, in_service=False)

@@ -1,6 +1,7 @@
 """Seeded, synthetic, small scenarios that mix all features. Some have limits that no plan can keep."""
 
 import datetime as dt
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -104,6 +105,7 @@ class _Draws:
         return dc.Producer(name="wind", bus=bus, power=power, inverter_kva=size_kw, battery=self.pick(None, battery))
 
 
+@cache
 def mixed_scenario(seed, currency=None):
     """One day with perfect forecasts. `currency` replaces the drawn one, and changes nothing else."""
     currency = currency or list(CURRENCIES)[seed % len(CURRENCIES)]
