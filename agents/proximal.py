@@ -4,6 +4,7 @@ import threading
 from typing import Any, Literal
 
 import cvxpy as cp
+import numpy as np
 
 from dercosim.agents.contract import Schedule, Signal, Stating
 
@@ -25,10 +26,11 @@ class SolveError(RuntimeError):
     """A solver ended without an optimum."""
 
 
-def solve(model: cp.Problem, solver: str, **options: Any) -> bool:
+def solve(model: cp.Problem, solver: str, *, rescale: bool = False, **options: Any) -> bool:
     """Solve, and say whether to full accuracy. Raises SolveError with the solver's reason.
 
     A mixed-integer search that reaches its time limit with a solution counts as not fully accurate.
+    With `rescale`, the plan does not depend on the currency, but the model's value and multipliers have no meaning.
     This takes the steps of `model.solve` one by one, because that warns, and threads cannot filter warnings apart.
     """
     if solver == cp.SCIP:
@@ -40,6 +42,8 @@ def solve(model: cp.Problem, solver: str, **options: Any) -> bool:
             data, chain, inverse = model.get_problem_data(
                 solver, canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts=options
             )
+        if rescale:
+            data = _with_unit_costs(data)
         solution = chain.invert(chain.solve_via_data(model, data, warm_start=True, solver_opts=options), inverse)
     except cp.SolverError as error:
         raise SolveError("numerical failure") from error
@@ -52,6 +56,15 @@ def solve(model: cp.Problem, solver: str, **options: Any) -> bool:
         raise SolveError(solution.status)
     model.unpack(solution)
     return bool(solution.status == cp.OPTIMAL)
+
+
+def _with_unit_costs(data: dict[str, Any]) -> dict[str, Any]:
+    """A solver's data with the objective divided by its mean coefficient, as solvers' tolerances are absolute."""
+    linear = cp.settings.C if cp.settings.C in data else cp.settings.Q
+    coefficients = np.abs(data[linear][data[linear] != 0])
+    if not coefficients.size:
+        return data
+    return data | {key: data[key] / coefficients.mean() for key in (linear, cp.settings.P) if key in data}
 
 
 class ProximalSolver:
@@ -83,10 +96,10 @@ class ProximalSolver:
             self._rho[axis].value = rho * self._size_kw
             self._pull[axis].value = rho * (target - self._origin[axis])
         try:
-            solve(self._model, time_limit=self._limit_s, **_OPTIONS[self._method])
+            solve(self._model, rescale=True, time_limit=self._limit_s, **_OPTIONS[self._method])
         except SolveError:
             if self._method == "clarabel":
                 raise
             # OSQP stalls on a few degenerate problems, which Clarabel solves.
-            solve(self._model, time_limit=self._limit_s, **_OPTIONS["clarabel"])
+            solve(self._model, rescale=True, time_limit=self._limit_s, **_OPTIONS["clarabel"])
         return self._read()

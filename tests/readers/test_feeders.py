@@ -359,7 +359,7 @@ def test_a_bus_of_a_table_is_found_by_its_label_and_only_then_by_its_position(bu
         assert table[["bus", "bus_label"]].to_numpy().tolist() == [[index, label]]
     assert result.branches.to_bus_label.tolist() == ["1", "3", "2", "05", "farm", "70"]
     assert {"bus 3", "bus 7 (farm)"} <= set(result.events["where"])
-    assert "bus 2, 3, 5 means the bus with that label" in result.summary["notes"][0]
+    assert "the bus with that label, not the one at that position: 2, 3, 5" in result.summary["notes"][0]
 
 
 @pytest.mark.parametrize(
