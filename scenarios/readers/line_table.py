@@ -112,7 +112,8 @@ def _label_notes(file: Path, buses: dict[str, int]) -> Iterator[str]:
     is_numbered = all(label == str(index) for label, index in buses.items())
     twofold = [index for label, index in buses.items() if index < len(labels) and labels[index] != label]
     if twofold and not is_numbered:
-        yield f"in {file}, a number means the bus with that label, not the one at that position: {some(sorted(twofold))}"
+        numbers = some(sorted(twofold))
+        yield f"in {file}, a number means the bus with that label, not the one at that position: {numbers}"
     spellings = defaultdict(list)
     for label in labels:
         spellings[folded(label).lstrip("0")].append(repr(label))
