@@ -7,6 +7,7 @@ charges and discharges at once has its direction fixed.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -24,7 +25,7 @@ _SOLVES = 15
 _SETTLED_COST = 1e-4  # share of the turnover and of the price of violations
 _INVENTED = 1e-2  # share of the true losses
 BYTES_A_CELL = 12_000  # of memory, for each node and site in each step
-_CLARABEL = {"tol_gap_abs": 1e-7, "tol_feas": 1e-7, "max_iter": 500}
+_CLARABEL: dict[str, Any] = {"tol_gap_abs": 1e-7, "tol_feas": 1e-7, "max_iter": 500}
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,9 @@ from dercosim.models.arrays import Floats
 
 _LEEWAY = np.sqrt(NEGLIGIBLE)  # within which a tangent stands for the parabola
 # On these small searches, HiGHS's heuristics and restarts take half of the time and seldom help.
-_HIGHS = {f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")} | {
+_HIGHS: dict[str, Any] = {
+    f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+} | {
     "mip_allow_restart": False,
     "mip_rel_gap": GAP,
 }

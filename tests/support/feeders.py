@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 
-
 _empty_net = cache(pp.create_empty_network)
 
 
