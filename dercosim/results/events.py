@@ -42,6 +42,8 @@ def make_events(
             what = f"the audit {c.verdict.best_status}, so its row has no gap"
             notes.append((clock.time(c.step), "audit_failed", "audit", what, np.nan, ""))
     table = _joined(notes, [violations]).drop_duplicates()
+    # The parts of a stored table must agree on their columns' types, even where they have no rows.
+    table = table.astype(dict.fromkeys(("kind", "where", "what", "unit"), object) | {"amount": float})
     return table.sort_values("time", kind="stable", ignore_index=True)
 
 
