@@ -10,8 +10,8 @@ from typing import Protocol
 import cvxpy as cp
 import numpy as np
 
-from dercosim.models.arrays import Bools, Floats, Rows
-from dercosim.models.plant import SetPoints
+from dercosim.models.numerics.arrays import Bools, Floats, Rows
+from dercosim.models.site.plant import SetPoints
 
 LOWEST_LOSS_PRICE = 0.01  # per kWh by default, so that negative prices do not reward losses
 # Energy left at a horizon's end is worth this share of the usual price, so that it is stored rather than curtailed.

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from dercosim.agents.contract import Offer, Schedule, Solver, Statement
-from dercosim.agents.proximal import MODELLING, solve
-from dercosim.models.arrays import Ints
+from dercosim.agents.optimisation.solve import MODELLING, solve
+from dercosim.models.numerics.arrays import Ints
 
 _STRAYING = 1e-6  # share of a schedule's largest power, within which its cost is sought
 

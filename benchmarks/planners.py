@@ -10,12 +10,12 @@ import dercosim as dc
 
 
 def planners() -> Iterator[Figure]:
-    from dercosim.agents.planning.premises import Premises
-    from dercosim.agents.planning.search import own_plan
-    from dercosim.scenarios.errors import Faults
-    from dercosim.scenarios.studies import integration_rules, microgrid_wear
-    from dercosim.scenarios.studies.bench import Bench, with_planner
-    from dercosim.scenarios.studies.catalogue import keys_of
+    from dercosim.agents.site.general.premises import Premises
+    from dercosim.agents.site.general.search import own_plan
+    from dercosim.scenarios.loading.errors import Faults
+    from dercosim.studies.batteries import integration_rules, microgrid_wear
+    from dercosim.studies.catalogue import keys_of
+    from dercosim.studies.site_experiment import Bench, with_planner
 
     def timed(premises: Premises, repeats: int) -> float:
         return statistics.median(seconds(own_plan, premises) for _ in range(repeats))

@@ -57,8 +57,8 @@ def demo() -> Iterator[Figure]:
 
 def kernel() -> Iterator[Figure]:
     """The solvers answer, on one core, the signals of a cold ADMM run: the demo with a battery at every site."""
-    from dercosim.agents.proximal import ProximalSolver
-    from dercosim.coordinator.executor import Executor
+    from dercosim.agents.optimisation.proximal import ProximalSolver
+    from dercosim.coordinator.execution.executor import Executor
 
     settings = {"fleet.pv.share": 1, "fleet.battery.share": 1, "producers": [], "substations": []}
     with (

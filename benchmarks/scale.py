@@ -12,9 +12,9 @@ import tomli_w
 from figures import Figure
 
 from dercosim.experiments.process import Ended, measured
-from dercosim.results.folder import read_summary
-from dercosim.scenarios.document import bundled, open_scenario
-from dercosim.scenarios.setup import prepare
+from dercosim.scenarios.builders.prepare import prepare
+from dercosim.scenarios.loading.document import bundled, open_scenario
+from dercosim.storage.folder import read_summary
 
 SLOWER = 30
 PAIRS = 3

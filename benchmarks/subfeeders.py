@@ -15,12 +15,13 @@ import numpy as np
 from figures import Figure
 
 import dercosim
-from dercosim.coordinator import network, share
-from dercosim.coordinator.network import State
-from dercosim.coordinator.ray_session import local_ray
-from dercosim.models.arrays import size_bytes
-from dercosim.models.limits import Limits
-from dercosim.models.tree import Tree
+from dercosim.coordinator.execution.ray_session import local_ray
+from dercosim.coordinator.methods.admm import network_worker as share
+from dercosim.coordinator.methods.admm import projection as network
+from dercosim.coordinator.methods.admm.projection import State
+from dercosim.models.network.limits import Limits
+from dercosim.models.network.tree import Tree
+from dercosim.models.numerics.arrays import size_bytes
 
 ROUND, LARGEST, REPEATS = 20, 300, 7
 

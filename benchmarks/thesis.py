@@ -15,11 +15,11 @@ import dercosim as dc
 def bid() -> Iterator[Figure]:
     """15·10·10 synthetic scenarios, 48 steps and 50 wear segments. Both times include building the model."""
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from dercosim.agents.bidding.curves import Curves
-    from dercosim.agents.bidding.programme import Park, Programme
-    from dercosim.agents.bidding.stakes import Stakes
-    from dercosim.models.ageing import Segments
-    from dercosim.models.storage import Batteries
+    from dercosim.agents.producer.bid_lp import Park, Programme
+    from dercosim.agents.producer.curves import Curves
+    from dercosim.agents.producer.recourse import Stakes
+    from dercosim.models.battery.ageing import Segments
+    from dercosim.models.battery.parameters import Batteries
 
     from support.full_tree import full_tree_profit
 
@@ -59,10 +59,10 @@ def fair() -> Iterator[Figure]:
 
 def flywheel() -> Iterator[Figure]:
     """One flywheel's closed loop, with the grid's power flow at each secondary step."""
-    from dercosim.scenarios.errors import Faults
-    from dercosim.scenarios.studies.catalogue import keys_of
-    from dercosim.scenarios.studies.flywheel import forecast
-    from dercosim.scenarios.studies.station import violations
+    from dercosim.scenarios.loading.errors import Faults
+    from dercosim.studies.catalogue import keys_of
+    from dercosim.studies.substation.flywheel import forecast
+    from dercosim.studies.substation.station import violations
 
     keys = keys_of("flywheel", {"time.duration": "24h", "time.horizon": "24h"}, faults := Faults("flywheel"))
     yield Figure(

@@ -7,15 +7,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dercosim.agents.contract import Schedule, Signal, loss_price
-from dercosim.agents.guests.guard import Recipe
+from dercosim.agents.plugins.guard import Recipe
 from dercosim.agents.problem import Problem
-from dercosim.coordinator.admm import Admm
-from dercosim.coordinator.central import Central
 from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Network, Plans, Status, Task, conduct
-from dercosim.coordinator.executor import Executor
+from dercosim.coordinator.execution.executor import Executor
+from dercosim.coordinator.execution.workers import Workers
+from dercosim.coordinator.methods.admm.method import Admm
+from dercosim.coordinator.methods.central import Central
 from dercosim.coordinator.supervisor import Supervisor
-from dercosim.coordinator.workers import Workers
-from dercosim.models.arrays import Floats
+from dercosim.models.numerics.arrays import Floats
 
 Method = Literal["central", "bound"]
 

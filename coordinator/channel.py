@@ -14,10 +14,10 @@ import numpy as np
 from dercosim.agents.contract import Offer, Schedule, Signal
 from dercosim.agents.problem import Problem
 from dercosim.coordinator.contract import Ask, Disclose, Heard, Plans, Reply, Request, Ruling, Status, Tell
-from dercosim.coordinator.executor import Executor, owners
-from dercosim.models.arrays import Bools, Floats, Ints, size_bytes
-from dercosim.models.plant import SetPoints
-from dercosim.models.state import Saved
+from dercosim.coordinator.execution.executor import Executor, owners
+from dercosim.models.checkpointing import Saved
+from dercosim.models.numerics.arrays import Bools, Floats, Ints, size_bytes
+from dercosim.models.site.plant import SetPoints
 
 _STREAM = 0x6C696E6B  # keeps these draws apart from all others of the seed
 _PLAN_SERIES, _ORDER_SERIES = 2, 4

@@ -10,14 +10,14 @@ import numpy as np
 
 from dercosim.agents.contract import LOWEST_LOSS_PRICE, Offer, Schedule, Signal, loss_price
 from dercosim.agents.problem import Problem
-from dercosim.models.arrays import Bools, Floats, Ints, Rows
-from dercosim.models.limits import Limits
-from dercosim.models.marginal import marginal_costs
-from dercosim.models.state import Saved
-from dercosim.models.tree import L, Tree, V
+from dercosim.models.checkpointing import Saved
+from dercosim.models.network.limits import Limits
+from dercosim.models.network.marginal import marginal_costs
+from dercosim.models.network.tree import L, Tree, V
+from dercosim.models.numerics.arrays import Bools, Floats, Ints, Rows
 
 if TYPE_CHECKING:
-    from dercosim.coordinator.workers import Workers
+    from dercosim.coordinator.execution.workers import Workers
 
 _VIOLATION_PRICE = 1000.0  # times the usual price: limits give way only where nothing else can
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dercosim.coordinator.contract import Network, Ruling, Task
-from dercosim.models.arrays import Floats
-from dercosim.models.marginal import marginal_costs
-from dercosim.models.tree import P
+from dercosim.models.network.marginal import marginal_costs
+from dercosim.models.network.tree import P
+from dercosim.models.numerics.arrays import Floats
 
 
 class GridPrices(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dercosim.agents.contract import Schedule, Signal
-from dercosim.agents.guests.guard import Breach, Guest, Recipe, blaming, checked, of_kind
+from dercosim.agents.plugins.guard import Breach, Guest, Recipe, blaming, checked, of_kind
 from dercosim.coordinator.contract import (
     Ask,
     Disclose,
@@ -22,8 +22,8 @@ from dercosim.coordinator.contract import (
     Tell,
     judge,
 )
-from dercosim.models.marginal import marginal_costs
-from dercosim.models.tree import P
+from dercosim.models.network.marginal import marginal_costs
+from dercosim.models.network.tree import P
 
 _MOST_UNLINKED = 1000  # requests of one coordination that are no rounds, as they need no link
 _UNKEPT = "the coordinator's plan breaks the grid's limits"

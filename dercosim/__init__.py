@@ -7,10 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dercosim.api import check, compare, init, inspect, plan, report, run, scale, study, sweep
-    from dercosim.attached import attach
-    from dercosim.results.study import Study
-    from dercosim.returned import Comparison, Result, Scaling, load
-    from dercosim.scenarios.errors import InputError
+    from dercosim.outputs import Comparison, Result, Scaling, load
     from dercosim.scenarios.keys.batteries import (
         AaslidPlanner,
         AbugchemPlanner,
@@ -26,9 +23,11 @@ if TYPE_CHECKING:
         TenfenPlanner,
         WearModel,
     )
+    from dercosim.scenarios.keys.channel import Channel, Outage
     from dercosim.scenarios.keys.grid import Feeder, Grid
-    from dercosim.scenarios.keys.lab import Agent, Audit, Channel, Connection, Outage, Record, Simulator
     from dercosim.scenarios.keys.market import Clearing, Generator, Market, Period
+    from dercosim.scenarios.keys.outputs import Audit, Record
+    from dercosim.scenarios.keys.plugins import Agent, Connection, Simulator
     from dercosim.scenarios.keys.scenario import Coordinator, Execution, Forecast, Scenario, Time
     from dercosim.scenarios.keys.sites import (
         PV,
@@ -43,6 +42,9 @@ if TYPE_CHECKING:
         Tier,
     )
     from dercosim.scenarios.keys.sources import Series
+    from dercosim.scenarios.loading.errors import InputError
+    from dercosim.studies.result import Study
+    from dercosim.user_world import attach
 
 __version__ = version("dercosim")
 
@@ -108,8 +110,8 @@ __all__ = [
     "study",
     "sweep",
 ]
-_KEYS = "sources", "grid", "batteries", "lab", "market", "sites", "scenario"
-_HOMES = "scenarios.errors", *(f"scenarios.keys.{name}" for name in _KEYS), "api", "attached"
+_KEYS = "sources", "grid", "batteries", "channel", "outputs", "plugins", "market", "sites", "scenario"
+_HOMES = "scenarios.loading.errors", *(f"scenarios.keys.{name}" for name in _KEYS), "api", "user_world"
 
 if not TYPE_CHECKING:
 

@@ -8,22 +8,23 @@ from typing import Any
 
 from tqdm import tqdm
 
-from dercosim.experiments import coordinators as coordinators_study
-from dercosim.experiments import lossy_links, scaling
+from dercosim.experiments import scaling
 from dercosim.experiments import sweep as sweeping
+from dercosim.outputs import Comparison, Result, Scaling, load
 from dercosim.reporting.folder import write_report
-from dercosim.results.manifest import RUN_FILES, RUNS, SCALING_FILES, STUDY_FILES, SWEEP_FILES, is_run, own_files
-from dercosim.results.running import check_record, in_memory, into_folder, left_off
-from dercosim.results.study import Study, make_study, save_study
-from dercosim.results.target import check_empty, claimed
-from dercosim.returned import Comparison, Result, Scaling, load
-from dercosim.scenarios.document import open_scenario
-from dercosim.scenarios.errors import Faults
-from dercosim.scenarios.inspection import inspect, tabulated
+from dercosim.runner import check_record, in_memory, into_folder, left_off
+from dercosim.scenarios.builders.prepare import prepare
 from dercosim.scenarios.keys.scenario import COORDINATORS, Scenario
-from dercosim.scenarios.setup import prepare
-from dercosim.scenarios.starter import init
-from dercosim.scenarios.studies import catalogue
+from dercosim.scenarios.loading.document import open_scenario
+from dercosim.scenarios.loading.errors import Faults
+from dercosim.storage.manifest import RUN_FILES, RUNS, SCALING_FILES, STUDY_FILES, SWEEP_FILES, is_run, own_files
+from dercosim.storage.target import check_empty, claimed
+from dercosim.studies import catalogue
+from dercosim.studies.distributed import coordinators as coordinators_study
+from dercosim.studies.distributed import lossy_links
+from dercosim.studies.result import Study, make_study, save_study
+from dercosim.tools.init import init
+from dercosim.tools.inspection import inspect, tabulated
 
 __all__ = ["check", "compare", "init", "inspect", "plan", "report", "run", "scale", "study", "sweep"]
 

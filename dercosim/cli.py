@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import dercosim
-from dercosim.scenarios.errors import InputError, printable
+from dercosim.scenarios.loading.errors import InputError, printable
 
 _COMMANDS = {
     "run": "simulate the closed loop",
@@ -170,17 +170,17 @@ def _stopped(reason: str, options: argparse.Namespace) -> int:
 def _perform(options: argparse.Namespace) -> str:
     # The solvers take seconds to import, which --help should not wait for.
     if options.command == "schema":
-        from dercosim.scenarios.reference import json_schema, markdown
+        from dercosim.tools.schema import json_schema, markdown
 
         return markdown() if options.markdown else json.dumps(json_schema(), ensure_ascii=False)
-    from dercosim.scenarios.document import parse_setting, parse_values
+    from dercosim.scenarios.loading.document import parse_setting, parse_values
 
     settings = dict(map(parse_setting, options.set))
     if options.command == "inspect":
         return _inspect(options, settings)
     from dercosim import api
-    from dercosim.results.folder import read_summary
     from dercosim.results.text import describe
+    from dercosim.storage.folder import read_summary
 
     if options.command == "init":
         files = {option: getattr(options, option) for option in _STARTER_FILES}
@@ -216,7 +216,7 @@ def _perform(options: argparse.Namespace) -> str:
 
 
 def _inspect(options: argparse.Namespace, settings: dict[str, Any]) -> str:
-    from dercosim.scenarios.inspection import inspect
+    from dercosim.tools.inspection import inspect
 
     found = inspect(options.name, column=options.column, zone=options.zone, unit=options.unit, settings=settings)
     if not options.csv:

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from dercosim.models.arrays import Ints
+from dercosim.models.numerics.arrays import Ints
 
 DAY_S = 86_400
 

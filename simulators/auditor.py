@@ -10,8 +10,8 @@ import numpy as np
 from dercosim.agents.contract import Schedule
 from dercosim.coordinator.audit import Verdict
 from dercosim.models.clock import Clock
-from dercosim.models.droop import Droop
-from dercosim.models.plant import Reading
+from dercosim.models.site.droop import Droop
+from dercosim.models.site.plant import Reading
 from dercosim.simulators.base import Simulator
 from dercosim.simulators.solvers import Dispatch
 

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dercosim.agents.contract import Offer
-from dercosim.agents.market import Quote
+from dercosim.agents.market.agent import Quote
 from dercosim.agents.substation.control import Briefing
 from dercosim.coordinator.contract import Chair, Network, Proceedings, Reply, Ruling, Task
+from dercosim.coordinator.execution.workers import Usage
 from dercosim.coordinator.pricing import GridPrices, split_prices
-from dercosim.coordinator.workers import Usage
-from dercosim.models.arrays import Ints
 from dercosim.models.clock import Clock
-from dercosim.models.limits import Limits
+from dercosim.models.network.limits import Limits
+from dercosim.models.numerics.arrays import Ints
 from dercosim.simulators.base import Simulator
-from dercosim.simulators.keeper import Keeper
+from dercosim.simulators.checkpointer import Keeper
 
 
 class Decision(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dercosim.models.arrays import Bools, Floats
 from dercosim.models.clock import Clock
-from dercosim.models.plant import Reading
-from dercosim.models.powerflow import GridPlant, GridState
+from dercosim.models.network.powerflow import GridPlant, GridState
+from dercosim.models.numerics.arrays import Bools, Floats
+from dercosim.models.site.plant import Reading
 from dercosim.simulators.base import Simulator
 from dercosim.simulators.substation import FlywheelTick
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dercosim.agents.market import Bid, Market
-from dercosim.models.arrays import Ints
+from dercosim.agents.market.agent import Bid, Market
 from dercosim.models.clock import Clock
-from dercosim.models.plant import Reading
+from dercosim.models.numerics.arrays import Ints
+from dercosim.models.site.plant import Reading
 from dercosim.simulators.base import Simulator
-from dercosim.simulators.keeper import Keeper
+from dercosim.simulators.checkpointer import Keeper
 from dercosim.simulators.solvers import Dispatch
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
+from dercosim.models.numerics.arrays import Floats
 from dercosim.simulators.base import Simulator
 from dercosim.simulators.solvers import Dispatch
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from mosaik_api_v3.types import InputData
 
-from dercosim.agents.journal import Journal
-from dercosim.models.arrays import Floats
 from dercosim.models.clock import Clock
+from dercosim.models.event_log import Journal
+from dercosim.models.numerics.arrays import Floats
 from dercosim.simulators.base import TICK, Simulator
 
 

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from dercosim.agents.guests.device import Device
-from dercosim.agents.guests.guard import blaming, checked
-from dercosim.agents.journal import Journal
-from dercosim.agents.market import Quote
-from dercosim.models import cell
-from dercosim.models.arrays import Floats
+from dercosim.agents.market.agent import Quote
+from dercosim.agents.plugins.device import Device
+from dercosim.agents.plugins.guard import blaming, checked
+from dercosim.models.battery import cell
+from dercosim.models.checkpointing import Saved, restore_each
 from dercosim.models.clock import Clock
-from dercosim.models.droop import Droop
-from dercosim.models.plant import Conditions, Reading, SetPoints, SitePlant
-from dercosim.models.state import Saved, restore_each
+from dercosim.models.event_log import Journal
+from dercosim.models.numerics.arrays import Floats
+from dercosim.models.site.droop import Droop
+from dercosim.models.site.plant import Conditions, Reading, SetPoints, SitePlant
 from dercosim.simulators.base import Simulator
-from dercosim.simulators.keeper import Keeper
+from dercosim.simulators.checkpointer import Keeper
 from dercosim.simulators.solvers import Dispatch
 
 _BOUNDS = {cell.RANGE: "the end of its range", cell.CURRENT: "its current limit", cell.VOLTAGE: "its voltage limit"}

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from dercosim.agents.market import Settlement
-from dercosim.agents.prices import Prices
+from dercosim.agents.market.agent import Settlement
+from dercosim.agents.market.prices import Prices
 from dercosim.coordinator.audit import Verdict
 from dercosim.coordinator.contract import Residuals, Status, Weighing
 from dercosim.coordinator.pricing import GridPrices
-from dercosim.models.bank import Health
+from dercosim.models.battery.plants import Health
 from dercosim.models.clock import Clock
-from dercosim.models.plant import Reading
+from dercosim.models.site.plant import Reading
 from dercosim.simulators.base import Simulator
+from dercosim.simulators.checkpointer import Keeper
 from dercosim.simulators.grid import GridInterval
-from dercosim.simulators.keeper import Keeper
 from dercosim.simulators.solvers import Dispatch, Effort
 from dercosim.simulators.substation import FlywheelTick
 

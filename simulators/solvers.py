@@ -8,19 +8,19 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from dercosim.agents.contract import Schedule
-from dercosim.agents.journal import Journal
 from dercosim.agents.problem import Problem
 from dercosim.coordinator.channel import Channel, Ending
 from dercosim.coordinator.contract import Plans, Request, Ruling, Task
-from dercosim.coordinator.executor import Executor
+from dercosim.coordinator.execution.executor import Executor
+from dercosim.coordinator.execution.site_worker import SiteError
+from dercosim.coordinator.execution.workers import Usage
 from dercosim.coordinator.pricing import GridPrices
-from dercosim.coordinator.shard import SiteError
-from dercosim.coordinator.workers import Usage
-from dercosim.models.arrays import Bools
 from dercosim.models.clock import Clock
+from dercosim.models.event_log import Journal
+from dercosim.models.numerics.arrays import Bools
 from dercosim.simulators.base import Simulator
+from dercosim.simulators.checkpointer import Keeper
 from dercosim.simulators.controller import Decision
-from dercosim.simulators.keeper import Keeper
 
 
 class Effort(NamedTuple):

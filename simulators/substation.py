@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from dercosim.agents.contract import loss_price
-from dercosim.agents.market import Quote
+from dercosim.agents.market.agent import Quote
 from dercosim.agents.substation.control import Briefing, Order, Substation, Tertiary
-from dercosim.agents.substation.site import FlywheelProblem
-from dercosim.models.arrays import Floats
+from dercosim.agents.substation.coordinated_flywheel import FlywheelProblem
+from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
-from dercosim.models.plant import Reading
-from dercosim.models.state import Saved
+from dercosim.models.numerics.arrays import Floats
+from dercosim.models.site.plant import Reading
 from dercosim.simulators.base import Simulator
-from dercosim.simulators.keeper import Keeper
+from dercosim.simulators.checkpointer import Keeper
 from dercosim.simulators.solvers import Dispatch
 
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dercosim.agents.journal import Journal
-from dercosim.agents.proximal import SolveError
+from dercosim.agents.optimisation.solve import SolveError
 from dercosim.agents.substation.mpc import LexicographicMpc, Objective, Outlook
-from dercosim.models.arrays import Floats
-from dercosim.models.flywheel import Flywheel
+from dercosim.models.event_log import Journal
+from dercosim.models.flywheel.model import Flywheel
+from dercosim.models.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from dercosim.agents.linear import LinearProgramme, slices
-from dercosim.agents.proximal import SolveError
-from dercosim.models.arrays import Floats
-from dercosim.models.flywheel import Flywheel
+from dercosim.agents.optimisation.highs_lp import LinearProgramme, slices
+from dercosim.agents.optimisation.solve import SolveError
+from dercosim.models.flywheel.model import Flywheel
+from dercosim.models.numerics.arrays import Floats
 
 Objective = Literal["lexicographic", "peak", "energy"]  # which of the first two stages it has: both, or one
 

@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.coordinator.ray_session import can_start_ray, joined_ray, local_ray
-from dercosim.coordinator.ray_workers import ship_plugins
-from dercosim.coordinator.workers import cores
-from dercosim.models.state import Saved
-from dercosim.results import checkpoint
-from dercosim.results.archive import save
-from dercosim.results.folder import read_summary, read_table
-from dercosim.results.manifest import RUN_FILES, RUNS
-from dercosim.results.running import check_record, in_memory, into_folder, left_off
-from dercosim.results.target import claimed
-from dercosim.scenarios.document import open_scenario
-from dercosim.scenarios.errors import Faults, InputError
+from dercosim.coordinator.execution.ray_session import can_start_ray, joined_ray, local_ray
+from dercosim.coordinator.execution.ray_workers import ship_plugins
+from dercosim.coordinator.execution.workers import cores
+from dercosim.models.checkpointing import Saved
+from dercosim.runner import check_record, in_memory, into_folder, left_off
+from dercosim.scenarios.builders.prepare import Setup, prepare
 from dercosim.scenarios.keys.scenario import Execution, Scenario
-from dercosim.scenarios.setup import Setup, prepare
+from dercosim.scenarios.loading.document import open_scenario
+from dercosim.scenarios.loading.errors import Faults, InputError
+from dercosim.storage import checkpoint
+from dercosim.storage.archive import save
+from dercosim.storage.folder import read_summary, read_table
+from dercosim.storage.manifest import RUN_FILES, RUNS
+from dercosim.storage.target import claimed
 
 _SECONDS_THAT_REPAY_RAY = 60
 

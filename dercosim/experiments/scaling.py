@@ -11,15 +11,15 @@ import pandas as pd
 from scipy.optimize import nnls
 
 from dercosim.coordinator.contract import Status
-from dercosim.coordinator.workers import cores
+from dercosim.coordinator.execution.workers import cores
 from dercosim.experiments.process import measured
 from dercosim.experiments.sweep import FORMAT_VERSION
-from dercosim.results.folder import read_summary
 from dercosim.results.summary import PARTS, for_json, versions
-from dercosim.scenarios.document import write_scenario
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.scenario import Scenario
-from dercosim.scenarios.plugins import label
+from dercosim.scenarios.loading.document import write_scenario
+from dercosim.scenarios.loading.kinds import label
+from dercosim.storage.folder import read_summary
 
 _FIGURES = [
     "sites",

@@ -14,14 +14,14 @@ from scipy import stats
 
 from dercosim.experiments.batch import Figures, Job, run_jobs
 from dercosim.reporting.folder import write_report
-from dercosim.results.folder import as_csv
-from dercosim.results.manifest import RUNS, declare, is_run, own_files, remove_outputs
 from dercosim.results.ranking import by_case, listed, order_at_export_price
 from dercosim.results.summary import for_json, versions
-from dercosim.results.target import drafting
-from dercosim.scenarios.errors import Faults, InputError
 from dercosim.scenarios.keys.scenario import Scenario
-from dercosim.scenarios.plugins import label
+from dercosim.scenarios.loading.errors import Faults, InputError
+from dercosim.scenarios.loading.kinds import label
+from dercosim.storage.folder import as_csv
+from dercosim.storage.manifest import RUNS, declare, is_run, own_files, remove_outputs
+from dercosim.storage.target import drafting
 
 FORMAT_VERSION = 1
 _MOST_RUNS = 10_000

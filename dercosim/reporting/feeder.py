@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dercosim.reporting.charts import Figure, layout
-from dercosim.results.folder import Tables
+from dercosim.storage.folder import Tables
 
 _MOST_TIMES = 192
 _MOST_VALUES = 1_200_000  # of each quantity

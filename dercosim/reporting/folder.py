@@ -9,9 +9,9 @@ from dercosim.reporting.experiment import comparison_report, scaling_report
 from dercosim.reporting.page import page, picture, remarks, section, table
 from dercosim.reporting.plots import read_for_report
 from dercosim.reporting.run import run_report
-from dercosim.results.checkpoint import replacing
-from dercosim.results.folder import opening, read_summary
-from dercosim.results.manifest import REPORT
+from dercosim.storage.checkpoint import replacing
+from dercosim.storage.folder import opening, read_summary
+from dercosim.storage.manifest import REPORT
 
 
 def write_report(folder: Path) -> Path:

@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from dercosim.results.folder import as_csv
 from dercosim.results.summary import for_json
+from dercosim.storage.folder import as_csv
 
 _SHOWN_ROWS = 200
 # The browser itself then refuses any request.

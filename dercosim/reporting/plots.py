@@ -8,8 +8,8 @@ import pandas as pd
 
 from dercosim.reporting.charts import COLOURS, Figure, axis, layout, over_time
 from dercosim.reporting.feeder import shown_times
-from dercosim.results.folder import Sieve, Tables, opening, read_summary, read_table, read_tables
 from dercosim.results.tables import COLUMNS
+from dercosim.storage.folder import Sieve, Tables, opening, read_summary, read_table, read_tables
 
 _MOST_EACH = 6  # flywheels and producers that get their own charts
 _MOST_TRAFOS = 4

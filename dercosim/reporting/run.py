@@ -8,7 +8,7 @@ from dercosim.reporting.feeder import feeder_map
 from dercosim.reporting.page import card, chart, page, remarks, section, table
 from dercosim.reporting.plots import run_plots
 from dercosim.results import text
-from dercosim.results.folder import Tables
+from dercosim.storage.folder import Tables
 
 
 def run_report(result: Tables) -> str:

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from dercosim.scenarios.grids import Grids
+from dercosim.scenarios.builders.grids import Grids
 
 _BUS_COLUMNS = "bus", "from_bus", "to_bus"
 

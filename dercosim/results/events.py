@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.agents.journal import Event
 from dercosim.coordinator.audit import UNAUDITED
 from dercosim.coordinator.contract import Status
-from dercosim.models.limits import LEAST_EXCHANGE_KW
-from dercosim.models.state import Saved
+from dercosim.models.checkpointing import Saved
+from dercosim.models.event_log import Event
+from dercosim.models.network.limits import LEAST_EXCHANGE_KW
 from dercosim.results.bus_labels import bus_texts
 from dercosim.results.grid_limits import bus_bands_pu, loading_limits_percent
 from dercosim.results.statuses import explained
-from dercosim.scenarios.equipment import make_connections
-from dercosim.scenarios.setup import Setup
+from dercosim.scenarios.builders.prepare import Setup
+from dercosim.scenarios.builders.sites.equipment import make_connections
 from dercosim.simulators.recorder import Coordination, Recording
 
 # Smaller violations are within the optimisers' tolerances. They still show in the summary's extremes.

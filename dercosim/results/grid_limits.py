@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dercosim.models.arrays import Floats
-from dercosim.models.feeder import NOWHERE
-from dercosim.scenarios.setup import Setup
+from dercosim.models.network.feeder import NOWHERE
+from dercosim.models.numerics.arrays import Floats
+from dercosim.scenarios.builders.prepare import Setup
 from dercosim.simulators.grid import GridInterval
 
 

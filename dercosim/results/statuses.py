@@ -8,7 +8,7 @@ import pandas as pd
 
 from dercosim.coordinator.contract import NOT_CONVEX, Status
 from dercosim.coordinator.supervisor import sees_grid
-from dercosim.scenarios.setup import Setup
+from dercosim.scenarios.builders.prepare import Setup
 from dercosim.simulators.recorder import Coordination
 
 _SITE_UNKEPT = "a site's devices could not keep its own import or export limit"

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from dercosim.coordinator.contract import Weighing
-from dercosim.models.feeder import NOWHERE
+from dercosim.models.network.feeder import NOWHERE
 from dercosim.results.grid_limits import limits_summary
-from dercosim.results.ledger import Ledger
-from dercosim.scenarios.plugins import label
-from dercosim.scenarios.savings import make_savings
-from dercosim.scenarios.setup import Setup
-from dercosim.scenarios.stock import opening_kwh
+from dercosim.results.run_totals import Ledger
+from dercosim.results.savings import make_savings
+from dercosim.results.stock import opening_kwh
+from dercosim.scenarios.builders.prepare import Setup
+from dercosim.scenarios.loading.kinds import label
 
 FORMAT_VERSION = 2
 _PACKAGES = "dercosim", "mosaik", "power-grid-model", "pandapower", "cvxpy", "clarabel", "highspy", "numba", "numpy"

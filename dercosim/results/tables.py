@@ -9,12 +9,12 @@ import pandas as pd
 from dercosim.coordinator.audit import Verdict
 from dercosim.coordinator.contract import Residuals, Weighing
 from dercosim.coordinator.pricing import GridPrices
-from dercosim.models.bank import Health
-from dercosim.models.feeder import NOWHERE
-from dercosim.models.plant import Reading
+from dercosim.models.battery.plants import Health
+from dercosim.models.network.feeder import NOWHERE
+from dercosim.models.site.plant import Reading
 from dercosim.results.grid_limits import least_room
-from dercosim.scenarios.plugins import label
-from dercosim.scenarios.setup import Setup
+from dercosim.scenarios.builders.prepare import Setup
+from dercosim.scenarios.loading.kinds import label
 from dercosim.simulators.recorder import Recording
 from dercosim.simulators.solvers import Effort
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from dercosim.scenarios.errors import printable
+from dercosim.scenarios.loading.errors import printable
 
 UNFINISHED = "This run is unfinished, and its figures end where it did; go on with --resume"
 _ITERATIONS = {"admm": "ADMM rounds", "central": "Central solves", "dual": "Price rounds"}

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from dercosim.models.arrays import Bools
+from dercosim.models.numerics.arrays import Bools
 
 _POWERS = [
     "p_kw",

@@ -6,12 +6,11 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
-from dercosim.agents.planning.aaslid import Rule
-from dercosim.agents.planning.losses import Form
-from dercosim.agents.planning.tenfen import Wear
-from dercosim.models.ageing import TENFEN_PRICE_PER_KWH, TenfenWear
-from dercosim.models.losses import LossKind
-from dercosim.scenarios.errors import suggest
+from dercosim.agents.planners.loss_models import Form
+from dercosim.agents.planners.milp_tenfen import Wear
+from dercosim.agents.planners.nlp_aaslid import Rule
+from dercosim.models.battery.ageing import TENFEN_PRICE_PER_KWH, TenfenWear
+from dercosim.models.battery.losses import LossKind
 from dercosim.scenarios.keys.fields import (
     Duration,
     Fraction,
@@ -25,7 +24,8 @@ from dercosim.scenarios.keys.fields import (
     Whole,
 )
 from dercosim.scenarios.keys.sources import Values
-from dercosim.scenarios.plugins import Kind, naming
+from dercosim.scenarios.loading.errors import suggest
+from dercosim.scenarios.loading.kinds import Kind, naming
 
 Plant = Literal[LossKind, "inverter", "cell"]
 Count = Annotated[Whole, Field(ge=1, le=500)]

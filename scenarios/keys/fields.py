@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema
 
-from dercosim.scenarios.errors import suggest
-from dercosim.scenarios.readers.zones import fixed_zone
+from dercosim.scenarios.loading.errors import suggest
+from dercosim.scenarios.readers.times.zones import fixed_zone
 
 _UNIT_S = {"d": 86_400, "h": 3600, "min": 60, "s": 1}
 _DURATION_PART = r"(\d+(?:\.\d+)?)\s*(d|h|min|s)\s*"

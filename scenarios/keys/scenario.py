@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, PlainValidator
 
 from dercosim.coordinator import supervisor
+from dercosim.scenarios.keys.channel import Channel
 from dercosim.scenarios.keys.fields import (
     Duration,
     Fraction,
@@ -20,10 +21,11 @@ from dercosim.scenarios.keys.fields import (
     Zone,
 )
 from dercosim.scenarios.keys.grid import Grid
-from dercosim.scenarios.keys.lab import Agent, Audit, Channel, Record, Simulator
 from dercosim.scenarios.keys.market import Market
+from dercosim.scenarios.keys.outputs import Audit, Record
+from dercosim.scenarios.keys.plugins import Agent, Simulator
 from dercosim.scenarios.keys.sites import Fleet, Producer, Prosumer, Substation
-from dercosim.scenarios.plugins import BUILT_IN, Kind, loadable, naming
+from dercosim.scenarios.loading.kinds import BUILT_IN, Kind, loadable, naming
 
 FORMAT_VERSION = 1
 

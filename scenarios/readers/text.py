@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dercosim.scenarios.errors import Refusal
+from dercosim.scenarios.loading.errors import Refusal
 
 MOST_TABLE_BYTES = 2_000_000_000  # below 2³¹, which one column of text can hold
 MOST_TEXT_BYTES = 500_000_000

@@ -3,12 +3,12 @@ import itertools
 import numpy as np
 import pytest
 
-from dercosim.agents.bidding import curves
-from dercosim.agents.bidding.curves import Curves
-from dercosim.agents.bidding.programme import Park, Programme
-from dercosim.agents.bidding.stakes import Stakes
-from dercosim.models.ageing import Segments
-from dercosim.models.storage import Batteries
+from dercosim.agents.producer import curves
+from dercosim.agents.producer.bid_lp import Park, Programme
+from dercosim.agents.producer.curves import Curves
+from dercosim.agents.producer.recourse import Stakes
+from dercosim.models.battery.ageing import Segments
+from dercosim.models.battery.parameters import Batteries
 
 from support.full_tree import full_tree_profit
 

@@ -5,15 +5,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dercosim.agents.forecast import Observer
-from dercosim.agents.forecasters import Foretold, noise
-from dercosim.agents.guests.guard import Guest, Recipe
-from dercosim.agents.journal import Journal
-from dercosim.agents.market import Accounts, Bid, Market, Rules, auctions
-from dercosim.agents.prices import Pricing, Tariff
+from dercosim.agents.forecast.forecasters import Foretold, noise
+from dercosim.agents.forecast.history import Observer
+from dercosim.agents.market.agent import Accounts, Bid, Market, Rules, auctions
+from dercosim.agents.market.prices import Pricing, Tariff
+from dercosim.agents.plugins.guard import Guest, Recipe
 from dercosim.models.clock import Clock
-from dercosim.models.connection import Connections
-from dercosim.models.plant import Reading
+from dercosim.models.event_log import Journal
+from dercosim.models.site.connection import Connections
+from dercosim.models.site.plant import Reading
 
 CLOCK = Clock(pd.Timestamp("2022-10-28T22:00Z"), "Europe/Madrid", 3600, 48, 24, 1, history=48, reach=73)
 RAMP = np.arange(-48.0, 73)

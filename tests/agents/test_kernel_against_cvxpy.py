@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from dercosim.agents.contract import Schedule
-from dercosim.agents.proximal import ProximalSolver, SolveError
+from dercosim.agents.optimisation.proximal import ProximalSolver
+from dercosim.agents.optimisation.solve import SolveError
 
 from support.sites import objective, random_signal, random_sites, site_size_kw
 

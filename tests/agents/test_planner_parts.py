@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dercosim.agents.algebra.convex import CvxpyModel
 from dercosim.agents.contract import Signal
-from dercosim.agents.planning import silva
-from dercosim.agents.planning.aaslid import end_value
-from dercosim.agents.planning.abugchem import search
-from dercosim.agents.planning.balance import dispatch, state_premises
-from dercosim.agents.planning.loads import Curtailable
-from dercosim.agents.planning.premises import Asset, Premises
-from dercosim.models.ageing import TenfenWear
-from dercosim.models.cell import VOLTAGE, modelled_cell
-from dercosim.models.converter import modelled_converter
-from dercosim.models.inverter import Inverters
-from dercosim.models.stores import CellStore, Packs
-from dercosim.scenarios.savings import shares
+from dercosim.agents.optimisation.algebra.convex import CvxpyModel
+from dercosim.agents.planners import milp_silva as silva
+from dercosim.agents.planners.dp_abugchem import search
+from dercosim.agents.planners.nlp_aaslid import end_value
+from dercosim.agents.site.general.balance import dispatch, state_premises
+from dercosim.agents.site.general.loads import Curtailable
+from dercosim.agents.site.general.premises import Asset, Premises
+from dercosim.models.battery.ageing import TenfenWear
+from dercosim.models.battery.cell import VOLTAGE, modelled_cell
+from dercosim.models.battery.converter import modelled_converter
+from dercosim.models.battery.dynamics import CellStore, Packs
+from dercosim.models.site.inverter import Inverters
+from dercosim.results.savings import shares
 
 SOCS = np.linspace(0, 1, 201)
 

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 from dercosim.agents.contract import Signal
-from dercosim.agents.proximal import ProximalSolver
+from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.substation.control import Order, reserve_share
+from dercosim.agents.substation.coordinated_flywheel import FlywheelProblem
 from dercosim.agents.substation.mpc import LexicographicMpc, Outlook
-from dercosim.agents.substation.site import FlywheelProblem
-from dercosim.models.flywheel import Flywheel
+from dercosim.models.flywheel.model import Flywheel
 
 COMMERCIAL = Flywheel(185, 600, 0.075, 0.075, 0.2, 0.2)
 PROTOTYPE = Flywheel(185, 600, 0.106, 0.223, 0.394, 0.419)

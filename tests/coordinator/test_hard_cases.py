@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import dercosim as dc
-from dercosim.agents import proximal
-from dercosim.agents.linear import LinearProgramme
-from dercosim.agents.proximal import SolveError
-from dercosim.coordinator import central
+from dercosim.agents.optimisation import proximal
+from dercosim.agents.optimisation.highs_lp import LinearProgramme
+from dercosim.agents.optimisation.solve import SolveError
+from dercosim.coordinator.methods import central
 
 from support.scenarios import START, flywheel, household, producer, series, village, warned
 

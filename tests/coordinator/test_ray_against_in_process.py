@@ -13,9 +13,9 @@ import psutil
 import pytest
 
 import dercosim as dc
-from dercosim.agents.substation.site import FlywheelProblem
-from dercosim.coordinator.ray_session import local_ray
-from dercosim.coordinator.ray_workers import RayWorkers
+from dercosim.agents.substation.coordinated_flywheel import FlywheelProblem
+from dercosim.coordinator.execution.ray_session import local_ray
+from dercosim.coordinator.execution.ray_workers import RayWorkers
 
 from support.scenarios import flywheel, household, producer, village
 
@@ -68,8 +68,8 @@ def test_a_worker_that_is_killed_changes_no_result(ray_processes, monkeypatch):
 
 @pytest.mark.slow
 def test_the_network_step_survives_a_worker_that_is_killed(ray_processes, monkeypatch):
-    monkeypatch.setattr("dercosim.scenarios.control._NODE_STEPS_THAT_REPAY_RAY", 0)
-    monkeypatch.setattr("dercosim.coordinator.admm._NODE_STEPS_A_WORKER", 1)
+    monkeypatch.setattr("dercosim.scenarios.world.coordination._NODE_STEPS_THAT_REPAY_RAY", 0)
+    monkeypatch.setattr("dercosim.coordinator.methods.admm.method._NODE_STEPS_A_WORKER", 1)
     asked, shares = count(1), []
 
     def interfering(self, method, arguments, call=RayWorkers.call):
@@ -138,7 +138,7 @@ def test_a_hung_worker_times_out(ray_processes, monkeypatch):
 
 
 def test_a_worker_of_another_version_is_refused(ray_processes, monkeypatch):
-    monkeypatch.setattr("dercosim.coordinator.ray_workers._VERSION", "9.9")
+    monkeypatch.setattr("dercosim.coordinator.execution.ray_workers._VERSION", "9.9")
     with pytest.raises(OSError, match=f"has dercosim {dc.__version__}; install dercosim 9.9 on every node"):
         dc.plan(household(), settings={"execution.backend": "ray", "execution.workers": 1})
 
@@ -167,7 +167,8 @@ def test_ray_listens_and_connects_on_loopback_only(ray_processes):
 
 def test_ray_that_was_imported_for_a_cluster_is_not_started():
     program = (
-        "import ray; ray.init = None\nfrom dercosim.coordinator.ray_session import local_ray\nwith local_ray(1): pass"
+        "import ray; ray.init = None\n"
+        "from dercosim.coordinator.execution.ray_session import local_ray\nwith local_ray(1): pass"
     )
     environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
     done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)

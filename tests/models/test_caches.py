@@ -6,13 +6,13 @@ import sys
 
 import pytest
 
-from dercosim.scenarios.readers import simbench
+from dercosim.scenarios.readers.series import simbench
 
 MODULES = {
     "__init__": "",
     "constants": "OFFSET = 1.0\n",
     "inner": """
-from dercosim.models.arrays import compiled
+from dercosim.models.numerics.arrays import compiled
 from kernels.constants import (
     OFFSET,
 )
@@ -22,7 +22,7 @@ def scaled(x):
     return 2 * x + OFFSET
 """,
     "outer": """
-from dercosim.models.arrays import compiled
+from dercosim.models.numerics.arrays import compiled
 from kernels import inner
 
 @compiled

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from dercosim.models.ageing import Segments, life_lost
-from dercosim.models.flywheel import Flywheel
+from dercosim.models.battery.ageing import Segments, life_lost
+from dercosim.models.flywheel.model import Flywheel
 
 PROTOTYPE = Flywheel(1.85, 6, 0.106, 0.223, 0.394, 0.419)
 

@@ -4,10 +4,10 @@ import pytest
 from pandapower.toolbox import merge_nets
 
 from dercosim import Grid
-from dercosim.models.limits import Limits
-from dercosim.models.powerflow import GridPlant
-from dercosim.models.tree import L, P, Q, V
-from dercosim.scenarios.readers.feeders import read_feeder
+from dercosim.models.network.limits import Limits
+from dercosim.models.network.powerflow import GridPlant
+from dercosim.models.network.tree import L, P, Q, V
+from dercosim.scenarios.readers.feeders.feeder_file import read_feeder
 
 from support.feeders import awkward, street
 

@@ -6,14 +6,14 @@ import rainflow
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
-from dercosim.models.ageing import Life, Rainflow
-from dercosim.models.bank import Build
-from dercosim.models.cell import CURRENT, RANGE, VOLTAGE, modelled_cell
-from dercosim.models.connection import Connections
-from dercosim.models.converter import modelled_converter
-from dercosim.models.losses import Losses
-from dercosim.models.plant import Conditions, SetPoints, SitePlant
-from dercosim.models.stores import CellStore, InverterStore, LossStore, Packs, Taper
+from dercosim.models.battery.ageing import Life, Rainflow
+from dercosim.models.battery.cell import CURRENT, RANGE, VOLTAGE, modelled_cell
+from dercosim.models.battery.converter import modelled_converter
+from dercosim.models.battery.dynamics import CellStore, InverterStore, LossStore, Packs, Taper
+from dercosim.models.battery.losses import Losses
+from dercosim.models.battery.plants import Build
+from dercosim.models.site.connection import Connections
+from dercosim.models.site.plant import Conditions, SetPoints, SitePlant
 
 from support.sites import random_sites
 

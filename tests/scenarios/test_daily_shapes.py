@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import dercosim as dc
-from dercosim.results import archive
-from dercosim.scenarios.reference import json_schema
+from dercosim.storage import archive
+from dercosim.tools.schema import json_schema
 
 from support.series_files import fitted, saved
 

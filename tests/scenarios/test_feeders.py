@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import dercosim as dc
-from dercosim.coordinator.executor import _shares
-from dercosim.results.folder import Tables
+from dercosim.coordinator.execution.executor import _shares
+from dercosim.storage.folder import Tables
 
 from support.feeders import assert_replays, awkward, street
 from support.scenarios import flywheel, producer, turnover, village

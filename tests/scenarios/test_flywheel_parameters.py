@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import dercosim as dc
-from dercosim.models.flywheel import PRESETS, Flywheel
-from dercosim.scenarios.document import open_scenario
-from dercosim.scenarios.setup import prepare
+from dercosim.models.flywheel.model import PRESETS, Flywheel
+from dercosim.scenarios.builders.prepare import prepare
+from dercosim.scenarios.loading.document import open_scenario
 
 from support.scenarios import flywheel, village
 

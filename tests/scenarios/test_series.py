@@ -4,8 +4,8 @@ import pytest
 
 from dercosim import Series
 from dercosim.models.clock import Clock
-from dercosim.scenarios.errors import Refusal
-from dercosim.scenarios.readers.series import SeriesReader
+from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.readers.series.reader import SeriesReader
 
 ZONE = "Europe/Madrid"
 

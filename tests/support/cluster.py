@@ -6,7 +6,7 @@ It prints its address and token, loses its second node at a line of input, and e
 import os
 import sys
 
-from dercosim.coordinator.ray_session import private_start
+from dercosim.coordinator.execution.ray_session import private_start
 
 with private_start() as while_starting:
     os.environ.update(while_starting)

@@ -4,7 +4,7 @@ import pandas as pd
 
 from dercosim import Prosumer
 from dercosim.models.clock import Clock
-from dercosim.scenarios.readers.series import SeriesReader
+from dercosim.scenarios.readers.series.reader import SeriesReader
 
 
 def saved(folder, lines, name="a.csv"):

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from dercosim.agents.contract import Signal
-from dercosim.agents.site import Meter, SiteProblem
-from dercosim.models.inverter import Inverters
-from dercosim.models.plant import Devices
-from dercosim.models.storage import Batteries
+from dercosim.agents.site.standard import Meter, SiteProblem
+from dercosim.models.battery.parameters import Batteries
+from dercosim.models.site.inverter import Inverters
+from dercosim.models.site.plant import Devices
 
 
 def random_sites(seed, count, steps):

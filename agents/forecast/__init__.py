@@ -1,0 +1,1 @@
+"""The history of the meters, and the forecasters that predict from it."""

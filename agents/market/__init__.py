@@ -1,0 +1,1 @@
+"""The market agent, which publishes prices, clears bids and settles each step."""

@@ -1,0 +1,1 @@
+"""Interfaces to the optimisation solvers."""

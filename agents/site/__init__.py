@@ -1,0 +1,1 @@
+"""The optimisation models of a site, which prosumers and producers share."""

@@ -1,0 +1,1 @@
+"""The workers that run a coordination's solves, in threads or on Ray."""

@@ -1,0 +1,1 @@
+"""The coordination methods, which know nothing of where the sites' problems are solved."""

@@ -1,0 +1,74 @@
+"""The folder that a command writes to: whether it may, and how a new result takes an older one's place."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from dercosim.scenarios.loading.errors import Refusal
+from dercosim.storage import checkpoint
+from dercosim.storage.folder import SUMMARY, as_json, remove
+from dercosim.storage.lock import LOCK, locked
+from dercosim.storage.manifest import MANIFEST, REPORT, RUNS, declare, foreign_files, remove_outputs
+
+_DRAFT = ".result.draft"
+
+
+@contextmanager
+def claimed(folder: Path, names: Iterable[str], *, may_replace: bool) -> Iterator[None]:
+    """Hold a folder in order to write these files. Raises Refusal if they could not or must not go there."""
+    with locked(folder):
+        if foreign := foreign_files(folder, names):
+            raise Refusal(
+                f"no result in {folder} lists {', '.join(foreign)} as its own, and not even --force replaces other "
+                "files; move them, or choose another folder"
+            )
+        if not may_replace:
+            check_empty(folder)
+        yield
+
+
+def check_empty(folder: Path) -> None:
+    held = [path.name for path in folder.iterdir() if path.name not in (LOCK, MANIFEST) and path.suffix != ".draft"]
+    if not held:
+        return
+    cure = "--force"
+    if checkpoint.NAME in held or (RUNS in held and SUMMARY not in held):
+        cure = "--resume to go on with the run in it, or --force"
+    raise Refusal(f"{folder} already holds files; choose another folder, or add {cure} to replace a result in it")
+
+
+@contextmanager
+def drafting(folder: Path, summary: Mapping[str, Any], spared: Iterable[str] = ()) -> Iterator[Path]:
+    """A place to write a result's files. The older result stays until all are written, and its `spared` for good."""
+    with draft_folder(folder) as draft:
+        yield draft
+        (draft / SUMMARY).write_text(as_json(summary), encoding="utf-8")
+        names = [*drafted_files(draft), REPORT]
+        declare(folder, names)
+        remove_outputs(folder, spared)
+        declare(folder, names)  # again, to strike off what has gone
+        publish(draft, folder)
+
+
+@contextmanager
+def draft_folder(folder: Path) -> Iterator[Path]:
+    """Only the holder of the folder's lock writes there, so one that is already there is a dead run's."""
+    draft = folder / _DRAFT
+    remove(draft)
+    draft.mkdir()
+    try:
+        yield draft
+    finally:
+        remove(draft)
+
+
+def drafted_files(draft: Path) -> list[str]:
+    return [file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file()]
+
+
+def publish(draft: Path, folder: Path) -> None:
+    """The summary moves last, so that a mixture of old and new never passes for a result."""
+    for name in sorted(drafted_files(draft), key=lambda name: name == SUMMARY):
+        (folder / name).parent.mkdir(exist_ok=True)
+        (draft / name).replace(folder / name)

@@ -1,0 +1,1 @@
+"""Studies of the battery planners, after the papers that they come from."""

@@ -1,0 +1,1 @@
+"""Studies of the coordinators and of the channel between them and the sites."""

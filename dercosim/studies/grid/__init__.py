@@ -1,0 +1,1 @@
+"""Studies of coordination on a feeder (Tziovani 2023, chapter 4)."""

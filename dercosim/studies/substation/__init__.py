@@ -1,0 +1,1 @@
+"""Studies of a flywheel at a substation (Tziovani 2023, chapter 5)."""

@@ -1,0 +1,65 @@
+"""Whether a coordinator keeps its contract."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from dercosim.agents.plugins.guard import PluginError
+from dercosim.experiments.batch import Job
+from dercosim.runner import in_memory
+from dercosim.scenarios.loading import kinds as plugins
+from dercosim.scenarios.loading.errors import InputError
+from dercosim.scenarios.world.simulation import simulate
+from dercosim.scenarios.world.wiring import Run
+
+_OPTIMAL = 2e-3  # share of the turnover
+
+
+def check_coordinator(kind: str | type, parameters: Mapping[str, Any] | None = None) -> list[str]:
+    """The ways in which a coordinator breaks the contract, around noon on the bundled `congested` feeder."""
+    keys = {"coordinator.kind": plugins.located(kind, [Path.cwd()]), "coordinator.parameters": dict(parameters or {})}
+    try:
+        return list(dict.fromkeys(_coordinator_breaches(keys)))
+    except (InputError, PluginError) as error:
+        return [str(error)]
+
+
+class _Watcher:
+    """An archive that only looks at the checkpoints."""
+
+    def __init__(self) -> None:
+        self.lost: list[str] = []
+
+    def is_due(self, step: int) -> bool:
+        return True
+
+    def take(self, step: int, states: dict[str, Any]) -> None:
+        saved = states["controller"]
+        self.lost += [name for own in (saved, *saved.values()) if isinstance(own, dict) for name in own.get("lost", ())]
+
+
+def _coordinator_breaches(settings: dict[str, Any]) -> Iterator[str]:
+    settings |= {
+        "time.start": "2016-05-26T11:00:00",
+        "time.duration": "2h",
+        "time.horizon": "8h",
+        "time.step": "1h",
+        "record.checkpoint": "1h",
+    }
+    setup, lossy = (
+        Job.of("congested", settings, own, None, once=False).setup()
+        for own in ({"audit.every": "1h"}, {"channel.loss": 0.3})
+    )
+    first, second = (in_memory(setup).tables() for _ in range(2))
+    if not first["sites"].equals(second["sites"]):
+        yield "two runs differ; seed its random numbers"
+    for warning in first["summary"]["warnings"]:
+        if warning["kind"] in ("infeasible", "failed", "round_limit"):
+            yield f"on a feeder whose limits can be kept: {warning['what']}"
+    if (gap := first["audit"].gap[first["steps"].status == "optimal"].max()) > _OPTIMAL:
+        yield f"it calls a plan optimal that is {gap:.2%} of the turnover dearer than the best; return Status.FEASIBLE"
+    (run := Run.of(lossy)).archive = watcher = _Watcher()
+    simulate(lossy, run)
+    yield from (
+        f"no checkpoint can hold its {name}; use numbers, arrays, lists and dictionaries" for name in watcher.lost
+    )

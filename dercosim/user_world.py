@@ -1,0 +1,60 @@
+"""A scenario's simulators in a mosaik world that the user owns."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mosaik
+
+from dercosim.outputs import Result
+from dercosim.runner import check_record, local_accounts
+from dercosim.scenarios.builders.prepare import prepare
+from dercosim.scenarios.keys.scenario import Scenario
+from dercosim.scenarios.loading.document import open_scenario
+from dercosim.scenarios.world.coordination import hired
+from dercosim.scenarios.world.external import attach_outside
+from dercosim.scenarios.world.wiring import wire
+from dercosim.storage.archive import Archive
+
+
+@dataclass(frozen=True)
+class Attached:
+    """docs/mosaik.md lists the entities' attributes."""
+
+    sites: Mapping[str, Any]  # entities by the sites' names, as is the next
+    orders: Mapping[str, Any]
+    until: int  # the world must run this long
+    _archive: Archive
+
+    def result(self) -> Result:
+        """Once the world has run."""
+        archive, setup = self._archive, self._archive.ledger.setup
+        if archive.run.recording.end < setup.clock.steps:
+            raise RuntimeError(
+                f"the world ran {archive.run.recording.end} of {setup.clock.steps} steps; run it until {self.until}"
+            )
+        if archive.run.recording.meters:
+            archive.close(local_accounts(setup))
+        return Result(**archive.tables())
+
+
+@contextmanager
+def attach(
+    world: mosaik.World, scenario: str | Path | Scenario, *, settings: Mapping[str, Any] | None = None
+) -> Iterator[Attached]:
+    """Start a scenario's simulators in a world. Run the world inside the `with` block, where their workers live."""
+    given, faults = open_scenario(scenario, settings or {})
+    own, needed = world._async_world, given.coordinator.max_rounds + 10
+    if own.use_cache or own.time_resolution != 1 or own.max_loop_iterations < needed:
+        faults.add(
+            "world", f"must be made with cache=False, time_resolution=1 and max_loop_iterations of at least {needed}"
+        )
+    check_record(given.record, faults)
+    setup = prepare(given, faults, once=False)
+    archive = Archive(setup, {}, {})
+    with hired(setup, archive.run.backend, archive.run.workers) as crew:
+        until, ports = wire(world, setup, archive.run, crew, lambda: None, has_ports=True)
+        attach_outside(world, given.simulators, ports)
+        yield Attached(*ports, until, archive)

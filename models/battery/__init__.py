@@ -1,0 +1,1 @@
+"""Batteries: their parameters, losses, cells, converters and wear, and the plants that simulate them."""

@@ -1,0 +1,1 @@
+"""Array types, and the small numerical routines that compiled code shares."""

@@ -1,0 +1,1 @@
+"""The steps from a validated Scenario to the models and agents of a run."""

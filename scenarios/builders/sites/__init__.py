@@ -1,0 +1,1 @@
+"""The steps from the keys of sites to their series, batteries and equipment."""

@@ -1,0 +1,108 @@
+"""One site of a set-up, with its series read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dercosim.agents.plugins.guard import Recipe
+from dercosim.agents.site.general.loads import Curtailable
+from dercosim.models.numerics.arrays import Floats
+from dercosim.scenarios.builders.inputs import Inputs
+from dercosim.scenarios.builders.sites.batteries import Kit, Workshop
+from dercosim.scenarios.keys.batteries import SizedStorage, has_size
+from dercosim.scenarios.keys.sites import Producer
+
+RETAIL = "prosumer", "agent"  # the kinds of site that pay the tariff
+
+_OVERSIZED = 2  # no plant is built this much larger than its inverter
+_STANDBY = 0.01  # a plant may draw this share of its rating at night; more means that the sign is wrong
+
+
+class Terms(NamedTuple):
+    """One site's row of Connections."""
+
+    behind: bool = False
+    import_kw: float = np.inf
+    export_kw: float = np.inf
+    unserved_per_kwh: float = 0.0  # NaN stands for the default until the prices are known
+    tier_kw: float = 0.0
+    tier_fee: float = 0.0
+    backup_kw: float = 0.0
+    backup_per_kwh: float = 0.0
+    shed_per_kwh: float = 0.0
+
+    @property
+    def is_island(self) -> bool:
+        return self.import_kw == self.export_kw == 0
+
+
+@dataclass(frozen=True)
+class Site:
+    """Series span the clock. A forecast is None unless the user gave one."""
+
+    name: str
+    kind: str
+    bus: int | None
+    node: int
+    load_kw: Floats
+    load_kvar: Floats
+    available_kw: Floats
+    pv_kva: float = 0.0
+    pv_power_factor: float = 1.0
+    battery: SizedStorage | None = None
+    kit: Kit | None = None
+    terms: Terms = field(default_factory=Terms)
+    curtailable: Curtailable | None = None
+    load_forecast: tuple[Floats, Floats] | None = None  # kW and kvar
+    pv_forecast_kw: Floats | None = None
+    price_forecast: Floats | None = None  # a producer's, of the day-ahead price
+    outcomes: int | None = None  # for how many it plans
+    producer: Producer | None = None
+    agent: tuple[Recipe, Mapping[str, Floats]] | None = None  # with its series
+
+    def priced(self, unserved_per_kwh: float) -> "Site":
+        """The site with this price of unserved load, unless it has its own."""
+        if np.isnan(self.terms.unserved_per_kwh):
+            return replace(self, terms=self.terms._replace(unserved_per_kwh=unserved_per_kwh))
+        return self
+
+    @property
+    def is_standard(self) -> bool:
+        """The standard problem, which has a fast kernel, describes it."""
+        return self.has_plain_meter and not (self.agent or self.outcomes) and (self.kit is None or self.kit.is_standard)
+
+    @property
+    def has_kernel(self) -> bool:
+        """It is standard but for its meter's limits, so the kernel solves it while its load alone keeps them."""
+        return replace(self, terms=self.terms._replace(import_kw=np.inf, export_kw=np.inf)).is_standard
+
+    @property
+    def has_plain_meter(self) -> bool:
+        terms = self.terms
+        limited = self.kind == "prosumer" and min(terms.import_kw, terms.export_kw) < np.inf
+        return not (limited or terms.behind or terms.tier_fee or terms.backup_kw or self.curtailable)
+
+    @property
+    def is_active_only(self) -> bool:
+        """Reactive power has nowhere to go on an island, and is not modelled for a converter that PV shares."""
+        battery = self.battery
+        shared = battery and battery.dc_coupled and (battery.plant == "cell" or battery.planner.kind == "aaslid")
+        return self.terms.is_island or bool(shared)
+
+
+def with_battery(site: Site, shop: Workshop, key: str, battery: SizedStorage | None) -> Site:
+    if battery is None or not has_size(battery):
+        return site
+    return replace(site, battery=battery, kit=shop.kit(key, battery))
+
+
+def generation(inputs: Inputs, key: str, power: Floats, rating: float) -> Floats:
+    """The inverter clips what it cannot pass."""
+    if (negative := np.flatnonzero(power < -_STANDBY * rating)).size:
+        when = inputs.clock.local(int(negative[0]) - inputs.clock.history)
+        inputs.faults.add(key, f"is negative at {when}; generation is positive here, so try `scale = -1`")
+    if (power > _OVERSIZED * rating).any():
+        inputs.clipped.append(key)
+    return np.clip(power, 0, rating)

@@ -1,0 +1,1 @@
+"""Readers of feeder files: pandapower nets, MATPOWER cases and tables of lines."""

@@ -1,0 +1,83 @@
+"""pandapower's JSON files, read as data.
+
+pandapower's own loader imports any module that a file names before it checks what it got, and follows paths to
+other files. This one imports nothing: it builds tables and plain values, and leaves old formats to pandapower.
+"""
+
+import io
+import json
+import re
+from typing import Any
+
+import pandas as pd
+
+from dercosim.scenarios.loading.errors import Refusal
+
+# Results, drawings, and the objects that act between power flows. None of them is part of the circuit.
+_UNREAD = r"_.*|res_.*|.*geodata|controller|characteristic|.*_spline|q_capability.*|output_writer|protection|group"
+_TABLE_MODULES = "pandas", "pandas.core.frame"
+_VALUE_CLASSES = r"u?int\d*|float\d*|bool_?|str_?|array|ndarray|tuple|set|frozenset"
+
+
+def decode_net(label: object, text: str) -> tuple[Any, list[str]]:
+    """The net in today's format, and notes."""
+    import pandapower
+    from packaging.version import Version
+    from pandapower.convert_format import convert_format
+    from pandapower.file_io import from_json_dict
+
+    try:
+        document = json.loads(text)
+        is_wrapped = isinstance(document, dict) and document.get("_class") == "pandapowerNet"
+        parts = document["_object"] if is_wrapped else document
+        parts = json.loads(parts) if isinstance(parts, str) else parts
+        if not isinstance(parts, dict) or "bus" not in parts:
+            raise Refusal(f"{label} is not a pandapower net; save it with pandapower.to_json")
+        read = {key: _value(f"{label}: {key}", part) for key, part in parts.items() if not re.fullmatch(_UNREAD, key)}
+        if isinstance(read["bus"], pd.DataFrame):
+            net = pandapower.create_empty_network()
+            net.update(read, format_version=read.get("format_version", read.get("version", net.version)))
+        else:
+            net = from_json_dict(read)
+        notes = []
+        if Version(str(net.format_version)) > Version(pandapower.__format_version__):
+            notes.append(f"{label} is from pandapower {net.version}, and is read as {pandapower.__version__} would")
+        convert_format(net, drop_invalid_geodata=True, donot_open_newer=False)
+        if isinstance(controllers := parts.get("controller"), dict) and "_object" in controllers:
+            net.controller = _table(controllers).assign(object=None)
+    except Refusal:
+        raise
+    except Exception as error:  # a broken file fails in many ways, in json, pandas and pandapower
+        raise Refusal(f"{label} is not a pandapower net ({error!s:.120}); save it with pandapower.to_json") from None
+    return net, notes
+
+
+def _value(label: str, part: Any) -> Any:
+    if isinstance(part, list):
+        return [_value(label, each) for each in part]
+    if not isinstance(part, dict):
+        return part
+    if "_module" not in part and "_class" not in part:
+        return {key: _value(label, each) for key, each in part.items()}
+    module, name = part.get("_module"), part.get("_class")
+    if module in _TABLE_MODULES and name == "DataFrame":
+        table = _table(part)
+        table = table.assign(geo=None) if "geo" in table else table
+        for column in table.select_dtypes(object):
+            cells = [None if cell != cell else _value(label, cell) for cell in table[column]]
+            table[column] = pd.Series(cells, table.index, dtype=object)
+        return table
+    if module in ("numpy", "builtins") and re.fullmatch(_VALUE_CLASSES, str(name)):
+        value = _value(label, part["_object"])
+        return value == "true" if str(name).startswith("bool") and isinstance(value, str) else value
+    if str(module).partition(".")[0] in ("pandas", "geopandas", "shapely", "networkx", "geojson"):
+        return None  # users' own attachments, of which no element is made
+    raise Refusal(f"{label} names the class {module}.{name}, which no network needs and is not loaded; remove it")
+
+
+def _table(part: dict[str, Any]) -> pd.DataFrame:
+    options = {"orient": part.get("orient"), "dtype": part.get("dtype", True)}
+    table: pd.DataFrame = pd.read_json(io.StringIO(part["_object"]), precise_float=True, convert_axes=False, **options)
+    if all(str(index).lstrip("-").isdecimal() for index in table.index):
+        table.index = table.index.astype("int64")
+    return table

@@ -1,0 +1,80 @@
+"""A workbook's sheet as rows of text."""
+
+import datetime as dt
+import io
+import re
+import zipfile
+from pathlib import Path
+from typing import IO
+
+from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, folded, some
+
+MOST_WORKBOOK_CELLS = 50_000_000
+_BLOCK_BYTES = 4_000_000
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>\s*<(?:\w+:)?(?:v|is|f)\b')
+
+
+def sheet_rows(file: Path, data: bytes, sheet: str | None) -> list[list[str]]:
+    """The named sheet, or else the only one that holds a table."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        _check_unpacked(file, data)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if sheet is None:
+            names = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
+        elif not (names := [name for name in book.sheet_names if folded(name) == folded(sheet)]):
+            raise Refusal(f"{file} has no sheet {sheet!r}; {suggest(sheet, book.sheet_names)}")
+        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+    except (CalamineError, zipfile.BadZipFile, OSError) as error:
+        raise Refusal(f"{file} cannot be read as a workbook ({error!s:.80}); unpack it, or save it again") from None
+    # A cover sheet has no table of numbers.
+    numbers = {name: sum(any(type(cell) in (int, float) for cell in row) for row in sheets[name]) for name in names}
+    names = [name for name in names if numbers[name] > 1] or [name for name in names if len(sheets[name]) > 1]
+    if not names:
+        found = [f"sheet {name!r} {'has only one row' if rows else 'is empty'}" for name, rows in sheets.items()]
+        raise Refusal(f"{file} holds no table: {some(found) or 'its sheets are hidden'}; it needs a header and rows")
+    if len(names) > 1:
+        raise Refusal(f"{file} has several sheets; set `sheet`: {suggest('', names)}")
+    return [[_cell_text(cell) for cell in row] for row in sheets[names[0]]]
+
+
+def _check_unpacked(file: Path, data: bytes) -> None:
+    """A small workbook can unpack to anything, and a sheet is held densely out to its farthest cell."""
+    if not data.startswith(b"PK"):
+        return
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        check_size(f"{file}, unpacked,", sum(entry.file_size for entry in archive.infolist()), MOST_TABLE_BYTES)
+        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+            with archive.open(name) as part:
+                corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4000))
+            if corner and _column_number(corner[1]) * int(corner[2]) > MOST_WORKBOOK_CELLS:
+                with archive.open(name) as part:
+                    check_size(file, _cells_in_use(part), MOST_WORKBOOK_CELLS, "cells")
+
+
+def _column_number(letters: bytes) -> int:
+    return sum(int((letter - ord("@")) * 26**place) for place, letter in enumerate(letters[::-1]))
+
+
+def _cells_in_use(sheet: IO[bytes]) -> int:
+    """Out to the farthest cell that holds something. The range that a sheet states includes those only formatted."""
+    width = 0
+    height = 0
+    overlap = b""
+    while block := sheet.read(_BLOCK_BYTES):
+        if places := _FILLED_CELL.findall(overlap + block):
+            width = max(width, *map(_column_number, {letters for letters, _ in places}))
+            height = max(height, *(int(row) for _, row in places))
+        overlap = block[-1000:]
+    return width * height
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, dt.timedelta):  # as 24:00 is stored
+        return "{}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
+    if not isinstance(cell, float):
+        return str(cell)
+    text = repr(cell).removesuffix(".0")
+    return text + "0" * (text[-4:-3] == ".")  # a fourth decimal shows that the point marks no thousands
