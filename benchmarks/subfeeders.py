@@ -16,8 +16,7 @@ from figures import Figure
 
 import dercosim
 from dercosim.coordinator.execution.ray_session import local_ray
-from dercosim.coordinator.methods.admm import network_worker as share
-from dercosim.coordinator.methods.admm import projection as network
+from dercosim.coordinator.methods.admm import network_worker, projection
 from dercosim.coordinator.methods.admm.projection import State
 from dercosim.models.network.limits import Limits
 from dercosim.models.network.tree import Tree
@@ -29,8 +28,8 @@ ROUND, LARGEST, REPEATS = 20, 300, 7
 class Piece:
     """Some nodes, and as roots the nodes from which they hang."""
 
-    def __init__(self, own: np.ndarray, step: tuple[Any, ...], stiffness: np.ndarray) -> None:
-        tree, limits, self.loss_price, self.violation_price, wishes, state = step
+    def __init__(self, own: np.ndarray, step: tuple[Any, ...], rho_scale: np.ndarray) -> None:
+        tree, limits, self.loss_price, self.violation_price, node_targets, state = step
         self.roots = np.setdiff1d(tree.parent[own], own)
         nodes = np.concatenate([self.roots, own])
         self.index = np.full(len(tree.parent), -1)
@@ -41,26 +40,29 @@ class Piece:
         at = self.index[limits.node[rows]]
         self.limits = Limits(at, np.searchsorted(at, np.arange(len(nodes) + 1)), *(part[rows] for part in limits[2:]))
         self.start = state.flow[:, nodes], state.prices[:, nodes], state.multipliers[:, rows]
-        self.wishes, self.stiffness = wishes[:, nodes].copy(), stiffness[:, rows].copy()
-        self.maps, self.pushes = np.zeros((len(wishes), 3, len(nodes), 3, 4)), np.zeros((len(wishes), len(rows), 4))
-        self.moves = np.zeros((len(wishes), len(nodes)))
+        self.node_targets, self.rho_scale = node_targets[:, nodes].copy(), rho_scale[:, rows].copy()
+        self.maps, self.pushes = (
+            np.zeros((len(node_targets), 3, len(nodes), 3, 4)),
+            np.zeros((len(node_targets), len(rows), 4)),
+        )
+        self.moves = np.zeros((len(node_targets), len(nodes)))
 
     def reset(self) -> None:
         self.state = State(*(np.array(part, order="C") for part in self.start))
-        self.maps, self.pushes, self.moves, self.wishes, self.stiffness = map(
-            np.array, (self.maps, self.pushes, self.moves, self.wishes, self.stiffness)
+        self.maps, self.pushes, self.moves, self.node_targets, self.rho_scale = map(
+            np.array, (self.maps, self.pushes, self.moves, self.node_targets, self.rho_scale)
         )
 
     def up(self, steps: np.ndarray, admitting: np.ndarray, below: Any = ()) -> np.ndarray:
         for k, t in enumerate(steps):
             now, maps = State(*(part[t] for part in self.state)), self.maps[t]
-            network._own_loads(self.tree, self.loss_price[t], self.wishes[t], now.flow, maps[0])
+            projection._own_loads(self.tree, self.loss_price[t], self.node_targets[t], now.flow, maps[0])
             maps[0, : len(self.roots)] = 0
             for nodes, handed in below:
                 maps[0, self.index[nodes]] += handed[k]
             prices = self.loss_price[t], self.violation_price
-            network._eliminate(
-                self.tree, self.limits, *prices, self.stiffness[t], admitting[t], now, self.pushes[t], *maps
+            projection._eliminate(
+                self.tree, self.limits, *prices, self.rho_scale[t], admitting[t], now, self.pushes[t], *maps
             )
         return self.maps[steps, 0, : len(self.roots)]
 
@@ -68,7 +70,7 @@ class Piece:
         for values, given in zip(self.values(), above or (), strict=False):
             values[steps, : len(self.roots)] = given
         ends = (
-            network._substitute(
+            projection._substitute(
                 self.tree,
                 self.limits,
                 self.violation_price,
@@ -94,7 +96,7 @@ class Steps:
 
     def answer(self, plans: np.ndarray) -> np.ndarray:
         """It is sent and sends back as much as in a real round."""
-        network.project(*self.fresh)
+        projection.project(*self.fresh)
         return np.array(plans)
 
 
@@ -103,9 +105,9 @@ def _captured() -> tuple[tuple[Any, ...], int]:
 
     def watching(*step: Any) -> None:
         seen.append(copy.deepcopy(step) if len(seen) == ROUND else None)
-        network.project(*step)
+        projection.project(*step)
 
-    with mock.patch.object(share, "project", watching):
+    with mock.patch.object(network_worker, "project", watching):
         settings = {"execution.workers": 1, "coordinator.max_rounds": ROUND + 10, "substations": []}
         sites = sum(dercosim.plan("region", settings=settings).summary["sites"].values())
     return seen[ROUND], sites
@@ -124,11 +126,11 @@ def _cut(tree: Tree) -> list[np.ndarray]:
 
 def subfeeders() -> Iterator[Figure]:
     step, sites = _captured()
-    tree, limits, loss_price, violation_price, wishes, state = step
-    stiffness = np.empty_like(state.multipliers)
-    for t, own in enumerate(wishes):
-        network._stiffen(tree, limits, own, violation_price, np.zeros((len(own), 5)), stiffness[t])
-    trunk, *pieces = (Piece(own, step, stiffness) for own in _cut(tree))
+    tree, limits, loss_price, violation_price, node_targets, state = step
+    rho_scale = np.empty_like(state.multipliers)
+    for t, own in enumerate(node_targets):
+        projection._stiffen(tree, limits, own, violation_price, np.zeros((len(own), 5)), rho_scale[t])
+    trunk, *pieces = (Piece(own, step, rho_scale) for own in _cut(tree))
     with local_ray(2):
         import ray
 
@@ -139,14 +141,14 @@ def subfeeders() -> Iterator[Figure]:
                 limits,
                 loss_price[k::2].copy(),
                 violation_price,
-                wishes[k::2].copy(),
+                node_targets[k::2].copy(),
                 State(*(p[k::2].copy() for p in state)),
             )
             for k in range(2)
         ]
         by_step = [ray.remote(num_cpus=0)(Steps).remote(half) for half in halves]
-        by_place = [ray.remote(num_cpus=0)(Piece).remote(own, step, stiffness) for own in _cut(tree)[1:]]
-        plans, sent = np.zeros((2, sites, len(wishes) // 2)), []
+        by_place = [ray.remote(num_cpus=0)(Piece).remote(own, step, rho_scale) for own in _cut(tree)[1:]]
+        plans, sent = np.zeros((2, sites, len(node_targets) // 2)), []
 
         def call(actors: list[Any], method: str, *arguments: Any) -> list[Any]:
             answers = ray.get(
@@ -159,7 +161,7 @@ def subfeeders() -> Iterator[Figure]:
             call(by_step, "answer", (plans,), (plans,))
 
         def in_place() -> None:
-            steps, admitting = np.arange(len(wishes)), np.ones(len(wishes), dtype=bool)
+            steps, admitting = np.arange(len(node_targets)), np.ones(len(node_targets), dtype=bool)
             while steps.size:
                 handed = call(by_place, "up", *[(steps, admitting)] * 2)
                 trunk.up(steps, admitting, [(piece.roots, own) for piece, own in zip(pieces, handed, strict=True)])
@@ -182,7 +184,7 @@ def subfeeders() -> Iterator[Figure]:
             yield Figure(f"network step by {name}, ms", 1e3 * statistics.median(spent_s))
             yield Figure("  calls to each worker", len(sent))
             yield Figure("  MB sent", sum(sent) / 1e6)
-    network.project(*step)
+    projection.project(*step)
     own = np.flatnonzero(trunk.index >= 0)
     yield Figure(
         "  difference in the trunk's prices",

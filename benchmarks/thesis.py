@@ -15,9 +15,9 @@ import dercosim as dc
 def bid() -> Iterator[Figure]:
     """15·10·10 synthetic scenarios, 48 steps and 50 wear segments. Both times include building the model."""
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from dercosim.agents.producer.bid_lp import Park, Programme
+    from dercosim.agents.producer.bid_lp import ProducerPlant, Programme
     from dercosim.agents.producer.curves import Curves
-    from dercosim.agents.producer.recourse import Stakes
+    from dercosim.agents.producer.recourse import RecourseCosts
     from dercosim.models.battery.ageing import Segments
     from dercosim.models.battery.parameters import Batteries
 
@@ -25,7 +25,7 @@ def bid() -> Iterator[Figure]:
 
     rng, hours = np.random.default_rng(0), np.arange(48) / 2
     battery = Batteries(*np.reshape([10e3, 10e3, 1500, 9500, 2000, 2000, 0.96, 0.96, 0, 0], (-1, 1, 1)))
-    park = Park(10_800, 9450, battery, Segments.of(10e3, 100, 5.24e-4, 2.03, 50))
+    park = ProducerPlant(10_800, 9450, battery, Segments.of(10e3, 100, 5.24e-4, 2.03, 50))
     tree = (
         Curves.of(rng.random(15), (6000 + rng.normal(0, 600, (15, 48)).cumsum(axis=1)).clip(0, 10_800)),
         Curves.of(rng.random(10), 0.1 + 0.06 * np.cos(hours / 12 * 2 * np.pi) + rng.normal(0, 0.02, (10, 48))),
@@ -34,7 +34,7 @@ def bid() -> Iterator[Figure]:
     held_kwh, profits = park.wear.fill(2000), []
 
     def collapsed() -> None:
-        profits.append(Programme(park, 0.5).stochastic_bid(held_kwh, Stakes.of_tree(*tree)).profit)
+        profits.append(Programme(park, 0.5).stochastic_bid(held_kwh, RecourseCosts.of_tree(*tree)).profit)
 
     collapsed_s = statistics.median(seconds(collapsed) for _ in range(5))
     full_s = seconds(lambda: profits.append(full_tree_profit(park, held_kwh, 0.5, *tree)))
@@ -59,12 +59,12 @@ def fair() -> Iterator[Figure]:
 
 def flywheel() -> Iterator[Figure]:
     """One flywheel's closed loop, with the grid's power flow at each secondary step."""
-    from dercosim.scenarios.loading.errors import Faults
+    from dercosim.scenarios.loading.errors import IssueCollector
     from dercosim.studies.catalogue import keys_of
     from dercosim.studies.substation.flywheel import forecast
     from dercosim.studies.substation.station import violations
 
-    keys = keys_of("flywheel", {"time.duration": "24h", "time.horizon": "24h"}, faults := Faults("flywheel"))
+    keys = keys_of("flywheel", {"time.duration": "24h", "time.horizon": "24h"}, issues := IssueCollector("flywheel"))
     yield Figure(
-        "a flywheel's day, 24 h ahead, s", seconds(violations, keys, *forecast(keys, faults), {"both": {}}), at_most=60
+        "a flywheel's day, 24 h ahead, s", seconds(violations, keys, *forecast(keys, issues), {"both": {}}), at_most=60
     )

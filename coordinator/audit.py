@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dercosim.agents.contract import Schedule, Signal, loss_price
-from dercosim.agents.plugins.guard import Recipe
+from dercosim.agents.plugins.guard import PluginSpec
 from dercosim.agents.problem import Problem
-from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Network, Plans, Status, Task, conduct
+from dercosim.coordinator.contract import Ask, EvaluateCost, Network, Plans, ScheduleCost, Status, Task, run_rounds
 from dercosim.coordinator.execution.executor import Executor
 from dercosim.coordinator.execution.workers import Workers
 from dercosim.coordinator.methods.admm.method import Admm
@@ -23,7 +23,7 @@ UNAUDITED = "failed"  # begins the status of an audit that found no best plan
 _FAINT = 1e-5  # share of the usual price at a site's full flexibility, which lets its solver answer a bare price
 
 
-class Verdict(NamedTuple):
+class AuditResult(NamedTuple):
     """Costs are of the whole horizon, as forecast."""
 
     cost: float
@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
 
 def audit(
     network: Network, workers: Workers, method: Method, task: Task, problems: Sequence[Problem], schedule: Schedule
-) -> Verdict:
+) -> AuditResult:
     """An audit only looks on, so whatever goes wrong in it must not end the run."""
     try:
         return _audit(network, workers, method, task, problems, schedule)
@@ -43,24 +43,24 @@ def audit(
         return _unaudited(f"{type(error).__name__}: {error}")
 
 
-def _unaudited(reason: str, cost: float = np.nan) -> Verdict:
-    return Verdict(cost=cost, best_cost=np.nan, turnover=np.nan, gap=np.nan, best_status=f"{UNAUDITED} ({reason})")
+def _unaudited(reason: str, cost: float = np.nan) -> AuditResult:
+    return AuditResult(cost=cost, best_cost=np.nan, turnover=np.nan, gap=np.nan, best_status=f"{UNAUDITED} ({reason})")
 
 
 def _audit(
     network: Network, workers: Workers, method: Method, task: Task, problems: Sequence[Problem], schedule: Schedule
-) -> Verdict:
+) -> AuditResult:
     executor = Executor(workers)
     executor.pose(problems)
 
     def cost(plan: Schedule, flow: Floats) -> float:
-        appraisal = executor.reply(Appraise(plan))
-        assert isinstance(appraisal, Appraisal)
+        appraisal = executor.reply(EvaluateCost(plan))
+        assert isinstance(appraisal, ScheduleCost)
         return appraisal.cost + task.hours * float(task.weighted_loss_price @ network.losses_kw(flow))
 
     kind = Central if method == "central" else Admm
-    coordinator = Supervisor(Recipe("the audit", kind, {}), replace(network, workers=workers))
-    ruling = conduct(coordinator.coordinate(task), executor.reply)
+    coordinator = Supervisor(PluginSpec("the audit", kind, {}), replace(network, workers=workers))
+    ruling = run_rounds(coordinator.coordinate(task), executor.reply)
     own = cost(schedule, network.flow(schedule.p_kw, schedule.q_kvar))
     if not ruling.status.converged:
         return _unaudited(f"its own solve ended as {ruling.status}", own)
@@ -81,4 +81,4 @@ def _audit(
     turnover = task.hours * float(
         np.abs(schedule.p_kw).sum(axis=0) @ loss_price(np.abs(task.import_price), task.min_loss_price)
     )
-    return Verdict(own, best, turnover, (own - best) / turnover if turnover else np.nan, status)
+    return AuditResult(own, best, turnover, (own - best) / turnover if turnover else np.nan, status)

@@ -13,7 +13,17 @@ import numpy as np
 
 from dercosim.agents.contract import Offer, Schedule, Signal
 from dercosim.agents.problem import Problem
-from dercosim.coordinator.contract import Ask, Disclose, Heard, Plans, Reply, Request, Ruling, Status, Tell
+from dercosim.coordinator.contract import (
+    Ask,
+    CheckedOutcome,
+    Disclose,
+    Plans,
+    ReceivedPlans,
+    Reply,
+    Request,
+    Status,
+    Tell,
+)
 from dercosim.coordinator.execution.executor import Executor, owners
 from dercosim.models.checkpointing import Saved
 from dercosim.models.numerics.arrays import Bools, Floats, Ints, size_bytes
@@ -24,7 +34,7 @@ _PLAN_SERIES, _ORDER_SERIES = 2, 4
 _OUT_OF_REACH = "some sites were out of reach, so the limits were not assured"
 
 
-class Outage(NamedTuple):
+class LinkOutage(NamedTuple):
     first: int  # step
     end: int
     cut: Bools  # the sites that it parts from the coordinator
@@ -41,7 +51,7 @@ class Links:
     patience: int  # rounds for which a plan may be late, or a site unheard
     dropout: float  # the chance that a site goes off line at a coordination
     dropout_steps: float  # its mean absence
-    outages: Sequence[Outage]
+    outages: Sequence[LinkOutage]
 
     @property
     def rounds(self) -> float:
@@ -50,13 +60,13 @@ class Links:
 
 
 class Ending(NamedTuple):
-    ruling: Ruling
+    ruling: CheckedOutcome
     schedule: Schedule
     on_last_plan: Bools  # the sites that heard nothing, by what they fell back on
     on_rule: Bools
 
 
-class Channel:
+class ChannelModel:
     """It delivers everything at once, and counts it."""
 
     def __init__(self, executor: Executor) -> None:
@@ -79,7 +89,7 @@ class Channel:
             self._count(self._linked, request.series, _PLAN_SERIES * isinstance(request, Ask))
         return reply
 
-    def end(self, ruling: Ruling, applied: int) -> Ending:
+    def end(self, ruling: CheckedOutcome, applied: int) -> Ending:
         nobody = np.zeros_like(self._linked)
         return Ending(ruling, self._executor.schedule(ruling), nobody, nobody)
 
@@ -109,7 +119,7 @@ class _Answer(NamedTuple):
     schedule: Schedule
 
 
-class FaultyChannel(Channel):
+class LossyChannel(ChannelModel):
     def __init__(self, executor: Executor, links: Links) -> None:
         super().__init__(executor)
         self._links = links
@@ -126,7 +136,7 @@ class FaultyChannel(Channel):
         self._cut: Bools = cut[self._owner]
         self._round, self._reached = 0, ~self._linked
         self._pending: list[_Answer] = []
-        self._heard: Heard | None = None
+        self._heard: ReceivedPlans | None = None
         self._own, self._valid = self._last_plans()
         self._known = self._own  # the schedules behind the plans that the coordinator has
         self._own_round, self._known_round = np.zeros((2, count), dtype=np.int64)
@@ -158,7 +168,7 @@ class FaultyChannel(Channel):
         self._heard = self._collect(heard)
         return self._heard
 
-    def end(self, ruling: Ruling, applied: int) -> Ending:
+    def end(self, ruling: CheckedOutcome, applied: int) -> Ending:
         """Sites that have answered a later signal than the coordinator knows are told which answer counts."""
         rounds, last = self._round, self._executor.schedule(ruling)
         if heard := self._heard:
@@ -206,13 +216,13 @@ class FaultyChannel(Channel):
         )
         return replace(rule, p_kw=p_kw, q_kvar=q_kvar, orders=SetPoints(**orders)), valid
 
-    def _expected(self, signal: Signal) -> Heard:
+    def _expected(self, signal: Signal) -> ReceivedPlans:
         """The coordinator knows the sites' offers and last plans, but not their rules."""
         planned, no = np.arange(self._own.p_kw.shape[1]) < self._valid[:, None], np.zeros_like(self._linked)
         p_kw, q_kvar = np.where(planned, [self._own.p_kw, self._own.q_kvar], [self._offer.p_kw, self._offer.q_kvar])
-        return Heard(p_kw, q_kvar, no, no, no, signal, no, self._known_round, no, ~no)
+        return ReceivedPlans(p_kw, q_kvar, no, no, no, signal, no, self._known_round, no, ~no)
 
-    def _collect(self, heard: Heard) -> Heard:
+    def _collect(self, heard: ReceivedPlans) -> ReceivedPlans:
         """Take in the answers that are due, unless a newer one has come."""
         fresh, patience = np.zeros_like(self._linked), self._links.patience
         for answer in self._pending:

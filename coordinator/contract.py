@@ -93,29 +93,29 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Factored(Rows):
+class FactoredSignal(Rows):
     """A Signal whose ρ is each site's times each step's. It is half as much to send to a worker."""
 
     target_kw: Floats
     target_kvar: Floats
     rho_p: Floats  # shape (sites, 1), as is the next
     rho_q: Floats
-    stiffness: tuple[float, ...]
+    rho_scale: tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Ask:
     """Asks for Plans. With no signal, sites follow their own rule."""
 
-    signal: Signal | Factored | None
+    signal: Signal | FactoredSignal | None
     exact: bool = True  # sites must repair any plan that their devices could not follow
     series: int = 4  # how many a site must be sent to form the signal; with 0 it needs no link
 
     def whole(self) -> Signal | None:
-        if not isinstance(own := self.signal, Factored):
+        if not isinstance(own := self.signal, FactoredSignal):
             return own
         return Signal(
-            own.target_kw, own.target_kvar, own.rho_p * np.array(own.stiffness), own.rho_q * np.array(own.stiffness)
+            own.target_kw, own.target_kvar, own.rho_p * np.array(own.rho_scale), own.rho_q * np.array(own.rho_scale)
         )
 
 
@@ -132,13 +132,13 @@ class Disclose:
 
 
 @dataclass(frozen=True)
-class Appraise:
+class EvaluateCost:
     """Between two dialogues, asks for an Appraisal of a schedule, or else of the last answer."""
 
     schedule: Schedule | None
 
 
-class Appraisal(NamedTuple):
+class ScheduleCost(NamedTuple):
     cost: float  # to all sites together, or NaN if a solver failed
     kept: int  # the number under which they keep the schedule
 
@@ -160,7 +160,7 @@ class Plans(Rows):
 
 
 @dataclass(frozen=True)
-class Heard(Plans):
+class ReceivedPlans(Plans):
     """The latest plans that came through an imperfect channel. For a site not yet heard, what it is expected to do."""
 
     answered: Signal
@@ -195,7 +195,7 @@ class Residuals(NamedTuple):
     dual_price: float  # the mean difference between the prices that sites acted on and the network's
 
 
-class Weighing(NamedTuple):
+class WeightChoice(NamedTuple):
     """The weight of a coordination. If it was chosen to be fair, what each side lost against its own best."""
 
     loss_weight: float = np.nan
@@ -220,18 +220,18 @@ class Outcome:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ruling(Outcome):
+class CheckedOutcome(Outcome):
     """An outcome as far as the sites and the power flow bear it out."""
 
     flow: Floats  # of the final plans, shape (steps, nodes, 4)
     kept: int | None = None  # the sites go back to the schedule of this appraisal
-    weighing: Weighing = field(default_factory=Weighing)
+    weight_choice: WeightChoice = field(default_factory=WeightChoice)
 
 
-Request = Ask | Tell | Disclose | Appraise
-Reply = Plans | Tell | Sequence[Problem] | Appraisal
+Request = Ask | Tell | Disclose | EvaluateCost
+Reply = Plans | Tell | Sequence[Problem] | ScheduleCost
 Dialogue = Generator[Ask | Tell | Disclose, Any, Outcome]
-Proceedings = Generator[Request, Any, Ruling]
+SupervisedRounds = Generator[Request, Any, CheckedOutcome]
 
 
 class Coordinator(Protocol):
@@ -244,28 +244,28 @@ class Coordinator(Protocol):
         """Yield requests, be sent their replies, and return how it ended."""
 
 
-class Chair(Protocol):
+class SupervisedCoordinator(Protocol):
     """What the controller runs: a coordinator under supervision."""
 
-    def coordinate(self, task: Task) -> Proceedings: ...
+    def coordinate(self, task: Task) -> SupervisedRounds: ...
 
     def save(self) -> Saved: ...
 
     def restore(self, saved: Saved) -> None: ...
 
 
-def conduct(proceedings: Proceedings, reply: Callable[[Request], Reply]) -> Ruling:
+def run_rounds(proceedings: SupervisedRounds, reply: Callable[[Request], Reply]) -> CheckedOutcome:
     """Hold a whole coordination at once, outside any simulation."""
     answer = None
     try:
         while True:
             answer = reply(proceedings.send(answer))
     except StopIteration as end:
-        ruling: Ruling = end.value
+        ruling: CheckedOutcome = end.value
         return ruling
 
 
-def judge(plans: Plans, offer: Offer) -> tuple[Status, str]:
+def site_status(plans: Plans, offer: Offer) -> tuple[Status, str]:
     """The status that the sites' side of a finished coordination allows."""
     if plans.failed.any():
         return Status.FAILED, "a site's solver failed, so it kept its last good plan or its own rule"
@@ -278,7 +278,7 @@ def judge(plans: Plans, offer: Offer) -> tuple[Status, str]:
     return Status.OPTIMAL, ""
 
 
-def unfittable(offer: Offer) -> str:
+def infeasible_reason(offer: Offer) -> str:
     if offer.heuristic.any():
         return "no plan within the grid's limits was found with the planners that are not convex, though one may exist"
     return "no plan keeps the grid's limits, so the violation was minimised"

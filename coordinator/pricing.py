@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.coordinator.contract import Network, Ruling, Task
+from dercosim.coordinator.contract import CheckedOutcome, Network, Task
 from dercosim.models.network.marginal import marginal_costs
 from dercosim.models.network.tree import P
 from dercosim.models.numerics.arrays import Floats
@@ -23,13 +23,13 @@ class GridPrices(NamedTuple):
         return self.loss_price + self.congestion_price + self.voltage_price
 
 
-def split_prices(network: Network, task: Task, ruling: Ruling) -> GridPrices | None:
+def split_prices(network: Network, task: Task, ruling: CheckedOutcome) -> GridPrices | None:
     """Of the steps that will be applied. The parts add up to the coordinator's own prices."""
     if ruling.grid_price is None or ruling.limit_prices is None:
         return None
     applied, on_voltage = slice(task.applied), network.limits.is_voltage
     flow, multipliers = ruling.flow[applied], ruling.limit_prices[applied]
-    loss_price = replace(task, loss_weight=ruling.weighing.loss_weight).weighted_loss_price[applied]
+    loss_price = replace(task, loss_weight=ruling.weight_choice.loss_weight).weighted_loss_price[applied]
     causes = (
         (0 * multipliers, loss_price),
         *((multipliers * kind, 0 * loss_price) for kind in (~on_voltage, on_voltage)),

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from dercosim.agents.contract import Schedule, Signal
-from dercosim.agents.plugins.guard import Breach, Guest, Recipe, blaming, checked, of_kind
+from dercosim.agents.plugins.guard import ContractViolation, PluginInstance, PluginSpec, blame_plugin, checked, of_kind
 from dercosim.coordinator.contract import (
     Ask,
+    CheckedOutcome,
     Disclose,
-    Factored,
+    FactoredSignal,
     Network,
     Outcome,
     Plans,
-    Proceedings,
-    Ruling,
     Status,
+    SupervisedRounds,
     Task,
     Tell,
-    judge,
+    site_status,
 )
 from dercosim.models.network.marginal import marginal_costs
 from dercosim.models.network.tree import P
@@ -38,18 +38,18 @@ def is_central(kind: type | None) -> bool:
     return bool(getattr(kind, "is_central", False))
 
 
-class Supervisor(Guest):
-    def __init__(self, recipe: Recipe, network: Network) -> None:
-        super().__init__(recipe, network)
-        self._network, self._kind = network, recipe.kind
+class Supervisor(PluginInstance):
+    def __init__(self, plugin_spec: PluginSpec, network: Network) -> None:
+        super().__init__(plugin_spec, network)
+        self._network, self._kind = network, plugin_spec.kind
 
-    def coordinate(self, task: Task) -> Proceedings:
+    def coordinate(self, task: Task) -> SupervisedRounds:
         def guarded() -> AbstractContextManager[None]:
-            return blaming(self.label, "coordinate", task.step)
+            return blame_plugin(self.label, "coordinate", task.step)
 
         with guarded():
             if not hasattr(dialogue := self.own.coordinate(task), "send"):
-                raise Breach("must be a generator that yields each Ask")
+                raise ContractViolation("must be a generator that yields each Ask")
         reply, plans, rounds, unlinked = None, None, 0, 0
         while True:
             with guarded():
@@ -59,7 +59,9 @@ class Supervisor(Guest):
                     return self._ruling(end.value, plans, task, rounds)
                 if isinstance(request, Disclose) or not request.series:
                     if (unlinked := unlinked + 1) > _MOST_UNLINKED:
-                        raise Breach(f"made over {_MOST_UNLINKED} requests that need no link; it must end sooner")
+                        raise ContractViolation(
+                            f"made over {_MOST_UNLINKED} requests that need no link; it must end sooner"
+                        )
                 elif (rounds := rounds + 1) > task.rounds:
                     reason = f"{self.label} reached the limit of {task.rounds} rounds, so its last plans were applied"
                     return self._ruling(Outcome(Status.ROUND_LIMIT, reason), plans, task, task.rounds)
@@ -69,30 +71,30 @@ class Supervisor(Guest):
     def _sound(self, request: Any, task: Task) -> Ask | Tell | Disclose:
         if isinstance(request, Disclose):
             if not is_central(self._kind):
-                raise Breach("yielded Disclose, for which its class must set is_central = True")
+                raise ContractViolation("yielded Disclose, for which its class must set is_central = True")
             return request
         if not isinstance(request, Ask | Tell) or not isinstance(request.series, int) or request.series < 0:
-            raise Breach(f"yielded {request!r:.60}; it must yield an Ask, a Tell or a Disclose")
-        if isinstance(request, Tell) or isinstance(signal := request.signal, Factored | None):
+            raise ContractViolation(f"yielded {request!r:.60}; it must yield an Ask, a Tell or a Disclose")
+        if isinstance(request, Tell) or isinstance(signal := request.signal, FactoredSignal | None):
             return request
         if not isinstance(signal, Signal):
-            raise Breach(f"asked with {signal!r:.60}; it must yield an Ask of a Signal")
+            raise ContractViolation(f"asked with {signal!r:.60}; it must yield an Ask of a Signal")
         names = "target_kw", "target_kvar", "rho_p", "rho_q"
         arrays: dict[str, Any] = {name: checked(getattr(signal, name), task.offer.p_kw.shape, name) for name in names}
         if np.minimum(arrays["rho_p"], arrays["rho_q"]).min() <= 0:
-            raise Breach("gave a rho that is not above 0")
+            raise ContractViolation("gave a rho that is not above 0")
         return replace(request, signal=replace(signal, **arrays))
 
-    def _ruling(self, outcome: Any, plans: Plans | None, task: Task, rounds: int) -> Ruling:
+    def _ruling(self, outcome: Any, plans: Plans | None, task: Task, rounds: int) -> CheckedOutcome:
         """Its own word is taken only where the sites and the power flow bear it out."""
         outcome = Outcome(outcome) if isinstance(outcome, Status) else outcome
         if not isinstance(outcome, Outcome) or not isinstance(outcome.status, Status):
-            raise Breach(f"returned {outcome!r:.60}; it must return a Status or an Outcome")
+            raise ContractViolation(f"returned {outcome!r:.60}; it must return a Status or an Outcome")
         if outcome.schedule is not None:
             plans = _plans_of(of_kind(outcome.schedule, Schedule), task)
         if plans is None:
-            raise Breach("ended without asking for any plans")
-        flow, (allowed, doubt) = self._network.flow(plans.p_kw, plans.q_kvar), judge(plans, task.offer)
+            raise ContractViolation("ended without asking for any plans")
+        flow, (allowed, doubt) = self._network.flow(plans.p_kw, plans.q_kvar), site_status(plans, task.offer)
         status, reason = outcome.status, outcome.reason
         if status in (Status.OPTIMAL, Status.FEASIBLE):
             if not plans.are_final:
@@ -104,12 +106,12 @@ class Supervisor(Guest):
             reason = reason or doubt
         if not reason and status not in (Status.OPTIMAL, Status.RULE):
             reason = f"{self.label} ended as {status}"
-        claimed = Ruling(flow=flow, **{field.name: getattr(outcome, field.name) for field in fields(Outcome)})
+        claimed = CheckedOutcome(flow=flow, **{field.name: getattr(outcome, field.name) for field in fields(Outcome)})
         return self._priced(
             replace(claimed, status=status, reason=reason, iterations=max(outcome.iterations, rounds)), task
         )
 
-    def _priced(self, ruling: Ruling, task: Task) -> Ruling:
+    def _priced(self, ruling: CheckedOutcome, task: Task) -> CheckedOutcome:
         network, steps = self._network, len(ruling.flow)
         if ruling.limit_prices is None or not sees_grid(self._kind):
             return replace(ruling, limit_prices=None, grid_price=None)

@@ -16,15 +16,15 @@ from dercosim.runner import check_record, in_memory, into_folder, left_off
 from dercosim.scenarios.builders.prepare import prepare
 from dercosim.scenarios.keys.scenario import COORDINATORS, Scenario
 from dercosim.scenarios.loading.document import open_scenario
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.storage.manifest import RUN_FILES, RUNS, SCALING_FILES, STUDY_FILES, SWEEP_FILES, is_run, own_files
-from dercosim.storage.target import check_empty, claimed
+from dercosim.storage.target import check_empty, claim_folder
 from dercosim.studies import catalogue
 from dercosim.studies.distributed import coordinators as coordinators_study
 from dercosim.studies.distributed import lossy_links
 from dercosim.studies.result import Study, make_study, save_study
 from dercosim.tools.init import init
-from dercosim.tools.inspection import inspect, tabulated
+from dercosim.tools.inspection import format_facts, inspect
 
 __all__ = ["check", "compare", "init", "inspect", "plan", "report", "run", "scale", "study", "sweep"]
 
@@ -74,17 +74,19 @@ def check(
 
     `show`, such as `print`, is told how each file was read.
     """
-    given, faults = open_scenario(scenario, settings or {})
-    check_record(given.record, faults)
-    return prepare(given, faults, once=False, show=(lambda *reading: show(tabulated(*reading))) if show else None).notes
+    given, issues = open_scenario(scenario, settings or {})
+    check_record(given.record, issues)
+    return prepare(
+        given, issues, once=False, show=(lambda *reading: show(format_facts(*reading))) if show else None
+    ).notes
 
 
 def study(name: str, out: str | Path | None = None, *, settings: Settings | None = None, force: bool = False) -> Study:
     """Run one of the bundled experiments. `settings` overrides its keys, and `out` and `force` are those of `run`."""
-    faults = Faults(name)
-    with _holding(out, STUDY_FILES, faults, force=force):
-        keys = catalogue.keys_of(name, settings or {}, faults, STUDIES)
-        result = make_study(name, dict(settings or {}), STUDIES[name].conduct(keys, faults))
+    issues = IssueCollector(name)
+    with _holding(out, STUDY_FILES, issues, force=force):
+        keys = catalogue.keys_of(name, settings or {}, issues, STUDIES)
+        result = make_study(name, dict(settings or {}), STUDIES[name].conduct(keys, issues))
         if out is not None:
             save_study(result, Path(out))
             write_report(Path(out))
@@ -149,13 +151,13 @@ def scale(
 
     Each runs in a process of its own for at most `cap_s` seconds, and on Ray unless the backend is "local".
     """
-    given, faults = open_scenario(scenario, settings or {})
-    with _holding(out, SCALING_FILES, faults, force=force, source=scenario):
+    given, issues = open_scenario(scenario, settings or {})
+    with _holding(out, SCALING_FILES, issues, force=force, source=scenario):
         if not given.grid:
-            faults.add("grid", "is missing, and its copies are what is scaled; add it")
+            issues.add("grid", "is missing, and its copies are what is scaled; add it")
         if not (cases := scaling.make_cases(coordinators, solvers, copies, workers)):
-            faults.add("--copies", "and the other lists each need a value")
-        prepare(given, faults, once=True)
+            issues.add("--copies", "and the other lists each need a value")
+        prepare(given, issues, once=True)
         for case in cases:
             open_scenario(given, case.settings)[1].raise_any()
         with _bar(len(cases), "plan", shown=progress) as bar:
@@ -182,17 +184,17 @@ def executed(
     progress: bool,
 ) -> Iterator[Callable[[], Result]]:
     """Yields how to get the result, whose tables the command line need never hold. Its folder is still locked."""
-    scenario, faults = open_scenario(source, settings or {})
-    with _holding(out, RUN_FILES, faults, force=force, resume=resume, source=source):
-        check_record(scenario.record, faults)
-        setup = prepare(scenario, faults, once=once)
+    scenario, issues = open_scenario(source, settings or {})
+    with _holding(out, RUN_FILES, issues, force=force, resume=resume, source=source):
+        check_record(scenario.record, issues)
+        setup = prepare(scenario, issues, once=once)
         if out is None:
             with _bar(setup.clock.steps, "step", shown=progress) as bar:
                 tables = in_memory(setup, bar.update).tables()
             yield lambda: Result(**tables)
             return
         folder = Path(out)
-        saved = left_off(setup, folder, faults) if resume else {}
+        saved = left_off(setup, folder, issues) if resume else {}
         with _bar(setup.clock.steps, "step", shown=progress) as bar:
             into_folder(setup, scenario, folder, saved, bar.update)
         write_report(folder)
@@ -212,12 +214,12 @@ def _sweep(
     resume: bool,
     progress: bool,
 ) -> Comparison:
-    faults, folder = Faults(_name(source)), None if out is None else Path(out)
-    with _holding(out, SWEEP_FILES, faults, force=force, resume=resume, source=source):
+    issues, folder = IssueCollector(_name(source)), None if out is None else Path(out)
+    with _holding(out, SWEEP_FILES, issues, force=force, resume=resume, source=source):
         if resume and folder and folder.is_dir() and not (folder / RUNS).is_dir():
-            with faults.catching("--out"):
+            with issues.catching("--out"):
                 check_empty(folder)
-        jobs = sweeping.make_jobs(source, vary, seeds, settings or {}, folder, faults, once=once)
+        jobs = sweeping.make_jobs(source, vary, seeds, settings or {}, folder, issues, once=once)
         with _bar(len(jobs), "run", shown=progress) as bar:
             found = sweeping.conduct(name, jobs, folder, bar.update, resume=resume)
         if folder:
@@ -233,7 +235,7 @@ def _name(source: Source) -> str:
 def _holding(
     out: str | Path | None,
     names: Iterable[str],
-    faults: Faults,
+    issues: IssueCollector,
     *,
     force: bool,
     resume: bool = False,
@@ -242,12 +244,12 @@ def _holding(
     """Hold the folder, if there is one. A refusal joins the faults, which the caller raises before it runs anything."""
     with ExitStack() as held:
         if resume and (force or out is None):
-            faults.add("--resume", "goes on with the run in a folder; give that folder, and leave --force out")
+            issues.add("--resume", "goes on with the run in a folder; give that folder, and leave --force out")
         elif out is not None:
-            with faults.catching("--out"):
-                held.enter_context(claimed(Path(out), names, may_replace=force or resume))
+            with issues.catching("--out"):
+                held.enter_context(claim_folder(Path(out), names, may_replace=force or resume))
             if force and isinstance(source, str | Path) and _is_among_runs(Path(source), Path(out)):
-                faults.add("--out", f"--force would remove {source} with the sweep in {out}; choose another folder")
+                issues.add("--out", f"--force would remove {source} with the sweep in {out}; choose another folder")
         yield
 
 

@@ -13,7 +13,7 @@ from dercosim.reporting.charts import Figure
 from dercosim.reporting.experiment import comparison_plots, scaling_plots
 from dercosim.reporting.plots import run_plots
 from dercosim.results.ranking import by_case
-from dercosim.scenarios.loading.errors import Fault, InputError, printable
+from dercosim.scenarios.loading.errors import InputError, InputIssue, printable
 from dercosim.storage.folder import Tables, read_summary, read_tables
 
 _LINE_WIDTH = 120
@@ -96,5 +96,5 @@ class Scaling:
 def load(folder: str | Path) -> Result:
     """Open the folder of a run, finished or not."""
     if {"study", "experiment"} & read_summary(Path(folder)).keys():
-        raise InputError([Fault(str(folder), "", "is not the folder of one run; open its table.csv with pandas")])
+        raise InputError([InputIssue(str(folder), "", "is not the folder of one run; open its table.csv with pandas")])
     return Result(**read_tables(Path(folder)))

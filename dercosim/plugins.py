@@ -7,12 +7,16 @@ from dercosim.agents.plugins.guard import PluginError
 from dercosim.agents.problem import Problem
 from dercosim.agents.prosumer.shared_meter import ModelProblem
 from dercosim.agents.prosumer.vehicles import Vehicles
-from dercosim.agents.site.general.balance import stock
-from dercosim.agents.site.general.premises import Flows, Planner, Premises, SiteHorizon, Store
+from dercosim.agents.site.general.balance import energy_variable
+from dercosim.agents.site.general.premises import BatteryState, Flows, Planner, Premises, SiteHorizon
 from dercosim.coordinator.contract import Ask, Coordinator, Disclose, Network, Outcome, Plans, Status, Task, Tell
 from dercosim.scenarios.loading.kinds import built_in
 from dercosim.tools.agent_checks import check_agent, check_sites
 from dercosim.tools.coordinator_checks import check_coordinator
+
+# These two are also known by the names under which they were first released.
+Store = BatteryState
+stock = energy_variable
 
 __all__ = [
     "Action",

@@ -13,11 +13,11 @@ from dercosim.results.tables import COLUMNS
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.keys.outputs import Record
 from dercosim.scenarios.keys.scenario import Scenario
-from dercosim.scenarios.loading.errors import Faults, Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, IssueCollector, suggest
 from dercosim.scenarios.world.simulation import simulate
 from dercosim.storage import checkpoint
 from dercosim.storage.archive import Archive, FolderArchive, finish
-from dercosim.storage.checkpoint import Damaged
+from dercosim.storage.checkpoint import DamagedResult
 from dercosim.storage.fingerprint import fingerprint
 from dercosim.storage.folder import SUMMARY, TABLES, read_summary
 from dercosim.storage.parts import checked_rows
@@ -28,11 +28,11 @@ _MANY_SITES = 1000
 Progress = Callable[[int], object]  # is told how many more steps are done
 
 
-def check_record(record: Record, faults: Faults) -> None:
+def check_record(record: Record, issues: IssueCollector) -> None:
     for table, known in COLUMNS.items():
         for name in getattr(record, table) or ():
             if name not in known and name not in LABELS:
-                faults.add(f"record.{table}", f"has no column {name!r}; {suggest(name, known)}")
+                issues.add(f"record.{table}", f"has no column {name!r}; {suggest(name, known)}")
 
 
 def in_memory(setup: Setup, progress: Progress = lambda steps: None) -> Archive:
@@ -49,16 +49,16 @@ def into_folder(setup: Setup, scenario: Scenario, folder: Path, saved: Saved, pr
         _completed(FolderArchive(setup, fingerprint(setup), saved, scenario, folder), progress)
 
 
-def left_off(setup: Setup, folder: Path, faults: Faults, *, redo_if_damaged: bool = False) -> Saved:
+def left_off(setup: Setup, folder: Path, issues: IssueCollector, *, redo_if_damaged: bool = False) -> Saved:
     """The checkpoint. A finished run has only its summary, and one that never began has nothing."""
     saved: Saved = {}
-    with faults.catching("--resume"):
+    with issues.catching("--resume"):
         try:
             saved = _left_off(setup, folder)
-        except Damaged as damage:
+        except DamagedResult as damage:
             if not redo_if_damaged:
-                raise Refusal(f"{damage}; restore it, or begin again with --force in place of --resume") from None
-    faults.raise_any()
+                raise InvalidInput(f"{damage}; restore it, or begin again with --force in place of --resume") from None
+    issues.raise_any()
     return saved
 
 
@@ -69,13 +69,13 @@ def _left_off(setup: Setup, folder: Path) -> Saved:
         return {}
     if changed := sorted({key for key, _ in fingerprint(setup).items() ^ saved["inputs"].items()}):
         cure = f"resume from {folder / 'scenario.toml'} with the files as they were, or begin again with --force"
-        raise Refusal(f"the run in {folder} had other inputs under {', '.join(changed)}; {cure}")
+        raise InvalidInput(f"the run in {folder} had other inputs under {', '.join(changed)}; {cure}")
     if "summary" in saved:
         if not saved["summary"]["complete"]:
-            raise Damaged(f"{folder / checkpoint.NAME} is missing")
+            raise DamagedResult(f"{folder / checkpoint.NAME} is missing")
         checked_rows(folder, TABLES, saved["summary"]["steps"], saved.get("rows", {}))
     elif setup.scenario.simulators:
-        raise Refusal("no checkpoint holds the state of other simulators; begin again with --force")
+        raise InvalidInput("no checkpoint holds the state of other simulators; begin again with --force")
     elif "step" in saved:
         in_parts = [name for name in TABLES if name != "accounts"]
         saved["rows"] = checked_rows(folder, in_parts, saved["step"], saved.get("rows", {}))
@@ -91,7 +91,7 @@ def _stored_state(folder: Path) -> Saved:
 
 
 def _completed(archive: Archive, progress: Progress) -> Archive:
-    setup = archive.ledger.setup
+    setup = archive.run_totals.setup
     simulate(setup, archive.run, lambda: progress(1))
     if len(setup.names) > _MANY_SITES:
         gc.collect()  # mosaik's cycles hold the solvers' memory, which the tables are about to need
@@ -110,4 +110,4 @@ def local_accounts(setup: Setup) -> pd.DataFrame | None:
         "record": scenario.record.model_copy(update=dict.fromkeys(COLUMNS, ())),
         "audit": None,
     }
-    return in_memory(replace(setup, scenario=scenario.model_copy(update=changes), links=None)).ledger.accounts
+    return in_memory(replace(setup, scenario=scenario.model_copy(update=changes), links=None)).run_totals.accounts

@@ -13,7 +13,7 @@ from dercosim.runner import check_record, local_accounts
 from dercosim.scenarios.builders.prepare import prepare
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.loading.document import open_scenario
-from dercosim.scenarios.world.coordination import hired
+from dercosim.scenarios.world.coordination import start_workers
 from dercosim.scenarios.world.external import attach_outside
 from dercosim.scenarios.world.wiring import wire
 from dercosim.storage.archive import Archive
@@ -30,7 +30,7 @@ class Attached:
 
     def result(self) -> Result:
         """Once the world has run."""
-        archive, setup = self._archive, self._archive.ledger.setup
+        archive, setup = self._archive, self._archive.run_totals.setup
         if archive.run.recording.end < setup.clock.steps:
             raise RuntimeError(
                 f"the world ran {archive.run.recording.end} of {setup.clock.steps} steps; run it until {self.until}"
@@ -45,16 +45,16 @@ def attach(
     world: mosaik.World, scenario: str | Path | Scenario, *, settings: Mapping[str, Any] | None = None
 ) -> Iterator[Attached]:
     """Start a scenario's simulators in a world. Run the world inside the `with` block, where their workers live."""
-    given, faults = open_scenario(scenario, settings or {})
+    given, issues = open_scenario(scenario, settings or {})
     own, needed = world._async_world, given.coordinator.max_rounds + 10
     if own.use_cache or own.time_resolution != 1 or own.max_loop_iterations < needed:
-        faults.add(
+        issues.add(
             "world", f"must be made with cache=False, time_resolution=1 and max_loop_iterations of at least {needed}"
         )
-    check_record(given.record, faults)
-    setup = prepare(given, faults, once=False)
+    check_record(given.record, issues)
+    setup = prepare(given, issues, once=False)
     archive = Archive(setup, {}, {})
-    with hired(setup, archive.run.backend, archive.run.workers) as crew:
-        until, ports = wire(world, setup, archive.run, crew, lambda: None, has_ports=True)
+    with start_workers(setup, archive.run.backend, archive.run.workers) as pools:
+        until, ports = wire(world, setup, archive.run, pools, lambda: None, has_ports=True)
         attach_outside(world, given.simulators, ports)
         yield Attached(*ports, until, archive)

@@ -24,7 +24,7 @@ class Clock:
     horizon: int
     replan: int  # steps from one coordination to the next
     history: int
-    reach: int
+    data_end: int
     first: int = 0  # the step from which a resumed run goes on
 
     @property
@@ -40,7 +40,7 @@ class Clock:
         return slice(first + self.history, end + self.history)
 
     def horizon_end(self, step: int) -> int:
-        return min(step + self.horizon, self.reach)
+        return min(step + self.horizon, self.data_end)
 
     def time(self, step: int) -> pd.Timestamp:
         return self.start + pd.Timedelta(seconds=step * self.step_s)

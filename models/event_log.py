@@ -14,7 +14,7 @@ class Event(NamedTuple):
     unit: str
 
 
-class Journal:
+class EventLog:
     def __init__(self) -> None:
         self.events: list[Event] = []
 

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from dercosim.agents.contract import Schedule
-from dercosim.coordinator.audit import Verdict
+from dercosim.coordinator.audit import AuditResult
 from dercosim.models.clock import Clock
 from dercosim.models.site.droop import Droop
 from dercosim.models.site.plant import Reading
-from dercosim.simulators.base import Simulator
+from dercosim.simulators.base import BatchSimulator
 from dercosim.simulators.solvers import Dispatch
 
 _ROUNDS = 2000
 
 
-class AuditorSimulator(Simulator):
+class AuditorSimulator(BatchSimulator):
     inputs = ("dispatch",)
-    outputs = ("verdict",)
+    outputs = ("audit_result",)
 
     def __init__(
         self,
@@ -28,7 +28,7 @@ class AuditorSimulator(Simulator):
         steps: Container[int],
         loss_weight: float,
         droop: Droop | None,
-        audit: Callable[..., Verdict],
+        audit: Callable[..., AuditResult],
     ) -> None:
         """`loss_weight` is for a coordinator that has none."""
         super().__init__(clock, clock.step_s * clock.replan)
@@ -36,11 +36,11 @@ class AuditorSimulator(Simulator):
 
     def act(self, time_s: int, /, dispatch: Dispatch) -> dict[str, Any]:
         if dispatch.first not in self._steps:
-            return {"verdict": None}
-        used = dispatch.ruling.weighing.loss_weight
+            return {"audit_result": None}
+        used = dispatch.ruling.weight_choice.loss_weight
         task = replace(dispatch.task, rounds=_ROUNDS, loss_weight=self._loss_weight if math.isnan(used) else used)
         schedule = _drooped(dispatch.schedule, self._droop) if self._droop else dispatch.schedule
-        return {"verdict": self._audit(task, dispatch.problems, schedule)}
+        return {"audit_result": self._audit(task, dispatch.problems, schedule)}
 
 
 def _drooped(schedule: Schedule, droop: Droop) -> Schedule:

@@ -21,7 +21,7 @@ def site_name(eid: str) -> str:
     return eid.removeprefix(f"{_SITE}:")
 
 
-class Simulator(mosaik_api_v3.Simulator):
+class BatchSimulator(mosaik_api_v3.Simulator):
     """A subclass names its attributes and implements `act`, which takes the inputs by name and returns the outputs."""
 
     inputs: ClassVar[tuple[str, ...]] = ()

@@ -9,7 +9,7 @@ from typing import Protocol
 from dercosim.models.checkpointing import Saved, Stateful
 
 
-class Archive(Protocol):
+class RecordingSink(Protocol):
     """Where a run goes as it is made."""
 
     def is_due(self, step: int) -> bool: ...
@@ -18,8 +18,8 @@ class Archive(Protocol):
         """Store what was recorded before this step, and how to go on from it."""
 
 
-class Keeper:
-    def __init__(self, period: int, first: int, end: int, archive: Archive | None, saved: Saved) -> None:
+class Checkpointer:
+    def __init__(self, period: int, first: int, end: int, archive: RecordingSink | None, saved: Saved) -> None:
         self._steps, self._archive, self._saved = range(first + period, end, period), archive, saved
         self._parts: dict[str, Stateful | None] = {}
         self._states: Saved = {}
@@ -31,7 +31,7 @@ class Keeper:
         if part and name in self._saved:
             part.restore(self._saved[name])
 
-    def reach(self, name: str, step: int) -> bool:
+    def arrive_at(self, name: str, step: int) -> bool:
         """Whether a run can be resumed here. The part must then drop whatever it does not save."""
         if step not in self._steps:
             return False

@@ -9,7 +9,7 @@ from dercosim.models.clock import Clock
 from dercosim.models.network.powerflow import GridPlant, GridState
 from dercosim.models.numerics.arrays import Bools, Floats
 from dercosim.models.site.plant import Reading
-from dercosim.simulators.base import Simulator
+from dercosim.simulators.base import BatchSimulator
 from dercosim.simulators.substation import FlywheelTick
 
 
@@ -25,7 +25,7 @@ class GridInterval:
     transformer_kw: Floats  # shape (power flows, substations)
 
 
-class GridSimulator(Simulator):
+class GridSimulator(BatchSimulator):
     inputs = "site_reading", "flywheel_tick", "flywheel_reading"
     outputs = "transformer_kw", "grid_interval"
 

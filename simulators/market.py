@@ -3,24 +3,24 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dercosim.agents.market.agent import Bid, Market
+from dercosim.agents.market.agent import Bid, DayAheadMarket
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Ints
 from dercosim.models.site.plant import Reading
-from dercosim.simulators.base import Simulator
-from dercosim.simulators.checkpointer import Keeper
+from dercosim.simulators.base import BatchSimulator
+from dercosim.simulators.checkpointer import Checkpointer
 from dercosim.simulators.solvers import Dispatch
 
 
-class MarketSimulator(Simulator):
+class MarketSimulator(BatchSimulator):
     inputs = "prosumer_bids", "producer_bids", "site_reading", "flywheel_reading", "dispatch"
     outputs = "quote", "settlement", "meters"
 
-    def __init__(self, clock: Clock, keeper: Keeper, market: Market, nodes: Ints | None) -> None:
+    def __init__(self, clock: Clock, checkpointer: Checkpointer, market: DayAheadMarket, nodes: Ints | None) -> None:
         """With the sites' `nodes`, it bills their locational prices."""
         super().__init__(clock, clock.step_s, closes=True)
-        self._keeper, self._market, self._nodes = keeper, market, nodes
-        keeper.join("market", market)
+        self._checkpointer, self._market, self._nodes = checkpointer, market, nodes
+        checkpointer.join("market", market)
 
     def act(
         self,
@@ -37,7 +37,7 @@ class MarketSimulator(Simulator):
             return {"quote": market.quote(step)}
         if step - 1 in market.auctions:
             market.close(market.auctions[step - 1], [*(prosumer_bids or ()), *(producer_bids or ())])
-        self._keeper.reach("market", step)
+        self._checkpointer.arrive_at("market", step)
         meters, grid_price = Reading.stack([reading for reading in (site_reading, flywheel_reading) if reading]), None
         if self._nodes is not None and dispatch and dispatch.prices:
             grid_price = dispatch.prices.total[step - 1 - dispatch.first, self._nodes]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
-from dercosim.simulators.base import Simulator
+from dercosim.simulators.base import BatchSimulator
 from dercosim.simulators.solvers import Dispatch
 
 
@@ -13,7 +13,7 @@ class Orders(NamedTuple):
     order_kvar: Floats
 
 
-class OrderSimulator(Simulator):
+class OrderSimulator(BatchSimulator):
     inputs = ("dispatch",)
     outputs = ("site_orders",)
     site_outputs = "site_orders", Orders._fields

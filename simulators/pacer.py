@@ -8,19 +8,19 @@ from typing import Any
 from mosaik_api_v3.types import InputData
 
 from dercosim.models.clock import Clock
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Floats
-from dercosim.simulators.base import TICK, Simulator
+from dercosim.simulators.base import TICK, BatchSimulator
 
 
-class PacerSimulator(Simulator):
+class PacerSimulator(BatchSimulator):
     """All others wait for its tick. It waits for the grid's last, which must be done before the next is due."""
 
     inputs = ("transformer_kw",)
 
-    def __init__(self, clock: Clock, period_s: int, speed: float, journal: Journal) -> None:
+    def __init__(self, clock: Clock, period_s: int, speed: float, event_log: EventLog) -> None:
         super().__init__(clock, period_s, closes=True)
-        self._speed, self._journal, self._worst_s = speed, journal, 0.0
+        self._speed, self._event_log, self._worst_s = speed, event_log, 0.0
         self._started: float | None = None
 
     def step(self, time_s: int, inputs: InputData, max_advance: int) -> Generator[Any, None, int]:  # type: ignore[override]
@@ -33,6 +33,8 @@ class PacerSimulator(Simulator):
     def act(self, time_s: int, /, transformer_kw: Floats | None) -> dict[str, Any]:
         if time_s % self.clock.step_s == 0 and self._worst_s > 0:
             what = "the run fell behind the wall clock; lower execution.speed"
-            self._journal.note(time_s // self.clock.step_s - 1, "missed_deadline", ["clock"], what, self._worst_s, "s")
+            self._event_log.note(
+                time_s // self.clock.step_s - 1, "missed_deadline", ["clock"], what, self._worst_s, "s"
+            )
             self._worst_s = 0.0
         return {TICK: time_s}

@@ -9,16 +9,16 @@ import numpy as np
 
 from dercosim.agents.market.agent import Quote
 from dercosim.agents.plugins.device import Device
-from dercosim.agents.plugins.guard import blaming, checked
+from dercosim.agents.plugins.guard import blame_plugin, checked
 from dercosim.models.battery import cell
 from dercosim.models.checkpointing import Saved, restore_each
 from dercosim.models.clock import Clock
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.droop import Droop
 from dercosim.models.site.plant import Conditions, Reading, SetPoints, SitePlant
-from dercosim.simulators.base import Simulator
-from dercosim.simulators.checkpointer import Keeper
+from dercosim.simulators.base import BatchSimulator
+from dercosim.simulators.checkpointer import Checkpointer
 from dercosim.simulators.solvers import Dispatch
 
 _BOUNDS = {cell.RANGE: "the end of its range", cell.CURRENT: "its current limit", cell.VOLTAGE: "its voltage limit"}
@@ -36,29 +36,29 @@ class Plants:
     droop: Droop | None
 
     def save(self) -> Saved:
-        return {"bank": self.standard.bank.save(), "devices": [each.save() for each in self.devices.values()]}
+        return {"bank": self.standard.battery_plants.save(), "devices": [each.save() for each in self.devices.values()]}
 
     def restore(self, saved: Saved) -> None:
-        self.standard.bank.restore(saved["bank"])
+        self.standard.battery_plants.restore(saved["bank"])
         restore_each(list(self.devices.values()), saved["devices"])
 
 
-class PlantSimulator(Simulator):
+class PlantSimulator(BatchSimulator):
     inputs = "dispatch", "quote"
     outputs = "site_reading", "health", "owed_kwh"
     site_outputs = "site_reading", ("p_kw", "q_kvar", "load_kw", "pv_kw", "battery_kw", "energy_kwh")
     site_inputs = *_FED, "measured_kw"
 
-    def __init__(self, clock: Clock, keeper: Keeper, plants: Plants, journal: Journal) -> None:
+    def __init__(self, clock: Clock, checkpointer: Checkpointer, plants: Plants, event_log: EventLog) -> None:
         super().__init__(clock, clock.step_s, plants.names)
-        self._keeper, self._plants, self._names, self._journal = keeper, plants, plants.names, journal
-        keeper.join("plants", plants)
+        self._checkpointer, self._plants, self._names, self._event_log = checkpointer, plants, plants.names, event_log
+        checkpointer.join("plants", plants)
 
     def act(
         self, time_s: int, /, dispatch: Dispatch, fed: Mapping[tuple[str, int], Any], quote: Quote | None = None
     ) -> dict[str, Any]:
         clock, plants, step = self.clock, self._plants, time_s // self.clock.step_s
-        self._keeper.reach("plants", step)
+        self._checkpointer.arrive_at("plants", step)
         orders = dispatch.schedule.orders.take(slice(len(self._names)))
         now, orders = self._fed(step, orders.during(slice(step - dispatch.first, step - dispatch.first + 1)), fed)
         own = self._run_devices(step, quote, orders, now) if quote else {}
@@ -69,7 +69,7 @@ class PlantSimulator(Simulator):
             reading, is_settled = plants.droop.settled(reading)
             if not is_settled:
                 what = "the droop curves found no steady state with the grid; flatten them"
-                self._journal.note(step, "droop", ["inverters"], what)
+                self._event_log.note(step, "droop", ["inverters"], what)
         self._report(step, orders, reading, clipped_kwh)
         owed_kwh = {row: device.owed_kwh(step + 1) for row, device in plants.devices.items()}
         return {"site_reading": reading, "health": health, "owed_kwh": owed_kwh}
@@ -79,7 +79,7 @@ class PlantSimulator(Simulator):
         now, orders = deepcopy((self._plants.actual.during(self.clock.span(step, step + 1)), orders))
         for (name, row), values in fed.items():
             if given := [value for value in values if value is not None]:
-                with blaming(f"the simulator that feeds {self._names[row]}", name, step):
+                with blame_plugin(f"the simulator that feeds {self._names[row]}", name, step):
                     power = checked(given, (len(given),), "a power").sum()
                 if name in _FED:
                     getattr(now, _FED[name])[row] = power
@@ -99,7 +99,7 @@ class PlantSimulator(Simulator):
                 values[row] = getattr(action, name)
             if action.shortfall_kwh:
                 what = "its demand could not all be met"
-                self._journal.note(step, "shortfall", [self._names[row]], what, action.shortfall_kwh, "kWh")
+                self._event_log.note(step, "shortfall", [self._names[row]], what, action.shortfall_kwh, "kWh")
         return own
 
     def _report(self, step: int, orders: SetPoints, reading: Reading, clipped_kwh: Floats) -> None:
@@ -107,7 +107,7 @@ class PlantSimulator(Simulator):
         noticed[:, cell.RANGE] &= np.isnan(orders.hold_kw[:, 0])  # a rule runs into the range by design
         for row, bound in np.argwhere(noticed).tolist():
             what = f"a cell met {_BOUNDS[bound]} and fell short of its order"
-            self._journal.note(step, "clip", [self._names[row]], what, clipped_kwh[row, bound], "kWh")
+            self._event_log.note(step, "clip", [self._names[row]], what, clipped_kwh[row, bound], "kWh")
         for row in np.flatnonzero(reading.unserved_kw > _ROUNDING * reading.demand_kw.clip(min=1)).tolist():
             what = "the connection could not carry the load, so some went unserved"
-            self._journal.note(step, "unserved", [self._names[row]], what, reading.unserved_kw[row, 0], "kW")
+            self._event_log.note(step, "unserved", [self._names[row]], what, reading.unserved_kw[row, 0], "kW")

@@ -8,16 +8,16 @@ import numpy as np
 
 from dercosim.agents.market.agent import Settlement
 from dercosim.agents.market.prices import Prices
-from dercosim.coordinator.audit import Verdict
-from dercosim.coordinator.contract import Residuals, Status, Weighing
+from dercosim.coordinator.audit import AuditResult
+from dercosim.coordinator.contract import Residuals, Status, WeightChoice
 from dercosim.coordinator.pricing import GridPrices
 from dercosim.models.battery.plants import Health
 from dercosim.models.clock import Clock
 from dercosim.models.site.plant import Reading
-from dercosim.simulators.base import Simulator
-from dercosim.simulators.checkpointer import Keeper
+from dercosim.simulators.base import BatchSimulator
+from dercosim.simulators.checkpointer import Checkpointer
 from dercosim.simulators.grid import GridInterval
-from dercosim.simulators.solvers import Dispatch, Effort
+from dercosim.simulators.solvers import Dispatch, Timings
 from dercosim.simulators.substation import FlywheelTick
 
 
@@ -27,11 +27,11 @@ class Coordination:
     status: Status
     reason: str
     iterations: int
-    effort: Effort
+    timings: Timings
     residuals: Sequence[Residuals]
-    weighing: Weighing
+    weight_choice: WeightChoice
     lower_bound: float
-    verdict: Verdict | None
+    audit_result: AuditResult | None
 
 
 @dataclass
@@ -63,13 +63,15 @@ class Recording:
         return held
 
 
-class RecorderSimulator(Simulator):
-    inputs = "meters", "settlement", "grid_interval", "flywheel_ticks", "dispatch", "health", "verdict", "owed_kwh"
+class RecorderSimulator(BatchSimulator):
+    inputs = "meters", "settlement", "grid_interval", "flywheel_ticks", "dispatch", "health", "audit_result", "owed_kwh"
 
-    def __init__(self, clock: Clock, keeper: Keeper, recording: Recording, on_step: Callable[[], object]) -> None:
+    def __init__(
+        self, clock: Clock, checkpointer: Checkpointer, recording: Recording, on_step: Callable[[], object]
+    ) -> None:
         super().__init__(clock, clock.step_s, closes=True)
-        self._keeper, self._recording, self._on_step = keeper, recording, on_step
-        keeper.join("recorder", None)
+        self._checkpointer, self._recording, self._on_step = checkpointer, recording, on_step
+        checkpointer.join("recorder", None)
 
     def act(
         self,
@@ -81,7 +83,7 @@ class RecorderSimulator(Simulator):
         dispatch: Dispatch,
         health: Health | None,
         flywheel_ticks: Sequence[FlywheelTick] = (),
-        verdict: Verdict | None = None,
+        audit_result: AuditResult | None = None,
         owed_kwh: Mapping[int, float] | None = None,
     ) -> dict[str, Any]:
         if (step := time_s // self.clock.step_s - 1) < self.clock.first:
@@ -96,8 +98,10 @@ class RecorderSimulator(Simulator):
         if health:
             recording.health[step] = health
         if step == dispatch.first:
-            report = ruling.status, ruling.reason, ruling.iterations, dispatch.effort, ruling.residuals
-            recording.coordinations.append(Coordination(step, *report, ruling.weighing, ruling.lower_bound, verdict))
-        self._keeper.reach("recorder", step + 1)
+            report = ruling.status, ruling.reason, ruling.iterations, dispatch.timings, ruling.residuals
+            recording.coordinations.append(
+                Coordination(step, *report, ruling.weight_choice, ruling.lower_bound, audit_result)
+            )
+        self._checkpointer.arrive_at("recorder", step + 1)
         self._on_step()
         return {}

@@ -4,40 +4,40 @@ from collections.abc import Mapping
 from typing import Any
 
 from dercosim.agents.market.agent import Auction, Quote
-from dercosim.agents.site.site_agents import Owners
+from dercosim.agents.site.site_agents import SiteAgents
 from dercosim.models.clock import Clock
 from dercosim.models.site.plant import Reading
-from dercosim.simulators.base import Simulator
-from dercosim.simulators.checkpointer import Keeper
+from dercosim.simulators.base import BatchSimulator
+from dercosim.simulators.checkpointer import Checkpointer
 
 
-class _OwnerSimulator(Simulator):
+class _SiteAgentSimulator(BatchSimulator):
     name: str
     inputs = "quote", "site_reading"
 
     def __init__(
-        self, clock: Clock, keeper: Keeper, owners: Owners, rows: slice, auctions: Mapping[int, Auction]
+        self, clock: Clock, checkpointer: Checkpointer, owners: SiteAgents, rows: slice, auctions: Mapping[int, Auction]
     ) -> None:
         """`rows` are theirs among the plant's sites, and `auctions` are by the step of their gate."""
         super().__init__(clock, clock.step_s)
-        self._keeper, self._owners, self._own, self._auctions = keeper, owners, rows, auctions
-        keeper.join(self.name, owners)
+        self._checkpointer, self._agents, self._own, self._auctions = checkpointer, owners, rows, auctions
+        checkpointer.join(self.name, owners)
 
     def act(self, time_s: int, /, quote: Quote, site_reading: Reading | None) -> dict[str, Any]:
         step, (posed, bids) = time_s // self.clock.step_s, self.outputs
         if site_reading:
-            self._owners.observe(step - 1, site_reading.take(self._own))
-        if self._keeper.reach(self.name, step):
-            self._owners.forget()
-        problems = {} if step % self.clock.replan else {posed: self._owners.pose(step, quote)}
-        return {**problems, bids: self._owners.bid(self._auctions[step], quote) if step in self._auctions else []}
+            self._agents.observe(step - 1, site_reading.take(self._own))
+        if self._checkpointer.arrive_at(self.name, step):
+            self._agents.forget()
+        problems = {} if step % self.clock.replan else {posed: self._agents.pose(step, quote)}
+        return {**problems, bids: self._agents.bid(self._auctions[step], quote) if step in self._auctions else []}
 
 
-class ProsumerSimulator(_OwnerSimulator):
+class ProsumerSimulator(_SiteAgentSimulator):
     name = "prosumers"
     outputs = "prosumers_posed", "prosumer_bids"
 
 
-class ProducerSimulator(_OwnerSimulator):
+class ProducerSimulator(_SiteAgentSimulator):
     name = "producers"
     outputs = "producers_posed", "producer_bids"

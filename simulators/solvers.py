@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 
 from dercosim.agents.contract import Schedule
 from dercosim.agents.problem import Problem
-from dercosim.coordinator.channel import Channel, Ending
-from dercosim.coordinator.contract import Plans, Request, Ruling, Task
+from dercosim.coordinator.channel import ChannelModel, Ending
+from dercosim.coordinator.contract import CheckedOutcome, Plans, Request, Task
 from dercosim.coordinator.execution.executor import Executor
 from dercosim.coordinator.execution.site_worker import SiteError
 from dercosim.coordinator.execution.workers import Usage
 from dercosim.coordinator.pricing import GridPrices
 from dercosim.models.clock import Clock
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Bools
-from dercosim.simulators.base import Simulator
-from dercosim.simulators.checkpointer import Keeper
+from dercosim.simulators.base import BatchSimulator
+from dercosim.simulators.checkpointer import Checkpointer
 from dercosim.simulators.controller import Decision
 
 
-class Effort(NamedTuple):
+class Timings(NamedTuple):
     """What one coordination took. The five parts add up to `seconds`."""
 
     seconds: float
@@ -43,17 +43,17 @@ class Dispatch:
 
     task: Task
     problems: Sequence[Problem]
-    ruling: Ruling
+    ruling: CheckedOutcome
     schedule: Schedule
     prices: GridPrices | None
-    effort: Effort
+    timings: Timings
 
     @property
     def first(self) -> int:
         return self.task.step
 
 
-class SolverSimulator(Simulator):
+class SolverSimulator(BatchSimulator):
     """It opens each loop with the sites' offer, answers requests, and ends the loop when it is sent the decision."""
 
     inputs = "prosumers_posed", "producers_posed", "flywheel_problems"
@@ -63,19 +63,19 @@ class SolverSimulator(Simulator):
     def __init__(
         self,
         clock: Clock,
-        keeper: Keeper,
+        checkpointer: Checkpointer,
         usage: Usage,
         executor: Executor,
-        channel: Channel,
+        channel: ChannelModel,
         names: Sequence[str],
-        journal: Journal,
+        event_log: EventLog,
     ) -> None:
         super().__init__(clock, clock.step_s * clock.replan)
-        self._keeper, self._usage, self._executor, self._channel = keeper, usage, executor, channel
-        self._names, self._journal, self._started = names, journal, 0.0
+        self._checkpointer, self._usage, self._executor, self._channel = checkpointer, usage, executor, channel
+        self._names, self._event_log, self._started = names, event_log, 0.0
         self._problems: Sequence[Problem] = ()
         self._failed: list[str] = []
-        keeper.join("channel", channel)
+        checkpointer.join("channel", channel)
 
     def act(
         self,
@@ -88,7 +88,7 @@ class SolverSimulator(Simulator):
     ) -> dict[str, Any]:
         step = time_s // self.clock.step_s
         if request is None:
-            self._keeper.reach("channel", step)
+            self._checkpointer.arrive_at("channel", step)
             self._problems = [*prosumers_posed, *producers_posed, *flywheel_problems]
             if step == self.clock.first:
                 self._executor.rehearse(self._problems)
@@ -103,7 +103,9 @@ class SolverSimulator(Simulator):
                 return {"reply": reply}
             self._report(step, end := self._channel.end(request.ruling, request.task.applied))
         return {
-            "dispatch": Dispatch(request.task, self._problems, end.ruling, end.schedule, request.prices, self._effort())
+            "dispatch": Dispatch(
+                request.task, self._problems, end.ruling, end.schedule, request.prices, self._timings()
+            )
         }
 
     @contextmanager
@@ -118,15 +120,15 @@ class SolverSimulator(Simulator):
     def _named(self, chosen: Bools) -> list[str]:
         return [self._names[row] for row in chosen.nonzero()[0].tolist()]
 
-    def _effort(self) -> Effort:
+    def _timings(self) -> Timings:
         usage, channel = self._usage, self._channel
         seconds = time.perf_counter() - self._started - usage["checkpoint"]
         serial = usage["inside"] - usage["sites"] - usage["network"] - usage["transport"]
         parts = usage["sites"], usage["network"], serial, usage["transport"], seconds - usage["inside"]
-        return Effort(seconds, *parts, usage["bytes"], channel.messages, channel.bytes)
+        return Timings(seconds, *parts, usage["bytes"], channel.messages, channel.bytes)
 
     def _report(self, step: int, end: Ending) -> None:
-        note, schedule = self._journal.note, end.schedule
+        note, schedule = self._event_log.note, end.schedule
         note(step, "solve_failed", self._failed, "the site kept its last good plan or its own rule")
         note(
             step,

@@ -8,14 +8,14 @@ import numpy as np
 
 from dercosim.agents.contract import loss_price
 from dercosim.agents.market.agent import Quote
-from dercosim.agents.substation.control import Briefing, Order, Substation, Tertiary
+from dercosim.agents.substation.control import FlywheelMpc, FlywheelSubstation, Order, TransformerPlan
 from dercosim.agents.substation.coordinated_flywheel import FlywheelProblem
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.plant import Reading
-from dercosim.simulators.base import Simulator
-from dercosim.simulators.checkpointer import Keeper
+from dercosim.simulators.base import BatchSimulator
+from dercosim.simulators.checkpointer import Checkpointer
 from dercosim.simulators.solvers import Dispatch
 
 
@@ -38,7 +38,7 @@ class FlywheelTick:
 class Flywheels:
     """The substations, and what their controllers last measured. All three simulators start from it."""
 
-    def __init__(self, substations: Sequence[Substation]) -> None:
+    def __init__(self, substations: Sequence[FlywheelSubstation]) -> None:
         self.substations = substations
         self.energy_kwh = np.array([substation.initial_kwh for substation in substations])
         self.error_kw = np.zeros(len(substations))  # of the forecast net load
@@ -53,7 +53,7 @@ class Flywheels:
         self.energy_kwh, self.error_kw = saved["energy_kwh"], saved["error_kw"]
 
 
-class SubstationSimulator(Simulator):
+class SubstationSimulator(BatchSimulator):
     """At each control step, the flywheels that are sites pose their problems."""
 
     inputs = "quote", "flywheel_tick"
@@ -73,52 +73,62 @@ class SubstationSimulator(Simulator):
         return {"flywheel_problems": problems}
 
 
-class MpcSimulator(Simulator):
+class MpcSimulator(BatchSimulator):
     """Every few minutes, each flywheel's MPC gives a new order."""
 
-    inputs = "briefings", "dispatch", "flywheel_tick"
+    inputs = "transformer_plans", "dispatch", "flywheel_tick"
     outputs = ("orders",)
 
     def __init__(
         self,
         clock: Clock,
-        keeper: Keeper,
+        checkpointer: Checkpointer,
         period_s: int,
         flywheels: Flywheels,
-        controllers: Sequence[Tertiary],
+        controllers: Sequence[FlywheelMpc],
         first: int,
     ) -> None:
         """The flywheels that are sites have the dispatch's rows from `first` on."""
         super().__init__(clock, period_s)
-        self._keeper, self._flywheels, self._controllers, self._first = keeper, flywheels, controllers, first
-        keeper.join("mpc", None)
+        self._checkpointer, self._flywheels, self._controllers, self._first = (
+            checkpointer,
+            flywheels,
+            controllers,
+            first,
+        )
+        checkpointer.join("mpc", None)
 
     def act(
-        self, time_s: int, /, briefings: Sequence[Briefing], dispatch: Dispatch, flywheel_tick: FlywheelTick | None
+        self,
+        time_s: int,
+        /,
+        transformer_plans: Sequence[TransformerPlan],
+        dispatch: Dispatch,
+        flywheel_tick: FlywheelTick | None,
     ) -> dict[str, Any]:
         step, within_s = divmod(time_s, self.clock.step_s)
-        if not within_s and self._keeper.reach("mpc", step):
+        if not within_s and self._checkpointer.arrive_at("mpc", step):
             for controller in self._controllers:
                 controller.forget()
         plans_kw = iter(dispatch.schedule.orders.battery_kw[self._first :])
         stored_kwh = self._flywheels.stored_kwh(flywheel_tick)
-        parts = zip(self._flywheels.substations, self._controllers, stored_kwh, briefings, strict=True)
+        parts = zip(self._flywheels.substations, self._controllers, stored_kwh, transformer_plans, strict=True)
         orders = [mpc.order(time_s, kwh, told, next(plans_kw) if s.is_site else None) for s, mpc, kwh, told in parts]
         return {"orders": orders}
 
 
-class FlywheelSimulator(Simulator):
+class FlywheelSimulator(BatchSimulator):
     """Every few seconds, the secondary controller revises the order and the plant follows it as far as it can."""
 
     inputs = "orders", "transformer_kw"
     outputs = "flywheel_tick", "flywheel_ticks", "flywheel_reading"
     site_outputs = "flywheel_tick", ("p_kw", "energy_kwh")
 
-    def __init__(self, clock: Clock, keeper: Keeper, period_s: int, flywheels: Flywheels) -> None:
+    def __init__(self, clock: Clock, checkpointer: Checkpointer, period_s: int, flywheels: Flywheels) -> None:
         self._substations = substations = flywheels.substations
         super().__init__(clock, period_s, [substation.name for substation in substations])
-        self._keeper, self._flywheels, self._hours = keeper, flywheels, period_s / 3600
-        keeper.join("flywheels", flywheels)
+        self._checkpointer, self._flywheels, self._hours = checkpointer, flywheels, period_s / 3600
+        checkpointer.join("flywheels", flywheels)
         self._capacity_kwh = np.array([[substation.flywheel.capacity_kwh] for substation in substations])
         self._ticks: list[FlywheelTick] = []  # of the present control step
 
@@ -132,7 +142,7 @@ class FlywheelSimulator(Simulator):
             )
             known.energy_kwh = last.energy_kwh
         if time_s % self.clock.step_s == 0:
-            self._keeper.reach("flywheels", time_s // self.clock.step_s)
+            self._checkpointer.arrive_at("flywheels", time_s // self.clock.step_s)
         tick = FlywheelTick(orders, *np.empty((4, len(orders))))
         for i, energy_kwh in enumerate(known.energy_kwh.tolist()):
             flywheel = self._substations[i].flywheel

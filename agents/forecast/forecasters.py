@@ -39,7 +39,7 @@ class Persistence:
         return np.where(past.measured[:, columns] & (seen[columns] == wanted), past.values[:, columns], np.nan)
 
 
-class Foretold(Persistence):
+class SeriesForecast(Persistence):
     """Forecasts that are fixed in advance, and persistence where they are NaN."""
 
     def __init__(self, series: pd.DataFrame, update: bool = False) -> None:
@@ -61,7 +61,7 @@ def noise(clock: Clock, seed: int, names: Sequence[str], correlation_h: float) -
     It is drawn outward from the start, so a name's noise depends neither on other names nor on the series' length.
     """
     kept = np.exp(-clock.hours / correlation_h)
-    rows = np.empty((len(names), clock.history + clock.reach))
+    rows = np.empty((len(names), clock.history + clock.data_end))
     for row, name in zip(rows, names, strict=True):
         ahead, behind = np.random.default_rng([seed, zlib.crc32(name.encode())]).spawn(2)
         row[clock.history] = first = ahead.normal()

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 
 from dercosim.agents.plugin_api import Past
-from dercosim.agents.plugins.guard import Guest, blaming, checked
+from dercosim.agents.plugins.guard import PluginInstance, blame_plugin, checked
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.plant import Conditions, Reading
 
 
-class Observer:
+class MeterHistory:
     """It keeps one quantity's past at some sites, and asks its forecaster about their future."""
 
     def __init__(
         self,
         clock: Clock,
-        forecaster: Guest,
+        forecaster: PluginInstance,
         shown: int,
         quantity: str,
         sites: "pd.Index[str]",
@@ -42,7 +42,7 @@ class Observer:
         self._seen = np.hstack([np.full_like(opening, np.nan), past])
         self._latest, self._now = opening, np.zeros(1, dtype=np.int64)
 
-    def of(self, row: int) -> "Observer":
+    def of(self, row: int) -> "MeterHistory":
         """One site's observer, which sees what this one does."""
         own, rows = copy.copy(self), slice(row, row + 1)
         own._sites, own._seen, own._latest = self._sites[rows], self._seen[rows], self._latest[rows]
@@ -62,13 +62,13 @@ class Observer:
     def predict(self, now: int, first: int, end: int) -> Floats:
         """The steps from `first` up to `end`, as foreseen when step `now` begins."""
         past, times = self._past(now), self._clock.local_times(first, end)
-        with blaming(self._forecaster.label, "predict", now):
+        with blame_plugin(self._forecaster.label, "predict", now):
             return checked(self._forecaster.own.predict(past, times), (len(self._sites), end - first))
 
     def knows(self, now: int, first: int, end: int) -> bool:
         """Whether the forecaster has something to go by for each of these steps."""
         own, past, times = self._forecaster.own, self._past(now), self._clock.local_times(first, end)
-        with blaming(self._forecaster.label, "knows", now):
+        with blame_plugin(self._forecaster.label, "knows", now):
             return not hasattr(own, "knows") or bool(own.knows(past, times))
 
     def error(self, now: int, first: int, end: int) -> Floats:
@@ -98,12 +98,12 @@ class Observer:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class SiteForecasts:
     """The observers of a group of sites."""
 
-    load_kw: Observer
-    load_kvar: Observer
-    available_kw: Observer
+    load_kw: MeterHistory
+    load_kvar: MeterHistory
+    available_kw: MeterHistory
 
     def observe(self, step: int, reading: Reading) -> None:
         self.load_kw.observe(step, reading.demand_kw)

@@ -15,7 +15,7 @@ from dercosim.agents.market.price_swings import chased_swing
 from dercosim.agents.market.prices import Prices, Pricing, retail_rate
 from dercosim.models.checkpointing import Saved, Stateful
 from dercosim.models.clock import Clock
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.models.site.connection import Connections
 from dercosim.models.site.plant import Reading
@@ -33,12 +33,12 @@ def auctions(clock: Clock, gate_closure: dt.time) -> list[Auction]:
     """One for each local day within reach whose gate closes while decisions are still being taken."""
     found, date = [], clock.date(0)
     last_decision = (clock.steps - 1) // clock.replan * clock.replan
-    while (first := max(clock.step_at(date), 0)) < clock.reach:
+    while (first := max(clock.step_at(date), 0)) < clock.data_end:
         step = clock.step_at(date - ONE_DAY, gate_closure) - 1
         if step >= last_decision:
             break
         date += ONE_DAY
-        if first < (end := min(clock.step_at(date), clock.reach)):
+        if first < (end := min(clock.step_at(date), clock.data_end)):
             found.append(Auction(step, first, end))
     return found
 
@@ -79,7 +79,7 @@ class Quote:
         Beyond the run's series it repeats their last day, and where they are shorter than that it is their mean.
         """
         clock = self.clock
-        steps = clock.last_known(end, end + clock.day_steps, clock.reach)
+        steps = clock.last_known(end, end + clock.day_steps, clock.data_end)
         first = max(int(steps.min()), 0)
         known = self.expected(first, int(steps.max()) + 1).import_price
         return np.where(steps < 0, known.mean(), known[np.maximum(steps - first, 0)])
@@ -102,7 +102,7 @@ class Bid:
     storing_kw: Floats | None = None  # of a retailer: what it expects the batteries to charge
 
 
-class Clearing(Stateful, Protocol):
+class ClearingRule(Stateful, Protocol):
     def __call__(self, auction: Auction, bids: Sequence[Bid]) -> tuple[Floats, Sequence[Floats]]:
         """From a day's bids to its prices, and the power that each bid sold."""
 
@@ -139,7 +139,7 @@ class Accounts:
     flywheels: Ints  # they buy and sell at the day-ahead price, but their losses cost what the grid's do
 
 
-class Market:
+class DayAheadMarket:
     def __init__(
         self,
         clock: Clock,
@@ -147,8 +147,8 @@ class Market:
         pricing: Pricing,
         rules: Rules,
         accounts: Accounts,
-        journal: Journal,
-        clearing: Clearing | None = None,
+        event_log: EventLog,
+        clearing: ClearingRule | None = None,
     ) -> None:
         """If it clears, `day_ahead` holds the prices without the agents' bids, until each day is cleared with them."""
         self.auctions = {auction.step: auction for auction in auctions(clock, rules.gate_closure)}
@@ -159,10 +159,10 @@ class Market:
             accounts,
             clearing,
         )
-        self._sold_kw = np.full((len(accounts.producers), clock.reach), np.nan)
-        self._retail_sold_kw = np.full(clock.reach, np.nan)
-        self._retail_storing_kw = np.full(clock.reach, np.nan)
-        self._journal = journal
+        self._sold_kw = np.full((len(accounts.producers), clock.data_end), np.nan)
+        self._retail_sold_kw = np.full(clock.data_end, np.nan)
+        self._retail_storing_kw = np.full(clock.data_end, np.nan)
+        self._event_log = event_log
         self._publish(day_ahead)
 
     def _publish(self, day_ahead: Floats) -> None:
@@ -211,12 +211,12 @@ class Market:
                 "the price swings from day to day because the prosumers all move to the hours that were cheap, "
                 "so their bills and the retailer's imbalance depend on that model of expectations"
             )
-            self._journal.note(auction.first, "price_swing", ["market"], what, swing, "per kWh")
+            self._event_log.note(auction.first, "price_swing", ["market"], what, swing, "per kWh")
 
     def quote(self, step: int) -> Quote:
         clock, rules, pricing, today = self._clock, self._rules, self._pricing, self._clock.date(step)
         is_out = step >= clock.step_at(today, rules.publication)
-        published = clock.reach if rules.foresight else clock.step_at(today + ONE_DAY * (1 + is_out))
+        published = clock.data_end if rules.foresight else clock.step_at(today + ONE_DAY * (1 + is_out))
         # Imbalance prices that follow from day-ahead prices are known as early.
         settled = published if rules.foresight or (pricing.surplus is None and pricing.deficit is None) else step
         known, measured = (slice(max(clock.history + end, 0)) for end in (published, settled))

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from dercosim.agents.market.agent import ONE_DAY, Auction, Bid
-from dercosim.agents.market.generators import Generator
+from dercosim.agents.market.generators import ThermalUnit
 from dercosim.agents.optimisation.algebra.convex import Decided
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 from dercosim.agents.optimisation.algebra.scip import ScipModel
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Floats
 
 _GAP = 1e-6
@@ -29,21 +29,21 @@ class Exchange:
     """Inside, power is in MW and prices are per MWh, as the generators have them."""
 
     clock: Clock
-    generators: Sequence[Generator]
+    generators: Sequence[ThermalUnit]
     demand_kw: Floats
     floor: float  # per kWh, at which a surplus that no one takes is dumped
     cap: float  # at which demand goes unmet
     limit_s: float
-    journal: Journal
+    event_log: EventLog
     _ends_mw: dict[int, list[float]] = field(default_factory=dict)  # the generators' power before a step
 
     def without_bids(self) -> Floats:
         """The price of each day that the demand covers."""
         clock, prices = self.clock, np.full(len(self.demand_kw), np.nan)
         date = clock.date(-clock.history)
-        while (first := max(clock.step_at(date), -clock.history)) < clock.reach:
+        while (first := max(clock.step_at(date), -clock.history)) < clock.data_end:
             date += ONE_DAY
-            end = min(clock.step_at(date), clock.reach)
+            end = min(clock.step_at(date), clock.data_end)
             for part in (first, min(end, 0)), (max(first, 0), end):  # the first auction begins with the run
                 if part[0] < part[1] and not np.isnan(self.demand_kw[clock.span(*part)]).any():
                     prices[clock.span(*part)] = self._clear(*part, [])[0]
@@ -53,13 +53,13 @@ class Exchange:
         prices, sold_kw, gap = self._clear(auction.first, auction.end, bids)
         if gap:
             what = "the unit commitment reached its time_limit, so its generators may not be the cheapest"
-            self.journal.note(auction.first, "time_limit", ["market"], what, 100 * gap, "%")
+            self.event_log.note(auction.first, "time_limit", ["market"], what, 100 * gap, "%")
         for bound, what in (
             (self.cap, "the generators could not meet the demand"),
             (self.floor, "no one took the surplus"),
         ):
             for step in auction.first + np.flatnonzero(np.isclose(prices, bound, atol=1e-6)):
-                self.journal.note(int(step), "price_limit", ["market"], f"{what}, so the price is at its limit")
+                self.event_log.note(int(step), "price_limit", ["market"], f"{what}, so the price is at its limit")
         return prices, sold_kw
 
     def save(self) -> Saved:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 
 
-class Generator(NamedTuple):
+class ThermalUnit(NamedTuple):
     """One that runs costs α + β·P + γ·P² an hour."""
 
     min_mw: float
@@ -31,4 +31,4 @@ class Generator(NamedTuple):
         return power
 
 
-TABLE_3_1 = Generator(2.4, 50, 0.5, 3.0, 0.02, 15), Generator(2.4, 50, 5.0, 19.9, 0.04, 15)
+TABLE_3_1 = ThermalUnit(2.4, 50, 0.5, 3.0, 0.02, 15), ThermalUnit(2.4, 50, 5.0, 19.9, 0.04, 15)

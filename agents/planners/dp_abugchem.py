@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from dercosim.agents.site.general.premises import Clause, Family, Planner, Premises, SiteHorizon, Store
-from dercosim.models.battery import dynamics as stores
+from dercosim.agents.site.general.premises import BatteryState, Family, Planner, Premises, SiteConstraint, SiteHorizon
+from dercosim.models.battery import dynamics
 from dercosim.models.numerics.arrays import Floats, Ints, compiled
 
 _TABLE_POINTS = 201
@@ -33,19 +33,19 @@ class FinitePlanner(Planner):
     levels: Floats  # shares of the rating; one is 0
     switch_cost: float
     states: int
-    dynamics: stores.Store
+    dynamics: dynamics.BatteryDynamics
     table: Floats | None = None  # see `search`
 
     @property
     def family(self) -> Family:
         return "finite"
 
-    def fitted(self, battery: Store, hours: float) -> Self:
+    def fitted(self, battery: BatteryState, hours: float) -> Self:
         """Eq. 1 as a table, from running a plant whose range is lifted. A level that it cannot hold is ruled out."""
         soc, level = (part.ravel() for part in np.meshgrid(np.linspace(0, 1, _TABLE_POINTS), self.levels))
         reach_kwh = battery.capacity_kwh + 100 * hours * battery.power_kw
         sizes = battery.capacity_kwh, -reach_kwh, reach_kwh, battery.power_kw, battery.kva
-        packs, wanted_kw = stores.Packs(*np.outer(sizes, np.ones_like(soc))), level * battery.power_kw
+        packs, wanted_kw = dynamics.Packs(*np.outer(sizes, np.ones_like(soc))), level * battery.power_kw
         response = self.dynamics.run(packs, soc * battery.capacity_kwh, wanted_kw, 0 * soc, hours)
         held = (np.abs(response.power_kw - wanted_kw) <= 1e-6 * battery.power_kw) | (level == 0)
         table = np.where(held, response.energy_kwh / battery.capacity_kwh, np.nan).reshape(len(self.levels), -1)
@@ -53,11 +53,11 @@ class FinitePlanner(Planner):
         fitted._choose(battery, np.zeros((len(table), 1)), 1.0, 0.0)  # compiles the search
         return fitted
 
-    def plan(self, horizon: SiteHorizon, battery: Store, target_kw: Floats, rho: Floats) -> Floats:
+    def plan(self, horizon: SiteHorizon, battery: BatteryState, target_kw: Floats, rho: Floats) -> Floats:
         costs = horizon.costs(np.outer(battery.power_kw * self.levels, np.ones(len(horizon))))
         return self._choose(battery, costs, horizon.miss_price, horizon.end_value)
 
-    def _choose(self, battery: Store, costs: Floats, miss_per_kwh: float, end_per_kwh: float) -> Floats:
+    def _choose(self, battery: BatteryState, costs: Floats, miss_per_kwh: float, end_per_kwh: float) -> Floats:
         """The best power in each step, given each level's cost in it, and the energy after it."""
         assert self.table is not None
         capacity_kwh, powers_kw = battery.capacity_kwh, self.levels * battery.power_kw
@@ -134,7 +134,7 @@ def _after(row: Floats, soc: float) -> float:
 
 
 @dataclass(frozen=True)
-class CarbonWeight(Clause):
+class CarbonWeight(SiteConstraint):
     """Section 2.2: the emissions of imports have a price, which steers the plan and is not billed."""
 
     cost_per_kwh: Floats

@@ -10,8 +10,8 @@ import numpy as np
 
 from dercosim.agents.optimisation.algebra.model import NEGLIGIBLE, Algebra, Expr
 from dercosim.agents.optimisation.trust_regions import WHOLE, Region
-from dercosim.agents.site.general.balance import stock
-from dercosim.agents.site.general.premises import Family, Flows, Planner, Premises, Store
+from dercosim.agents.site.general.balance import energy_variable
+from dercosim.agents.site.general.premises import BatteryState, Family, Flows, Planner, Premises
 from dercosim.models.battery.losses import Losses
 from dercosim.models.numerics.arrays import Floats
 
@@ -20,13 +20,13 @@ Form = Literal["hull", "exact", "segments"]
 TIE_BREAK = 1e-4  # share of the usual price that losses cost besides, so that curtailing goes before wasting
 
 
-class Statement(NamedTuple):
+class LossFormulation(NamedTuple):
     form: Form = "hull"
     segments: int = 20
 
 
 def state_losses(
-    model: Algebra, name: str, losses: Losses, power: Expr, how: Statement, region: Region = WHOLE
+    model: Algebra, name: str, losses: Losses, power: Expr, how: LossFormulation, region: Region = WHOLE
 ) -> Expr:
     """The losses at a power. Only the hull takes a trust region."""
     charge, discharge, quadratic = losses.charge.item(), losses.discharge.item(), losses.quadratic.item()
@@ -60,32 +60,32 @@ def _hull(model: Algebra, losses: Losses, power: Expr, region: Region) -> Expr:
     return loss
 
 
-def realisable(losses: Losses, battery: Store, hours: Floats, path_kwh: Floats) -> Floats:
+def realisable(losses: Losses, battery: BatteryState, hours: Floats, path_kwh: Floats) -> Floats:
     """The powers under which a real store follows a path of energy."""
     kept, gain = losses.decay(hours)
     return losses.terminal((path_kwh[1:] - kept * path_kwh[:-1]) / gain / battery.power_kw)
 
 
 @dataclass(frozen=True, kw_only=True)
-class LossPlanner(Planner):
+class LossModelPlanner(Planner):
     limit_s: float
     losses: Losses
-    how: Statement
+    how: LossFormulation
     region: Region = WHOLE
 
     @property
     def family(self) -> Family:
         return "convex" if self.how.form == "hull" else "mixed"
 
-    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: BatteryState, flows: Flows) -> Expr:
         """Eqs. 3.1 and 3.2."""
         (kept, gain), power = self.losses.decay(premises.hours), flows.battery_kw / battery.power_kw
-        path_kwh = stock(model, premises, battery, kept)
+        path_kwh = energy_variable(model, premises, battery, kept)
         loss, path = state_losses(model, name, self.losses, power, self.how, self.region), path_kwh / battery.power_kw
         model.require(path[1:] == model.times(kept, path[:-1]) + model.times(gain, power - loss))
         model.spend(TIE_BREAK * premises.usual_price * battery.power_kw * premises.hours, loss)
         return path_kwh
 
-    def narrowed(self, battery: Store, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
+    def narrowed(self, battery: BatteryState, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
         centre = realisable(self.losses, battery, hours, path_kwh)
         return replace(self, region=self.region.repaired(centre, linear=not self.losses.quadratic.any()))

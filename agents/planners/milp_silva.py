@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
-from dercosim.agents.site.general.balance import stock
-from dercosim.agents.site.general.premises import Clause, Family, Flows, Planner, Premises, Store
-from dercosim.models.battery.cell import VOLTAGE, Cell, draw
-from dercosim.models.battery.converter import Converter
+from dercosim.agents.site.general.balance import energy_variable
+from dercosim.agents.site.general.premises import BatteryState, Family, Flows, Planner, Premises, SiteConstraint
+from dercosim.models.battery.cell import VOLTAGE, CellModel, draw
+from dercosim.models.battery.converter import ConverterModel
 from dercosim.models.battery.dynamics import DEAD_BAND
 from dercosim.models.numerics.arrays import Floats
 
@@ -34,7 +34,7 @@ class Line(NamedTuple):
     slope_h: float
 
 
-def fit_segments(converter: Converter, sign: int) -> tuple[Segment, Segment]:
+def fit_segments(converter: ConverterModel, sign: int) -> tuple[Segment, Segment]:
     """Section II.B, for charging with a sign of 1 and discharging with −1."""
     low, high = np.linspace(_LOW_POWER / 5, _LOW_POWER, 5), np.linspace(_LOW_POWER, 1, 19)[1:]
     slope, offset = np.polyfit(low, low - sign * converter.loss(low), 1).tolist()
@@ -45,14 +45,14 @@ def fit_segments(converter: Converter, sign: int) -> tuple[Segment, Segment]:
     return Segment(max(-offset / slope, 2 * DEAD_BAND), corner, slope, offset), Segment(corner, 1, ratio)
 
 
-def segments_error(converter: Converter, sign: int, segments: tuple[Segment, ...]) -> float:
+def segments_error(converter: ConverterModel, sign: int, segments: tuple[Segment, ...]) -> float:
     """The most by which they miss the DC power."""
     powers = [np.linspace(segment.low, segment.high, 20) for segment in segments]
     misses = (s.slope * p + s.offset - (p - sign * converter.loss(p)) for s, p in zip(segments, powers, strict=True))
     return float(max(np.abs(miss).max() for miss in misses))
 
 
-def fit_bound(cell: Cell, most_per_h: float, sign: int) -> Line:
+def fit_bound(cell: CellModel, most_per_h: float, sign: int) -> Line:
     """Section II.A: the line through the energies at which constant DC powers meet the cell's voltage limit."""
     powers = np.linspace(0.1, 1, 10) * min(most_per_h, cell.max_c if sign > 0 else -cell.min_c)
     charges = np.linspace(0, 1, 501)[::sign]
@@ -75,7 +75,7 @@ def daily_wear(end_share: float, years: float) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SilvaPlanner(Planner):
+class SilvaMilpPlanner(Planner):
     limit_s: float
     charging: tuple[Segment, ...]
     discharging: tuple[Segment, ...]
@@ -94,7 +94,7 @@ class SilvaPlanner(Planner):
             return np.inf
         return self.daily_wear_kwh / self.wear_slope
 
-    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: BatteryState, flows: Flows) -> Expr:
         kva, capacity_kwh = battery.kva, battery.capacity_kwh
         if len(self.charging) == 1:  # eqs. 9 and 10
             charge, discharge = model.variable(0, 1), model.variable(0, 1)
@@ -104,7 +104,7 @@ class SilvaPlanner(Planner):
             charge, dc_charge, charges = _state_segments(model, f"{name} charging", self.charging)
             discharge, dc_discharge, discharges = _state_segments(model, f"{name} discharging", self.discharging)
             model.require(charges + discharges <= 1)  # eq. 33
-        path_kwh = stock(model, premises, battery)
+        path_kwh = energy_variable(model, premises, battery)
         model.require(
             flows.battery_kw / kva == charge - discharge,
             (path_kwh[1:] - path_kwh[:-1]) / kva == model.times(premises.hours, dc_charge - dc_discharge),  # eq. 11
@@ -134,7 +134,7 @@ def _state_segments(model: Algebra, name: str, segments: tuple[Segment, ...]) ->
 
 
 @dataclass(frozen=True)
-class Deviation(Clause):
+class Deviation(SiteConstraint):
     """Objective 2 (eqs. 6, 13 and 14): each kWh off the schedule has one price. A producer's schedule is its bid."""
 
     schedule_kw: Floats | None
@@ -160,7 +160,7 @@ def _deviation_price(premises: Premises) -> float:
 
 
 @dataclass(frozen=True)
-class ReactiveDuty(Clause):
+class ReactiveDuty(SiteConstraint):
     """Eqs. 15 to 20: where tan φ is not 0, the site injects that much reactive power for each kW that it exports.
 
     Generators run at their own tan φ, and batteries make up the rest, within trapezia under their circles.

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
-from dercosim.agents.site.general.balance import stock
-from dercosim.agents.site.general.premises import Clause, Family, Flows, Planner, Premises, Store
+from dercosim.agents.site.general.balance import energy_variable
+from dercosim.agents.site.general.premises import BatteryState, Family, Flows, Planner, Premises, SiteConstraint
 from dercosim.models.battery.ageing import TenfenWear
 from dercosim.models.battery.dynamics import Taper
 from dercosim.models.numerics.arrays import Floats
@@ -22,7 +22,7 @@ _PULSE_HOURS = 1e-3 / 60
 
 
 @dataclass(frozen=True, kw_only=True)
-class TenfenPlanner(Planner):
+class TenfenMilpPlanner(Planner):
     limit_s: float
     efficiencies: tuple[float, float]
     taper: Taper
@@ -38,11 +38,11 @@ class TenfenPlanner(Planner):
     def family(self) -> Family:
         return "mixed"
 
-    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: BatteryState, flows: Flows) -> Expr:
         """Powers are shares of the rating."""
         rated_kw, (gain, drain) = battery.power_kw, self.efficiencies
         charge, discharge = model.variable(0, self.taper.share), model.variable(0, 1)
-        path_kwh = stock(model, premises, battery, ends_on=True)
+        path_kwh = energy_variable(model, premises, battery, ends_on=True)
         soc = path_kwh[:-1] / battery.capacity_kwh
         model.require(
             flows.battery_kw / rated_kw == charge - discharge,
@@ -74,7 +74,7 @@ class TenfenPlanner(Planner):
         return path_kwh
 
     def _spend_on_wear(
-        self, model: Algebra, hours: Floats, battery: Store, soc: Expr, charge: Expr, discharge: Expr
+        self, model: Algebra, hours: Floats, battery: BatteryState, soc: Expr, charge: Expr, discharge: Expr
     ) -> None:
         best_soc = self.wear_model.best_soc
 
@@ -99,7 +99,7 @@ class TenfenPlanner(Planner):
 
 
 @dataclass(frozen=True)
-class Excess(Clause):
+class Excess(SiteConstraint):
     """Eq. 21: generation that is thrown away has a small price."""
 
     cost_per_kwh: float | None  # None follows the prices
@@ -111,7 +111,7 @@ class Excess(Clause):
 
 
 @dataclass(frozen=True)
-class Reserve(Clause):
+class Reserve(SiteConstraint):
     """Eqs. 7, 9 and 23: should the grid fail, batteries carry the net load and its errors until a generator starts."""
 
     hours: float

@@ -8,11 +8,11 @@ import numpy as np
 from dercosim.agents.optimisation.algebra.ipopt import IpoptModel
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 from dercosim.agents.optimisation.trust_regions import WHOLE, Region
-from dercosim.agents.planners.loss_models import TIE_BREAK, Statement, realisable, state_losses
-from dercosim.agents.site.general.balance import stock
-from dercosim.agents.site.general.premises import Clause, Family, Flows, Planner, Premises, Store
-from dercosim.models.battery.cell import Cell
-from dercosim.models.battery.converter import Converter
+from dercosim.agents.planners.loss_models import TIE_BREAK, LossFormulation, realisable, state_losses
+from dercosim.agents.site.general.balance import energy_variable
+from dercosim.agents.site.general.premises import BatteryState, Family, Flows, Planner, Premises, SiteConstraint
+from dercosim.models.battery.cell import CellModel
+from dercosim.models.battery.converter import ConverterModel
 from dercosim.models.battery.losses import Losses
 from dercosim.models.numerics.arrays import Bools, Floats, Ints
 
@@ -27,13 +27,13 @@ def end_value(highest_per_kwh: float, capacity_kwh: float, soc: Expr, soc_square
     return highest_per_kwh * capacity_kwh * (soc - soc_squared / 2)
 
 
-def quadratic_converter(converter: Converter) -> tuple[float, Losses]:
+def quadratic_converter(converter: ConverterModel) -> tuple[float, Losses]:
     """Eqs. 41 and 42: the standby loss, and the square of the power that makes up the loss at the rating."""
     standby, rated = converter.loss(np.array([0.0, 1.0])).tolist()
     return standby, Losses.of("quadratic", (1, 1), rated - standby, 0)
 
 
-def converter_efficiencies(converter: Converter, power: float) -> tuple[float, float]:
+def converter_efficiencies(converter: ConverterModel, power: float) -> tuple[float, float]:
     """Of the quadratic converter while charging and discharging, at an AC power that is a share of its rating."""
     standby, converting = quadratic_converter(converter)
     loss = standby + converting.quadratic.item() * power**2
@@ -43,21 +43,21 @@ def converter_efficiencies(converter: Converter, power: float) -> tuple[float, f
 @dataclass(frozen=True, kw_only=True)
 class _Aaslid(Planner):
     limit_s: float
-    cell: Cell
-    converter: Converter
+    cell: CellModel
+    converter: ConverterModel
     dc_coupled: bool
     end_per_kwh: float
 
-    def standby_kw(self, battery: Store) -> float:
+    def standby_kw(self, battery: BatteryState) -> float:
         return battery.kva * quadratic_converter(self.converter)[0]
 
-    def _converter_power(self, model: Algebra, battery: Store, flows: Flows) -> tuple[Expr, Expr]:
+    def _converter_power(self, model: Algebra, battery: BatteryState, flows: Flows) -> tuple[Expr, Expr]:
         """What the converter draws from the AC side, and the PV on its DC side, as shares of its rating."""
         pv = flows.pv_kw / battery.kva if self.dc_coupled else np.zeros(model.steps)
         model.require((ac := model.variable(-1, 1)) == flows.battery_kw / battery.kva - pv)
         return ac, pv
 
-    def _value_the_end(self, model: Algebra, battery: Store, path_kwh: Expr) -> None:
+    def _value_the_end(self, model: Algebra, battery: BatteryState, path_kwh: Expr) -> None:
         if self.end_per_kwh:
             soc = path_kwh[model.steps :] / battery.capacity_kwh
             model.spend(1, -end_value(self.end_per_kwh, battery.capacity_kwh, soc, model.square(soc)))
@@ -79,12 +79,12 @@ class ChargePlanner(_Aaslid):
         steps = np.arange(premises.steps)
         return np.flatnonzero((steps <= self.fine_steps) | ((premises.first + steps) % self.merged_steps == 0))
 
-    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: BatteryState, flows: Flows) -> Expr:
         assert isinstance(model, IpoptModel)
         cell, capacity_kwh = self.cell, battery.capacity_kwh
         names = "min_kwh", "max_kwh", "final_kwh", "energy_kwh"
         in_charge = {name: capacity_kwh * float(cell.charge(getattr(battery, name) / capacity_kwh)) for name in names}
-        path = stock(model, premises, battery._replace(**in_charge))
+        path = energy_variable(model, premises, battery._replace(**in_charge))
         before = path[:-1] / capacity_kwh
         after = path[1:] / capacity_kwh
         current = model.variable(cell.min_c, cell.max_c)
@@ -102,7 +102,7 @@ class ChargePlanner(_Aaslid):
         self._value_the_end(model, battery, path)
         return path
 
-    def energy_kwh(self, battery: Store, path: Floats) -> Floats:
+    def energy_kwh(self, battery: BatteryState, path: Floats) -> Floats:
         return battery.capacity_kwh * self.cell.energy(path / battery.capacity_kwh)
 
 
@@ -113,18 +113,18 @@ class EnergyPlanner(_Aaslid):
     losses: Losses  # of the cells alone, without the converter's
     regions: tuple[Region, Region] = WHOLE, WHOLE  # of the battery's DC power, and of the converter's AC power
 
-    def _in_dc(self, battery: Store) -> Store:
+    def _in_dc(self, battery: BatteryState) -> BatteryState:
         """Rated by its cells' current (eqs. 2 and 3)."""
         return battery._replace(power_kw=battery.capacity_kwh * max(self.cell.max_c, -self.cell.min_c))
 
-    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: BatteryState, flows: Flows) -> Expr:
         standby, converting = quadratic_converter(self.converter)
         rated_kw = self._in_dc(battery).power_kw
         dc = model.variable(*(battery.capacity_kwh / rated_kw * rate for rate in (self.cell.min_c, self.cell.max_c)))
         ac, pv = self._converter_power(model, battery, flows)
-        in_battery = state_losses(model, name, self.losses, dc, Statement(), self.regions[0])
-        in_converter = state_losses(model, name, converting, ac, Statement(), self.regions[1])
-        path_kwh = stock(model, premises, battery)
+        in_battery = state_losses(model, name, self.losses, dc, LossFormulation(), self.regions[0])
+        in_converter = state_losses(model, name, converting, ac, LossFormulation(), self.regions[1])
+        path_kwh = energy_variable(model, premises, battery)
         model.require(
             rated_kw / battery.kva * dc == ac - standby - in_converter + pv,
             (path_kwh[1:] - path_kwh[:-1]) / rated_kw == model.times(premises.hours, dc - in_battery),
@@ -135,7 +135,7 @@ class EnergyPlanner(_Aaslid):
         self._value_the_end(model, battery, path_kwh)
         return path_kwh
 
-    def narrowed(self, battery: Store, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
+    def narrowed(self, battery: BatteryState, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
         standby, converting = quadratic_converter(self.converter)
         rated = self._in_dc(battery)
         dc = realisable(self.losses, rated, hours, path_kwh)
@@ -146,7 +146,7 @@ class EnergyPlanner(_Aaslid):
 
 
 @dataclass(frozen=True)
-class HeldExchange(Clause):
+class HeldExchange(SiteConstraint):
     """Section 4.4: net power may change only as a block begins. One under way goes on at what was last measured."""
 
     begins: Bools

@@ -6,56 +6,56 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dercosim.agents.plugin_api import NO_PRICES, Action, Horizon
-from dercosim.agents.plugins.guard import Breach, Guest, Recipe, blaming, checked, of_kind
-from dercosim.agents.plugins.problem import GuestProblem
+from dercosim.agents.plugins.guard import ContractViolation, PluginInstance, PluginSpec, blame_plugin, checked, of_kind
+from dercosim.agents.plugins.problem import PluginProblem
 from dercosim.agents.problem import Problem
-from dercosim.agents.prosumer.shared_meter import Household, ModelProblem, Unbilled
-from dercosim.agents.site.site_agents import Steward
+from dercosim.agents.prosumer.shared_meter import ModelProblem, SharedMeterProblem, UnbilledProblem
+from dercosim.agents.site.site_agents import ProblemBuilder
 from dercosim.agents.site.standard import SiteProblem
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Bools, Floats
 
 
-class Device(Guest):
+class Device(PluginInstance):
     """A user's agent with its series, which span the clock. It is its own plant."""
 
     def __init__(
         self,
         clock: Clock,
-        recipe: Recipe,
+        plugin_spec: PluginSpec,
         series: Mapping[str, Floats],
         shortfall_price: float = Horizon.shortfall_price,
     ) -> None:
-        super().__init__(recipe)
+        super().__init__(plugin_spec)
         self._clock, self._series = clock, series
         self._shortfall_price = shortfall_price
 
     def copied(self, step: int) -> Any:
-        with blaming(self.label, "copying it", step):
+        with blame_plugin(self.label, "copying it", step):
             return deepcopy(self.own)
 
     def pose(self, agent: Any, horizon: Horizon) -> Problem:
         """`agent` is a copy of its own."""
         if not hasattr(agent, "pose"):
             return ModelProblem(agent, horizon, self.label)
-        with blaming(self.label, "pose", horizon.step):
-            return GuestProblem(of_kind(agent.pose(deepcopy(horizon)), Problem), horizon, self.label)
+        with blame_plugin(self.label, "pose", horizon.step):
+            return PluginProblem(of_kind(agent.pose(deepcopy(horizon)), Problem), horizon, self.label)
 
-    def lodge(self, agent: Any, horizon: Horizon) -> Problem:
+    def pose_unbilled(self, agent: Any, horizon: Horizon) -> Problem:
         """Its problem behind another's meter, which has the bill."""
         if not hasattr(agent, "pose"):
-            return Unbilled(agent, horizon, self.label)
+            return UnbilledProblem(agent, horizon, self.label)
         free = replace(horizon, import_price=0 * horizon.import_price, export_price=0 * horizon.export_price)
         problem = self.pose(agent, free)
-        with blaming(self.label, "pose", horizon.step):
+        with blame_plugin(self.label, "pose", horizon.step):
             if problem.offer().heuristic.any():
-                raise Breach(
+                raise ContractViolation(
                     "gave a heuristic problem, which cannot share a meter; give it a `bus` in place of `behind`"
                 )
         return problem
 
     def act(self, step: int, buy: Floats, sell: Floats, p_kw: float, q_kvar: float) -> Action:
-        with blaming(self.label, "act", step):
+        with blame_plugin(self.label, "act", step):
             action = of_kind(self.own.act(self.horizon(step, buy, sell), p_kw, q_kvar), Action)
             return Action(**{name: checked(value, (), name).item() for name, value in vars(action).items()})
 
@@ -64,7 +64,7 @@ class Device(Guest):
         if not hasattr(self.own, "owed_kwh_at"):
             return 0.0
         time = self._clock.time(step).tz_convert(self._clock.zone)
-        with blaming(self.label, "owed_kwh_at", step):
+        with blame_plugin(self.label, "owed_kwh_at", step):
             return float(checked(self.own.owed_kwh_at(time), (), "the energy owed"))
 
     def horizon(self, step: int, buy: Floats, sell: Floats, later_price: Floats = NO_PRICES) -> Horizon:
@@ -82,7 +82,7 @@ class Device(Guest):
 
 
 @dataclass(frozen=True)
-class Landlord(Steward):
+class SharedMeterBuilder(ProblemBuilder):
     """Its last rows are the devices'. A row before them is the prosumer's."""
 
     rows: slice
@@ -95,5 +95,7 @@ class Landlord(Steward):
             return first.pose(first.copied(step), first.horizon(step, *prices))
         host = standard.take(slice(1))
         unbilled = replace(host, meter=replace(host.meter, buy=0 * host.meter.buy, sell=0 * host.meter.buy))
-        lodgers = [device.lodge(device.copied(step), device.horizon(step, *prices)) for device in self.devices]
-        return Household(first.horizon(step, *prices), unbilled, lodgers)
+        device_problems = [
+            device.pose_unbilled(device.copied(step), device.horizon(step, *prices)) for device in self.devices
+        ]
+        return SharedMeterProblem(first.horizon(step, *prices), unbilled, device_problems)

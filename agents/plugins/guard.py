@@ -21,16 +21,16 @@ class PluginError(RuntimeError):
     """A plug-in raised an error, or broke its contract."""
 
 
-class Breach(ValueError):
+class ContractViolation(ValueError):
     """How it broke the contract, from code that does not know which plug-in it was."""
 
 
 @contextmanager
-def blaming(label: str, method: str, step: int | None) -> Iterator[None]:
+def blame_plugin(label: str, method: str, step: int | None) -> Iterator[None]:
     who = label if step is None else f"{label} at step {step}"
     try:
         yield
-    except Breach as breach:
+    except ContractViolation as breach:
         raise PluginError(f"{who}: {method} {breach}") from None
     except Exception as error:
         if isinstance(error, MemoryError) or type(error).__module__.startswith("dercosim."):
@@ -45,18 +45,18 @@ def checked(values: Any, shape: tuple[int, ...], name: str = "values") -> Floats
     try:
         array = np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
-        raise Breach(f"gave {values!r:.60} for {name}; it must give numbers") from None
+        raise ContractViolation(f"gave {values!r:.60} for {name}; it must give numbers") from None
     if array.shape != shape:
-        raise Breach(f"gave {name} of the shape {array.shape}; it must be {shape}")
+        raise ContractViolation(f"gave {name} of the shape {array.shape}; it must be {shape}")
     if not np.isfinite(array).all():
-        raise Breach(f"gave NaN or infinity for {name}; it must give finite numbers")
+        raise ContractViolation(f"gave NaN or infinity for {name}; it must give finite numbers")
     return array
 
 
 def of_kind(given: Any, kind: Callable[..., _Given]) -> _Given:
     if not isinstance(given, cast(type, kind)):
         article = "an" if kind.__name__[0] in "AEIOU" else "a"
-        raise Breach(f"gave {given!r:.60}; it must give {article} {kind.__name__}")
+        raise ContractViolation(f"gave {given!r:.60}; it must give {article} {kind.__name__}")
     return cast(_Given, given)
 
 
@@ -64,13 +64,13 @@ def check_convex(cost: cp.Expression | float, constraints: Sequence[cp.Constrain
     whole = cp.Problem(cp.Minimize(cost), list(constraints))
     if not whole.is_dcp() or (whole.is_mixed_integer() and not integers):
         rules = "cvxpy's DCP rules" + ", without integers" * (not integers)
-        raise Breach(f"gave a model that is not convex; it must follow {rules}")
+        raise ContractViolation(f"gave a model that is not convex; it must follow {rules}")
     if any(np.isnan(each.value.sum()) for each in whole.constants()):
-        raise Breach("gave a model that holds NaN")
+        raise ContractViolation("gave a model that holds NaN")
 
 
 @dataclass(frozen=True)
-class Recipe:
+class PluginSpec:
     """How to make a plug-in."""
 
     label: str
@@ -78,24 +78,29 @@ class Recipe:
     parameters: Mapping[str, Any]
 
     def make(self, *arguments: Any) -> Any:
-        with blaming(self.label, "__init__", 0):
+        with blame_plugin(self.label, "__init__", 0):
             return self.kind(*arguments, **deepcopy(dict(self.parameters)))
 
 
-class Guest:
+class PluginInstance:
     """A plug-in at work. Its state is its attributes, unless its class has `save` and `restore`."""
 
-    def __init__(self, recipe: Recipe, *arguments: Any) -> None:
-        self.label, self.own, self._recipe, self._arguments = recipe.label, recipe.make(*arguments), recipe, arguments
+    def __init__(self, plugin_spec: PluginSpec, *arguments: Any) -> None:
+        self.label, self.own, self._plugin_spec, self._arguments = (
+            plugin_spec.label,
+            plugin_spec.make(*arguments),
+            plugin_spec,
+            arguments,
+        )
         self._is_stateful = isinstance(self.own, Stateful)
         # A class that only inherits those two may have added state that they do not know.
-        self._saves_all = self._is_stateful and "save" in vars(recipe.kind)
+        self._saves_all = self._is_stateful and "save" in vars(plugin_spec.kind)
 
     def save(self) -> Saved:
         """An attribute that a checkpoint cannot hold must be as it was made, or else the run cannot be resumed."""
         if self._saves_all:
             return self._own_state()
-        attributes, new = _attributes(self.own), _attributes(fresh := self._recipe.make(*self._arguments))
+        attributes, new = _attributes(self.own), _attributes(fresh := self._plugin_spec.make(*self._arguments))
         inherited = {"inherited": self._own_state()} if self._is_stateful else {}
         if inherited:
             fresh.restore(deepcopy(inherited["inherited"]))

@@ -9,12 +9,12 @@ import cvxpy as cp
 
 from dercosim.agents.contract import Offer, Schedule, Signal, Solver, Statement
 from dercosim.agents.plugin_api import Horizon
-from dercosim.agents.plugins.guard import Breach, blaming, check_convex, checked, of_kind
+from dercosim.agents.plugins.guard import ContractViolation, blame_plugin, check_convex, checked, of_kind
 from dercosim.agents.problem import Problem
 
 
 @dataclass(frozen=True)
-class GuestProblem(Problem):
+class PluginProblem(Problem):
     own: Problem
     horizon: Horizon
     label: str
@@ -25,7 +25,7 @@ class GuestProblem(Problem):
             p_kw, q_kvar = (checked(power, self._shape, "powers") for power in (offer.p_kw, offer.q_kvar))
             kw, kvar = (checked(size, (1, 1), "flexibilities") for size in (offer.flexible_kw, offer.flexible_kvar))
             if kw.item() <= 0 or kvar.item() < 0:
-                raise Breach("gave a flexibility that is not above 0")
+                raise ContractViolation("gave a flexibility that is not above 0")
             convex, heuristic = (checked(flag, (1,), "flags") > 0 for flag in (offer.convex, offer.heuristic))
         return Offer(p_kw, q_kvar, kw, kvar, convex, heuristic)
 
@@ -34,7 +34,7 @@ class GuestProblem(Problem):
             own = of_kind(self.own.statement(), Statement)
             cost, p_kw, q_kvar = (cp.Constant(0) + part for part in (own.cost, own.p_kw, own.q_kvar))
             if wrong := {p_kw.shape, q_kvar.shape} - {self._shape}:
-                raise Breach(f"gave a power of the shape {wrong.pop()}; it must be {self._shape}")
+                raise ContractViolation(f"gave a power of the shape {wrong.pop()}; it must be {self._shape}")
             check_convex(cost, [*own.constraints, p_kw == q_kvar])
 
         def schedule() -> Schedule:
@@ -71,7 +71,7 @@ class GuestProblem(Problem):
         return 1, len(self.horizon)
 
     def _calling(self, method: str) -> AbstractContextManager[None]:
-        return blaming(self.label, method, self.horizon.step)
+        return blame_plugin(self.label, method, self.horizon.step)
 
     def _sound(self, given: Any) -> Schedule:
         """Whatever its orders, `act` is sent its net power."""

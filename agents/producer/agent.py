@@ -5,60 +5,65 @@ from dataclasses import replace
 
 import numpy as np
 
-from dercosim.agents.forecast.history import Outlook
+from dercosim.agents.forecast.history import SiteForecasts
 from dercosim.agents.market.agent import Auction, Bid, Quote
 from dercosim.agents.optimisation.solve import SolveError
 from dercosim.agents.problem import Problem
-from dercosim.agents.producer.bid_lp import Park
-from dercosim.agents.producer.bidder import Desk, Strategy
-from dercosim.agents.site.site_agents import Estate, Owners
+from dercosim.agents.producer.bid_lp import ProducerPlant
+from dercosim.agents.producer.bidder import Bidder, Strategy
+from dercosim.agents.site.site_agents import SiteAgents, SiteData
 from dercosim.agents.site.standard import Meter
 from dercosim.models.checkpointing import Saved, restore_each
 from dercosim.models.clock import Clock
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.site.plant import Reading
 
 
-class Producers(Owners):
+class Producers(SiteAgents):
     def __init__(
-        self, clock: Clock, estate: Estate, outlook: Outlook, journal: Journal, traders: Sequence[tuple[Park, Strategy]]
+        self,
+        clock: Clock,
+        site_data: SiteData,
+        forecasts: SiteForecasts,
+        event_log: EventLog,
+        traders: Sequence[tuple[ProducerPlant, Strategy]],
     ) -> None:
-        super().__init__(clock, estate, outlook, journal)
-        self._desks = [Desk(clock, *trader, outlook.available_kw.of(row)) for row, trader in enumerate(traders)]
-        self._limit_kw = np.array([[desk.park.limit_kw] for desk in self._desks])
+        super().__init__(clock, site_data, forecasts, event_log)
+        self._bidders = [Bidder(clock, *trader, forecasts.available_kw.of(row)) for row, trader in enumerate(traders)]
+        self._limit_kw = np.array([[bidder.park.limit_kw] for bidder in self._bidders])
 
     def observe(self, step: int, reading: Reading) -> None:
         super().observe(step, reading)
-        for desk, energy_kwh in zip(self._desks, reading.energy_kwh[:, 0].tolist(), strict=True):
-            desk.observe(energy_kwh)
+        for bidder, energy_kwh in zip(self._bidders, reading.energy_kwh[:, 0].tolist(), strict=True):
+            bidder.observe(energy_kwh)
 
     def forget(self) -> None:
-        for desk in self._desks:
-            desk.forget()
+        for bidder in self._bidders:
+            bidder.forget()
 
     def save(self) -> Saved:
-        return super().save() | {"desks": [desk.save() for desk in self._desks]}
+        return super().save() | {"desks": [bidder.save() for bidder in self._bidders]}
 
     def restore(self, saved: Saved) -> None:
         super().restore(saved)
-        restore_each(self._desks, saved["desks"])
+        restore_each(self._bidders, saved["desks"])
 
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
         bids = []
-        for row, desk in enumerate(self._desks):
-            if self._clock.date(auction.first) in desk.strategy.no_bid:
+        for row, bidder in enumerate(self._bidders):
+            if self._clock.date(auction.first) in bidder.strategy.no_bid:
                 continue
-            if not desk.can_bid(auction, quote):
+            if not bidder.can_bid(auction, quote):
                 what = "no prices or no forecast were known at gate closure, so the day had no bid"
-                self._journal.note(auction.first, "no_bid", [self.names[row]], what)
+                self._event_log.note(auction.first, "no_bid", [self.names[row]], what)
                 continue
             try:
-                sold_kw = desk.bid(auction, quote)
+                sold_kw = bidder.bid(auction, quote)
             except SolveError as error:
                 what = f"HiGHS ended with: {error}; the forecast was bid, with the battery idle"
-                self._journal.note(auction.first, "bid_failed", [self.names[row]], what)
-                sold_kw = np.minimum(desk.forecast_kw(auction), desk.park.limit_kw)
-            bids.append(Bid(row, auction.first, sold_kw, desk.strategy.min_price))
+                self._event_log.note(auction.first, "bid_failed", [self.names[row]], what)
+                sold_kw = np.minimum(bidder.forecast_kw(auction), bidder.park.limit_kw)
+            bids.append(Bid(row, auction.first, sold_kw, bidder.strategy.min_price))
         return bids
 
     def pose(self, step: int, quote: Quote) -> list[Problem]:
@@ -66,17 +71,19 @@ class Producers(Owners):
         end = self._clock.horizon_end(step)
         prices, accepted_kw = quote.expected(step, end), quote.accepted_kw[:, : end - step]
         unsold, decided_kw = np.isnan(accepted_kw), np.full(accepted_kw.shape, np.nan)
-        for row, desk in enumerate(self._desks):
-            if desk.strategy.operation != "mpc":
+        for row, bidder in enumerate(self._bidders):
+            if bidder.strategy.operation != "mpc":
                 sold = np.flatnonzero(~np.isnan(quote.accepted_kw[row]))
                 sold_kw = quote.accepted_kw[row, : sold.max(initial=-1) + 1]
                 try:
-                    decided_kw[row] = desk.battery_kw(step, end, quote, sold_kw)
+                    decided_kw[row] = bidder.battery_kw(step, end, quote, sold_kw)
                 except SolveError as error:
                     what = f"HiGHS ended with: {error}; the battery followed the bid's plan"
-                    self._journal.note(step, "mpc_failed", [self.names[row]], what)
-                    decided_kw[row] = desk.battery_kw(step, end, quote, sold_kw[:0])
+                    self._event_log.note(step, "mpc_failed", [self.names[row]], what)
+                    decided_kw[row] = bidder.battery_kw(step, end, quote, sold_kw[:0])
         buy, sell = (np.where(unsold, prices.day_ahead, price) for price in (prices.deficit, prices.surplus))
         meter = Meter(buy, sell, np.where(unsold, 0, -accepted_kw), self._limit_kw, self._limit_kw)
-        battery = replace(self._devices.battery, wear_per_kwh=np.array([[desk.wear_per_kwh] for desk in self._desks]))
+        battery = replace(
+            self._devices.battery, wear_per_kwh=np.array([[bidder.wear_per_kwh] for bidder in self._bidders])
+        )
         return self._posed(step, replace(self._devices, battery=battery), meter, ~unsold, decided_kw)

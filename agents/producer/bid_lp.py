@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dercosim.agents.optimisation.highs_lp import LinearProgramme, slices
 from dercosim.agents.optimisation.trust_regions import directions
-from dercosim.agents.producer.recourse import Stakes
+from dercosim.agents.producer.recourse import RecourseCosts
 from dercosim.models.battery.ageing import Segments
 from dercosim.models.battery.parameters import Batteries
 from dercosim.models.numerics.arrays import Bools, Floats
@@ -21,7 +21,7 @@ _WINDOW_H = 12
 
 
 @dataclass(frozen=True)
-class Park:
+class ProducerPlant:
     rating_kw: float
     limit_kw: float  # on exchange with the grid, either way
     battery: Batteries  # of one row
@@ -40,7 +40,7 @@ class DayPlan:
 
 
 class _Terms(NamedTuple):
-    stakes: Stakes
+    recourse: RecourseCosts
     held_kwh: Floats
     sold_kw: tuple[Floats | float, Floats | float]  # bounds, as are the next
     counted_kw: tuple[Floats | float, Floats | float]
@@ -49,35 +49,37 @@ class _Terms(NamedTuple):
 class Programme:
     """It keeps a model and its basis for each size of problem, as one day is much like the last."""
 
-    def __init__(self, park: Park, hours: float) -> None:
+    def __init__(self, park: ProducerPlant, hours: float) -> None:
         self.park, self._hours = park, hours
         self._models: dict[tuple[int, ...], _Model] = {}
 
     def deterministic_bid(self, held_kwh: Floats, available_kw: Floats, day_ahead: Floats) -> DayPlan:
         """Problem P^D: the best plan if the forecast comes true."""
         limits_kw = -self.park.limit_kw, self.park.limit_kw
-        return self._exact(_Terms(Stakes.certain(available_kw, day_ahead), held_kwh, limits_kw, (0, available_kw)))
-
-    def stochastic_bid(self, held_kwh: Floats, stakes: Stakes) -> DayPlan:
-        """Problem P^S: one bid and battery plan for all outcomes, each of which settles its own imbalance."""
         return self._exact(
-            _Terms(stakes, held_kwh, (-self.park.limit_kw, self.park.limit_kw), (0, self.park.rating_kw))
+            _Terms(RecourseCosts.certain(available_kw, day_ahead), held_kwh, limits_kw, (0, available_kw))
         )
 
-    def operation(self, held_kwh: Floats, stakes: Stakes, sold_kw: Floats) -> DayPlan:
+    def stochastic_bid(self, held_kwh: Floats, recourse: RecourseCosts) -> DayPlan:
+        """Problem P^S: one bid and battery plan for all outcomes, each of which settles its own imbalance."""
+        return self._exact(
+            _Terms(recourse, held_kwh, (-self.park.limit_kw, self.park.limit_kw), (0, self.park.rating_kw))
+        )
+
+    def operation(self, held_kwh: Floats, recourse: RecourseCosts, sold_kw: Floats) -> DayPlan:
         """P^S for a sale that is already made.
 
         Idle steps in front bring it to one of a few lengths. Each step then keeps its place from solve to solve.
         """
         idle = -len(sold_kw) % max(round(_WINDOW_H / self._hours), 1)
-        sold_kw, *padded = (np.pad(part, [(0, 0)] * (part.ndim - 1) + [(idle, 0)]) for part in (sold_kw, *stakes))
-        plan = self._exact(_Terms(Stakes(*padded), held_kwh, (sold_kw, sold_kw), (-np.inf, np.inf)), idle)
+        sold_kw, *padded = (np.pad(part, [(0, 0)] * (part.ndim - 1) + [(idle, 0)]) for part in (sold_kw, *recourse))
+        plan = self._exact(_Terms(RecourseCosts(*padded), held_kwh, (sold_kw, sold_kw), (-np.inf, np.inf)), idle)
         powers_kw = plan.sold_kw[idle:], plan.charge_kw[idle:], plan.discharge_kw[idle:]
         return DayPlan(*powers_kw, plan.held_kwh, plan.wear_cost, plan.profit)
 
     def _exact(self, terms: _Terms, idle: int = 0) -> DayPlan:
         """Negative prices can make the relaxed battery charge and discharge at once. Its directions are then fixed."""
-        battery, size = self.park.battery, terms.stakes.available_kw.shape
+        battery, size = self.park.battery, terms.recourse.available_kw.shape
         if size not in self._models:
             self._models = dict(list(self._models.items())[1 - _KEPT_MODELS :]) | {
                 size: _Model(self.park, self._hours, *size)
@@ -94,7 +96,7 @@ class Programme:
 class _Model:
     """Power is in units of the park's rating, and energy in hours at that power."""
 
-    def __init__(self, park: Park, hours: float, curves: int, steps: int) -> None:
+    def __init__(self, park: ProducerPlant, hours: float, curves: int, steps: int) -> None:
         self._park, self._hours, battery, count = park, hours, park.battery, len(park.wear.cost_per_kwh)
         self._gain, self._drain = hours * battery.charge_efficiency.item(), hours / battery.discharge_efficiency.item()
         widths = dict.fromkeys(("charge", "discharge", "sold", "energy", "forced", "stuck"), 1)
@@ -127,7 +129,7 @@ class _Model:
         self._programme = LinearProgramme(sparse.csr_array(sparse.vstack(list(rows.values()))))
 
     def solve(self, terms: _Terms, may_charge: Bools, may_discharge: Bools) -> DayPlan:
-        park, battery, stakes, hours = self._park, self._park.battery, terms.stakes, self._hours
+        park, battery, recourse, hours = self._park, self._park.battery, terms.recourse, self._hours
         power_kw = battery.power_kw.item()
         limit_kw = park.limit_kw
         start_kwh = terms.held_kwh.sum()
@@ -138,15 +140,15 @@ class _Model:
         low_kwh = np.minimum(low_kwh, start_kwh + self._gain * rate_kw * may_charge.cumsum())
         drainable_kwh = np.minimum(self._drain * rate_kw * may_discharge.cumsum(), _REACH * park.daily_drain_kwh)
         high_kwh = np.maximum(battery.max_kwh.item(), start_kwh - drainable_kwh)
-        lacks = _hinges(stakes.available_kw, stakes.lacking)
-        spills = _hinges(limit_kw - stakes.available_kw, stakes.spilt)
+        lacks = _hinges(recourse.available_kw, recourse.lacking)
+        spills = _hinges(limit_kw - recourse.available_kw, recourse.spilt)
         columns: dict[str, tuple[Floats | float, ...]] = {  # least, most and price
-            "charge": (0, np.where(may_charge, power_kw, 0.0), hours * stakes.counted),
-            "discharge": (0, np.where(may_discharge, power_kw, 0.0), -hours * stakes.counted),
-            "sold": (*terms.sold_kw, hours * (stakes.counted - stakes.day_ahead)),
+            "charge": (0, np.where(may_charge, power_kw, 0.0), hours * recourse.counted),
+            "discharge": (0, np.where(may_discharge, power_kw, 0.0), -hours * recourse.counted),
+            "sold": (*terms.sold_kw, hours * (recourse.counted - recourse.day_ahead)),
             "energy": (low_kwh, high_kwh, 0),
-            "forced": (0, np.inf, hours * stakes.forced),
-            "stuck": (0, np.inf, hours * stakes.stuck),
+            "forced": (0, np.inf, hours * recourse.forced),
+            "stuck": (0, np.inf, hours * recourse.stuck),
             "held": (0, park.wear.size_kwh, 0),
             "taken": (0, np.inf, np.tile(park.wear.cost_per_kwh, steps)),  # eq. 6.16
             "lacking": (0, lacks.widths, hours * lacks.slopes),
@@ -160,7 +162,7 @@ class _Model:
             "hull": (0, power_kw),
             "drained": (-np.inf, park.daily_drain_kwh),
             "counted": terms.counted_kw,
-            "fits": (-limit_kw, limit_kw + stakes.available_kw.min(axis=0)),
+            "fits": (-limit_kw, limit_kw + recourse.available_kw.min(axis=0)),
             "lacking": (-np.inf, lacks.first),
             "spilt": (-np.inf, spills.first),
             "forced": (-np.inf, 0),
@@ -175,7 +177,7 @@ class _Model:
             solution[self._columns[n]] for n in ("sold", "charge", "discharge", "held")
         )
         wear_cost = prices[self._columns["taken"]] @ solution[self._columns["taken"]]
-        profit = hours * (stakes.spilt * stakes.available_kw).sum() - prices @ solution
+        profit = hours * (recourse.spilt * recourse.available_kw).sum() - prices @ solution
         return DayPlan(
             sold_kw, charge_kw, discharge_kw, held_kwh[-len(terms.held_kwh) :], float(wear_cost), float(profit)
         )

@@ -7,12 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from dercosim.agents.forecast.history import Observer
+from dercosim.agents.forecast.history import MeterHistory
 from dercosim.agents.market.agent import Auction, Quote
 from dercosim.agents.producer import curves
-from dercosim.agents.producer.bid_lp import DayPlan, Park, Programme
+from dercosim.agents.producer.bid_lp import DayPlan, ProducerPlant, Programme
 from dercosim.agents.producer.curves import Curves
-from dercosim.agents.producer.recourse import Stakes
+from dercosim.agents.producer.recourse import RecourseCosts
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
@@ -39,13 +39,13 @@ class Strategy:
     price_forecast: Floats | None = None  # of the day-ahead price, as known at each gate closure; it spans the clock
 
 
-class Desk:
-    def __init__(self, clock: Clock, park: Park, strategy: Strategy, observer: Observer) -> None:
-        """`observer` is of this producer's generation alone."""
-        self.park, self.strategy, self._clock, self._observer = park, strategy, clock, observer
+class Bidder:
+    def __init__(self, clock: Clock, park: ProducerPlant, strategy: Strategy, meter_history: MeterHistory) -> None:
+        """`meter_history` is of this producer's generation alone."""
+        self.park, self.strategy, self._clock, self._meter_history = park, strategy, clock, meter_history
         self.forget()
         self.wear_per_kwh = park.wear.cost_per_kwh.mean() / park.battery.discharge_efficiency.item()
-        self._planned_kw = np.zeros(clock.reach)  # of the battery, under the bids
+        self._planned_kw = np.zeros(clock.data_end)  # of the battery, under the bids
         # The energy in each wear segment: now, and as the last bid ends.
         self._held_kwh = self._promised_kwh = park.wear.fill(park.battery.initial_kwh.item())
         self._promised_until = 0
@@ -70,10 +70,10 @@ class Desk:
         self._promised_kwh, self._promised_until = saved["promised_kwh"], saved["promised_until"]
 
     def can_bid(self, auction: Auction, quote: Quote) -> bool:
-        return quote.has_prices and self._observer.knows(*auction)
+        return quote.has_prices and self._meter_history.knows(*auction)
 
     def forecast_kw(self, auction: Auction) -> Floats:
-        return self._observer.predict(*auction).ravel().clip(0, self.park.rating_kw)
+        return self._meter_history.predict(*auction).ravel().clip(0, self.park.rating_kw)
 
     def bid(self, auction: Auction, quote: Quote) -> Floats:
         """The power to sell. Raises SolveError."""
@@ -81,7 +81,7 @@ class Desk:
         if strategy.bidding == "forecast":
             return np.minimum(forecast_kw, self.park.limit_kw)
         if strategy.bidding == "stochastic" and strategy.past_days:
-            plan = self._programme.stochastic_bid(held_kwh, self._stakes(auction, forecast_kw, quote))
+            plan = self._programme.stochastic_bid(held_kwh, self._recourse(auction, forecast_kw, quote))
         else:
             plan = self._programme.deterministic_bid(held_kwh, forecast_kw, self._expected_price(auction, quote))
         self._planned_kw[auction.first : auction.end] = plan.charge_kw - plan.discharge_kw
@@ -136,20 +136,20 @@ class Desk:
         generation = Curves.of(np.ones(len(outcomes_kw)), outcomes_kw)
         spreads = self._spreads(now, now, end, quote)
         spreads = spreads._replace(values=spreads.values * ~np.isnan(sold_kw))  # without a bid there is no imbalance
-        stakes = Stakes.of_tree(generation, Curves.of([1], [quote.expected(now, end).day_ahead]), spreads)
-        return self._operator.operation(self._held_kwh, stakes, np.nan_to_num(sold_kw))
+        recourse = RecourseCosts.of_tree(generation, Curves.of([1], [quote.expected(now, end).day_ahead]), spreads)
+        return self._operator.operation(self._held_kwh, recourse, np.nan_to_num(sold_kw))
 
     def _outcomes_kw(self, now: int, end: int) -> Floats:
         """The forecast plus each past day's errors, drawn toward the latest as far as errors have persisted."""
-        observer = self._observer
+        meter_history = self._meter_history
         if not self.strategy.past_days:
-            return observer.predict(now, now, end)
+            return meter_history.predict(now, now, end)
         # Each forecast begins a step early, with the step that has just been measured.
-        forecast_kw = observer.predict(now - 2, now - 1, end)[0]
+        forecast_kw = meter_history.predict(now - 2, now - 1, end)[0]
         shifts = self._shifts(now, now - 1, end, self.strategy.past_days)
-        errors_kw = [observer.error(now - 2 - shift, now - 1 - shift, end - shift)[0] for shift in shifts]
+        errors_kw = [meter_history.error(now - 2 - shift, now - 1 - shift, end - shift)[0] for shift in shifts]
         past_kw = _whole([*errors_kw, 0 * forecast_kw], len(forecast_kw))
-        latest_kw = np.nan_to_num(observer.recall(np.array([now - 1])).item() - forecast_kw[0])
+        latest_kw = np.nan_to_num(meter_history.recall(np.array([now - 1])).item() - forecast_kw[0])
         before, after = past_kw[:, :-1], past_kw[:, 1:]
         kept = np.clip((before * after).sum() / ((before**2).sum() or 1), 0, 1) ** np.arange(len(forecast_kw))
         by_day = past_kw.any(axis=0) | (forecast_kw > 0)  # no error brings sun at night
@@ -161,12 +161,14 @@ class Desk:
         days = np.arange(count)[::-1] + max(math.ceil((end - known) / day), 1)
         return [shift for shift in (day * days).tolist() if first - shift >= -self._clock.history]
 
-    def _stakes(self, auction: Auction, forecast_kw: Floats, quote: Quote) -> Stakes:
+    def _recourse(self, auction: Auction, forecast_kw: Floats, quote: Quote) -> RecourseCosts:
         (now, first, end), strategy = auction, self.strategy
         shifts = self._shifts(now, first, end, strategy.past_days)
         if strategy.selection == "errors":
-            return self._joint_stakes(auction, forecast_kw, quote, shifts)
-        past_kw = _whole([self._observer.recall(np.arange(first, end) - shift)[0] for shift in shifts], end - first)
+            return self._joint_recourse(auction, forecast_kw, quote, shifts)
+        past_kw = _whole(
+            [self._meter_history.recall(np.arange(first, end) - shift)[0] for shift in shifts], end - first
+        )
         is_recent = strategy.selection == "recent" and len(past_kw)
         generation = curves.recent(past_kw) if is_recent else curves.nearest(forecast_kw, past_kw, strategy.curves)
         if strategy.reduce_to:
@@ -177,7 +179,7 @@ class Desk:
         shifts = [shift for shift in shifts if quote.knows(first - shift)] or [0]
         weights = curves.recency(len(shifts))
         day_ahead = Curves(weights, self._price_outcomes(auction, quote, shifts, weights))
-        return Stakes.of_tree(generation, day_ahead, self._spreads(now, first, end, quote))
+        return RecourseCosts.of_tree(generation, day_ahead, self._spreads(now, first, end, quote))
 
     def _spreads(self, now: int, first: int, end: int, quote: Quote) -> Curves:
         shifts = [
@@ -185,10 +187,10 @@ class Desk:
         ]
         return curves.recent(_widened_spreads(quote, first, end, shifts or [0]))
 
-    def _joint_stakes(self, auction: Auction, forecast_kw: Floats, quote: Quote, shifts: list[int]) -> Stakes:
+    def _joint_recourse(self, auction: Auction, forecast_kw: Floats, quote: Quote, shifts: list[int]) -> RecourseCosts:
         """The forecast plus each past day's error, with that day's prices. The forecast weighs as the latest does."""
         now, first, end = auction
-        errors_kw = {shift: self._observer.error(now - shift, first - shift, end - shift)[0] for shift in shifts}
+        errors_kw = {shift: self._meter_history.error(now - shift, first - shift, end - shift)[0] for shift in shifts}
         errors_kw = {
             shift: kw for shift, kw in errors_kw.items() if not np.isnan(kw).any() and quote.knows(first - shift)
         }
@@ -202,7 +204,7 @@ class Desk:
         spreads = _widened_spreads(quote, first, end, kept_shifts)
         surplus = day_ahead + spreads[:, 0]
         deficit = day_ahead + spreads[:, 1]
-        return Stakes.of(available_kw[kept], np.diag(weights), day_ahead, surplus, deficit)
+        return RecourseCosts.of(available_kw[kept], np.diag(weights), day_ahead, surplus, deficit)
 
 
 def _widened_spreads(quote: Quote, first: int, end: int, shifts: list[int]) -> Floats:

@@ -19,7 +19,7 @@ from dercosim.agents.producer.curves import Curves
 from dercosim.models.numerics.arrays import Floats
 
 
-class Stakes(NamedTuple):
+class RecourseCosts(NamedTuple):
     """Prices are weighted by probability. Arrays have the shape (generation curves, steps), or (steps,)."""
 
     available_kw: Floats
@@ -31,7 +31,9 @@ class Stakes(NamedTuple):
     stuck: Floats  # of (b − L)⁺
 
     @classmethod
-    def of(cls, available_kw: Floats, weights: Floats, day_ahead: Floats, surplus: Floats, deficit: Floats) -> "Stakes":
+    def of(
+        cls, available_kw: Floats, weights: Floats, day_ahead: Floats, surplus: Floats, deficit: Floats
+    ) -> "RecourseCosts":
         """`weights` are of each pair of a generation curve and a price scenario. Prices have a row for the latter."""
         paid, charged = surplus >= 0, deficit >= 0
         spread, shares = deficit - surplus, weights.sum(axis=0)
@@ -46,7 +48,7 @@ class Stakes(NamedTuple):
         )
 
     @classmethod
-    def of_tree(cls, generation: Curves, day_ahead: Curves, spreads: Curves) -> "Stakes":
+    def of_tree(cls, generation: Curves, day_ahead: Curves, spreads: Curves) -> "RecourseCosts":
         """Every combination of three independent sets. A spread is both imbalance prices less the day-ahead price."""
         steps = generation.values.shape[1]
         surplus, deficit = ((day_ahead.values[:, None] + spreads.values[:, k]).reshape(-1, steps) for k in (0, 1))
@@ -55,7 +57,7 @@ class Stakes(NamedTuple):
         return cls.of(generation.values, weights, prices, surplus, deficit)
 
     @classmethod
-    def certain(cls, available_kw: Floats, day_ahead: Floats) -> "Stakes":
+    def certain(cls, available_kw: Floats, day_ahead: Floats) -> "RecourseCosts":
         """One outcome, with no imbalance."""
         zero = np.zeros((1, len(day_ahead)))
         return cls.of(available_kw[None], np.ones((1, 1)), day_ahead[None], zero, zero)

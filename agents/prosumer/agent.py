@@ -5,27 +5,33 @@ from dataclasses import replace
 import numpy as np
 
 from dercosim.agents.contract import Signal, usual_price
-from dercosim.agents.forecast.history import Outlook
+from dercosim.agents.forecast.history import SiteForecasts
 from dercosim.agents.market.agent import Auction, Bid, Quote
 from dercosim.agents.market.prices import Prices
 from dercosim.agents.plugin_api import NO_PRICES
 from dercosim.agents.problem import Problem
-from dercosim.agents.site.site_agents import Estate, Owners
+from dercosim.agents.site.site_agents import SiteAgents, SiteData
 from dercosim.agents.site.standard import Meter
 from dercosim.models.clock import Clock
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Bools
 from dercosim.models.site.connection import Connections
 
 _TIE_BREAK = 1e-4  # share of the usual price, at a site's full flexibility
 
 
-class Prosumers(Owners):
+class Prosumers(SiteAgents):
     def __init__(
-        self, clock: Clock, estate: Estate, outlook: Outlook, journal: Journal, meters: Connections, bidding: Bools
+        self,
+        clock: Clock,
+        site_data: SiteData,
+        forecasts: SiteForecasts,
+        event_log: EventLog,
+        meters: Connections,
+        bidding: Bools,
     ) -> None:
         """`bidding` marks the sites for which a retailer buys on a market that clears."""
-        super().__init__(clock, estate, outlook, journal)
+        super().__init__(clock, site_data, forecasts, event_log)
         self._bidding = bidding
         # The limits of a shared meter hold for its sites together, which only their steward can state.
         is_shared = meters.total(np.ones_like(meters.import_kw)) > 1
@@ -36,7 +42,7 @@ class Prosumers(Owners):
         """Tziovani 2023, eq. 4.2, plus wear."""
         end = self._clock.horizon_end(step)
         meter = self._meter(quote.expected(step, end))
-        later_price = quote.import_price_after(end) if self._stewards else NO_PRICES
+        later_price = quote.import_price_after(end) if self._builders else NO_PRICES
         return self._posed(step, self._devices, meter, has_contract=meter.contract_kw > 0, later_price=later_price)
 
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
@@ -45,7 +51,7 @@ class Prosumers(Owners):
             return []
         meter, battery = self._meter(quote.expected(auction.first, auction.end)), self._devices.battery
         opening_kwh = battery.final_kwh if auction.first else battery.initial_kwh
-        problem = self._standard(self._devices, meter, self._outlook.predict(*auction), opening_kwh)
+        problem = self._standard(self._devices, meter, self._forecasts.predict(*auction), opening_kwh)
         # A site whose load alone passes a limit is expected to ignore its limits.
         fits = problem.fits_limits()[:, None]
         import_kw = np.where(fits, meter.import_limit_kw, np.inf)

@@ -12,7 +12,7 @@ import numpy as np
 from dercosim.agents.contract import Offer, Schedule, Statement
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.plugin_api import Horizon, Model, Modelled
-from dercosim.agents.plugins.guard import Breach, blaming, check_convex, checked, of_kind
+from dercosim.agents.plugins.guard import ContractViolation, blame_plugin, check_convex, checked, of_kind
 from dercosim.agents.problem import Problem
 from dercosim.agents.site.metering import PowerRange, best_exports, one_way, power_range
 from dercosim.agents.site.standard import SiteProblem
@@ -20,7 +20,7 @@ from dercosim.models.numerics.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)
-class Unbilled(Problem):
+class UnbilledProblem(Problem):
     """An agent's model, as one who pays nothing for power."""
 
     agent: Modelled
@@ -32,15 +32,15 @@ class Unbilled(Problem):
 
     def statement(self, *, cones: bool = True) -> Statement:
         shape = (len(self.horizon),)
-        with blaming(self.label, "state", self.horizon.step):
+        with blame_plugin(self.label, "state", self.horizon.step):
             model = of_kind(self.agent.state(self.horizon), Model)
             if model.q_kvar is not None and not self._offer.flexible_kvar.any():
-                raise Breach("gave q_kvar, so the agent needs a flexible_kvar")
+                raise ContractViolation("gave q_kvar, so the agent needs a flexible_kvar")
             p_kw, cost = cp.Constant(0) + model.p_kw, cp.Constant(0) + model.cost
             q_kvar = cp.Constant(np.zeros(shape)) if model.q_kvar is None else cp.Constant(0) + model.q_kvar
             if p_kw.shape != shape or q_kvar.shape != shape:
                 wrong = q_kvar.shape if p_kw.shape == shape else p_kw.shape
-                raise Breach(f"gave a power of the shape {wrong}; it must be {shape}")
+                raise ContractViolation(f"gave a power of the shape {wrong}; it must be {shape}")
             check_convex(cost, [*model.constraints, p_kw == q_kvar])
         return Statement.of_power(self.horizon.hours, cost, model.constraints, p_kw[None], q_kvar[None])
 
@@ -49,25 +49,25 @@ class Unbilled(Problem):
 
     @cached_property
     def _offer(self) -> Offer:
-        with blaming(self.label, "rule", self.horizon.step):
+        with blame_plugin(self.label, "rule", self.horizon.step):
             p_kw = checked(self.agent.rule(self.horizon), (len(self.horizon),), "powers")[None]
-        with blaming(self.label, "flexible_kw", self.horizon.step):
+        with blame_plugin(self.label, "flexible_kw", self.horizon.step):
             sizes = checked([self.agent.flexible_kw, getattr(self.agent, "flexible_kvar", 0)], (2,))
             if sizes[0] <= 0 or sizes[1] < 0:
-                raise Breach("must be above 0")
+                raise ContractViolation("must be above 0")
         return Offer(p_kw, 0 * p_kw, sizes[None, :1], sizes[None, 1:], np.array([True]), np.array([False]))
 
 
-class Household(Problem):
+class SharedMeterProblem(Problem):
     """Problems whose own power costs nothing, and the bill of the meter that they share."""
 
-    def __init__(self, horizon: Horizon, host: SiteProblem | None, lodgers: Sequence[Problem]) -> None:
-        self.horizon, self._host, self._lodgers = horizon, host, lodgers
+    def __init__(self, horizon: Horizon, host: SiteProblem | None, device_problems: Sequence[Problem]) -> None:
+        self.horizon, self._host, self._device_problems = horizon, host, device_problems
         self._reach: PowerRange | None = None
 
     @property
     def _parts(self) -> list[Problem]:
-        return [self._host, *self._lodgers] if self._host else [*self._lodgers]
+        return [self._host, *self._device_problems] if self._host else [*self._device_problems]
 
     def __len__(self) -> int:
         return len(self._parts)
@@ -89,7 +89,7 @@ class Household(Problem):
         if self._reach is None:
             concave = self.horizon.export_price > self.horizon.import_price
             with MODELLING:
-                ranges = [power_range(lodger.statement(), concave) for lodger in self._lodgers]
+                ranges = [power_range(device_problem.statement(), concave) for device_problem in self._device_problems]
             if self._host:
                 ranges.append(PowerRange(*(bound_kw[0] for bound_kw in self._host.power_range)))
             self._reach = PowerRange(*np.sum(ranges, axis=0))
@@ -122,12 +122,12 @@ class Household(Problem):
     def tightened(self, schedule: Schedule) -> Self:
         own, rows = copy(self), (schedule.take(slice(row, row + 1)) for row in range(len(self)))
         own._host = self._host and self._host.tightened(next(rows))
-        own._lodgers = [lodger.tightened(next(rows)) for lodger in self._lodgers]
+        own._device_problems = [device_problem.tightened(next(rows)) for device_problem in self._device_problems]
         return own
 
     def rule(self) -> Schedule:
         """The host's battery sees the lodgers as load."""
-        own = [lodger.rule() for lodger in self._lodgers]
+        own = [device_problem.rule() for device_problem in self._device_problems]
         if not self._host:
             return Schedule.stack(own)
         others_kw = sum(each.p_kw for each in own)
@@ -135,14 +135,16 @@ class Household(Problem):
         return Schedule.stack([replace(host, p_kw=host.p_kw - others_kw), *own])
 
 
-class ModelProblem(Household):
+class ModelProblem(SharedMeterProblem):
     """An agent's model with its bill. Derive from it to give it a kernel."""
 
     def __init__(self, agent: Modelled, horizon: Horizon, label: str = "") -> None:
         """`label` names the agent in errors."""
-        super().__init__(horizon, None, [Unbilled(agent, horizon, label or type(agent).__name__)])
+        super().__init__(horizon, None, [UnbilledProblem(agent, horizon, label or type(agent).__name__)])
         self.agent = agent
 
     def cost(self, schedule: Schedule) -> float:
-        is_restated = type(self).statement is not Household.statement  # and so may cost more than its model and bill
+        is_restated = (
+            type(self).statement is not SharedMeterProblem.statement
+        )  # and so may cost more than its model and bill
         return Problem.cost(self, schedule) if is_restated else super().cost(schedule)

@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 from dercosim.agents.contract import Offer, Schedule, Statement
 from dercosim.agents.problem import Problem
-from dercosim.agents.site.site_agents import Steward
+from dercosim.agents.site.site_agents import ProblemBuilder
 from dercosim.agents.site.standard import SiteProblem, pv_cap_kw
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Bools, Floats
@@ -22,7 +22,7 @@ from dercosim.models.site.plant import SetPoints
 
 
 @dataclass(frozen=True)
-class HedgedProblem(Problem):
+class StochasticSiteProblem(Problem):
     expected: SiteProblem
     outcomes: SiteProblem  # with one row an outcome, all equally likely
     common: int  # steps
@@ -67,7 +67,7 @@ class HedgedProblem(Problem):
 
 
 @dataclass(frozen=True)
-class Hedger(Steward):
+class StochasticSiteBuilder(ProblemBuilder):
     """Its outcomes are the forecast times autoregressive errors, centred on the forecast."""
 
     rows: slice
@@ -78,7 +78,7 @@ class Hedger(Steward):
     error: float
     correlation_h: float
 
-    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> HedgedProblem:
+    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> StochasticSiteProblem:
         rng = np.random.default_rng([self.seed, zlib.crc32(f"outcomes of {self.name}".encode()), step])
         kept = np.exp(-self.clock.hours / self.correlation_h)
         draws = rng.normal(size=(2, self.count, standard.load_kw.shape[1]))
@@ -91,4 +91,4 @@ class Hedger(Steward):
         outcomes = replace(
             same, load_kw=load * same.load_kw, load_kvar=load * same.load_kvar, available_kw=available_kw
         )
-        return HedgedProblem(standard, outcomes, self.clock.replan)
+        return StochasticSiteProblem(standard, outcomes, self.clock.replan)

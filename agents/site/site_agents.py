@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dercosim.agents.contract import END_VALUE, usual_price
-from dercosim.agents.forecast.history import Outlook
+from dercosim.agents.forecast.history import SiteForecasts
 from dercosim.agents.market.agent import Auction, Bid, Quote
 from dercosim.agents.plugin_api import NO_PRICES
 from dercosim.agents.problem import Problem
 from dercosim.agents.site.standard import Meter, SiteProblem
 from dercosim.models.checkpointing import Saved, restore_each
 from dercosim.models.clock import Clock
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Bools, Floats
 from dercosim.models.site.plant import Conditions, Devices, Reading
 
 
-class Steward:
+class ProblemBuilder:
     """It poses the problem of the sites behind one meter, where the standard problem cannot describe them."""
 
     rows: slice
@@ -41,49 +41,49 @@ class Steward:
 
 
 @dataclass(frozen=True)
-class Estate:
+class SiteData:
     """The sites of one kind of owner."""
 
     names: Sequence[str]
     devices: Devices  # as their planners take them to be
-    stewards: Sequence[Steward]
+    builders: Sequence[ProblemBuilder]
 
 
-class Owners:
-    def __init__(self, clock: Clock, estate: Estate, outlook: Outlook, journal: Journal) -> None:
-        self.names = np.array(estate.names)
-        self._clock, self._devices, self._outlook, self._journal = clock, estate.devices, outlook, journal
-        self._stewards = estate.stewards
-        battery = estate.devices.battery
+class SiteAgents:
+    def __init__(self, clock: Clock, site_data: SiteData, forecasts: SiteForecasts, event_log: EventLog) -> None:
+        self.names = np.array(site_data.names)
+        self._clock, self._devices, self._forecasts, self._event_log = clock, site_data.devices, forecasts, event_log
+        self._builders = site_data.builders
+        battery = site_data.devices.battery
         self._energy_kwh = battery.initial_kwh
         outside = (battery.initial_kwh < battery.min_kwh) | (battery.initial_kwh > battery.max_kwh)
         what = "the battery starts outside its range; optimisers bring it back at full power"
-        journal.note(0, "battery_range", self.names[outside[:, 0]], what)
+        event_log.note(0, "battery_range", self.names[outside[:, 0]], what)
 
     def observe(self, step: int, reading: Reading) -> None:
-        self._outlook.observe(step, reading)
+        self._forecasts.observe(step, reading)
         self._energy_kwh = reading.energy_kwh
         self._devices = replace(self._devices, battery=self._devices.battery.faded(reading.capacity_kwh))
-        for steward in self._stewards:
-            steward.observe(step, reading.take(steward.rows))
+        for builder in self._builders:
+            builder.observe(step, reading.take(builder.rows))
 
     def forget(self) -> None:
         """Drop the solvers' warm starts, which a checkpoint does not hold."""
 
     def save(self) -> Saved:
-        stewards, battery = [each.save() for each in self._stewards], self._devices.battery.save()
+        builders, battery = [each.save() for each in self._builders], self._devices.battery.save()
         return {
             "energy_kwh": self._energy_kwh,
             "battery": battery,
-            "outlook": self._outlook.save(),
-            "stewards": stewards,
+            "outlook": self._forecasts.save(),
+            "stewards": builders,
         }
 
     def restore(self, saved: Saved) -> None:
         self._energy_kwh = saved["energy_kwh"]
         self._devices = replace(self._devices, battery=replace(self._devices.battery, **saved["battery"]))
-        self._outlook.restore(saved["outlook"])
-        restore_each(self._stewards, saved["stewards"])
+        self._forecasts.restore(saved["outlook"])
+        restore_each(self._builders, saved["stewards"])
 
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
         raise NotImplementedError
@@ -102,22 +102,22 @@ class Owners:
         later_price: Floats = NO_PRICES,
     ) -> list[Problem]:
         """`decided_kw` is the power of batteries that take no part in the coordination, and NaN for the others."""
-        expected = self._outlook.predict(step, step, self._clock.horizon_end(step))
+        expected = self._forecasts.predict(step, step, self._clock.horizon_end(step))
         standard = self._standard(devices, meter, expected, self._energy_kwh)
         if decided_kw is not None and not np.isnan(decided_kw).all():
             standard = standard.deciding(decided_kw)
         problems: list[Problem] = []
         short, done = standard.short_of_target(), 0
-        for steward in self._stewards:
-            rows = steward.rows
-            own = steward.pose(step, standard.take(rows), has_contract[rows.start], later_price)
+        for builder in self._builders:
+            rows = builder.rows
+            own = builder.pose(step, standard.take(rows), has_contract[rows.start], later_price)
             if own is None:
                 continue
             problems += [standard.take(slice(done, rows.start)), own]
             short[rows], done = False, rows.stop
         problems.append(standard.take(slice(done, None)) if done else standard)
         what = "the battery cannot reach final_soc within the horizon; optimisers charge it as far as it goes"
-        self._journal.note(step, "end_target", self.names[short], what)
+        self._event_log.note(step, "end_target", self.names[short], what)
         return [problem for problem in problems if len(problem)]
 
     def _standard(self, devices: Devices, meter: Meter, expected: Conditions, energy_kwh: Floats) -> SiteProblem:

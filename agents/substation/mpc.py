@@ -24,7 +24,7 @@ _WASTE = 1e-5  # share of the capacity that a step may lose beyond its loss plan
 
 
 @dataclass(frozen=True)
-class Outlook:
+class MpcInputs:
     """One value for each of the controller's steps."""
 
     net_load_kw: Floats
@@ -90,21 +90,21 @@ class LexicographicMpc:
         for stage, costs in zip(self._stages, sparse.vstack([rows["objectives"], last]).toarray(), strict=True):
             stage.price(costs)
 
-    def solve(self, energy_kwh: float, outlook: Outlook) -> Trajectory:
+    def solve(self, energy_kwh: float, inputs: MpcInputs) -> Trajectory:
         """A trajectory that the flywheel can follow. The outlook may be shorter than the horizon.
 
         The loss planes are only lower bounds, so a stage could burn energy to hide reverse flow. A step in which it
         does gets a direction, and that direction's plane becomes an equality.
         """
-        count = len(outlook.net_load_kw)
+        count = len(inputs.net_load_kw)
         direction = np.zeros(self._steps)
-        direction[:count] = outlook.net_load_kw < outlook.lowest_kw
-        cornered = outlook.net_load_kw <= outlook.lowest_kw + _WASTE * self._flywheel.power_kw
+        direction[:count] = inputs.net_load_kw < inputs.lowest_kw
+        cornered = inputs.net_load_kw <= inputs.lowest_kw + _WASTE * self._flywheel.power_kw
         while True:
             try:
-                power_kw, path_kwh = self._solve_relaxed(energy_kwh, outlook, direction, _SLACK)
+                power_kw, path_kwh = self._solve_relaxed(energy_kwh, inputs, direction, _SLACK)
             except SolveError:  # HiGHS's tolerance adds up over the steps, and can put an earlier optimum out of reach
-                power_kw, path_kwh = self._solve_relaxed(energy_kwh, outlook, direction, _WIDE_SLACK)
+                power_kw, path_kwh = self._solve_relaxed(energy_kwh, inputs, direction, _WIDE_SLACK)
             power_kw, path_kwh = power_kw[:count], path_kwh[: count + 1]
             exact_kwh = np.min([kept * path_kwh[:-1] + gain * power_kw for kept, gain in self._planes], axis=0)
             wasting = (exact_kwh - path_kwh[1:] > _WASTE * self._flywheel.capacity_kwh) & (direction[:count] == 0)
@@ -118,7 +118,7 @@ class LexicographicMpc:
             direction[free] = np.where(charging[free], 1, -1)
 
     def _solve_relaxed(
-        self, energy_kwh: float, outlook: Outlook, direction: Floats, slack: float
+        self, energy_kwh: float, inputs: MpcInputs, direction: Floats, slack: float
     ) -> tuple[Floats, Floats]:
         rated_kw, rows, columns = self._flywheel.power_kw, self._rows, self._columns
         upper, lower = self._upper.copy(), np.full_like(self._upper, -np.inf)
@@ -126,10 +126,10 @@ class LexicographicMpc:
         def bound(name: str, values: Floats) -> None:
             upper[rows[name]] = np.pad(values / rated_kw, (0, self._steps - len(values)), constant_values=np.inf)
 
-        plan_kw = np.empty(0) if outlook.plan_kw is None else outlook.plan_kw
-        bound("import", outlook.highest_kw - outlook.net_load_kw)
-        bound("export", outlook.net_load_kw - outlook.lowest_kw)
-        bound("reserve", -outlook.reserve_kwh)
+        plan_kw = np.empty(0) if inputs.plan_kw is None else inputs.plan_kw
+        bound("import", inputs.highest_kw - inputs.net_load_kw)
+        bound("export", inputs.net_load_kw - inputs.lowest_kw)
+        bound("reserve", -inputs.reserve_kwh)
         bound("above", plan_kw)
         bound("below", -plan_kw)
         for name, sign in ("charging", 1), ("discharging", -1):
@@ -137,8 +137,8 @@ class LexicographicMpc:
             upper[rows[name]] = np.where(direction == -sign, np.inf, 0)
         low, high = np.zeros(columns["peak"].stop), np.full(columns["peak"].stop, np.inf)
         low[columns["power"]], high[columns["power"]] = np.where(direction > 0, 0, -1), np.where(direction < 0, 0, 1)
-        if outlook.allowed_kw:
-            (least_kw, most_kw), ahead = outlook.allowed_kw, slice(len(outlook.net_load_kw))
+        if inputs.allowed_kw:
+            (least_kw, most_kw), ahead = inputs.allowed_kw, slice(len(inputs.net_load_kw))
             low[ahead], high[ahead] = (
                 np.maximum(low[ahead], least_kw / rated_kw),
                 np.minimum(high[ahead], most_kw / rated_kw),
@@ -156,7 +156,7 @@ class LexicographicMpc:
                 reached[0] = peak.minimise(low, high, lower, upper)[0] + slack
         if reached[0] > 2 * slack and self._objective != "peak":
             reached[1] = violated.minimise(low, high, lower, upper)[0] + slack
-        if outlook.reserve_kwh.any():
+        if inputs.reserve_kwh.any():
             reached[2] = short.minimise(low, high, lower, upper)[0] + slack
         _, solution = last.minimise(low, high, lower, upper)
         return rated_kw * solution[columns["power"]], rated_kw * solution[columns["energy"]]

@@ -8,7 +8,16 @@ import numpy as np
 from dercosim.agents.contract import Offer, Schedule
 from dercosim.agents.optimisation.solve import SolveError
 from dercosim.agents.problem import Problem
-from dercosim.coordinator.contract import Appraisal, Appraise, Ask, Disclose, Plans, Reply, Request, Ruling
+from dercosim.coordinator.contract import (
+    Ask,
+    CheckedOutcome,
+    Disclose,
+    EvaluateCost,
+    Plans,
+    Reply,
+    Request,
+    ScheduleCost,
+)
 from dercosim.coordinator.execution.workers import Workers
 from dercosim.models.numerics.arrays import Floats, Ints
 
@@ -68,7 +77,7 @@ class Executor:
         self._workers.call("sites.rehearse", [()] * len(self._shares))
 
     def reply(self, request: Request) -> Reply:
-        if isinstance(request, Appraise):
+        if isinstance(request, EvaluateCost):
             return self._appraise(request.schedule or self.last())
         if not isinstance(request, Ask):
             return self._problems if isinstance(request, Disclose) else request
@@ -77,7 +86,7 @@ class Executor:
         self._repaired = bool(plans.repaired.any())
         return plans
 
-    def schedule(self, ruling: Ruling) -> Schedule:
+    def schedule(self, ruling: CheckedOutcome) -> Schedule:
         """The device set-points with which a coordination ends."""
         if (seconds := np.concatenate(self._workers.call("sites.seconds", [()] * len(self._shares)))).any():
             self._seconds = seconds if self._seconds is None else _MEMORY * self._seconds + (1 - _MEMORY) * seconds
@@ -90,7 +99,7 @@ class Executor:
     def rule(self) -> Schedule:
         return Schedule.stack([problem.rule() for problem in self._problems])
 
-    def _appraise(self, schedule: Schedule) -> Appraisal:
+    def _appraise(self, schedule: Schedule) -> ScheduleCost:
         self._kept.append(schedule)
         if self._repaired:  # a repair suits only the signals that led to it
             self._deal(self._problems)
@@ -103,4 +112,4 @@ class Executor:
             cost = sum(costs)
         except SolveError:
             cost = np.nan
-        return Appraisal(cost, len(self._kept) - 1)
+        return ScheduleCost(cost, len(self._kept) - 1)

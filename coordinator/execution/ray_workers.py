@@ -41,7 +41,7 @@ class RayWorkers(Workers):
         ship_plugins()
         self._solver, self._timeout_s = solver, timeout_s
         self._calls: list[list[tuple[str, list[Any]]]] = [[] for _ in range(count)]
-        self._actors = [self._hire(cpus=1) for _ in range(count)]
+        self._actors = [self._start_actor(cpus=1) for _ in range(count)]
         try:
             self._check_versions(self._actors)
         except BaseException as error:
@@ -69,7 +69,7 @@ class RayWorkers(Workers):
         for actor in self._actors:
             ray.kill(actor)
 
-    def _hire(self, cpus: int) -> Any:
+    def _start_actor(self, cpus: int) -> Any:
         import ray
 
         settings = {"env_vars": {"NUMBA_NUM_THREADS": "1"}}
@@ -106,7 +106,7 @@ class RayWorkers(Workers):
         import ray
 
         ray.kill(self._actors[worker])
-        self._actors[worker] = actor = self._hire(cpus=0)  # after a node is lost, no CPU may be free
+        self._actors[worker] = actor = self._start_actor(cpus=0)  # after a node is lost, no CPU may be free
         self._check_versions([actor])
         for method, stored in self._calls[worker]:
             answer = self._wait(actor.do.remote(method, *stored))

@@ -46,7 +46,7 @@ class _Net(Rows):
     loose: Bools
 
 
-class Shard:
+class SiteWorker:
     def __init__(self, solver: SolverName) -> None:
         self._use_kernel = solver == "kernel"
         self._method: Method = "osqp" if solver == "osqp" else "clarabel"

@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from dercosim.coordinator.execution.site_worker import Shard, SolverName
-from dercosim.coordinator.methods.admm.network_worker import Share
+from dercosim.coordinator.execution.site_worker import SiteWorker, SolverName
+from dercosim.coordinator.methods.admm.network_worker import NetworkWorker
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
@@ -55,7 +55,7 @@ class Threads:
 
 class Worker:
     def __init__(self, solver: SolverName) -> None:
-        self.sites, self.network = Shard(solver), Share()
+        self.sites, self.network = SiteWorker(solver), NetworkWorker()
 
     def do(self, method: str, *arguments: Any) -> tuple[Any, float]:
         """Call a method such as "sites.answer", and return how many seconds it took as well."""

@@ -11,7 +11,7 @@ _TIE_BREAK = 1e-4  # share of the usual price, at a site's full flexibility
 
 
 @dataclass(frozen=True)
-class OwnRule:
+class SelfConsumption:
     """Each site follows its own rule: the self-consumption scheme of Tziovani 2023, section 4.5.2."""
 
     network: Network
@@ -24,7 +24,7 @@ class OwnRule:
 
 
 @dataclass(frozen=True)
-class OwnBill:
+class LocalOptimisation:
     """Each site minimises its own cost. Among equally cheap plans it takes the one that moves its devices least."""
 
     network: Network

@@ -93,7 +93,7 @@ class Central:
                     ((Status.FEASIBLE, d) for d, holds in doubts.items() if holds), (Status.OPTIMAL, "")
                 )
                 if (excess > network.limits.tolerance).any():
-                    status, reason = Status.INFEASIBLE, contract.unfittable(offer)
+                    status, reason = Status.INFEASIBLE, contract.infeasible_reason(offer)
                 return Outcome(
                     status,
                     reason,

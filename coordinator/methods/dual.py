@@ -11,15 +11,15 @@ from dercosim.agents.contract import Signal
 from dercosim.coordinator.contract import (
     Ask,
     Dialogue,
-    Heard,
     Network,
     Outcome,
     Plans,
+    ReceivedPlans,
     Residuals,
     Status,
     Task,
-    judge,
-    unfittable,
+    infeasible_reason,
+    site_status,
 )
 from dercosim.coordinator.methods.admm.network_worker import GIVEN_UP, prices_at_sites
 from dercosim.coordinator.methods.admm.projection import PRICE_P, State
@@ -50,7 +50,9 @@ class DualDecomposition:
                 Signal(target[0], target[1], rho[0], rho[1]), exact or count > task.rounds * 3 // 4, series=2
             )
             planned, own_give, is_late = np.stack([plans.p_kw, plans.q_kvar]), give, False
-            if isinstance(plans, Heard):  # a plan tells of the prices that it answered, and a silent site is a load
+            if isinstance(
+                plans, ReceivedPlans
+            ):  # a plan tells of the prices that it answered, and a silent site is a load
                 sent = (idle - np.stack([plans.answered.target_kw, plans.answered.target_kvar])) * rho
                 own_give, is_late = give * ~plans.silent[:, None], bool(plans.age[~plans.silent].any())
             prices = task.weighted_loss_price, task.violation_price
@@ -63,10 +65,10 @@ class DualDecomposition:
                 exact, broken = True, (limits.excess(flow) > limits.tolerance)[: task.applied]
                 given_up = state.multipliers[: task.applied] > GIVEN_UP * task.violation_price
                 if plans.are_final and not (broken & ~given_up).any():
-                    status, reason = judge(plans, task.offer)
+                    status, reason = site_status(plans, task.offer)
                     if status != Status.FAILED:
                         status = Status.INFEASIBLE if broken.any() else Status.FEASIBLE
-                        reason = unfittable(task.offer) if broken.any() else _SMOOTHED
+                        reason = infeasible_reason(task.offer) if broken.any() else _SMOOTHED
                     break
             streak = streak + 1 if not is_late and ((new - sent) * (new - price) * give).sum() > 0 else 0
             price, sent = new, new + streak / (streak + 3) * (new - price)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dercosim.agents.contract import Signal
-from dercosim.coordinator.contract import Ask, Dialogue, Network, Outcome, Plans, Status, Task, Tell, judge
+from dercosim.coordinator.contract import Ask, Dialogue, Network, Outcome, Plans, Status, Task, Tell, site_status
 from dercosim.coordinator.methods.admm.network_worker import prices_at_sites
 from dercosim.coordinator.methods.admm.projection import State
 from dercosim.models.network.tree import L, V
@@ -43,7 +43,7 @@ class Envelopes:
             if count >= 10 and plans.are_final and (np.abs(plans.p_kw - within_kw) <= _FITTED * size_kw).all():
                 break
             rho = np.minimum(_STIFFENING * rho, rho_q)
-        flow, (status, reason) = self.network.flow(plans.p_kw, plans.q_kvar), judge(plans, offer)
+        flow, (status, reason) = self.network.flow(plans.p_kw, plans.q_kvar), site_status(plans, offer)
         if status != Status.FAILED:
             status, reason = (
                 (Status.FEASIBLE, _ENVELOPED) if self.network.keeps_limits(flow) else (Status.INFEASIBLE, _BROKEN)

@@ -21,12 +21,12 @@ from dercosim.runner import check_record, in_memory, into_folder, left_off
 from dercosim.scenarios.builders.prepare import Setup, prepare
 from dercosim.scenarios.keys.scenario import Execution, Scenario
 from dercosim.scenarios.loading.document import open_scenario
-from dercosim.scenarios.loading.errors import Faults, InputError
+from dercosim.scenarios.loading.errors import InputError, IssueCollector
 from dercosim.storage import checkpoint
 from dercosim.storage.archive import save
 from dercosim.storage.folder import read_summary, read_table
 from dercosim.storage.manifest import RUN_FILES, RUNS
-from dercosim.storage.target import claimed
+from dercosim.storage.target import claim_folder
 
 _SECONDS_THAT_REPAY_RAY = 60
 
@@ -51,9 +51,9 @@ class Job:
         once: bool,
     ) -> "Job":
         """Raises InputError if a key or value is wrong, before anything has run."""
-        scenario, faults = open_scenario(source, {**common, **own})
-        check_record(scenario.record, faults)
-        faults.raise_any()
+        scenario, issues = open_scenario(source, {**common, **own})
+        check_record(scenario.record, issues)
+        issues.raise_any()
         words = re.sub(r"[^A-Za-z0-9.]+", "-", " ".join(map(str, own.values())))[:40].strip("-.")
         name = f"{words}-{hashlib.sha256(repr(dict(own)).encode()).hexdigest()[:6]}"
         return cls(
@@ -61,20 +61,20 @@ class Job:
         )
 
     def setup(self) -> Setup:
-        return prepare(self.scenario, Faults(self.label), once=self.once)
+        return prepare(self.scenario, IssueCollector(self.label), once=self.once)
 
     @contextmanager
     def holding(self, folder: Path) -> Iterator[None]:
-        faults = Faults(self.label)
+        issues = IssueCollector(self.label)
         with ExitStack() as held:
-            with faults.catching("--out"):
-                held.enter_context(claimed(folder, RUN_FILES, may_replace=True))
-            faults.raise_any()
+            with issues.catching("--out"):
+                held.enter_context(claim_folder(folder, RUN_FILES, may_replace=True))
+            issues.raise_any()
             yield
 
     def left_off(self, setup: Setup, folder: Path) -> Saved:
         """One damaged run is made again, as refusing it would cost the user all the others."""
-        return left_off(setup, folder, Faults(self.label), redo_if_damaged=True)
+        return left_off(setup, folder, IssueCollector(self.label), redo_if_damaged=True)
 
 
 def figures(summary: Mapping[str, Any], accounts: pd.DataFrame) -> Figures:

@@ -50,8 +50,8 @@ def measured(arguments: Sequence[str], settings: Mapping[str, Any], cap_s: float
 
 def _cause(said: str) -> str:
     """The first fault of bad input, or else the last line."""
-    _, is_input, faults = said.partition("with the input\n")
-    return faults.partition("\n")[0] if is_input else said.rpartition("\n")[2]
+    _, is_input, issues = said.partition("with the input\n")
+    return issues.partition("\n")[0] if is_input else said.rpartition("\n")[2]
 
 
 def _held_bytes(run: psutil.Process) -> int:

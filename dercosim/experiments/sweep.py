@@ -17,11 +17,11 @@ from dercosim.reporting.folder import write_report
 from dercosim.results.ranking import by_case, listed, order_at_export_price
 from dercosim.results.summary import for_json, versions
 from dercosim.scenarios.keys.scenario import Scenario
-from dercosim.scenarios.loading.errors import Faults, InputError
+from dercosim.scenarios.loading.errors import InputError, IssueCollector
 from dercosim.scenarios.loading.kinds import label
 from dercosim.storage.folder import as_csv
 from dercosim.storage.manifest import RUNS, declare, is_run, own_files, remove_outputs
-from dercosim.storage.target import drafting
+from dercosim.storage.target import draft_result
 
 FORMAT_VERSION = 1
 _MOST_RUNS = 10_000
@@ -35,23 +35,23 @@ def make_jobs(
     seeds: int | Sequence[int],
     settings: Mapping[str, Any],
     out: Path | None,
-    faults: Faults,
+    issues: IssueCollector,
     *,
     once: bool,
 ) -> list[tuple[dict[str, Any], Job]]:
     """A number of seeds counts on from the scenario's own."""
     for key, values in vary.items():
         if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
-            faults.add(key, "needs a list of values, such as [0, 0.1, 0.2]")
+            issues.add(key, "needs a list of values, such as [0, 0.1, 0.2]")
         elif key == "seed" or len({_shown(value) for value in values}) < len(values):
-            faults.add(key, "is varied by --seeds" if key == "seed" else "has a value twice; remove one")
+            issues.add(key, "is varied by --seeds" if key == "seed" else "has a value twice; remove one")
     count = seeds if isinstance(seeds, int) else len(seeds)
     if count < 1 or (not isinstance(seeds, int) and len(set(seeds)) < count):
-        faults.add("--seeds", "must be a count of at least 1, or a list of different seeds")
-    faults.raise_any()
+        issues.add("--seeds", "must be a count of at least 1, or a list of different seeds")
+    issues.raise_any()
     if (count := count * int(np.prod([len(values) for values in vary.values()]))) > _MOST_RUNS:
-        faults.add("--vary", f"makes {count:,} runs, and the limit is {_MOST_RUNS:,}; split the sweep")
-        faults.raise_any()
+        issues.add("--vary", f"makes {count:,} runs, and the limit is {_MOST_RUNS:,}; split the sweep")
+        issues.raise_any()
     cases = [dict(zip(vary, values, strict=True)) for values in product(*vary.values())]
     if isinstance(seeds, int):
         first = Job.of(source, settings, cases[0], None, once=once).scenario.seed
@@ -192,7 +192,7 @@ def _interval(values: "pd.Series[float]") -> tuple[float, float, float]:
 
 def save_experiment(folder: Path, summary: dict[str, Any], **tables: pd.DataFrame) -> None:
     runs = list(filter(is_run, own_files(folder))) if "runs" in tables else []
-    with drafting(folder, summary | {"tables": list(tables)}, spared=runs) as draft:
+    with draft_result(folder, summary | {"tables": list(tables)}, spared=runs) as draft:
         for name, table in tables.items():
             table.to_parquet(draft / f"{name}.parquet", index=False)
             (draft / f"{name}.csv").write_text(as_csv(table), encoding="utf-8", newline="")

@@ -9,26 +9,26 @@ from dercosim.reporting.experiment import comparison_report, scaling_report
 from dercosim.reporting.page import page, picture, remarks, section, table
 from dercosim.reporting.plots import read_for_report
 from dercosim.reporting.run import run_report
-from dercosim.storage.checkpoint import replacing
-from dercosim.storage.folder import opening, read_summary
+from dercosim.storage.checkpoint import atomic_write
+from dercosim.storage.folder import as_input_error, read_summary
 from dercosim.storage.manifest import REPORT
 
 
 def write_report(folder: Path) -> Path:
     summary = read_summary(folder)
     if "experiment" in summary:
-        with opening(folder):
+        with as_input_error(folder):
             tables = {name: pd.read_parquet(folder / f"{name}.parquet") for name in summary["tables"]}
         text = (scaling_report if summary["experiment"] == "scale" else comparison_report)(summary, tables)
     else:
         text = _study_report(folder, summary) if "study" in summary else run_report(read_for_report(folder))
-    with replacing(file := folder / REPORT) as stream:
+    with atomic_write(file := folder / REPORT) as stream:
         stream.write(text.encode())
     return file
 
 
 def _study_report(folder: Path, summary: dict[str, Any]) -> str:
-    with opening(folder):
+    with as_input_error(folder):
         rows, png = pd.read_csv(folder / "table.csv"), (folder / "plot.png").read_bytes()
     figures = {
         key: value

@@ -9,7 +9,7 @@ import pandas as pd
 from dercosim.reporting.charts import COLOURS, Figure, axis, layout, over_time
 from dercosim.reporting.feeder import shown_times
 from dercosim.results.tables import COLUMNS
-from dercosim.storage.folder import Sieve, Tables, opening, read_summary, read_table, read_tables
+from dercosim.storage.folder import Sieve, Tables, as_input_error, read_summary, read_table, read_tables
 
 _MOST_EACH = 6  # flywheels and producers that get their own charts
 _MOST_TRAFOS = 4
@@ -31,7 +31,7 @@ def read_for_report(folder: Path) -> Tables:
     """Only the rows that a report draws, so that its memory does not grow with the run."""
     if (summary := read_summary(folder))["format_version"] == 1:
         return Tables(**read_tables(folder))
-    with opening(folder):
+    with as_input_error(folder):
         totals, steps, accounts = (read_table(folder, summary, name) for name in ("totals", "steps", "accounts"))
         times = shown_times(
             totals, len(read_table(folder, summary, "buses", lambda rows: rows[rows.time == totals.time[0]]))

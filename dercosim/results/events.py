@@ -38,8 +38,8 @@ def make_events(
         if c.status not in (Status.OPTIMAL, Status.RULE):
             kind = "no_guarantee" if c.status == Status.FEASIBLE else c.status.value
             notes.append((clock.time(c.step), kind, "coordinator", explained(setup, c.reason), np.nan, ""))
-        if c.verdict and c.verdict.best_status.startswith(UNAUDITED):
-            what = f"the audit {c.verdict.best_status}, so its row has no gap"
+        if c.audit_result and c.audit_result.best_status.startswith(UNAUDITED):
+            what = f"the audit {c.audit_result.best_status}, so its row has no gap"
             notes.append((clock.time(c.step), "audit_failed", "audit", what, np.nan, ""))
     table = _joined(notes, [violations]).drop_duplicates()
     # The parts of a stored table must agree on their columns' types, even where they have no rows.

@@ -14,7 +14,7 @@ from dercosim.models.numerics.arrays import Floats
 from dercosim.results.bus_labels import with_bus_labels
 from dercosim.results.events import VIOLATIONS, Warnings, make_events, make_violations
 from dercosim.results.grid_limits import voltage_violations_pu
-from dercosim.results.savings import compared
+from dercosim.results.savings import comparison_figures
 from dercosim.results.statuses import as_delivered
 from dercosim.results.stock import stock_costs, taken_kwh
 from dercosim.results.tables import make_tables
@@ -26,20 +26,25 @@ from dercosim.simulators.recorder import Recording
 LABELS = {"time", "site", "kind", "feeder", "bus", "branch", "from_bus", "to_bus", "substation", "round"}
 
 
-class Ledger:
+class RunTotals:
     def __init__(self, setup: Setup, saved: Saved) -> None:
         self.setup, self.warnings = setup, Warnings(saved.get("warnings", {}))
-        self.books: dict[str, dict[str, np.ndarray]] = saved.get("books", {})
+        self.figures: dict[str, dict[str, np.ndarray]] = saved.get("books", {})
         self.life_used: Floats = saved.get("life_used", np.empty(0))
         self.accounts = pd.DataFrame(saved["accounts"]) if saved else None
         self.taken_kwh = np.zeros(len(setup.names))  # from the future, by each site
-        if "totals" in self.books:
-            _add_later_figures(setup, self.books["totals"])
+        if "totals" in self.figures:
+            _add_later_figures(setup, self.figures["totals"])
 
     def save(self) -> Saved:
         assert self.accounts is not None
         accounts = {name: column.to_numpy() for name, column in self.accounts.select_dtypes(float).items()}
-        return {"books": self.books, "life_used": self.life_used, "accounts": accounts, "warnings": vars(self.warnings)}
+        return {
+            "books": self.figures,
+            "life_used": self.life_used,
+            "accounts": accounts,
+            "warnings": vars(self.warnings),
+        }
 
     def enter(self, recording: Recording, noted: Sequence[Event]) -> dict[str, pd.DataFrame]:
         """Book the next steps, and return their tables with the columns that are to be recorded."""
@@ -54,7 +59,7 @@ class Ledger:
         self.warnings.add(events)
         if recording.health:
             self.life_used = recording.health[max(recording.health)].life_used
-        own = compared(setup, recording) | _energy(setup, recording) | _money(setup, recording)
+        own = comparison_figures(setup, recording) | _energy(setup, recording) | _money(setup, recording)
         own["shortfall_kwh"] = _shortfall_kwh(setup, recording, noted)
         own["voltage_violation_pu"] = voltage_violations_pu(setup, recording.grid)
         self._append(
@@ -75,11 +80,11 @@ class Ledger:
 
     def stock_costs(self, tariff: Literal["import_price", "export_price"]) -> Floats:
         """The worth of what each site has taken from the future, at the mean of this tariff so far."""
-        totals = self.books["totals"]
+        totals = self.figures["totals"]
         return stock_costs(self.setup, self.taken_kwh, totals[tariff].mean(), totals["day_ahead_price"].mean())
 
     def _append(self, name: str, table: pd.DataFrame) -> None:
-        book = self.books.setdefault(name, {})
+        book = self.figures.setdefault(name, {})
         for key in table.columns.drop("time"):
             values = table[key].to_numpy(dtype=str if table[key].dtype == object else None)
             book[key] = np.append(book[key], values) if key in book else values

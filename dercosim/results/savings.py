@@ -22,7 +22,7 @@ def shares(without: float, with_pv: float, with_both: float) -> dict[str, float]
     return {"without": without, "pv": without - with_pv, "battery": with_pv - with_both, "total": saved, "share": share}
 
 
-def compared(setup: Setup, recording: Recording) -> dict[str, Floats]:
+def comparison_figures(setup: Setup, recording: Recording) -> dict[str, Floats]:
     """Each step's figures with neither, with PV alone, and as they were.
 
     PV alone runs at all that the weather allows, but for the export limit and for steps in which exporting costs.
@@ -52,7 +52,7 @@ def compared(setup: Setup, recording: Recording) -> dict[str, Floats]:
 
 
 def make_savings(setup: Setup, figures: Mapping[str, Floats]) -> dict[str, Any]:
-    """The savings of a whole run, from what `compared` gave.
+    """The savings of a whole run, from what `comparison_figures` gave.
 
     Energy that the batteries lost over the run counts as imported, at the run's mean price and carbon intensity.
     """

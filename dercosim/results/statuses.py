@@ -53,8 +53,8 @@ def explained(setup: Setup, reason: str) -> str:
 def _hours_that_favour_exports(setup: Setup) -> str:
     """The local times of day at which the export price exceeds the import price, on any day of the run."""
     clock, prices = setup.clock, setup.market.typical
-    times = clock.local_times(0, clock.reach)
-    is_concave = (prices.export_price > prices.import_price)[: clock.reach]
+    times = clock.local_times(0, clock.data_end)
+    is_concave = (prices.export_price > prices.import_price)[: clock.data_end]
     seconds = (3600 * times.hour + 60 * times.minute + times.second).to_numpy()[is_concave]
     starts_s = np.unique(seconds)
     ends_s = (starts_s + clock.step_s) % 86_400

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.coordinator.contract import Weighing
+from dercosim.coordinator.contract import WeightChoice
 from dercosim.models.network.feeder import NOWHERE
 from dercosim.results.grid_limits import limits_summary
-from dercosim.results.run_totals import Ledger
+from dercosim.results.run_totals import RunTotals
 from dercosim.results.savings import make_savings
 from dercosim.results.stock import opening_kwh
 from dercosim.scenarios.builders.prepare import Setup
@@ -22,15 +22,20 @@ _PACKAGES = "dercosim", "mosaik", "power-grid-model", "pandapower", "cvxpy", "cl
 PARTS = "solve", "network", "serial", "transport", "clock"  # of a coordination's time
 
 
-def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[str, str]) -> dict[str, Any]:
-    setup, scenario, clock, accounts = ledger.setup, ledger.setup.scenario, ledger.setup.clock, ledger.accounts
+def make_summary(run_totals: RunTotals, execution: Mapping[str, Any], inputs: Mapping[str, str]) -> dict[str, Any]:
+    setup, scenario, clock, accounts = (
+        run_totals.setup,
+        run_totals.setup.scenario,
+        run_totals.setup.clock,
+        run_totals.accounts,
+    )
     assert accounts is not None
-    totals, steps, audit = (pd.DataFrame(ledger.books[name]) for name in ("totals", "steps", "audit"))
-    total, life_used = totals.sum(), pd.Series(ledger.life_used)
+    totals, steps, audit = (pd.DataFrame(run_totals.figures[name]) for name in ("totals", "steps", "audit"))
+    total, life_used = totals.sum(), pd.Series(run_totals.life_used)
     receipts = {name: total[name] for name in ("day_ahead_market", "balancing_market", "retailer")}
     receipts["grid_operator"] = total.grid_bill
     total_cost = total.bill - total.grid_bill + total.wear_cost + total.supply_cost + total.loss_cost
-    stock_cost = ledger.stock_costs("import_price").sum()
+    stock_cost = run_totals.stock_costs("import_price").sum()
     summary = {
         "format_version": FORMAT_VERSION,
         "complete": len(totals) == clock.steps,
@@ -50,9 +55,9 @@ def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[s
         "total_cost": total_cost,
         "stock_cost": stock_cost,
         "net_cost": total_cost + stock_cost,
-        "stock_cost_at_export_price": ledger.stock_costs("export_price").sum(),
+        "stock_cost_at_export_price": run_totals.stock_costs("export_price").sum(),
         "shortfall_kwh": totals.shortfall_kwh.sum(skipna=False),
-        "savings": make_savings(setup, ledger.books["totals"]),
+        "savings": make_savings(setup, run_totals.figures["totals"]),
         "against_local": _against_local(accounts),
         "life_used": {"mean": life_used.mean(), "max": life_used.max()},
         "clipped_kwh": clock.hours * total.clipped_kw,
@@ -74,7 +79,7 @@ def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[s
             "overload_kvah": clock.hours * total.overload_kva,
         },
         "margins": dict(zip(("voltage_pu", "loading"), setup.margins, strict=True)),
-        **{name: steps[name].mean() for name in Weighing._fields},
+        **{name: steps[name].mean() for name in WeightChoice._fields},
         "statuses": steps.status.value_counts().to_dict(),
         "iterations": {
             "median": steps.iterations.median(),
@@ -88,7 +93,7 @@ def make_summary(ledger: Ledger, execution: Mapping[str, Any], inputs: Mapping[s
         "energy_balance_kwh": _energy_balance(setup, totals),
         "money_balance": receipts | {"residual": total.bill - sum(receipts.values())},
         "notes": setup.notes,
-        "warnings": ledger.warnings.listed(),
+        "warnings": run_totals.warnings.listed(),
         "seed": scenario.seed,
         "inputs": dict(inputs),
         "execution": dict(execution),

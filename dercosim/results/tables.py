@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.coordinator.audit import Verdict
-from dercosim.coordinator.contract import Residuals, Weighing
+from dercosim.coordinator.audit import AuditResult
+from dercosim.coordinator.contract import Residuals, WeightChoice
 from dercosim.coordinator.pricing import GridPrices
 from dercosim.models.battery.plants import Health
 from dercosim.models.network.feeder import NOWHERE
@@ -16,7 +16,7 @@ from dercosim.results.grid_limits import least_room
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.loading.kinds import label
 from dercosim.simulators.recorder import Recording
-from dercosim.simulators.solvers import Effort
+from dercosim.simulators.solvers import Timings
 
 _PRICES = {
     "day_ahead": "day_ahead_price",
@@ -179,10 +179,26 @@ def _substations(setup: Setup, recording: Recording) -> pd.DataFrame:
 def _steps(setup: Setup, recording: Recording) -> pd.DataFrame:
     done = recording.coordinations
     rows = [
-        (c.iterations, c.status.converged, c.effort.seconds, c.status.value, *c.weighing, c.lower_bound, *c.effort[1:])
+        (
+            c.iterations,
+            c.status.converged,
+            c.timings.seconds,
+            c.status.value,
+            *c.weight_choice,
+            c.lower_bound,
+            *c.timings[1:],
+        )
         for c in done
     ]
-    columns = ["iterations", "converged", "seconds", "status", *Weighing._fields, "lower_bound", *Effort._fields[1:]]
+    columns = [
+        "iterations",
+        "converged",
+        "seconds",
+        "status",
+        *WeightChoice._fields,
+        "lower_bound",
+        *Timings._fields[1:],
+    ]
     table = pd.DataFrame(rows, columns=columns)
     table.insert(0, "time", _at(setup, [c.step for c in done]))
     return table
@@ -197,9 +213,9 @@ def _residuals(setup: Setup, recording: Recording) -> pd.DataFrame:
 
 def _audit(setup: Setup, recording: Recording) -> pd.DataFrame:
     """The room is the least that the grid had while a plan was applied, and is negative where a limit was broken."""
-    audited = [c for c in recording.coordinations if c.verdict]
+    audited = [c for c in recording.coordinations if c.audit_result]
     rooms = [least_room(setup, recording.grid[c.step - recording.first :][: setup.clock.replan]) for c in audited]
-    columns = {name: _stacked([c.verdict for c in audited], name) for name in Verdict._fields}
+    columns = {name: _stacked([c.audit_result for c in audited], name) for name in AuditResult._fields}
     columns["best_status"] = columns["best_status"].astype(object)
     columns["voltage_room_pu"], columns["loading_room_percent"] = np.reshape(rooms, (-1, 2)).T
     return pd.DataFrame({"time": _at(setup, [c.step for c in audited])} | columns)

@@ -16,18 +16,18 @@ import pyarrow.parquet as pq
 
 from dercosim.models.checkpointing import Saved
 from dercosim.models.event_log import Event
-from dercosim.results.run_totals import Ledger
+from dercosim.results.run_totals import RunTotals
 from dercosim.results.summary import make_summary
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.loading.document import write_scenario
 from dercosim.scenarios.world.wiring import Run
 from dercosim.storage import checkpoint
-from dercosim.storage.checkpoint import replacing
+from dercosim.storage.checkpoint import atomic_write
 from dercosim.storage.folder import SUMMARY, TABLES, as_json, remove
 from dercosim.storage.manifest import RUN_FILES, declare, remove_outputs
 from dercosim.storage.parts import joined_file, part_file, parts
-from dercosim.storage.target import draft_folder, drafted_files, drafting, publish
+from dercosim.storage.target import draft_folder, draft_result, drafted_files, publish
 
 # After its first, a checkpoint is passed over unless so much time has gone by, or so many rows have gathered.
 _PATIENCE_S = 10.0
@@ -38,16 +38,16 @@ class Archive:
     """It keeps the tables in memory."""
 
     def __init__(self, setup: Setup, inputs: Mapping[str, str], saved: Saved) -> None:
-        self.ledger, self.run, self._inputs = Ledger(setup, saved.get("ledger", {})), Run.of(setup), inputs
+        self.run_totals, self.run, self._inputs = RunTotals(setup, saved.get("ledger", {})), Run.of(setup), inputs
         self.run.archive, self.run.saved, self.run.recording.first = self, saved.get("states", {}), saved.get("step", 0)
-        self.run.journal.events += [Event(*each) for each in saved.get("events", ())]
+        self.run.event_log.events += [Event(*each) for each in saved.get("events", ())]
         self._rows_a_step = len(setup.names) + 2 * setup.feeder.node_count
         self._rows_a_step += len(setup.substations) * setup.clock.step_s // setup.secondary_step_s
         self._held: list[dict[str, pd.DataFrame]] = []
 
     @property
     def summary(self) -> dict[str, Any]:
-        return make_summary(self.ledger, {"backend": self.run.backend, "workers": self.run.workers}, self._inputs)
+        return make_summary(self.run_totals, {"backend": self.run.backend, "workers": self.run.workers}, self._inputs)
 
     def is_due(self, step: int) -> bool:
         return (step - self.run.recording.first) * self._rows_a_step >= _MOST_ROWS
@@ -58,8 +58,8 @@ class Archive:
     def close(self, local: pd.DataFrame | None = None) -> None:
         """Book the last steps. `local` has the sites' accounts without coordination."""
         self._held.append(self._cut())
-        if local is not None and (accounts := self.ledger.accounts) is not None:
-            self.ledger.accounts = accounts.assign(
+        if local is not None and (accounts := self.run_totals.accounts) is not None:
+            self.run_totals.accounts = accounts.assign(
                 local_cost=local.cost, local_net_cost=local.net_cost, gain=local.net_cost - accounts.net_cost
             )
 
@@ -67,15 +67,15 @@ class Archive:
         """The fields of Tables."""
         pieces = {name: [each[name] for each in self._held] for name in self._held[0]}
         whole = {n: pd.concat([p for p in own if len(p)] or own[:1], ignore_index=True) for n, own in pieces.items()}
-        return whole | {"accounts": self.ledger.accounts, "summary": self.summary}
+        return whole | {"accounts": self.run_totals.accounts, "summary": self.summary}
 
     def _cut(self) -> dict[str, pd.DataFrame]:
-        recording, journal = self.run.recording.cut(), self.run.journal
-        end = recording.end if recording.end < self.ledger.setup.clock.steps else float("inf")
+        recording, event_log = self.run.recording.cut(), self.run.event_log
+        end = recording.end if recording.end < self.run_totals.setup.clock.steps else float("inf")
         # A resumed run's agents note their first step again.
-        noted = [event for event in journal.events if recording.first <= max(event.step, 0) < end]
-        journal.events = [event for event in journal.events if event.step >= end]
-        return self.ledger.enter(recording, noted)
+        noted = [event for event in event_log.events if recording.first <= max(event.step, 0) < end]
+        event_log.events = [event for event in event_log.events if event.step >= end]
+        return self.run_totals.enter(recording, noted)
 
 
 class FolderArchive(Archive):
@@ -92,7 +92,7 @@ class FolderArchive(Archive):
         if not self._has_parts:
             self._begin()
         self._write_parts(self.run.recording.first, self._cut())
-        saved = {"step": step, "states": states, "ledger": self.ledger.save(), "events": self.run.journal.events}
+        saved = {"step": step, "states": states, "ledger": self.run_totals.save(), "events": self.run.event_log.events}
         self._write_checkpoint(saved)
         self._write_summary(self.summary)
         self._written_s = time.monotonic()
@@ -130,24 +130,24 @@ class FolderArchive(Archive):
             for stale in set(path.iterdir()) - set(parts(path, first)):
                 stale.unlink()
             if len(table) or not first:
-                with replacing(part_file(path, first)) as stream:
+                with atomic_write(part_file(path, first)) as stream:
                     pq.write_table(_arrow(table), stream)
             self._rows[name] += len(table)
 
     def _write_accounts(self) -> None:
-        assert self.ledger.accounts is not None
-        with replacing(self._folder / "accounts.parquet") as stream:
-            pq.write_table(_arrow(self.ledger.accounts), stream)
+        assert self.run_totals.accounts is not None
+        with atomic_write(self._folder / "accounts.parquet") as stream:
+            pq.write_table(_arrow(self.run_totals.accounts), stream)
 
     def _write_summary(self, summary: Mapping[str, Any]) -> None:
         self._write_accounts()
-        with replacing(self._folder / SUMMARY) as stream:
+        with atomic_write(self._folder / SUMMARY) as stream:
             stream.write(as_json(summary).encode())
 
 
 def save(folder: Path, tables: Mapping[str, Any], scenario: Scenario) -> None:
     """A whole result at once."""
-    with drafting(folder, tables["summary"]) as draft:
+    with draft_result(folder, tables["summary"]) as draft:
         for name in TABLES:
             pq.write_table(_arrow(tables[name]), draft / f"{name}.parquet")
         write_scenario(scenario, draft)
@@ -155,13 +155,13 @@ def save(folder: Path, tables: Mapping[str, Any], scenario: Scenario) -> None:
 
 def finish(folder: Path, summary: Mapping[str, Any]) -> None:
     """Join each table's parts into one file. Broken off anywhere, this can be done again."""
-    with replacing(folder / SUMMARY) as stream:
+    with atomic_write(folder / SUMMARY) as stream:
         stream.write(as_json(summary).encode())
     for name in TABLES:
         path, joined = folder / f"{name}.parquet", joined_file(folder, name)
         if path.is_dir() and not joined.exists():
             files = parts(path, summary["steps"])
-            with replacing(joined) as stream, pq.ParquetWriter(stream, pq.read_schema(files[0])) as writer:
+            with atomic_write(joined) as stream, pq.ParquetWriter(stream, pq.read_schema(files[0])) as writer:
                 for file in files:
                     # A run that an earlier release began keeps that release's columns.
                     writer.write_table(pq.ParquetFile(file).read(writer.schema.names, use_threads=False))

@@ -11,19 +11,19 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dercosim.models.checkpointing import Saved
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 
 FORMAT_VERSION = 1
 NAME = "checkpoint.npz"
 _ARRAY = "$array"
 
 
-class Damaged(Refusal):
+class DamagedResult(InvalidInput):
     """A stored run lacks something that was written, so it cannot go on."""
 
 
 @contextmanager
-def replacing(file: Path) -> Iterator[BinaryIO]:
+def atomic_write(file: Path) -> Iterator[BinaryIO]:
     """The file is as it was, or whole and on the disk. Readers of a folder of parts pass over the draft's name."""
     draft = file.with_name(f".{file.name}.draft")
     try:
@@ -46,7 +46,7 @@ def write_checkpoint(folder: Path, saved: Saved) -> None:
         return {_ARRAY: name}
 
     document = json.dumps({"format_version": FORMAT_VERSION} | saved, default=referred)
-    with replacing(folder / NAME) as stream:
+    with atomic_write(folder / NAME) as stream:
         np.savez(stream, allow_pickle=False, document=np.frombuffer(document.encode(), np.uint8), **arrays)
 
 
@@ -57,9 +57,9 @@ def read_checkpoint(folder: Path) -> Saved:
             saved: Saved = json.loads(text, object_hook=lambda own: archive[own[_ARRAY]] if _ARRAY in own else own)
         version = saved["format_version"]
     except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
-        raise Damaged(f"{folder / NAME} is damaged ({error})") from None
+        raise DamagedResult(f"{folder / NAME} is damaged ({error})") from None
     if version > FORMAT_VERSION:
-        raise Refusal(
+        raise InvalidInput(
             f"{folder / NAME} has format {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim"
         )
     return saved

@@ -16,7 +16,7 @@ from dercosim.results.summary import FORMAT_VERSION
 from dercosim.results.text import describe
 from dercosim.results.totals import make_accounts, make_totals
 from dercosim.scenarios.builders.grids import ONLY
-from dercosim.scenarios.loading.errors import Fault, InputError
+from dercosim.scenarios.loading.errors import InputError, InputIssue
 from dercosim.storage.parts import checked_rows, table_files
 
 SUMMARY = "summary.json"
@@ -65,28 +65,30 @@ def remove(path: Path) -> None:
 
 
 @contextmanager
-def opening(folder: Path) -> Iterator[None]:
+def as_input_error(folder: Path) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError([Fault(str(folder), "", f"is not a whole result folder ({error}); run it again")]) from None
+        raise InputError(
+            [InputIssue(str(folder), "", f"is not a whole result folder ({error}); run it again")]
+        ) from None
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    with opening(folder):
+    with as_input_error(folder):
         summary: dict[str, Any] = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
         if (stored := summary["format_version"]) <= FORMAT_VERSION:
             return summary
     cure = f"is {stored}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim"
-    raise InputError([Fault(str(folder / SUMMARY), "format_version", cure)])
+    raise InputError([InputIssue(str(folder / SUMMARY), "format_version", cure)])
 
 
 def read_tables(folder: Path, sieves: Mapping[str, Sieve] | None = None) -> dict[str, Any]:
     """The fields of Tables. A table that has a sieve passes it in pieces, and is never held whole."""
     summary = read_summary(folder)
-    with opening(folder):
+    with as_input_error(folder):
         if summary["format_version"] == 1:
             return _from_format_1(folder, summary)
         if not summary["complete"]:

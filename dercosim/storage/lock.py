@@ -7,14 +7,14 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 
 LOCK = ".dercosim.lock"
 _NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP  # what some network file systems answer
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def lock_folder(folder: Path) -> Iterator[None]:
     """Make the folder and hold its lock, which the operating system frees if the process dies.
 
     Making the lock's file also shows that the folder can be written to. Folders that stay empty are removed again.
@@ -28,9 +28,9 @@ def locked(folder: Path) -> Iterator[None]:
             cleanup.enter_context(_holding(folder / LOCK))
         except Timeout:
             cure = "wait for it to end, or choose another folder"
-            raise Refusal(f"another dercosim command is writing to {folder}; {cure}") from None
+            raise InvalidInput(f"another dercosim command is writing to {folder}; {cure}") from None
         except OSError as error:
-            raise Refusal(f"cannot write to {folder}: {error.strerror}; choose another folder") from None
+            raise InvalidInput(f"cannot write to {folder}: {error.strerror}; choose another folder") from None
         yield
 
 

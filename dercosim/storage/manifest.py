@@ -63,7 +63,7 @@ def declare(folder: Path, names: Iterable[str]) -> None:
     """List these names as the result's own, beside its files that are already there."""
     present = {name for name in own_files(folder) if (folder / name).exists()}
     document = {"dercosim_files": sorted(present.union(names))}
-    with checkpoint.replacing(folder / MANIFEST) as stream:
+    with checkpoint.atomic_write(folder / MANIFEST) as stream:
         stream.write(as_json(document).encode())
 
 

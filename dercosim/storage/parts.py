@@ -6,7 +6,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dercosim.storage.checkpoint import Damaged
+from dercosim.storage.checkpoint import DamagedResult
 
 # These have as many rows in each step as in any other.
 _REGULAR_TABLES = "sites", "buses", "branches", "market", "substations", "totals"
@@ -49,7 +49,7 @@ def checked_rows(folder: Path, names: Iterable[str], steps: int, written: Mappin
     expected = written or _regular_rows(folder, steps)
     for name, rows in found.items():
         if rows != expected.get(name, rows):
-            raise Damaged(f"{folder / name}.parquet has {rows:,} rows where {expected[name]:,} were written")
+            raise DamagedResult(f"{folder / name}.parquet has {rows:,} rows where {expected[name]:,} were written")
     return found
 
 
@@ -69,9 +69,9 @@ def _regular_rows(folder: Path, steps: int) -> dict[str, int]:
 def _rows(file: Path) -> int:
     """By reading all of them, a piece at a time."""
     if not file.exists():
-        raise Damaged(f"{file} is missing")
+        raise DamagedResult(f"{file} is missing")
     try:
         with pq.ParquetFile(file) as opened:
             return sum(len(piece) for piece in opened.iter_batches(use_threads=False))
     except (OSError, pa.ArrowException):
-        raise Damaged(f"{file} is damaged") from None
+        raise DamagedResult(f"{file} is damaged") from None

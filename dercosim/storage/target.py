@@ -5,21 +5,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.storage import checkpoint
 from dercosim.storage.folder import SUMMARY, as_json, remove
-from dercosim.storage.lock import LOCK, locked
+from dercosim.storage.lock import LOCK, lock_folder
 from dercosim.storage.manifest import MANIFEST, REPORT, RUNS, declare, foreign_files, remove_outputs
 
 _DRAFT = ".result.draft"
 
 
 @contextmanager
-def claimed(folder: Path, names: Iterable[str], *, may_replace: bool) -> Iterator[None]:
+def claim_folder(folder: Path, names: Iterable[str], *, may_replace: bool) -> Iterator[None]:
     """Hold a folder in order to write these files. Raises Refusal if they could not or must not go there."""
-    with locked(folder):
+    with lock_folder(folder):
         if foreign := foreign_files(folder, names):
-            raise Refusal(
+            raise InvalidInput(
                 f"no result in {folder} lists {', '.join(foreign)} as its own, and not even --force replaces other "
                 "files; move them, or choose another folder"
             )
@@ -35,11 +35,11 @@ def check_empty(folder: Path) -> None:
     cure = "--force"
     if checkpoint.NAME in held or (RUNS in held and SUMMARY not in held):
         cure = "--resume to go on with the run in it, or --force"
-    raise Refusal(f"{folder} already holds files; choose another folder, or add {cure} to replace a result in it")
+    raise InvalidInput(f"{folder} already holds files; choose another folder, or add {cure} to replace a result in it")
 
 
 @contextmanager
-def drafting(folder: Path, summary: Mapping[str, Any], spared: Iterable[str] = ()) -> Iterator[Path]:
+def draft_result(folder: Path, summary: Mapping[str, Any], spared: Iterable[str] = ()) -> Iterator[Path]:
     """A place to write a result's files. The older result stays until all are written, and its `spared` for good."""
     with draft_folder(folder) as draft:
         yield draft

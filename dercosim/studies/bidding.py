@@ -18,10 +18,10 @@ from dercosim.scenarios.keys.market import Market
 from dercosim.scenarios.keys.scenario import Forecast
 from dercosim.scenarios.keys.sites import Days, Producer
 from dercosim.scenarios.keys.sources import PriceValues, Values
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.validation import validated
 from dercosim.studies.common import Findings
-from dercosim.studies.site_experiment import Bench, Timed
+from dercosim.studies.site_experiment import SiteExperiment, Timed
 from dercosim.studies.trial import Trial
 
 DEFAULTS = {"time": {"start": dt.datetime(2016, 5, 1), "zone": "Europe/Berlin", "duration": "28d", "step": "1h"}}
@@ -59,14 +59,14 @@ class Keys(Timed):
     seed: Annotated[Whole, Field(ge=0)] = 0
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    bench, (profile, limit_share, size) = Bench(keys, faults, once=True), _PLANTS[keys.plant]
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    experiment, (profile, limit_share, size) = SiteExperiment(keys, issues, once=True), _PLANTS[keys.plant]
     sized = {"battery": {"capacity_kwh": size, "power_kw": size} | _BATTERY}
-    battery = validated(_Sized, {"battery": sized["battery"] | keys.battery}, faults, sized).battery
-    series, market, notes = _inputs(keys, bench, profile)
+    battery = validated(_Sized, {"battery": sized["battery"] | keys.battery}, issues, sized).battery
+    series, market, notes = _inputs(keys, experiment, profile)
     default_price = _BATTERY["replacement_per_kwh"]
-    bench.shop.note_euro_default("battery.replacement_per_kwh", battery.replacement_per_kwh, default_price)
-    bench.ready(battery)
+    experiment.model_cache.note_euro_default("battery.replacement_per_kwh", battery.replacement_per_kwh, default_price)
+    experiment.ready(battery)
     selection = keys.selection or ("errors" if "forecast" in series else "recent")
     shared = series | {
         "inverter_kva": keys.rating_kw,
@@ -78,17 +78,20 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
 
     def trial(names: list[str], forecast: Forecast, replan: Duration) -> Trial:
         producers = [Producer.model_validate(shared | {"name": name} | _STRATEGIES[name]) for name in names]
-        time, zero = keys.time.model_copy(update={"horizon": replan, "replan": replan}), bench.inputs.zero
-        return bench.trial([], zero, zero, time=time, producers=producers, market=market, forecast=forecast)
+        time, zero = keys.time.model_copy(update={"horizon": replan, "replan": replan}), experiment.inputs.zero
+        return experiment.trial([], zero, zero, time=time, producers=producers, market=market, forecast=forecast)
 
     # A schedule needs no coordination at each step. Every 12 hours finds each bid in time for its day.
-    seldom, given = "12h" if 43_200 % bench.clock.step_s == 0 else keys.time.step, Forecast(kind="series", update=False)
+    seldom, given = (
+        "12h" if 43_200 % experiment.clock.step_s == 0 else keys.time.step,
+        Forecast(kind="series", update=False),
+    )
     trials = {"day-ahead": trial(["base", "deterministic", "stochastic"], given, seldom)}
     if keys.real_time:
         trials["real time"] = trial(["real_time"], given, keys.time.step)
     trials["ideal"] = trial(["ideal"], Forecast(kind="perfect"), seldom)
     days = pd.DataFrame(dict(column for each in trials.values() for column in _by_step(each, battery)))
-    table = days.groupby(bench.times.normalize()).sum().rename_axis("day").reset_index()
+    table = days.groupby(experiment.times.normalize()).sum().rename_axis("day").reset_index()
     names, figures = [name for name in _STRATEGIES if f"{name}_profit" in table], dict[str, float]()
     for name in names:
         table[f"{name}_net_profit"] = table[f"{name}_profit"] - table[f"{name}_stock_cost"]
@@ -106,24 +109,24 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         f"Profit a day, {keys.currency}": [f"{name}_profit" for name in names[1:]],
     }
     notes += [doubt for name, each in trials.items() for doubt in each.doubts(name)]
-    return Findings(figures, table, panels, [*bench.notes, *notes])
+    return Findings(figures, table, panels, [*experiment.notes, *notes])
 
 
 class _Sized(Table):
     battery: Annotated[ProducerBattery, AfterValidator(require_size)]
 
 
-def _inputs(keys: Keys, bench: Bench, profile: str) -> tuple[dict[str, Any], Market, list[str]]:
+def _inputs(keys: Keys, experiment: SiteExperiment, profile: str) -> tuple[dict[str, Any], Market, list[str]]:
     """Where the user gives no generation or no prices, they and their uncertainty are synthetic."""
-    errors, notes = noise(bench.clock, keys.seed, ["weather", "price", "system"], 6), []
-    series = {"power": bench.power("generation", keys.generation, {profile: keys.rating_kw})}
+    errors, notes = noise(experiment.clock, keys.seed, ["weather", "price", "system"], 6), []
+    series = {"power": experiment.power("generation", keys.generation, {profile: keys.rating_kw})}
     if keys.forecast is not None:
-        series["forecast"] = bench.inputs.series("forecast", keys.forecast, "power")
+        series["forecast"] = experiment.inputs.series("forecast", keys.forecast, "power")
     elif keys.generation is None:
         series["forecast"] = series["power"] * np.maximum(1 + 0.25 * errors[0], 0)
     if keys.price_forecast is not None:
-        series["price_forecast"] = bench.price("price_forecast", keys.price_forecast)
-    prices = {"day_ahead": bench.price("price", keys.price)}
+        series["price_forecast"] = experiment.price("price_forecast", keys.price_forecast)
+    prices = {"day_ahead": experiment.price("price", keys.price)}
     if keys.price is None:
         day_ahead = prices["day_ahead"] * (1 + 0.15 * errors[1])
         off = 0.4 * np.abs(day_ahead) * errors[2]
@@ -135,12 +138,12 @@ def _inputs(keys: Keys, bench: Bench, profile: str) -> tuple[dict[str, Any], Mar
     elif keys.surplus_price is None or keys.deficit_price is None:
         notes.append("an imbalance price that is not given lies 15% off the day-ahead price")
     prices |= {
-        key: bench.price(key, given)
+        key: experiment.price(key, given)
         for key in ("surplus_price", "deficit_price")
         if (given := getattr(keys, key)) is not None
     }
-    market = Market.model_validate({key: bench.series(values) for key, values in prices.items()})
-    return {key: bench.series(values) for key, values in series.items()}, market, notes
+    market = Market.model_validate({key: experiment.series(values) for key, values in prices.items()})
+    return {key: experiment.series(values) for key, values in series.items()}, market, notes
 
 
 def _by_step(trial: Trial, battery: ProducerBattery) -> Iterator[tuple[str, Floats]]:
@@ -153,8 +156,8 @@ def _by_step(trial: Trial, battery: ProducerBattery) -> Iterator[tuple[str, Floa
     stock_costs[:, -1] = trial.stock_costs()
     for row, site in enumerate(trial.setup.sites):
         wear_cost = np.zeros(clock.steps)
-        if site.kit:
-            counter = Rainflow(site.kit.build.life, battery.initial_soc)
+        if site.battery_models:
+            counter = Rainflow(site.battery_models.build.life, battery.initial_soc)
             used = [counter.extend(socs)[1] for socs in np.split(energy_kwh[row] / battery.capacity_kwh, ends[:-1])]
             wear_cost[ends - 1] = battery.replacement_per_kwh * battery.capacity_kwh * np.diff(used, prepend=0)
         yield f"{site.name}_profit", -trial.bills[row] - wear_cost

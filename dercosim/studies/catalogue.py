@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from dercosim.scenarios.loading.document import override
-from dercosim.scenarios.loading.errors import Faults, suggest
+from dercosim.scenarios.loading.errors import IssueCollector, suggest
 from dercosim.scenarios.loading.validation import validated
 from dercosim.studies import bidding
 from dercosim.studies.batteries import (
@@ -47,10 +47,12 @@ def by_name(*modules: ModuleType) -> dict[str, ModuleType]:
 STUDIES = by_name(*_MODULES)
 
 
-def keys_of(name: str, settings: Mapping[str, Any], faults: Faults, studies: Mapping[str, ModuleType] = STUDIES) -> Any:
+def keys_of(
+    name: str, settings: Mapping[str, Any], issues: IssueCollector, studies: Mapping[str, ModuleType] = STUDIES
+) -> Any:
     if name not in studies:
-        faults.add("", f"there is no such study; {suggest(name, studies)}")
-        faults.raise_any()
+        issues.add("", f"there is no such study; {suggest(name, studies)}")
+        issues.raise_any()
     document = copy.deepcopy(defaults := studies[name].DEFAULTS)
-    override(document, settings, Path.cwd(), faults)
-    return validated(studies[name].Keys, document, faults, defaults)
+    override(document, settings, Path.cwd(), issues)
+    return validated(studies[name].Keys, document, issues, defaults)

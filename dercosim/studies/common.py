@@ -12,7 +12,7 @@ from pydantic import Field
 from dercosim.models.battery.losses import Losses, LossKind
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.fields import Duration, Loss, Number, Table, Whole
-from dercosim.studies.scheduling.methods import Method, Solution, Stores
+from dercosim.studies.scheduling.methods import Method, StorageSchedule, Stores
 
 
 class Front(NamedTuple):
@@ -49,7 +49,9 @@ class Scheduling(Table):
         return Stores(min_mwh, max_mwh, initial_mwh, power_mw, Losses.stack(losses))
 
 
-def verdict(solution: Solution, stores: Stores, method: Method, hours: float) -> tuple[dict[str, Any], list[str]]:
+def verdict(
+    solution: StorageSchedule, stores: Stores, method: Method, hours: float
+) -> tuple[dict[str, Any], list[str]]:
     """The figures that say how far a solution can be trusted, and notes on any doubt."""
     notes, realisable = [], method == "segments" or solution.is_realisable(stores)
     if method == "segments":

@@ -14,7 +14,7 @@ import pandas as pd
 from dercosim.results.summary import for_json, versions
 from dercosim.scenarios.loading.errors import printable
 from dercosim.storage.folder import as_csv
-from dercosim.storage.target import drafting
+from dercosim.storage.target import draft_result
 from dercosim.studies.common import Findings, Front
 
 if TYPE_CHECKING:
@@ -152,7 +152,7 @@ def _bars(axes: "Axes", label: str, table: pd.DataFrame, columns: list[str]) -> 
 
 
 def save_study(study: Study, folder: Path) -> None:
-    with drafting(folder, study.summary) as draft:
+    with draft_result(folder, study.summary) as draft:
         (draft / "table.csv").write_text(as_csv(study.table, float_format=None), encoding="utf-8", newline="")
         for name in "plot.png", "plot.svg":
             study.plot.savefig(draft / name, dpi=150)

@@ -13,12 +13,12 @@ from dercosim.agents.site.general.plan import Plan
 from dercosim.agents.site.general.premises import Premises
 from dercosim.agents.site.general.problem import PremisesProblem
 from dercosim.agents.site.general.search import own_plan
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Floats
-from dercosim.scenarios.builders.agent_factory import Cast
+from dercosim.scenarios.builders.agent_factory import AgentFactory
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.prepare import Setup, prepare
-from dercosim.scenarios.builders.sites.batteries import Workshop
+from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.builders.timing import make_clock
 from dercosim.scenarios.keys.batteries import Battery, SizedStorage, require_size
 from dercosim.scenarios.keys.fields import Name, Table
@@ -26,7 +26,7 @@ from dercosim.scenarios.keys.market import Market
 from dercosim.scenarios.keys.scenario import Coordinator, Execution, Forecast, Scenario, Time
 from dercosim.scenarios.keys.sites import PV, Prosumer
 from dercosim.scenarios.keys.sources import PriceValues, Values
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.studies.trial import Trial
 
 
@@ -43,12 +43,12 @@ class SiteKeys(Timed):
     battery: Annotated[Battery, AfterValidator(require_size)]
 
 
-class Bench:
-    def __init__(self, keys: Timed, faults: Faults, *, once: bool = False) -> None:
+class SiteExperiment:
+    def __init__(self, keys: Timed, issues: IssueCollector, *, once: bool = False) -> None:
         """With `once`, the run is planned whole, so its series need reach no further."""
-        self.time, self._faults = (
+        self.time, self._issues = (
             keys.time.model_copy(update={"horizon": keys.time.step}) if once else keys.time,
-            faults,
+            issues,
         )
         self._scenario = Scenario(
             time=self.time,
@@ -58,15 +58,15 @@ class Bench:
             coordinator=Coordinator(kind="local"),
             execution=Execution(backend="local", workers=1),
         )
-        self.clock = make_clock(self._scenario, faults, once=False)
-        self.inputs = Inputs(self._scenario, self.clock, faults)
-        self.shop = Workshop(self.inputs, self.inputs.zero)
-        self.times = self.clock.times(0, self.clock.reach).tz_convert(self.clock.zone)
+        self.clock = make_clock(self._scenario, issues, once=False)
+        self.inputs = Inputs(self._scenario, self.clock, issues)
+        self.model_cache = ModelCache(self.inputs, self.inputs.zero)
+        self.times = self.clock.times(0, self.clock.data_end).tz_convert(self.clock.zone)
         self._remarks: list[str] = []
 
     @property
     def notes(self) -> list[str]:
-        return list(dict.fromkeys([*self._remarks, *self.inputs.notes, *self.shop.notes]))
+        return list(dict.fromkeys([*self._remarks, *self.inputs.notes, *self.model_cache.notes]))
 
     def power(self, key: str, given: Values | None, profiles: Mapping[str, float]) -> Floats:
         """A user's series, or else a sum of SimBench's profiles with these ratings."""
@@ -85,16 +85,16 @@ class Bench:
     def note_euro_defaults(self, keys: Timed, *names: str) -> None:
         """Say which of these costs were left at their defaults, which are in euros, under another currency."""
         for name in names:
-            self.shop.note_euro_default(name, getattr(keys, name), type(keys).model_fields[name].default)
+            self.model_cache.note_euro_default(name, getattr(keys, name), type(keys).model_fields[name].default)
 
     def ready(self, *batteries: SizedStorage) -> None:
         """Check batteries under the key `battery`. Raises InputError with every fault so far."""
         for battery in batteries:
-            self.shop.kit("battery", battery)
-        self._faults.raise_any()
+            self.model_cache.battery_models("battery", battery)
+        self._issues.raise_any()
 
     def series(self, values: NDArray[Any]) -> "pd.Series[float]":
-        times = self.times[: self.inputs.reach]
+        times = self.times[: self.inputs.data_end]
         # A last stamp ends the last interval, which one row alone would not.
         return pd.Series(
             np.append(values[: len(times)], np.nan), times.append(times[-1:] + pd.Timedelta(seconds=self.clock.step_s))
@@ -108,7 +108,7 @@ class Bench:
     ) -> Setup:
         market = Market(day_ahead=self.series(buy), export_price=self.series(sell))
         scenario = self._scenario.model_copy(update={"prosumers": list(sites), "market": market} | changes)
-        return prepare(scenario, self._faults, once=once)
+        return prepare(scenario, self._issues, once=once)
 
     def trial(self, sites: Sequence[Prosumer], buy: Floats, sell: Floats, **changes: Any) -> Trial:
         """The closed loop, with each site minimising its own cost."""
@@ -119,8 +119,8 @@ class Bench:
         setup = self.setup(
             [site], buy, sell, once=True, time=self.time.model_copy(update={"horizon": self.time.duration} | time)
         )
-        cast = Cast(setup, Journal())
-        (problem,) = cast.prosumers(slice(0, 1)).pose(0, cast.market().quote(0))
+        factory = AgentFactory(setup, EventLog())
+        (problem,) = factory.prosumers(slice(0, 1)).pose(0, factory.market().quote(0))
         assert isinstance(problem, PremisesProblem)
         return problem.premises
 
@@ -128,10 +128,10 @@ class Bench:
         try:
             plan = own_plan(premises)
         except SolveError as error:
-            self._faults.add(
+            self._issues.add(
                 "time_limit", f"the solver ended {case} with no plan ({error}); raise it, or lengthen the step"
             )
-            self._faults.raise_any()
+            self._issues.raise_any()
         if plan.gap:
             self._remarks.append(f"{case} reached time_limit" + f" with a gap of {plan.gap:.2%}" * (plan.gap < np.inf))
         if not plan.is_exact:

@@ -18,7 +18,7 @@ _DOUBTFUL = "time_limit", "solve_failed", "bid_failed", "mpc_failed", "no_bid"
 class Trial:
     def __init__(self, setup: Setup) -> None:
         self.setup, run = setup, simulate(setup)
-        self.recording, self._journal = run.recording, run.journal
+        self.recording, self._event_log = run.recording, run.event_log
 
     def measured(self, name: str) -> Floats:
         """A column of the readings, with the shape (sites, steps)."""
@@ -69,13 +69,13 @@ class Trial:
     @property
     def solve_s(self) -> float:
         """The median, as the first solve may include compiling."""
-        return float(np.median([coordination.effort.seconds for coordination in self.recording.coordinations]))
+        return float(np.median([coordination.timings.seconds for coordination in self.recording.coordinations]))
 
     def doubts(self, case: str) -> list[str]:
         """What went wrong, for a study's notes."""
         unsound = (c for c in self.recording.coordinations if not c.status.converged or c.status == Status.INFEASIBLE)
         steps: dict[str, set[int]] = {}
-        noted = [(e.step, e.what) for e in self._journal.events if e.kind in _DOUBTFUL]
+        noted = [(e.step, e.what) for e in self._event_log.events if e.kind in _DOUBTFUL]
         for step, what in [(c.step, c.reason) for c in unsound] + noted:
             steps.setdefault(what, set()).add(step)
         local = self.setup.clock.local

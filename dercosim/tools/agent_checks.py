@@ -16,13 +16,13 @@ from dercosim.agents.plugins.device import Device
 from dercosim.agents.plugins.guard import PluginError
 from dercosim.agents.problem import Problem
 from dercosim.coordinator.contract import Ask, Disclose, Network, Plans, Status, Task
-from dercosim.coordinator.execution.site_worker import MOST_REPAIRS, Shard
+from dercosim.coordinator.execution.site_worker import MOST_REPAIRS, SiteWorker
 from dercosim.experiments.batch import Job
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.scenario import Scenario
-from dercosim.scenarios.loading import kinds as plugins
-from dercosim.scenarios.loading.errors import InputError, Refusal
+from dercosim.scenarios.loading import kinds
+from dercosim.scenarios.loading.errors import InputError, InvalidInput
 from dercosim.scenarios.world.simulation import simulate
 
 _STEPS = 24
@@ -40,12 +40,14 @@ def check_agent(
     start: str = "2024-06-03",
 ) -> list[str]:
     """How an agent breaks the contract, over a synthetic day of hours from `start`. `series` are constant."""
-    clock = Clock(pd.Timestamp(start, tz="UTC"), "UTC", 3600, _STEPS, _STEPS, 1, history=0, reach=2 * _STEPS)
+    clock = Clock(pd.Timestamp(start, tz="UTC"), "UTC", 3600, _STEPS, _STEPS, 1, history=0, data_end=2 * _STEPS)
     try:
-        recipe = plugins.recipe("agents", plugins.located(kind, [Path.cwd()]), parameters or {})
-        device = Device(clock, recipe, {name: np.full(clock.reach, value) for name, value in (series or {}).items()})
+        plugin_spec = kinds.plugin_spec("agents", kinds.with_module_path(kind, [Path.cwd()]), parameters or {})
+        device = Device(
+            clock, plugin_spec, {name: np.full(clock.data_end, value) for name, value in (series or {}).items()}
+        )
         return list(dict.fromkeys(_agent_breaches(device)))
-    except (Refusal, PluginError) as error:
+    except (InvalidInput, PluginError) as error:
         return list(error.args)
 
 
@@ -111,7 +113,7 @@ def _tried(problem: Problem, step: int, rng: np.random.Generator) -> tuple[Plans
     signal = Signal(*targets, *(_PULL / sizes + 0 * targets))
     problem.rule()
 
-    (shard := Shard("kernel")).pose([problem])
+    (shard := SiteWorker("kernel")).pose([problem])
     plans = first = shard.answer(Ask(signal, exact=False))
     if first.failed.any():
         return None, [(0, f"its model has no solution at step {step}; soften the constraints that it may not meet")]
@@ -125,14 +127,14 @@ def _tried(problem: Problem, step: int, rng: np.random.Generator) -> tuple[Plans
             (np.abs(one.p_kw - other.p_kw) + np.abs(one.q_kvar - other.q_kvar)).max(axis=1) / sizes.sum(axis=0)[:, 0]
         )
 
-    faults = {
+    issues = {
         "tightened does not make its loose plan exact": plans.failed,
         "it moves more than ten times its flexible_kw; raise that": apart(first, idle) > 10,
         "solving changes its problem, which must be immutable": apart(problem.offer(), idle) > 0,
     }
     try:
         stated = ProximalSolver(problem, "clarabel")(signal)
-        faults[_UNLIKE] = ~idle.heuristic & (apart(first, stated) > _FOLLOWED)
+        issues[_UNLIKE] = ~idle.heuristic & (apart(first, stated) > _FOLLOWED)
     except SolveError as error:
-        faults[f"its statement has no solution at step {step} ({error})"] = np.ones(len(problem), dtype=bool)
-    return plans, [(row, fault) for fault, rows in faults.items() for row in np.flatnonzero(rows).tolist()]
+        issues[f"its statement has no solution at step {step} ({error})"] = np.ones(len(problem), dtype=bool)
+    return plans, [(row, issue) for issue, rows in issues.items() for row in np.flatnonzero(rows).tolist()]

@@ -7,7 +7,7 @@ from typing import Any
 from dercosim.agents.plugins.guard import PluginError
 from dercosim.experiments.batch import Job
 from dercosim.runner import in_memory
-from dercosim.scenarios.loading import kinds as plugins
+from dercosim.scenarios.loading import kinds
 from dercosim.scenarios.loading.errors import InputError
 from dercosim.scenarios.world.simulation import simulate
 from dercosim.scenarios.world.wiring import Run
@@ -17,7 +17,10 @@ _OPTIMAL = 2e-3  # share of the turnover
 
 def check_coordinator(kind: str | type, parameters: Mapping[str, Any] | None = None) -> list[str]:
     """The ways in which a coordinator breaks the contract, around noon on the bundled `congested` feeder."""
-    keys = {"coordinator.kind": plugins.located(kind, [Path.cwd()]), "coordinator.parameters": dict(parameters or {})}
+    keys = {
+        "coordinator.kind": kinds.with_module_path(kind, [Path.cwd()]),
+        "coordinator.parameters": dict(parameters or {}),
+    }
     try:
         return list(dict.fromkeys(_coordinator_breaches(keys)))
     except (InputError, PluginError) as error:

@@ -23,12 +23,12 @@ from dercosim.scenarios.keys.grid import NAMED_GRIDS, Grid
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.loading.document import override
-from dercosim.scenarios.loading.errors import Faults, InputError, Refusal
+from dercosim.scenarios.loading.errors import InputError, InvalidInput, IssueCollector
 from dercosim.scenarios.loading.validation import Document, validated
 from dercosim.scenarios.readers.feeders.facts import feeder_facts
 from dercosim.scenarios.readers.feeders.feeder_file import read_feeder
 from dercosim.scenarios.readers.series.account import Account
-from dercosim.scenarios.readers.series.file_series import Library, Record
+from dercosim.scenarios.readers.series.file_series import FileSeries, Library
 from dercosim.scenarios.readers.times.zones import epoch_s
 
 _PRICES, _LOAD, _PV = "market.day_ahead", "prosumers.home.load", "prosumers.home.pv.power"
@@ -71,29 +71,29 @@ def init(
     Its day, zone, currency and sizes come from the files. `settings` sets any key, such as market.day_ahead.column.
     """
     target = Path(file) if Path(file).suffix and not Path(file).is_dir() else Path(file, "scenario.toml")
-    faults, settings = Faults(str(target)), settings or {}
+    issues, settings = IssueCollector(str(target)), settings or {}
     if target.suffix != ".toml":
-        faults.add("", "is not a .toml file; name one, and give your files with --feeder, --prices, --load or --pv")
+        issues.add("", "is not a .toml file; name one, and give your files with --feeder, --prices, --load or --pv")
     elif os.path.lexists(target) and not force:
-        faults.add("", "exists already; name another file, or replace it with --force")
-    faults.raise_any()
+        issues.add("", "exists already; name another file, or replace it with --force")
+    issues.raise_any()
 
     document = _example()
     files = {
         key: {"file": str(path)} for key, path in {_PRICES: prices, _LOAD: load, _PV: pv}.items() if path is not None
     }
-    override(document, files | ({} if feeder is None else {"grid.source": str(feeder)}), Path.cwd(), faults)
-    override(document, settings, Path.cwd(), faults)
+    override(document, files | ({} if feeder is None else {"grid.source": str(feeder)}), Path.cwd(), issues)
+    override(document, settings, Path.cwd(), issues)
     try:
-        validated(Scenario, copy.deepcopy(document), faults, {key: _example()[key] for key in ("time", "market")})
-        faults.raise_any()
-        fitted = _fitted_to_series(document, settings, faults) | _fitted_to_feeder(document, faults)
-        faults.raise_any()
-        override(document, fitted, Path.cwd(), faults)
-        override(document, settings, Path.cwd(), faults)
-        prepare(validated(Scenario, copy.deepcopy(document), faults, {}), faults, once=False)
+        validated(Scenario, copy.deepcopy(document), issues, {key: _example()[key] for key in ("time", "market")})
+        issues.raise_any()
+        fitted = _fitted_to_series(document, settings, issues) | _fitted_to_feeder(document, issues)
+        issues.raise_any()
+        override(document, fitted, Path.cwd(), issues)
+        override(document, settings, Path.cwd(), issues)
+        prepare(validated(Scenario, copy.deepcopy(document), issues, {}), issues, once=False)
     except InputError as error:
-        raise InputError(fault._replace(message=_with_option(*fault[1:])) for fault in error.faults) from None
+        raise InputError(issue._replace(message=_with_option(*issue[1:])) for issue in error.faults) from None
     target.parent.mkdir(parents=True, exist_ok=True)
     text = "\n".join([_HEADING, *_lines(document, "", target.resolve().parent)])
     with target.open("w" if force else "x", encoding="utf-8") as stream:
@@ -130,16 +130,16 @@ def _with_option(key: str, message: str) -> str:
     return f"{message} [--set '{key.removesuffix('.source')}.{named[1]}=…']" if named else message
 
 
-def _fitted_to_series(document: Document, settings: Mapping[str, Any], faults: Faults) -> Document:
+def _fitted_to_series(document: Document, settings: Mapping[str, Any], issues: IssueCollector) -> Document:
     scenario = Scenario.model_validate(document)
     home = next((site for site in scenario.prosumers if site.name == "home"), None)
     given = {_PRICES: scenario.market.day_ahead, _LOAD: home and home.load, _PV: home and home.pv and home.pv.power}
     sources = {key: source for key, source in given.items() if isinstance(source, Series) and source.file}
     library, records = Library(scenario.time.zone if "time.zone" in settings else None), {}
     for key, source in sources.items():
-        with faults.catching(key):
+        with issues.catching(key):
             records[key] = library.read(source, None)
-    faults.raise_any()
+    issues.raise_any()
 
     zones = [record.repeat.zone if record.repeat else record.zone for record in records.values()]
     zones = [zone for zone in zones if not zone.startswith("UTC")] or [zone for zone in zones if zone != "UTC"]
@@ -162,12 +162,12 @@ def _fitted_to_series(document: Document, settings: Mapping[str, Any], faults: F
         if sources[key].year is None and record.repeat is None
     }
     if dated and "time.start" not in settings:
-        with faults.catching("time.start"):
+        with issues.catching("time.start"):
             fitted |= _first_day(dated, zone, seconds(scenario.time.duration), seconds(scenario.time.step))
     return fitted
 
 
-def _is_sunlight(record: Record) -> bool:
+def _is_sunlight(record: FileSeries) -> bool:
     return record.unit.kind == "irradiance" and not record.is_per_unit
 
 
@@ -177,14 +177,14 @@ def _round_size(size: float) -> float:
     return round(math.ceil(max(size, 0.1) / unit) * unit, 2)
 
 
-def _first_day(dated: Mapping[str, tuple[Record, Series]], zone: str, duration_s: int, step_s: int) -> Document:
+def _first_day(dated: Mapping[str, tuple[FileSeries, Series]], zone: str, duration_s: int, step_s: int) -> Document:
     """The first midnight from which all series cover the run. Failing that, as much as they cover from their start."""
     accounts = {key: Account.of(*each) for key, each in dated.items()}
     tracks = [record.track.filled(accounts[key].short_gaps) for key, (record, _) in dated.items()]
     first_s, last_s = max(each.start_s for each in accounts.values()), min(each.end_s for each in accounts.values())
     if last_s - first_s < step_s:
         ranges = "; ".join(f"{key} covers {account.range}" for key, account in accounts.items())
-        raise Refusal(f"the files share no time: {ranges}; move one to the others' dates, with --set KEY.year=…")
+        raise InvalidInput(f"the files share no time: {ranges}; move one to the others' dates, with --set KEY.year=…")
     first = pd.Timestamp(first_s, unit="s", tz="UTC").tz_convert(zone)
     days = pd.date_range(first.date(), periods=(last_s - first_s) // DAY_S + 2)
     midnights = days.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").dropna()
@@ -195,10 +195,10 @@ def _first_day(dated: Mapping[str, tuple[Record, Series]], zone: str, duration_s
     return {"time.start": first.to_pydatetime(), "time.duration": f"{minutes}min"}
 
 
-def _fitted_to_feeder(document: Document, faults: Faults) -> Document:
+def _fitted_to_feeder(document: Document, issues: IssueCollector) -> Document:
     """The site goes where the voltage is lowest."""
     if "grid" in document:
-        with faults.catching("grid.source"), suppress(ValidationError):
+        with issues.catching("grid.source"), suppress(ValidationError):
             keys = Grid.model_validate(document["grid"])
             grid = read_feeder(keys)
             voltages = feeder_facts(grid)[1].set_index("bus").vm_pu.fillna(1)[grid.feeder.bus_node >= 0]

@@ -12,7 +12,7 @@ import pandas as pd
 from dercosim.scenarios.keys.grid import NAMED_GRIDS, Grid
 from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.loading.document import override
-from dercosim.scenarios.loading.errors import Fault, Faults, InputError, Refusal, printable
+from dercosim.scenarios.loading.errors import InputError, InputIssue, InvalidInput, IssueCollector, printable
 from dercosim.scenarios.loading.validation import Document, validated
 from dercosim.scenarios.readers.feeders.facts import feeder_facts
 from dercosim.scenarios.readers.feeders.feeder_file import read_feeder
@@ -37,10 +37,10 @@ class Inspection:
     table: pd.DataFrame
 
     def __str__(self) -> str:
-        return "\n".join([tabulated(self.title, self.facts), *(printable(f"Note: {note}.") for note in self.notes)])
+        return "\n".join([format_facts(self.title, self.facts), *(printable(f"Note: {note}.") for note in self.notes)])
 
 
-def tabulated(title: str, facts: Mapping[str, str]) -> str:
+def format_facts(title: str, facts: Mapping[str, str]) -> str:
     return "\n".join(map(printable, [title, *(f"  {name:<10}{fact}" for name, fact in facts.items())]))
 
 
@@ -57,24 +57,24 @@ def inspect(
     `settings` holds any other keys of a series or of [grid]. Raises InputError on bad input.
     """
     given = {key: value for key, value in zip(_OPTIONS, (column, zone, unit), strict=True) if value is not None}
-    faults, is_feeder = Faults(""), _is_feeder(str(file), settings or {})
+    issues, is_feeder = IssueCollector(""), _is_feeder(str(file), settings or {})
     document: Document = {}
-    override(document, {**given, **(settings or {}), "source" if is_feeder else "file": str(file)}, Path.cwd(), faults)
+    override(document, {**given, **(settings or {}), "source" if is_feeder else "file": str(file)}, Path.cwd(), issues)
     try:
         if is_feeder:
-            keys = validated(Grid, document, faults, {})
-            faults.raise_any()
+            keys = validated(Grid, document, issues, {})
+            issues.raise_any()
             grid = read_feeder(keys)
             facts, voltages = feeder_facts(grid)
             return Inspection(str(file), facts, grid.notes, voltages)
         for key in {"year", "simbench"} & set(document):
-            faults.add(key, "needs a scenario; leave it out")
+            issues.add(key, "needs a scenario; leave it out")
             del document[key]
-        source = validated(Series, document, faults, {})
-        faults.raise_any()
+        source = validated(Series, document, issues, {})
+        issues.raise_any()
         return _series(str(file), source)
-    except Refusal as refusal:
-        raise InputError(Fault("", "", _with_options(reason)) for reason in refusal.args) from None
+    except InvalidInput as invalid:
+        raise InputError(InputIssue("", "", _with_options(reason)) for reason in invalid.args) from None
 
 
 def _is_feeder(file: str, settings: Mapping[str, Any]) -> bool:

@@ -28,7 +28,7 @@ class Curve(NamedTuple):
     voltage_v: Floats
 
 
-class Cell(NamedTuple):
+class CellModel(NamedTuple):
     capacity_ah: float
     min_v: float
     max_v: float
@@ -59,7 +59,7 @@ def fit_cell(
     range_v: tuple[float, float],
     range_a: tuple[float, float],
     smoothing: float,
-) -> Cell:
+) -> CellModel:
     """`smoothing` is the sum of squared errors, in V², that the spline may leave on 30 samples of each curve."""
     samples = []
     for curve in curves:
@@ -81,11 +81,13 @@ def fit_cell(
     stored = cumulative_trapezoid(weights[0] @ spline.terms(_CHARGES, knots), _CHARGES, initial=0)
     min_c, max_c = (float(each / capacity_ah) for each in range_a)
     min_v, max_v = map(float, range_v)
-    return Cell(float(capacity_ah), min_v, max_v, min_c, max_c, knots, weights, float(stored[-1]), stored / stored[-1])
+    return CellModel(
+        float(capacity_ah), min_v, max_v, min_c, max_c, knots, weights, float(stored[-1]), stored / stored[-1]
+    )
 
 
 @cache
-def modelled_cell() -> Cell:
+def modelled_cell() -> CellModel:
     """A modelled lithium-ion cell, not a measured one: a voltage at rest, behind a resistance that rises near empty."""
     charge = np.linspace(0, 1, 200)
     rest_v = 3.55 + 0.45 * charge + 0.18 * charge**3 - 0.45 * np.exp(-charge / 0.08)
@@ -95,7 +97,7 @@ def modelled_cell() -> Cell:
 
 
 @compiled
-def draw(cell: Cell, charge: float, power_per_h: float, limited: bool) -> tuple[float, float, int]:
+def draw(cell: CellModel, charge: float, power_per_h: float, limited: bool) -> tuple[float, float, int]:
     """The current and voltage at a DC power per unit of capacity, or as near as the limits allow, and which bound."""
     charge = min(max(charge, 0.0), 1.0)
     a = spline.value(cell.knots, cell.weights[0], charge)
@@ -125,7 +127,7 @@ def draw(cell: Cell, charge: float, power_per_h: float, limited: bool) -> tuple[
 
 
 @compiled
-def trace(cell: Cell, charge: float, power_per_h: Floats) -> Floats:
+def trace(cell: CellModel, charge: float, power_per_h: Floats) -> Floats:
     """Charge, current and voltage in each second under DC powers, with no limit kept (section 4.2).
 
     Outside its range, a cell has the voltage of its nearest charge.

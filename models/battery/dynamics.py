@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dercosim.models.battery.cell import FREE, RANGE, Cell, draw
-from dercosim.models.battery.converter import Converter, ac_power, dc_power
+from dercosim.models.battery.cell import FREE, RANGE, CellModel, draw
+from dercosim.models.battery.converter import ConverterModel, ac_power, dc_power
 from dercosim.models.battery.losses import Losses
 from dercosim.models.numerics.arrays import Floats, compiled
 
@@ -30,7 +30,7 @@ class Response(NamedTuple):
     clipped_kwh: Floats  # by a cell, with a column for each bound
 
 
-class Store(Protocol):
+class BatteryDynamics(Protocol):
     def run(self, packs: Packs, energy_kwh: Floats, wanted_kw: Floats, pv_kw: Floats, hours: float) -> Response:
         """`wanted_kw` is within the packs' ratings."""
 
@@ -60,7 +60,7 @@ class Taper(NamedTuple):
 class InverterStore:
     """A store whose only losses are those of an efficiency curve, and whose charge tapers. Idle, it is off."""
 
-    converter: Converter
+    converter: ConverterModel
     taper: Taper
 
     def run(self, packs: Packs, energy_kwh: Floats, wanted_kw: Floats, pv_kw: Floats, hours: float) -> Response:
@@ -70,7 +70,7 @@ class InverterStore:
 
 @compiled
 def _run_inverters(
-    converter: Converter, taper: Taper, packs: Packs, start_kwh: Floats, wanted_kw: Floats, hours: float
+    converter: ConverterModel, taper: Taper, packs: Packs, start_kwh: Floats, wanted_kw: Floats, hours: float
 ) -> tuple[Floats, Floats]:
     ticks = math.ceil(3600 * hours / _INVERTER_TICK_S - 1e-9)
     power_kw, energy_kwh = np.zeros_like(wanted_kw), start_kwh.copy()
@@ -95,8 +95,8 @@ class CellStore:
     With `dc_coupled`, the site's PV passes that converter too, and its losses there count as the battery's.
     """
 
-    cell: Cell
-    converter: Converter
+    cell: CellModel
+    converter: ConverterModel
     dc_coupled: bool
 
     def run(self, packs: Packs, energy_kwh: Floats, wanted_kw: Floats, pv_kw: Floats, hours: float) -> Response:
@@ -111,8 +111,8 @@ class CellStore:
 
 @compiled
 def _run_cells(
-    cell: Cell,
-    converter: Converter,
+    cell: CellModel,
+    converter: ConverterModel,
     packs: Packs,
     charge: Floats,
     low: Floats,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dercosim.models.battery.ageing import Life, Rainflow, Segments, TenfenWear
-from dercosim.models.battery.dynamics import LossStore, Packs, Response, Store
+from dercosim.models.battery.dynamics import BatteryDynamics, LossStore, Packs, Response
 from dercosim.models.battery.losses import Losses
 from dercosim.models.battery.parameters import Batteries
 from dercosim.models.checkpointing import Saved, restore_each
@@ -15,10 +15,10 @@ from dercosim.models.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Build:
+class BatteryPlantSpec:
     """What one battery really is."""
 
-    store: Store
+    store: BatteryDynamics
     life: Life
     fades: bool = False
     segments: Segments | None = None  # if its cycles have a price
@@ -33,10 +33,10 @@ class Health(NamedTuple):
     capacity_kwh: Floats
 
 
-class Bank:
+class BatteryPlants:
     """Powers and energies are columns of shape (sites, 1). `builds` are by site, in order."""
 
-    def __init__(self, batteries: Batteries, kva: Floats, builds: Mapping[int, Build], hours: float) -> None:
+    def __init__(self, batteries: Batteries, kva: Floats, builds: Mapping[int, BatteryPlantSpec], hours: float) -> None:
         self.batteries, self.energy_kwh = batteries, batteries.initial_kwh
         self._new_kwh, self._kva, self._hours = batteries.capacity_kwh, kva, hours
         self._rows, self._stores = np.array(list(builds), dtype=np.int64), _batched(builds)
@@ -109,10 +109,10 @@ class Bank:
         return (self.energy_kwh[self._rows] / self.batteries.capacity_kwh[self._rows]).ravel()
 
 
-def _batched(builds: Mapping[int, Build]) -> Sequence[tuple[Ints, Store]]:
+def _batched(builds: Mapping[int, BatteryPlantSpec]) -> Sequence[tuple[Ints, BatteryDynamics]]:
     """Plain stores run as one batch, and each other kind as a batch of the batteries that share it."""
     plain = {row: build.store.losses for row, build in builds.items() if isinstance(build.store, LossStore)}
-    shared: dict[Store, list[int]] = {}
+    shared: dict[BatteryDynamics, list[int]] = {}
     for row, build in builds.items():
         if row not in plain:
             shared.setdefault(build.store, []).append(row)

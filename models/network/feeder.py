@@ -45,7 +45,7 @@ class Branches(Rows):
 
 
 @dataclass(frozen=True)
-class Feeder:
+class FeederModel:
     """Buses that closed switches join share a node. A line behind an open switch ends at a node with no bus."""
 
     bus_index: Ints
@@ -58,7 +58,7 @@ class Feeder:
     exchange_kw: tuple[float, float] = (np.inf, np.inf)  # the most that all sources together may import, and export
 
     @classmethod
-    def joined(cls, feeders: Sequence["Feeder"]) -> "Feeder":
+    def joined(cls, feeders: Sequence["FeederModel"]) -> "FeederModel":
         """Separate feeders as one, with their nodes in turn. Buses and branches keep their own indices."""
         firsts = np.cumsum([0, *(feeder.node_count for feeder in feeders)])
         pairs = list(zip(feeders, firsts, strict=False))
@@ -73,7 +73,7 @@ class Feeder:
         )
 
     @classmethod
-    def copper_plate(cls) -> "Feeder":
+    def copper_plate(cls) -> "FeederModel":
         """One node with no bus, no limits and no losses."""
         none, pairs = np.empty(0, dtype=np.int64), np.empty((0, 2), dtype=np.int64)
         sections = np.empty(0, dtype=np.complex128)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.models.network.feeder import Feeder
+from dercosim.models.network.feeder import FeederModel
 from dercosim.models.network.tree import L, P, Q, Tree, V, from_parent
 from dercosim.models.numerics.arrays import Bools, Floats, Ints, compiled
 
@@ -30,7 +30,9 @@ class Limits(NamedTuple):
     tolerance: Floats
 
     @classmethod
-    def of(cls, feeder: Feeder, tree: Tree, band_pu: Band, margin_pu: float = 0, margin_loading: float = 0) -> "Limits":
+    def of(
+        cls, feeder: FeederModel, tree: Tree, band_pu: Band, margin_pu: float = 0, margin_loading: float = 0
+    ) -> "Limits":
         kinds = (
             _voltages(feeder, tree, band_pu, margin_pu),
             _currents(feeder, tree, margin_loading),
@@ -108,7 +110,7 @@ def _excess(limits: Limits, flows: Floats) -> Floats:
     return excess
 
 
-def _voltages(feeder: Feeder, tree: Tree, band_pu: Band, margin_pu: float) -> tuple[Ints, Floats, Floats, Floats]:
+def _voltages(feeder: FeederModel, tree: Tree, band_pu: Band, margin_pu: float) -> tuple[Ints, Floats, Floats, Floats]:
     path = np.zeros(len(tree.parent))
     for node in tree.order:
         path[node] = path[tree.parent[node]] + np.hypot(tree.r[node], tree.x[node])
@@ -125,7 +127,7 @@ def _voltages(feeder: Feeder, tree: Tree, band_pu: Band, margin_pu: float) -> tu
     return nodes, weights, sign * limit_pu**2 / per_kw, 2 * limit_pu * VOLTAGE_TOLERANCE_PU / per_kw
 
 
-def _exchange(feeder: Feeder, margin: float) -> tuple[Ints, Floats, Floats, Floats]:
+def _exchange(feeder: FeederModel, margin: float) -> tuple[Ints, Floats, Floats, Floats]:
     """Rows on P at the hub, which is the node after the feeder's own."""
     limits_kw = np.array(feeder.exchange_kw)
     limits_kw, sign = limits_kw[np.isfinite(limits_kw)], np.array([1.0, -1.0])[np.isfinite(limits_kw)]
@@ -134,7 +136,7 @@ def _exchange(feeder: Feeder, margin: float) -> tuple[Ints, Floats, Floats, Floa
     return np.full(len(sign), feeder.node_count), weights, (1 - margin) * limits_kw, tolerance
 
 
-def _currents(feeder: Feeder, tree: Tree, margin: float) -> tuple[Ints, Floats, Floats, Floats]:
+def _currents(feeder: FeederModel, tree: Tree, margin: float) -> tuple[Ints, Floats, Floats, Floats]:
     """A terminal's current is α·I + β·V in its edge's current and its node's voltage, so its square is a row."""
     ends, admittance = from_parent(feeder, tree.parent, tree.base_pu)
     turned = (ends != feeder.branches.ends)[:, :1]

@@ -7,7 +7,7 @@ import numpy as np
 from power_grid_model import ComponentType, DatasetType, LoadGenType, PowerGridModel, initialize_array
 from power_grid_model.errors import IterationDiverge, SparseMatrixError
 
-from dercosim.models.network.feeder import NOWHERE, Feeder
+from dercosim.models.network.feeder import NOWHERE, FeederModel
 from dercosim.models.numerics.arrays import Complexes, Floats, Ints
 
 # The feeder is in per unit of 1 kVA, so any one voltage serves as every node's rating.
@@ -33,7 +33,7 @@ class GridState:
 
 
 class GridPlant:
-    def __init__(self, feeder: Feeder, nodes: Ints) -> None:
+    def __init__(self, feeder: FeederModel, nodes: Ints) -> None:
         """`nodes` are those of the sites."""
         self.feeder, self._connected = feeder, nodes != NOWHERE
         self._nodes = nodes[self._connected]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.models.network.feeder import Feeder
+from dercosim.models.network.feeder import FeederModel
 from dercosim.models.numerics.arrays import Bools, Complexes, Floats, Ints, compiled
 
 # The last axis of a flow.
@@ -40,7 +40,7 @@ class Tree(NamedTuple):
     base_pu: Floats  # the node's voltage base, in per unit of its nominal voltage
 
     @classmethod
-    def of(cls, feeder: Feeder) -> "Tree":
+    def of(cls, feeder: FeederModel) -> "Tree":
         """Parallel branches become one edge. Those that close any other loop are left out: see `first_loop`."""
         branches, count = feeder.branches, feeder.node_count
         order, parent, feeding = _search(feeder)
@@ -90,7 +90,7 @@ class Tree(NamedTuple):
         return flow[:, node, P] - float(self.g_edge[node]) * flow[:, node, V]
 
 
-def from_parent(feeder: Feeder, parent: Ints, base_pu: Floats) -> tuple[Ints, Complexes]:
+def from_parent(feeder: FeederModel, parent: Ints, base_pu: Floats) -> tuple[Ints, Complexes]:
     """Each branch's nodes and admittance matrix, with the parent first and on the nodes' own bases."""
     nodes, admittance = feeder.branches.ends.copy(), feeder.branches.admittance()
     uphill = parent[nodes[:, 0]] == nodes[:, 1]
@@ -98,7 +98,7 @@ def from_parent(feeder: Feeder, parent: Ints, base_pu: Floats) -> tuple[Ints, Co
     return nodes, admittance * base_pu[nodes][:, :, None] * base_pu[nodes][:, None, :]
 
 
-def first_loop(feeder: Feeder) -> tuple[list[str], int]:
+def first_loop(feeder: FeederModel) -> tuple[list[str], int]:
     """The branches of one loop, or of one path between two sources, and how many branches must open to leave none."""
     _, parent, feeding = _search(feeder)
     closing = np.flatnonzero(_closing(feeder, parent))
@@ -110,7 +110,7 @@ def first_loop(feeder: Feeder) -> tuple[list[str], int]:
     return [feeder.branches.label(row) for row in sorted(rows)], len(closing)
 
 
-def loop_shifts(feeder: Feeder, source_rad: Floats) -> Floats:
+def loop_shifts(feeder: FeederModel, source_rad: Floats) -> Floats:
     """The branches' phase shifts once each node's angle counts from what the shifts on its way from the source give."""
     order, parent, feeding = _search(feeder)
     ends, shift_rad, angle_rad = feeder.branches.ends, feeder.branches.shift_rad, np.zeros(feeder.node_count)
@@ -122,12 +122,12 @@ def loop_shifts(feeder: Feeder, source_rad: Floats) -> Floats:
     return np.where(_closing(feeder, parent), left_rad, 0)
 
 
-def _closing(feeder: Feeder, parent: Ints) -> Bools:
+def _closing(feeder: FeederModel, parent: Ints) -> Bools:
     ends = feeder.branches.ends
     return np.asarray((parent[ends] != ends[:, ::-1]).all(axis=1))
 
 
-def _search(feeder: Feeder) -> tuple[Ints, Ints, Ints]:
+def _search(feeder: FeederModel) -> tuple[Ints, Ints, Ints]:
     """Breadth first from the sources: the order of the nodes, their parents, and a branch that feeds each."""
     neighbours = defaultdict(list)
     for row, (start, end) in enumerate(feeder.branches.ends.tolist()):

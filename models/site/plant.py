@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dercosim.models.battery.parameters import Batteries
-from dercosim.models.battery.plants import Bank, Build, Health
+from dercosim.models.battery.plants import BatteryPlants, BatteryPlantSpec, Health
 from dercosim.models.numerics.arrays import Floats, Rows
 from dercosim.models.site.connection import Connections
 from dercosim.models.site.inverter import Inverters
@@ -91,7 +91,7 @@ class Reading(Rows):
         return self.load_kw + self.shed_kw + self.unserved_kw + self.backup_kw
 
 
-class Done(NamedTuple):
+class StepResult(NamedTuple):
     reading: Reading
     clipped_kwh: Floats  # by cells, with a column for each bound
     health: Health | None
@@ -104,14 +104,16 @@ class SitePlant:
     leaves load unserved. Against an export limit it turns down the generator, then PV, and last the battery.
     """
 
-    def __init__(self, devices: Devices, connections: Connections, builds: Mapping[int, Build], hours: float) -> None:
+    def __init__(
+        self, devices: Devices, connections: Connections, builds: Mapping[int, BatteryPlantSpec], hours: float
+    ) -> None:
         self._devices, self._connections, self._hours = devices, connections, hours
-        self.bank = Bank(devices.battery, devices.battery_inverter.kva, builds, hours)
+        self.battery_plants = BatteryPlants(devices.battery, devices.battery_inverter.kva, builds, hours)
 
-    def run(self, now: Conditions, orders: SetPoints, *, ages: bool = False) -> Done:
+    def run(self, now: Conditions, orders: SetPoints, *, ages: bool = False) -> StepResult:
         """With `ages`, the step ends with a count of the batteries' cycles."""
-        devices, meters, bank = self._devices, self._connections, self.bank
-        total, share, before_kwh = meters.total, meters.share, bank.energy_kwh
+        devices, meters, battery_plants = self._devices, self._connections, self.battery_plants
+        total, share, before_kwh = meters.total, meters.share, battery_plants.energy_kwh
         shed_kw = np.maximum(orders.shed * now.load_kw, 0)
         on_kw = now.load_kw - shed_kw
         unserved_kw = np.clip(orders.unserved_kw, 0, np.maximum(on_kw, 0))
@@ -119,7 +121,7 @@ class SitePlant:
         pv_kw, wanted_kw = self._wanted_kw(load_kw, now.available_kw, orders)
 
         offered_kw = pv_kw - share(-meters.export_kw - total(load_kw - pv_kw + wanted_kw), pv_kw)
-        response, wear_cost = bank.run(wanted_kw, offered_kw)
+        response, wear_cost = battery_plants.run(wanted_kw, offered_kw)
         battery_kw = response.power_kw
         pv_kw = np.where(response.pv_kw < offered_kw - 1e-9, response.pv_kw, pv_kw)
 
@@ -137,7 +139,7 @@ class SitePlant:
         pv_kvar = devices.pv_inverter.clip_kvar(pv_kw, orders.pv_kvar)
         battery_kvar = devices.battery_inverter.clip_kvar(battery_kw, orders.battery_kvar)
         supply = meters.shed_per_kwh * shed_kw + meters.unserved_per_kwh * unserved_kw
-        health = bank.age() if ages else None
+        health = battery_plants.age() if ages else None
         reading = Reading(
             p_kw=load_kw - pv_kw + battery_kw,
             q_kvar=served * now.load_kvar + pv_kvar + battery_kvar,
@@ -151,14 +153,14 @@ class SitePlant:
             curtailed_kw=now.available_kw - pv_kw,
             battery_kw=battery_kw,
             battery_kvar=battery_kvar,
-            battery_loss_kw=battery_kw - (bank.energy_kwh - before_kwh) / self._hours,
+            battery_loss_kw=battery_kw - (battery_plants.energy_kwh - before_kwh) / self._hours,
             clipped_kw=np.isnan(orders.hold_kw) * np.abs(wanted_kw - battery_kw),
-            energy_kwh=bank.energy_kwh,
-            capacity_kwh=bank.batteries.capacity_kwh,
+            energy_kwh=battery_plants.energy_kwh,
+            capacity_kwh=battery_plants.batteries.capacity_kwh,
             wear_cost=wear_cost,
             supply_cost=self._hours * (supply + meters.backup_per_kwh * backup_kw),
         )
-        return Done(reading, response.clipped_kwh, health)
+        return StepResult(reading, response.clipped_kwh, health)
 
     def _wanted_kw(self, load_kw: Floats, available_kw: Floats, orders: SetPoints) -> tuple[Floats, Floats]:
         """The power of PV, and what is asked of the batteries so that the connections' limits hold."""
@@ -167,7 +169,9 @@ class SitePlant:
         low_kw, high_kw = -rated_kw, rated_kw
         if meters.behind.any():  # one battery must know what another cannot do
             shared = total(np.ones_like(rated_kw)) > 1
-            low_kw, high_kw = (np.where(shared, self.bank.respond(kw, pv_kw).power_kw, kw) for kw in (low_kw, high_kw))
+            low_kw, high_kw = (
+                np.where(shared, self.battery_plants.respond(kw, pv_kw).power_kw, kw) for kw in (low_kw, high_kw)
+            )
         spare_kw = np.nan_to_num(orders.hold_kw) - total(load_kw - pv_kw)
         holding_kw = share(spare_kw, high_kw) - share(-spare_kw, -low_kw)
         ordered_kw = np.where(np.isnan(orders.hold_kw), np.clip(orders.battery_kw, -rated_kw, rated_kw), holding_kw)

@@ -6,21 +6,21 @@ from dataclasses import fields
 import numpy as np
 import pandas as pd
 
-from dercosim.agents.forecast.forecasters import Foretold, Persistence, noise
-from dercosim.agents.forecast.history import Observer, Outlook
-from dercosim.agents.market.agent import Accounts, Market, Rules
+from dercosim.agents.forecast.forecasters import Persistence, SeriesForecast, noise
+from dercosim.agents.forecast.history import MeterHistory, SiteForecasts
+from dercosim.agents.market.agent import Accounts, DayAheadMarket, Rules
 from dercosim.agents.market.clearing import Exchange
-from dercosim.agents.plugins.device import Device, Landlord
-from dercosim.agents.plugins.guard import Guest, Recipe
+from dercosim.agents.plugins.device import Device, SharedMeterBuilder
+from dercosim.agents.plugins.guard import PluginInstance, PluginSpec
 from dercosim.agents.producer.agent import Producers
-from dercosim.agents.producer.bid_lp import Park
+from dercosim.agents.producer.bid_lp import ProducerPlant
 from dercosim.agents.producer.bidder import Strategy
 from dercosim.agents.prosumer.agent import Prosumers
-from dercosim.agents.prosumer.stochastic import Hedger
-from dercosim.agents.site.general.builder import PremisesSteward
-from dercosim.agents.site.site_agents import Estate, Steward
+from dercosim.agents.prosumer.stochastic import StochasticSiteBuilder
+from dercosim.agents.site.general.builder import PremisesBuilder
+from dercosim.agents.site.site_agents import ProblemBuilder, SiteData
 from dercosim.models.battery.ageing import Segments
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.network.feeder import NOWHERE
 from dercosim.models.network.powerflow import GridPlant
 from dercosim.models.numerics.arrays import Floats
@@ -35,18 +35,18 @@ from dercosim.scenarios.keys.fields import seconds
 from dercosim.simulators.plant import Plants
 
 
-class Cast:
-    def __init__(self, setup: Setup, journal: Journal) -> None:
-        self._setup, self._journal, clock, sites = setup, journal, setup.clock, setup.sites
+class AgentFactory:
+    def __init__(self, setup: Setup, event_log: EventLog) -> None:
+        self._setup, self._event_log, clock, sites = setup, event_log, setup.clock, setup.sites
         series = (np.array([getattr(site, each.name) for site in sites]) for each in fields(Conditions))
-        self._actual = Conditions(*series).during(clock.span(-clock.history, clock.reach))
+        self._actual = Conditions(*series).during(clock.span(-clock.history, clock.data_end))
         self._devices = {
             row: Device(clock, *site.agent, setup.market.shortfall_price)
             for row, site in enumerate(sites)
             if site.agent
         }
 
-    def market(self) -> Market:
+    def market(self) -> DayAheadMarket:
         setup = self._setup
         market, day_ahead, exchange = setup.scenario.market, setup.market.day_ahead, None
         rules = Rules(market.gate_closure, market.publication, setup.scenario.forecast.kind == "perfect")
@@ -54,34 +54,34 @@ class Cast:
         accounts = Accounts(np.flatnonzero(setup.is_retail), make_connections(setup.retail), producers, flywheels)
         if given := market.clearing:
             limits = given.price_floor, given.price_cap, seconds(given.time_limit)
-            exchange = Exchange(setup.clock, make_generators(given), setup.market.demand_kw, *limits, self._journal)
+            exchange = Exchange(setup.clock, make_generators(given), setup.market.demand_kw, *limits, self._event_log)
             day_ahead = exchange.without_bids()
-        return Market(setup.clock, day_ahead, setup.market.pricing, rules, accounts, self._journal, exchange)
+        return DayAheadMarket(setup.clock, day_ahead, setup.market.pricing, rules, accounts, self._event_log, exchange)
 
     def prosumers(self, rows: slice) -> Prosumers:
         setup = self._setup
         bidding = setup.is_retail[rows] & (setup.scenario.market.clearing is not None)
-        outlook = self._outlook(rows, min(memory_steps(setup.scenario, setup.clock), setup.clock.history))
+        forecasts = self._forecasts(rows, min(memory_steps(setup.scenario, setup.clock), setup.clock.history))
         connections = make_connections(setup.sites[rows])
-        return Prosumers(setup.clock, self._estate(rows), outlook, self._journal, connections, bidding)
+        return Prosumers(setup.clock, self._site_data(rows), forecasts, self._event_log, connections, bidding)
 
     def producers(self, rows: slice) -> Producers:
-        setup, estate, traders = self._setup, self._estate(rows), []
+        setup, site_data, traders = self._setup, self._site_data(rows), []
         for row, site in enumerate(setup.sites[rows]):
-            wear = (site.kit and site.kit.build.segments) or Segments(0.0, np.zeros(1))
-            battery = estate.devices.battery.take(slice(row, row + 1))
-            daily_drain_kwh = site.kit.daily_drain_kwh if site.kit else np.inf
-            park = Park(site.pv_kva, site.terms.export_kw, battery, wear, daily_drain_kwh)
+            wear = (site.battery_models and site.battery_models.build.segments) or Segments(0.0, np.zeros(1))
+            battery = site_data.devices.battery.take(slice(row, row + 1))
+            daily_drain_kwh = site.battery_models.daily_drain_kwh if site.battery_models else np.inf
+            park = ProducerPlant(site.pv_kva, site.terms.export_kw, battery, wear, daily_drain_kwh)
             keys = {field.name: getattr(site.producer, field.name) for field in fields(Strategy)}
             keys["price_forecast"] = site.price_forecast
             if setup.scenario.forecast.kind == "perfect":
                 keys |= {"past_days": 0, "price_days": 0, "imbalance_days": 0}
             traders.append((park, Strategy(**keys)))
-        return Producers(setup.clock, estate, self._outlook(rows, setup.clock.history), self._journal, traders)
+        return Producers(setup.clock, site_data, self._forecasts(rows, setup.clock.history), self._event_log, traders)
 
     def plants(self) -> Plants:
         setup, sites, devices = self._setup, self._setup.sites, make_devices(self._setup.sites)
-        builds = {row: site.kit.build for row, site in enumerate(sites) if site.kit}
+        builds = {row: site.battery_models.build for row, site in enumerate(sites) if site.battery_models}
         standard = SitePlant(devices, make_connections(sites), builds, setup.clock.hours)
         droop = self._droop(devices.pv_inverter) if setup.scenario.coordinator.kind == "droop" else None
         return Plants(setup.names[: len(sites)], standard, self._actual, devices.pv_inverter.kva, self._devices, droop)
@@ -100,44 +100,49 @@ class Cast:
 
         return Droop(np.atleast_2d(volt_var_pu), np.atleast_2d(volt_watt_pu), inverters, voltages_pu)
 
-    def _estate(self, rows: slice) -> Estate:
+    def _site_data(self, rows: slice) -> SiteData:
         sites = self._setup.sites[rows]
-        return Estate(
-            [site.name for site in sites], make_devices(list(map(as_planned, sites))), list(self._stewards(rows))
+        return SiteData(
+            [site.name for site in sites], make_devices(list(map(as_planned, sites))), list(self._builders(rows))
         )
 
-    def _stewards(self, among: slice) -> Iterator[Steward]:
+    def _builders(self, among: slice) -> Iterator[ProblemBuilder]:
         """One for each meter that the standard problem cannot describe."""
         setup, clock, sites = self._setup, self._setup.clock, self._setup.sites[among]
         for rows in meters(sites):
             group = sites[rows]
             if group[-1].agent:
                 own = range(among.start + rows.start, among.start + rows.stop)
-                yield Landlord(rows, [self._devices[row] for row in own if row in self._devices])
+                yield SharedMeterBuilder(rows, [self._devices[row] for row in own if row in self._devices])
             elif count := group[0].outcomes:
                 forecast = setup.scenario.forecast
                 errors = forecast.error, seconds(forecast.correlation) / 3600
-                yield Hedger(rows, clock, setup.scenario.seed, group[0].name, count, *errors)
+                yield StochasticSiteBuilder(rows, clock, setup.scenario.seed, group[0].name, count, *errors)
             elif not all(site.is_standard for site in group):
-                yield PremisesSteward(clock, make_layout(rows, group))
+                yield PremisesBuilder(clock, make_layout(rows, group))
 
-    def _outlook(self, rows: slice, depth: int) -> Outlook:
+    def _forecasts(self, rows: slice, depth: int) -> SiteForecasts:
         """Its observers remember `depth` steps."""
         clock, settings, actual = self._setup.clock, self._setup.scenario.forecast, vars(self._actual.take(rows))
         sites, shown = pd.Index(self._setup.names[rows]), 1 if settings.kind == "perfect" else clock.day_steps
         update = {"update": settings.update and settings.kind != "perfect"}
-        if own := self._setup.recipes.get("forecast"):
-            forecasters, shown = [Guest(own) for _ in actual], max(seconds(settings.memory) // clock.step_s, 1)
+        if own := self._setup.plugin_specs.get("forecast"):
+            forecasters, shown = [PluginInstance(own) for _ in actual], max(seconds(settings.memory) // clock.step_s, 1)
         elif settings.kind == "persistence":
-            forecasters = [Guest(Recipe("persistence", Persistence, update)) for _ in actual]
+            forecasters = [PluginInstance(PluginSpec("persistence", Persistence, update)) for _ in actual]
         else:
-            recipe, times = Recipe(str(settings.kind), Foretold, update), clock.times(-clock.history, clock.reach)
+            plugin_spec, times = (
+                PluginSpec(str(settings.kind), SeriesForecast, update),
+                clock.times(-clock.history, clock.data_end),
+            )
             given = self._given(rows, list(actual.values()))
-            forecasters = [Guest(recipe, pd.DataFrame(values, sites, times, copy=False)) for values in given]
+            forecasters = [
+                PluginInstance(plugin_spec, pd.DataFrame(values, sites, times, copy=False)) for values in given
+            ]
         past, now = clock.span(-depth, 0), clock.span(0, 1)
-        return Outlook(
+        return SiteForecasts(
             *(
-                Observer(clock, forecaster, shown, quantity, sites, values[:, past], values[:, now].copy())
+                MeterHistory(clock, forecaster, shown, quantity, sites, values[:, past], values[:, now].copy())
                 for forecaster, (quantity, values) in zip(forecasters, actual.items(), strict=True)
             )
         )

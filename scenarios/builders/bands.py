@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dercosim.models.network.feeder import NOWHERE, Feeder
+from dercosim.models.network.feeder import NOWHERE, FeederModel
 from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.scenarios.builders.grids import Grids
 from dercosim.scenarios.keys.grid import USUAL_BAND_PU, Grid
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.readers.text import some
 
 _WITHOUT_GRID_PU = 0.0, 2.0
@@ -24,7 +24,7 @@ class VoltageBands:
     tightest_pu: tuple[float, float]  # every such bus may be anywhere within this one
 
     @classmethod
-    def of(cls, feeder: Feeder, grid: Grid | None) -> "VoltageBands":
+    def of(cls, feeder: FeederModel, grid: Grid | None) -> "VoltageBands":
         given_pu = (grid.v_min, grid.v_max) if grid else _WITHOUT_GRID_PU
         node_pu = np.empty((feeder.node_count, 2))
         general_pu = np.empty((1, 2))
@@ -55,13 +55,13 @@ class VoltageBands:
         return np.where(np.isfinite(bands_pu), bands_pu, self.widest_pu)
 
 
-def check_bands(grid: Grid | None, grids: Grids, faults: Faults) -> None:
+def check_bands(grid: Grid | None, grids: Grids, issues: IssueCollector) -> None:
     """A limit of the scenario's may meet the opposite one of the file's."""
     if grid is None:
         return
     if grid.v_min is not None and grid.v_max is not None:
         if grid.v_min >= grid.v_max:
-            faults.add("grid.v_min", f"must be below v_max, {grid.v_max:g}")
+            issues.add("grid.v_min", f"must be below v_max, {grid.v_max:g}")
         return
     for part in grids.read:
         feeder = part.file.feeder
@@ -70,14 +70,14 @@ def check_bands(grid: Grid | None, grids: Grids, faults: Faults) -> None:
             continue
         place = f"bus {some(feeder.bus_index[closed])} of {part.file.label}"
         if grid.v_max is not None:
-            fault = f"must be above v_min, which is {lowest_pu[closed].max():g} at {place}"
-            faults.add("grid.v_max", f"{fault}; raise it, or set grid.v_min too")
+            issue = f"must be above v_min, which is {lowest_pu[closed].max():g} at {place}"
+            issues.add("grid.v_max", f"{issue}; raise it, or set grid.v_min too")
         elif grid.v_min is not None:
-            fault = f"must be below v_max, which is {highest_pu[closed].min():g} at {place}"
-            faults.add("grid.v_min", f"{fault}; lower it, or set grid.v_max too")
+            issue = f"must be below v_max, which is {highest_pu[closed].min():g} at {place}"
+            issues.add("grid.v_min", f"{issue}; lower it, or set grid.v_max too")
         else:
-            fault = f"{place} has one voltage limit, which lies beyond the usual band of 0.9 to 1.1 p.u."
-            faults.add(f"{part.key}.source", f"{fault}; state the other too, or set grid.v_min and grid.v_max")
+            issue = f"{place} has one voltage limit, which lies beyond the usual band of 0.9 to 1.1 p.u."
+            issues.add(f"{part.key}.source", f"{issue}; state the other too, or set grid.v_min and grid.v_max")
 
 
 def without_usual_limits(grid: Grid) -> Grid:
@@ -86,7 +86,7 @@ def without_usual_limits(grid: Grid) -> Grid:
     return grid.model_copy(update={key: None for key, value in usual.items() if getattr(grid, key) == value})
 
 
-def limits_from_files(feeder: Feeder, grid: Grid) -> Iterator[Floats]:
+def limits_from_files(feeder: FeederModel, grid: Grid) -> Iterator[Floats]:
     """For a run's digest: the limits that the keys leave to the feeder files, unless they are the usual ones."""
     bands_pu = VoltageBands.of(feeder, grid).node_pu
     for side, given_pu in enumerate((grid.v_min, grid.v_max)):
@@ -96,7 +96,7 @@ def limits_from_files(feeder: Feeder, grid: Grid) -> Iterator[Floats]:
         yield feeder.branches.max_loading
 
 
-def starting_band(grid: Grid, feeder: Feeder) -> dict[str, Any]:
+def starting_band(grid: Grid, feeder: FeederModel) -> dict[str, Any]:
     """The usual limits for a first scenario to spell out, where they would overrule neither the user nor the file."""
     is_stated = np.isfinite(feeder.stated_band_pu[feeder.fed_nodes])
     return {

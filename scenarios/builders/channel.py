@@ -5,29 +5,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dercosim.coordinator.channel import Links, Outage
+from dercosim.coordinator.channel import LinkOutage, Links
 from dercosim.models.numerics.arrays import Bools, Ints
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.timing import step_of
-from dercosim.scenarios.keys import plugins as lab
+from dercosim.scenarios.keys import channel as channel_keys
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.scenario import Scenario
-from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, suggest
 
 
 def make_links(scenario: Scenario, inputs: Inputs, names: Sequence[str], nodes: Ints) -> Links | None:
     """For the sites that are coordinated. None if every message arrives at once, or none is sent."""
     given, coordinator, clock, outages = scenario.channel, scenario.coordinator, inputs.clock, []
     for k, outage in enumerate(given.outages):
-        with inputs.faults.catching(f"channel.outages.{k}"):
+        with inputs.issues.catching(f"channel.outages.{k}"):
             first = step_of(clock, outage.start)
             end = first + seconds(outage.duration) / clock.step_s
-            outages.append(Outage(math.ceil(first), math.ceil(end), _cut(outage, inputs, names, nodes)))
+            outages.append(LinkOutage(math.ceil(first), math.ceil(end), _cut(outage, inputs, names, nodes)))
     if given.is_perfect or not coordinator.sees_grid or coordinator.is_central:
         return None
     if coordinator.loss_weight == "fair" or coordinator.repair == "weight":
         cure = 'set a number for it, and repair = "local"'
-        inputs.faults.add("coordinator.loss_weight", f"cannot be searched for over an imperfect channel; {cure}")
+        inputs.issues.add("coordinator.loss_weight", f"cannot be searched for over an imperfect channel; {cure}")
     period_s = clock.step_s * (clock.replan if clock.replan < clock.steps else 1)
     return Links(
         seed=scenario.seed,
@@ -43,14 +43,14 @@ def make_links(scenario: Scenario, inputs: Inputs, names: Sequence[str], nodes: 
     )
 
 
-def _cut(outage: lab.Outage, inputs: Inputs, names: Sequence[str], nodes: Ints) -> Bools:
+def _cut(outage: channel_keys.Outage, inputs: Inputs, names: Sequence[str], nodes: Ints) -> Bools:
     if unknown := [name for name in outage.sites if name not in names]:
-        raise Refusal(f"no coordinated site is named {unknown[0]!r}; {suggest(unknown[0], names)}")
+        raise InvalidInput(f"no coordinated site is named {unknown[0]!r}; {suggest(unknown[0], names)}")
     cut = np.isin(names, outage.sites)
     if outage.feeder is None and outage.bus is None:
         return cut if outage.sites else ~cut
     if not (part := inputs.grids.part(outage.feeder, copies=True)):
-        raise Refusal("the scenario has no [grid]; name its `sites` instead")
+        raise InvalidInput("the scenario has no [grid]; name its `sites` instead")
     tree = part.file.tree
     beyond = np.full(len(tree.parent), outage.bus is None)
     if outage.bus is not None:
@@ -66,7 +66,7 @@ def audited_steps(scenario: Scenario, inputs: Inputs) -> frozenset[int]:
         return frozenset()
     clock, steps = inputs.clock, [step_of(inputs.clock, moment) for moment in audit.at]
     if any(not 0 <= step < clock.steps for step in steps):
-        inputs.faults.add("audit.at", f"must lie within the run, from {clock.local(0)} to {clock.local(clock.steps)}")
+        inputs.issues.add("audit.at", f"must lie within the run, from {clock.local(0)} to {clock.local(clock.steps)}")
     if audit.every:
         steps += np.arange(0, clock.steps, max(seconds(audit.every) / clock.step_s, 1)).tolist()
     return frozenset(int(step // clock.replan) * clock.replan for step in steps or [0])

@@ -5,18 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from dercosim.models.network.feeder import NOWHERE, Feeder
+from dercosim.models.network.feeder import NOWHERE, FeederModel
 from dercosim.models.numerics.arrays import Ints
 from dercosim.scenarios.keys.grid import Feeder as FeederKeys
 from dercosim.scenarios.keys.grid import Grid
-from dercosim.scenarios.loading.errors import Faults, Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, IssueCollector, suggest
 from dercosim.scenarios.readers.feeders.feeder_file import FeederFile, read_feeder
 
 ONLY = "feeder"  # the name of one that is not listed
 
 
 @dataclass(frozen=True)
-class Part:
+class FeederInstance:
     name: str
     key: str
     file: FeederFile
@@ -32,18 +32,18 @@ class Part:
 class Grids:
     """The feeders that were read come first, and then their copies."""
 
-    def __init__(self, grid: Grid | None, faults: Faults) -> None:
+    def __init__(self, grid: Grid | None, issues: IssueCollector) -> None:
         self._grid = grid
-        self.read: list[Part] = []
-        for name, key, keys in _listed(grid, faults) if grid else ():
-            with faults.catching(f"{key}.source"):
+        self.read: list[FeederInstance] = []
+        for name, key, keys in _listed(grid, issues) if grid else ():
+            with issues.catching(f"{key}.source"):
                 first = sum(part.file.feeder.node_count for part in self.read)
-                self.read.append(Part(name, key, read_feeder(keys, grid), keys, first))
-        self.is_given = grid is not None or faults.under("grid")
-        self._is_whole = not faults.under("grid.feeders") and (bool(self.read) or not self.is_given)
+                self.read.append(FeederInstance(name, key, read_feeder(keys, grid), keys, first))
+        self.is_given = grid is not None or issues.under("grid")
+        self._is_whole = not issues.under("grid.feeders") and (bool(self.read) or not self.is_given)
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[FeederInstance]:
         parts = list(self.read)
         for own in self.read:
             for suffix in (f"#{count}" for count in range(2, own.keys.copies + 1)):
@@ -52,11 +52,11 @@ class Grids:
         return parts
 
     @cached_property
-    def feeder(self) -> Feeder:
+    def feeder(self) -> FeederModel:
         if not self._grid:
-            return Feeder.copper_plate()
+            return FeederModel.copper_plate()
         limits_kw = [np.inf if kw is None else kw for kw in (self._grid.import_limit_kw, self._grid.export_limit_kw)]
-        feeder = Feeder.joined([part.file.feeder for part in self.parts])
+        feeder = FeederModel.joined([part.file.feeder for part in self.parts])
         branches = feeder.branches
         if self._grid.max_loading is not None:
             branches = replace(branches, max_loading=np.full(len(branches), self._grid.max_loading))
@@ -78,15 +78,17 @@ class Grids:
         rows = np.searchsorted([part.first for part in self.parts], nodes, side="right") - 1
         return np.asarray(self._names[np.where(nodes == NOWHERE, -1, rows)])
 
-    def part(self, name: str | None, *, copies: bool = False) -> Part | None:
+    def part(self, name: str | None, *, copies: bool = False) -> FeederInstance | None:
         """None if there is no grid, or one that has its own faults."""
         named = {part.name: part for part in (self.parts if copies else self.read)}
         if name in named or (name is None and len(self.read) == 1 and self._is_whole):
             return named[name] if name else self.read[0]
         if self._is_whole and name is not None:
-            raise Refusal(f"there is no feeder {name!r}; {suggest(name, named) if named else 'leave `feeder` out'}")
+            raise InvalidInput(
+                f"there is no feeder {name!r}; {suggest(name, named) if named else 'leave `feeder` out'}"
+            )
         if self._is_whole and self.read:
-            raise Refusal(f"the grid has several feeders, so it needs `feeder` too; {suggest('', named)}")
+            raise InvalidInput(f"the grid has several feeders, so it needs `feeder` too; {suggest('', named)}")
         return None
 
     @property
@@ -94,18 +96,18 @@ class Grids:
         return np.array([*(part.name for part in self.parts), ""], dtype=object)
 
 
-def _listed(grid: Grid, faults: Faults) -> list[tuple[str, str, Grid | FeederKeys]]:
+def _listed(grid: Grid, issues: IssueCollector) -> list[tuple[str, str, Grid | FeederKeys]]:
     if not grid.feeders:
-        if grid.source is None and not faults.under("grid"):
-            faults.add("grid.source", "is missing; add it, or list [[grid.feeders]]")
+        if grid.source is None and not issues.under("grid"):
+            issues.add("grid.source", "is missing; add it, or list [[grid.feeders]]")
         return [] if grid.source is None else [(ONLY, "grid", grid)]
     for key in FeederKeys.model_fields.keys() & Grid.model_fields.keys() - {"copies", "background"}:
         if getattr(grid, key) is not None:
-            faults.add(f"grid.{key}", "belongs to each of grid.feeders; move it there")
+            issues.add(f"grid.{key}", "belongs to each of grid.feeders; move it there")
     names = [feeder.name for feeder in grid.feeders]
     for name in names:
         if names.count(name) > 1 or "#" in name:
-            faults.add(f"grid.feeders.{name}.name", "must be its own, and without #, which marks copies")
+            issues.add(f"grid.feeders.{name}.name", "must be its own, and without #, which marks copies")
     # What the grid says of copies and background holds for every feeder.
     listed = (
         each.model_copy(update={"copies": each.copies * grid.copies, "background": each.background and grid.background})

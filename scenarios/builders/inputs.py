@@ -13,7 +13,7 @@ from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.scenarios.builders.grids import Grids
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.keys.sources import PriceValues, Series
-from dercosim.scenarios.loading.errors import Faults, Refusal
+from dercosim.scenarios.loading.errors import InvalidInput, IssueCollector
 from dercosim.scenarios.readers.feeders.facts import feeder_facts
 from dercosim.scenarios.readers.series.account import Account, spans_text
 from dercosim.scenarios.readers.series.reader import SeriesReader
@@ -30,28 +30,28 @@ def coarse(values: Any) -> bytes:
 class Inputs:
     """What cannot be read is noted as a fault and replaced by a stand-in, so that the checks go on."""
 
-    def __init__(self, scenario: Scenario, clock: Clock, faults: Faults) -> None:
-        self.clock, self.faults = clock, faults
+    def __init__(self, scenario: Scenario, clock: Clock, issues: IssueCollector) -> None:
+        self.clock, self.issues = clock, issues
         self.currency = scenario.currency
         self.reader = SeriesReader(clock, scenario.currency)
-        self.reach = clock.reach  # the first step after the run for which some series has no value
-        self.zero = np.zeros(clock.history + clock.reach)
+        self.data_end = clock.data_end  # the first step after the run for which some series has no value
+        self.zero = np.zeros(clock.history + clock.data_end)
         self.clipped: list[str] = []  # keys of generation far above its inverter's rating
-        self.grids = Grids(scenario.grid, faults)
+        self.grids = Grids(scenario.grid, issues)
         self._noted: dict[str, list[str]] = defaultdict(list)  # the keys of each note
         self._accounts: dict[str, tuple[Series, Account]] = {}
         self.digests: dict[str, Any] = defaultdict(hashlib.sha256)  # of the values read under each top-level key
         for part in (part for part in self.grids.read if part.file.loop):
-            fault = f"{part.file.label} is not radial: {part.file.loop}; open one of them"
+            issue = f"{part.file.label} is not radial: {part.file.loop}; open one of them"
             if scenario.coordinator.sees_grid or scenario.audit:
-                faults.add(
+                issues.add(
                     f"{part.key}.source",
-                    f'{fault}, or set coordinator.kind to "none" or "local"'
+                    f'{issue}, or set coordinator.kind to "none" or "local"'
                     + ", without an audit" * bool(scenario.audit),
                 )
             elif scenario.substations:
                 cure = "or leave out the substations, which follow a radial feeder's flows"
-                faults.add(f"{part.key}.source", f"{fault}, {cure}")
+                issues.add(f"{part.key}.source", f"{issue}, {cure}")
 
     def readings(self) -> Iterator[tuple[str, dict[str, str]]]:
         """How each file was read, under its key."""
@@ -83,17 +83,17 @@ class Inputs:
     def series(self, key: str, source: PriceValues, quantity: Quantity, history: int = 0) -> Floats:
         """A series that must cover the run, and `history` steps before it."""
         clock = self.clock
-        with self.faults.catching(key, once=isinstance(source, Series)):
+        with self.issues.catching(key, once=isinstance(source, Series)):
             fitted = self.reader.read(source, quantity)
             values = fitted.values
-            missing = np.flatnonzero(np.isnan(values[clock.span(-history, clock.reach)])) - history
-            if (needed := missing[missing < clock.steps]).size and not self.faults.under("time"):
-                raise Refusal(self._uncovered(source, fitted.account, needed))
+            missing = np.flatnonzero(np.isnan(values[clock.span(-history, clock.data_end)])) - history
+            if (needed := missing[missing < clock.steps]).size and not self.issues.under("time"):
+                raise InvalidInput(self._uncovered(source, fitted.account, needed))
             for note in fitted.notes:
                 self.note(key, note)
             if isinstance(source, Series) and fitted.account:
                 self._accounts[key] = source, fitted.account
-            self.reach = min([self.reach, *missing[:1].tolist()])
+            self.data_end = min([self.data_end, *missing[:1].tolist()])
             self.digests[key.partition(".")[0]].update(coarse(values))
             return values
         return self.zero
@@ -101,39 +101,39 @@ class Inputs:
     def _uncovered(self, source: PriceValues, account: Account | None, missing: Ints) -> str:
         gap = missing[missing - missing[0] == np.arange(len(missing))]
         label = source.file if isinstance(source, Series) else "the series"
-        fault = f"{label} has no values from {self.clock.local(int(gap[0]))} to {self.clock.local(int(gap[-1]) + 1)}"
+        issue = f"{label} has no values from {self.clock.local(int(gap[0]))} to {self.clock.local(int(gap[-1]) + 1)}"
         cure = "change time.start or time.duration"
         if account and account.repeat:
-            fault = f"{fault}, as its {account.repeat.period} covers {account.range}"
+            issue = f"{issue}, as its {account.repeat.period} covers {account.range}"
             if account.long_gaps.size:
-                fault = f"{fault} but for {spans_text(account.long_gaps, account.zone, account.repeat)}"
+                issue = f"{issue} but for {spans_text(account.long_gaps, account.zone, account.repeat)}"
                 cure = f"{cure}, or raise `max_gap`"
         elif account and isinstance(source, Series) and source.year is None:
             time_s, gaps = self.clock.time(int(gap[0])).timestamp(), account.long_gaps
             if (met := gaps[(gaps[:, 0] < time_s + self.clock.step_s) & (gaps[:, 1] > time_s)]).size:
-                fault, cure = f"{fault}, in its gap of {spans_text(met, account.zone)}", f"{cure}, or raise `max_gap`"
+                issue, cure = f"{issue}, in its gap of {spans_text(met, account.zone)}", f"{cure}, or raise `max_gap`"
             else:
-                fault, cure = f"{fault}, as it covers {account.range}", f"{cure}, or set `year` to move it"
+                issue, cure = f"{issue}, as it covers {account.range}", f"{cure}, or set `year` to move it"
         elif account:
-            fault = f"{fault} once it is moved, as it covers {account.range}"
+            issue = f"{issue} once it is moved, as it covers {account.range}"
             cure = f"{cure}, or check `year` and `max_gap`"
         if gap[0] < 0:
-            return f"{fault}, which a producer's first bid needs; add them, start later, or set forecast.kind=perfect"
-        return f"{fault}; add them, or {cure}"
+            return f"{issue}, which a producer's first bid needs; add them, start later, or set forecast.kind=perfect"
+        return f"{issue}; add them, or {cure}"
 
     def place(
         self, key: str, feeder: str | None, bus: int | str | None, *, optional: bool = False
     ) -> tuple[int | None, int]:
         """A bus's index and node."""
         is_given = self.grids.is_given
-        with self.faults.catching(key):
+        with self.issues.catching(key):
             if bus is not None and (part := self.grids.part(feeder)):
                 index, node = part.file.locate(bus)
                 return index, part.first + node
             if (bus is not None or feeder) and not is_given:
-                raise Refusal("the scenario has no [grid]; add one, or leave `bus` out")
+                raise InvalidInput("the scenario has no [grid]; add one, or leave `bus` out")
             if bus is None and is_given and (feeder or not optional):
-                raise Refusal("is missing; give the index or name of a bus of the feeder")
+                raise InvalidInput("is missing; give the index or name of a bus of the feeder")
         return None, NOWHERE if is_given else 0
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from dercosim.agents.market.generators import TABLE_3_1, Generator
+from dercosim.agents.market.generators import TABLE_3_1, ThermalUnit
 from dercosim.agents.market.prices import Prices, Pricing, Tariff
 from dercosim.agents.optimisation.algebra.model import extra
 from dercosim.models.clock import Clock
@@ -39,7 +39,7 @@ class MarketInputs(NamedTuple):
 
 
 def read_market(scenario: Scenario, inputs: Inputs) -> MarketInputs:
-    market, clock, faults = scenario.market, inputs.clock, inputs.faults
+    market, clock, issues = scenario.market, inputs.clock, inputs.issues
     history = max((history_needed(scenario, clock, producer)[1] for producer in scenario.producers), default=0)
     history = min(history, clock.history)
 
@@ -49,7 +49,7 @@ def read_market(scenario: Scenario, inputs: Inputs) -> MarketInputs:
 
     day_ahead, demand_kw = read("day_ahead", history), inputs.zero
     if day_ahead is not None and market.clearing:
-        faults.add("market.day_ahead", "is set by [market.clearing]; leave one out")
+        issues.add("market.day_ahead", "is set by [market.clearing]; leave one out")
     if market.clearing:
         extra("pyscipopt")
         demand_kw = inputs.series(
@@ -57,7 +57,7 @@ def read_market(scenario: Scenario, inputs: Inputs) -> MarketInputs:
         )
         _check_clearing(market.clearing, inputs)
     if market.publication < market.gate_closure:
-        faults.add("market.publication", "is before gate_closure, so bidders would know the prices; make it later")
+        issues.add("market.publication", "is before gate_closure, so bidders would know the prices; make it later")
 
     shares = [_share(clock, period) for period in market.periods]
     tariffs = []
@@ -78,7 +78,7 @@ def read_market(scenario: Scenario, inputs: Inputs) -> MarketInputs:
     day_ahead = inputs.zero + np.nan if day_ahead is None else day_ahead
     _check_order(inputs, day_ahead, pricing)
     known = inputs.zero + _mean_cost_per_kwh(market.clearing) if market.clearing else day_ahead
-    run = clock.span(0, clock.reach)
+    run = clock.span(0, clock.data_end)
     return MarketInputs(day_ahead, demand_kw, pricing, pricing.retail(pricing.bases(known).during(run), run))
 
 
@@ -96,7 +96,9 @@ def _share(clock: Clock, period: Period) -> Floats:
     start_s, end_s = (3600 * time.hour + 60 * time.minute + time.second for time in (period.start, period.end))
     tick_s = math.gcd(clock.step_s, start_s, end_s, 900, int(clock.start.timestamp()))
     count = clock.step_s // tick_s
-    ticks = pd.date_range(clock.time(-clock.history), periods=count * (clock.history + clock.reach), freq=f"{tick_s}s")
+    ticks = pd.date_range(
+        clock.time(-clock.history), periods=count * (clock.history + clock.data_end), freq=f"{tick_s}s"
+    )
     since = ticks.tz_convert(clock.zone).tz_localize(None) - pd.Timedelta(seconds=start_s)
     within = (since - since.normalize()).total_seconds() < ((end_s - start_s) % 86_400 or 86_400)
     within &= since.weekday.isin([get_args(Weekday).index(day) for day in period.days]) & since.month.isin(
@@ -109,9 +111,9 @@ def _check_order(inputs: Inputs, day_ahead: Floats, pricing: Pricing) -> None:
     off, clock = pricing.spread * np.abs(day_ahead), inputs.clock
     surplus = day_ahead - off if pricing.surplus is None else pricing.surplus
     wrong = np.flatnonzero(surplus > pricing.bases(day_ahead).deficit + 1e-12) - clock.history
-    if wrong.size and not inputs.faults.under("market") and not inputs.faults.under("time"):
+    if wrong.size and not inputs.issues.under("market") and not inputs.issues.under("time"):
         dates = (
-            clock.times(-clock.history, clock.reach)[wrong + clock.history]
+            clock.times(-clock.history, clock.data_end)[wrong + clock.history]
             .tz_convert(clock.zone)
             .strftime("%Y-%m-%d")
             .unique()
@@ -119,24 +121,24 @@ def _check_order(inputs: Inputs, day_ahead: Floats, pricing: Pricing) -> None:
         listed = ", ".join(dates[:_SHOWN_DATES]) + f" and {len(dates) - _SHOWN_DATES} more days" * (
             len(dates) > _SHOWN_DATES
         )
-        fault = f"is above the deficit price at {clock.local(int(wrong[0]))}, and in all on {listed}"
-        inputs.faults.add("market.surplus_price", f"{fault}; check that they are not swapped")
+        issue = f"is above the deficit price at {clock.local(int(wrong[0]))}, and in all on {listed}"
+        inputs.issues.add("market.surplus_price", f"{issue}; check that they are not swapped")
 
 
 def _check_clearing(clearing: Clearing, inputs: Inputs) -> None:
     if clearing.price_floor >= clearing.price_cap:
-        inputs.faults.add("market.clearing.price_floor", "must be below price_cap")
+        inputs.issues.add("market.clearing.price_floor", "must be below price_cap")
     elif clearing.price_cap <= (cost := _mean_cost_per_kwh(clearing)) and "price_cap" not in clearing.model_fields_set:
         cure = f"the generators cost {cost:.3g} per kWh on average; set it in the scenario's currency"
-        inputs.faults.add("market.clearing.price_cap", f"is {clearing.price_cap:g} by default, but {cure}")
+        inputs.issues.add("market.clearing.price_cap", f"is {clearing.price_cap:g} by default, but {cure}")
     for k, unit in enumerate(clearing.generators):
         if unit.min_kw > unit.max_kw:
-            inputs.faults.add(f"market.clearing.generators.{k}.min_kw", "must not be above max_kw")
+            inputs.issues.add(f"market.clearing.generators.{k}.min_kw", "must not be above max_kw")
 
 
-def make_generators(clearing: Clearing) -> Sequence[Generator]:
+def make_generators(clearing: Clearing) -> Sequence[ThermalUnit]:
     units = [
-        Generator(
+        ThermalUnit(
             u.min_kw / 1e3,
             u.max_kw / 1e3,
             u.cost_per_h,

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from dercosim.agents.contract import LOWEST_LOSS_PRICE
-from dercosim.agents.plugins.guard import Recipe
+from dercosim.agents.plugins.guard import PluginSpec
 from dercosim.agents.prosumer.vehicles import Vehicles
 from dercosim.coordinator.channel import Links
 from dercosim.coordinator.supervisor import sees_grid
 from dercosim.models.clock import Clock
-from dercosim.models.network.feeder import NOWHERE, Feeder
+from dercosim.models.network.feeder import NOWHERE, FeederModel
 from dercosim.models.network.tree import Tree
 from dercosim.models.numerics.arrays import Bools, Floats, Ints
 from dercosim.scenarios.builders.bands import VoltageBands, check_bands
@@ -21,17 +21,17 @@ from dercosim.scenarios.builders.channel import audited_steps, make_links
 from dercosim.scenarios.builders.grids import Grids
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.market import MarketInputs, read_market
-from dercosim.scenarios.builders.sites.batteries import Workshop
+from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.builders.sites.equipment import delivery_efficiencies
 from dercosim.scenarios.builders.sites.fleet import saved_power_notes
 from dercosim.scenarios.builders.sites.site import RETAIL, Site
 from dercosim.scenarios.builders.sites.site_list import make_sites
-from dercosim.scenarios.builders.sites.substations import Placed, place_all
+from dercosim.scenarios.builders.sites.substations import FlywheelSite, place_all
 from dercosim.scenarios.builders.size import check_size
 from dercosim.scenarios.builders.timing import flywheel_steps_s, make_clock
 from dercosim.scenarios.keys.scenario import COORDINATORS, FORECASTS, Scenario
-from dercosim.scenarios.loading import kinds as plugins
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading import kinds
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.world.external import check_outside
 
 
@@ -44,27 +44,27 @@ class Setup:
     grids: Grids
     tree: Tree
     sites: list[Site]
-    substations: list[Placed]
+    substations: list[FlywheelSite]
     market: MarketInputs
     carbon_kg_per_kwh: Floats
     mpc_step_s: int
     secondary_step_s: int
     links: Links | None
     audited: frozenset[int]  # steps
-    recipes: Mapping[str, Recipe]  # of a user's coordinator and forecaster, by their tables
+    plugin_specs: Mapping[str, PluginSpec]  # of a user's coordinator and forecaster, by their tables
     notes: list[str]
     digests: Mapping[str, str]  # of the series under each top-level key
 
     @property
-    def feeder(self) -> Feeder:
+    def feeder(self) -> FeederModel:
         return self.grids.feeder
 
     @property
-    def coordinator(self) -> Recipe:
+    def coordinator(self) -> PluginSpec:
         given = self.scenario.coordinator
         if given.kind not in COORDINATORS:
-            return self.recipes["coordinator"]
-        return plugins.recipe(
+            return self.plugin_specs["coordinator"]
+        return kinds.plugin_spec(
             "coordinators", given.kind, {"smoothing": given.smoothing} if given.kind == "dual" else {}
         )
 
@@ -107,7 +107,11 @@ class Setup:
 
 
 def prepare(
-    scenario: Scenario, faults: Faults, *, once: bool, show: Callable[[str, dict[str, str]], object] | None = None
+    scenario: Scenario,
+    issues: IssueCollector,
+    *,
+    once: bool,
+    show: Callable[[str, dict[str, str]], object] | None = None,
 ) -> Setup:
     """Raises InputError with these faults and all others. With `once`, one coordination plans the whole run.
 
@@ -120,31 +124,31 @@ def prepare(
     scenario = scenario.model_copy(update={"forecast": scenario.forecast.model_copy(update={"kind": kind})})
 
     if scenario.execution.address and scenario.execution.backend == "local":
-        faults.add("execution.address", 'a cluster is not used with backend = "local"; remove one of the two')
+        issues.add("execution.address", 'a cluster is not used with backend = "local"; remove one of the two')
 
-    clock = make_clock(scenario, faults, once=once)
-    inputs = Inputs(scenario, clock, faults)
-    check_bands(scenario.grid, inputs.grids, faults)
+    clock = make_clock(scenario, issues, once=once)
+    inputs = Inputs(scenario, clock, issues)
+    check_bands(scenario.grid, inputs.grids, issues)
     check_size(scenario, inputs)
     carbon = inputs.series("market.carbon_kg_per_kwh", scenario.market.carbon_kg_per_kwh, "carbon")
     market = read_market(scenario, inputs)
-    shop = Workshop(inputs, carbon)
-    sites = [site.priced(market.shortfall_price) for site in make_sites(scenario, shop)]
-    substations = place_all(shop, scenario.substations)
-    has_ticks = substations and not faults.under("time")
-    mpc_step_s, secondary_step_s = flywheel_steps_s(scenario.time, faults) if has_ticks else (clock.step_s,) * 2
-    _check_roster(sites, substations, faults)
-    check_outside(scenario, sites, [placed.substation.name for placed in substations], faults)
+    model_cache = ModelCache(inputs, carbon)
+    sites = [site.priced(market.shortfall_price) for site in make_sites(scenario, model_cache)]
+    substations = place_all(model_cache, scenario.substations)
+    has_ticks = substations and not issues.under("time")
+    mpc_step_s, secondary_step_s = flywheel_steps_s(scenario.time, issues) if has_ticks else (clock.step_s,) * 2
+    _check_sites(sites, substations, issues)
+    check_outside(scenario, sites, [placed.substation.name for placed in substations], issues)
     coordinated = [(s.name, s.node) for s in sites]
     coordinated += [(p.substation.name, p.node) for p in substations if p.substation.is_site]
     links = make_links(scenario, inputs, [name for name, _ in coordinated], np.array([node for _, node in coordinated]))
-    audited, recipes = audited_steps(scenario, inputs), dict(_recipes(scenario, faults))
-    faults.raise_any()
+    audited, plugin_specs = audited_steps(scenario, inputs), dict(_plugin_specs(scenario, issues))
+    issues.raise_any()
 
     if show:
         for reading in inputs.readings():
             show(*reading)
-    clock = replace(clock, reach=inputs.reach, steps=min(clock.horizon, inputs.reach) if once else clock.steps)
+    clock = replace(clock, data_end=inputs.data_end, steps=min(clock.horizon, inputs.data_end) if once else clock.steps)
     return Setup(
         scenario=scenario,
         clock=clock,
@@ -158,11 +162,11 @@ def prepare(
         secondary_step_s=secondary_step_s,
         links=links,
         audited=audited,
-        recipes=recipes,
+        plugin_specs=plugin_specs,
         notes=[
             *inputs.notes,
             *saved_power_notes(scenario.fleet, inputs.grids.read),
-            *shop.notes,
+            *model_cache.notes,
             *_notes(scenario, clock, sites, has_series),
             *_costs_in_euros(scenario, market, sites),
         ],
@@ -170,27 +174,27 @@ def prepare(
     )
 
 
-def _recipes(scenario: Scenario, faults: Faults) -> Iterator[tuple[str, Recipe]]:
+def _plugin_specs(scenario: Scenario, issues: IssueCollector) -> Iterator[tuple[str, PluginSpec]]:
     for key, group, built_in in ("coordinator", "coordinators", COORDINATORS), ("forecast", "forecasters", FORECASTS):
         table = getattr(scenario, key)
         if table.kind not in built_in:
-            with faults.catching(f"{key}.kind"):
-                yield key, plugins.recipe(group, table.kind, table.parameters)
+            with issues.catching(f"{key}.kind"):
+                yield key, kinds.plugin_spec(group, table.kind, table.parameters)
 
 
-def _check_roster(sites: list[Site], substations: list[Placed], faults: Faults) -> None:
+def _check_sites(sites: list[Site], substations: list[FlywheelSite], issues: IssueCollector) -> None:
     named = [(f"{site.kind}s", site.name) for site in sites] + [("substations", p.substation.name) for p in substations]
     counts = Counter(name for _, name in named)
     for table, name in named:
         if counts[name] > 1 and table != "backgrounds":
-            faults.add(f"{table}.{name}.name", f"{counts.pop(name)} sites have this name; give each its own")
+            issues.add(f"{table}.{name}.name", f"{counts.pop(name)} sites have this name; give each its own")
     taken: dict[int, str] = {}
     for placed in substations:
         name = placed.substation.name
         if placed.node != NOWHERE and taken.setdefault(placed.node, name) != name:
-            faults.add(f"substations.{name}.bus", f"{taken[placed.node]} is there already; make the two one flywheel")
-    if not sites and not any(faults.under(key) for key in ("prosumers", "producers", "fleet", "grid", "agents")):
-        faults.add("prosumers", "the scenario has no sites; add [[prosumers]], [[producers]] or a [fleet]")
+            issues.add(f"substations.{name}.bus", f"{taken[placed.node]} is there already; make the two one flywheel")
+    if not sites and not any(issues.under(key) for key in ("prosumers", "producers", "fleet", "grid", "agents")):
+        issues.add("prosumers", "the scenario has no sites; add [[prosumers]], [[producers]] or a [fleet]")
 
 
 def _costs_in_euros(scenario: Scenario, market: MarketInputs, sites: list[Site]) -> Iterator[str]:
@@ -201,10 +205,10 @@ def _costs_in_euros(scenario: Scenario, market: MarketInputs, sites: list[Site])
     floor = scenario.market.min_loss_price
     if scenario.grid and floor == LOWEST_LOSS_PRICE and (market.typical.import_price < floor).any():
         yield f"where the import price is lower, losses cost {floor:g} {unit}; market.min_loss_price changes it"
-    for recipe in (site.agent[0] for site in sites if site.agent):
-        is_default = issubclass(recipe.kind, Vehicles) and "wear_per_kwh" not in recipe.parameters
-        if is_default and any(visit.discharge_kw for visit in recipe.make().visits):
-            yield f"discharging a vehicle costs {recipe.make().wear_per_kwh:g} {unit}; its wear_per_kwh changes it"
+    for plugin_spec in (site.agent[0] for site in sites if site.agent):
+        is_default = issubclass(plugin_spec.kind, Vehicles) and "wear_per_kwh" not in plugin_spec.parameters
+        if is_default and any(visit.discharge_kw for visit in plugin_spec.make().visits):
+            yield f"discharging a vehicle costs {plugin_spec.make().wear_per_kwh:g} {unit}; its wear_per_kwh changes it"
             return
 
 
@@ -214,7 +218,7 @@ def _notes(scenario: Scenario, clock: Clock, sites: list[Site], has_series: bool
         yield "prices are stylised: a synthetic daily curve, not market data"
     coordinator = scenario.coordinator
     if coordinator.is_central and not scenario.channel.is_perfect:
-        ideal = f"{plugins.label(coordinator.kind)} is the ideal to compare with"
+        ideal = f"{kinds.label(coordinator.kind)} is the ideal to compare with"
         yield f"{ideal}, so its messages do not pass through the imperfect channel"
     if scenario.market.settlement == "locational" and coordinator.kind not in COORDINATORS:
         yield "locational prices are billed only where the coordinator's Outcome has limit_prices"
@@ -227,7 +231,7 @@ def _notes(scenario: Scenario, clock: Clock, sites: list[Site], has_series: bool
         who = unvalued[0] if len(unvalued) == 1 else f"{unvalued[0]} and {len(unvalued) - 1} more agents"
         yield f"net_cost leaves out any energy that is stored in {who}; to count it, add the method owed_kwh_at"
     if has_series and kind != "series":
-        why = f'forecast.kind is "{plugins.label(kind)}"; "series" uses them'
+        why = f'forecast.kind is "{kinds.label(kind)}"; "series" uses them'
         yield f"the sites' own forecast series are not used, as {why}"
     if kind == "perfect" and any(producer.bidding == "stochastic" for producer in scenario.producers):
         yield "with perfect forecasts nothing is uncertain, so stochastic bids are the deterministic ones"

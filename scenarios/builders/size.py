@@ -27,13 +27,13 @@ def memory_bytes() -> int:
 
 
 def check_size(scenario: Scenario, inputs: Inputs) -> None:
-    faults, parts = inputs.faults, inputs.grids.read
+    issues, parts = inputs.issues, inputs.grids.read
     listed = len(scenario.prosumers) + len(scenario.producers) + len(scenario.agents)
     count = listed * max((part.keys.copies for part in parts), default=1)
     for part in parts:
         tables = "bus", *(("load", "sgen", "storage") if part.keys.background else ("load",) * bool(scenario.fleet))
         count += part.keys.copies * sum(len(part.file.net[table]) for table in tables)
-    horizon = min(inputs.clock.horizon, inputs.clock.reach)
+    horizon = min(inputs.clock.horizon, inputs.clock.data_end)
     for key, steps, most, each, cure in (
         (
             "time.horizon",
@@ -46,13 +46,13 @@ def check_size(scenario: Scenario, inputs: Inputs) -> None:
     ):
         if count * steps > most:
             size = f"{count:,} sites and buses over {steps:,} steps pass the limit of {most:,} in all"
-            faults.add(key, f"{size}, and would need about {count * steps * each / 1e9:,.0f} GB; {cure}")
-            faults.raise_any()
+            issues.add(key, f"{size}, and would need about {count * steps * each / 1e9:,.0f} GB; {cure}")
+            issues.raise_any()
     if (needed := count * horizon * central.BYTES_A_CELL) > (memory := memory_bytes()):
-        fault = f"needs about {needed / 1e9:,.1f} GB for {count:,} sites and buses, and there are {memory / 1e9:,.1f}"
+        issue = f"needs about {needed / 1e9:,.1f} GB for {count:,} sites and buses, and there are {memory / 1e9:,.1f}"
         if issubclass(loadable("coordinators", kind := scenario.coordinator.kind) or object, central.Central):
-            faults.add("coordinator.kind", f'"{label(kind)}" {fault}; use "admm", which finds the same plan')
-            faults.raise_any()
+            issues.add("coordinator.kind", f'"{label(kind)}" {issue}; use "admm", which finds the same plan')
+            issues.raise_any()
         if scenario.audit and scenario.audit.method == "central":
-            faults.add("audit.method", f'"central" {fault}; use "bound"')
-            faults.raise_any()
+            issues.add("audit.method", f'"central" {issue}; use "bound"')
+            issues.raise_any()

@@ -25,7 +25,7 @@ from dercosim.scenarios.keys.fields import (
 )
 from dercosim.scenarios.keys.sources import Values
 from dercosim.scenarios.loading.errors import suggest
-from dercosim.scenarios.loading.kinds import Kind, naming
+from dercosim.scenarios.loading.kinds import Kind, kind_validator
 
 Plant = Literal[LossKind, "inverter", "cell"]
 Count = Annotated[Whole, Field(ge=1, le=500)]
@@ -153,7 +153,7 @@ PLANNERS = {kind: table for table in get_args(_BuiltIn) for kind in get_args(tab
 
 
 class OwnPlanner(_Planner):
-    kind: Annotated[Kind, PlainValidator(naming("planners"))]
+    kind: Annotated[Kind, PlainValidator(kind_validator("planners"))]
     """Your own, as "module:Class" or by its entry point."""
     parameters: dict[str, Any] = Field(default_factory=dict)
     """With which it is made."""
@@ -169,7 +169,7 @@ def _planner(value: Any) -> Any:
     table = value if isinstance(value, dict) else {"kind": value}
     if "kind" not in table:
         raise ValueError(f"needs a `kind` beside its other keys; {suggest('', PLANNERS)}")
-    return PLANNERS.get(naming("planners", list(PLANNERS))(table["kind"]), OwnPlanner).model_validate(table)
+    return PLANNERS.get(kind_validator("planners", list(PLANNERS))(table["kind"]), OwnPlanner).model_validate(table)
 
 
 class Cell(Table):

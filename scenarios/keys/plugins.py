@@ -12,7 +12,7 @@ from dercosim.scenarios.keys.fields import (
     Table,
 )
 from dercosim.scenarios.keys.sources import Values
-from dercosim.scenarios.loading.kinds import Kind, naming
+from dercosim.scenarios.loading.kinds import Kind, kind_validator
 
 Fed = Literal["demand_kw", "demand_kvar", "available_kw", "measured_kw"]
 Shown = Literal["p_kw", "q_kvar", "load_kw", "pv_kw", "battery_kw", "energy_kwh", "order_kw", "order_kvar"]
@@ -21,7 +21,7 @@ Shown = Literal["p_kw", "q_kvar", "load_kw", "pv_kw", "battery_kw", "energy_kwh"
 class Agent(Table):
     name: Name
     """Unique among all sites."""
-    kind: Annotated[Kind, PlainValidator(naming("agents"))]
+    kind: Annotated[Kind, PlainValidator(kind_validator("agents"))]
     """ "vehicles"; or your own, as "module:Class" or by its entry point."""
     feeder: Name | None = None
     """Its feeder's name, if the grid lists several."""
@@ -53,7 +53,7 @@ class Connection(Table):
 class Simulator(Table):
     name: Name
     """Its id in the world."""
-    python: Annotated[Kind, PlainValidator(naming("simulators"))] | None = None
+    python: Annotated[Kind, PlainValidator(kind_validator("simulators"))] | None = None
     """Its class, as "module:Class"."""
     cmd: Name | None = None
     """In place of that: a command, with %(addr)s for mosaik's address and %(python)s for this Python."""

@@ -25,7 +25,7 @@ from dercosim.scenarios.keys.market import Market
 from dercosim.scenarios.keys.outputs import Audit, Record
 from dercosim.scenarios.keys.plugins import Agent, Simulator
 from dercosim.scenarios.keys.sites import Fleet, Producer, Prosumer, Substation
-from dercosim.scenarios.loading.kinds import BUILT_IN, Kind, loadable, naming
+from dercosim.scenarios.loading.kinds import BUILT_IN, Kind, kind_validator, loadable
 
 FORMAT_VERSION = 1
 
@@ -65,7 +65,7 @@ def _rising(values: tuple[float, ...]) -> tuple[float, ...]:
 
 
 class Coordinator(Table):
-    kind: Annotated[Kind, PlainValidator(naming("coordinators", COORDINATORS))] = "admm"
+    kind: Annotated[Kind, PlainValidator(kind_validator("coordinators", COORDINATORS))] = "admm"
     """ "none", "local", "droop", "envelopes", "dual", "admm" or "central"; or your own, as "module:Class"."""
     parameters: dict[str, Any] = Field(default_factory=dict)
     """Of your own coordinator."""
@@ -98,7 +98,7 @@ class Coordinator(Table):
 
 
 class Forecast(Table):
-    kind: Annotated[Kind, PlainValidator(naming("forecasters", FORECASTS))] | None = None
+    kind: Annotated[Kind, PlainValidator(kind_validator("forecasters", FORECASTS))] | None = None
     """ "perfect", "persistence", "noise", "series" or "module:Class". By default "series" if a site has a forecast
     series, else "perfect". Under "series", sites without one use persistence.
     """

@@ -17,8 +17,8 @@ from pydantic import BaseModel
 from dercosim.scenarios.keys.fields import duration_text
 from dercosim.scenarios.keys.grid import NAMED_GRIDS
 from dercosim.scenarios.keys.scenario import FORMAT_VERSION, Scenario
-from dercosim.scenarios.loading import kinds as plugins
-from dercosim.scenarios.loading.errors import Fault, Faults, InputError, Refusal, suggest
+from dercosim.scenarios.loading import kinds
+from dercosim.scenarios.loading.errors import InputError, InputIssue, InvalidInput, IssueCollector, suggest
 from dercosim.scenarios.loading.validation import Document, validated
 from dercosim.scenarios.readers.tables.series_table import matching
 from dercosim.scenarios.readers.text import read_text
@@ -46,12 +46,12 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     """`key=value` with a TOML value. Anything else is a string."""
     key, equals, text = (part.strip() for part in setting.partition("="))
     if not key or not equals:
-        raise InputError([Fault("--set", setting, "write it as key=value, such as coordinator.kind=local")])
+        raise InputError([InputIssue("--set", setting, "write it as key=value, such as coordinator.kind=local")])
     try:
         value = _loaded(text)
         _check_depth(value, key.count(".") + 1)
-    except Refusal as refusal:
-        raise InputError([Fault("--set", _shortened(key), refusal.args[0])]) from None
+    except InvalidInput as invalid:
+        raise InputError([InputIssue("--set", _shortened(key), invalid.args[0])]) from None
     return key, value
 
 
@@ -66,11 +66,11 @@ def parse_toml(text: str) -> Document:
     """Raises Refusal for a document that is nested too deeply, as every step that follows is recursive."""
     # The parser's memory grows with the square of a dotted key's length, so such a key must not reach it.
     if _DEEP_KEY.search(text):
-        raise Refusal(_TOO_DEEP)
+        raise InvalidInput(_TOO_DEEP)
     try:
         document = tomllib.loads(text)
     except RecursionError:
-        raise Refusal(_TOO_DEEP) from None
+        raise InvalidInput(_TOO_DEEP) from None
     _check_depth(document, 0)
     return document
 
@@ -78,7 +78,7 @@ def parse_toml(text: str) -> Document:
 def _check_depth(value: Any, depth: int) -> None:
     """`depth` counts the tables and lists that the value is within."""
     if depth > MAX_DEPTH:
-        raise Refusal(_TOO_DEEP)
+        raise InvalidInput(_TOO_DEEP)
     if type(value) is dict:
         value = list(value.values())
     if isinstance(value, list | tuple):
@@ -98,25 +98,25 @@ def parse_values(setting: str) -> tuple[str, list[Any]]:
     return key, [parse_setting(f"{key}={text}")[1] for text in setting.partition("=")[2].strip().strip("[]").split(",")]
 
 
-def open_scenario(source: str | Path | Scenario, settings: Mapping[str, Any]) -> tuple[Scenario, Faults]:
+def open_scenario(source: str | Path | Scenario, settings: Mapping[str, Any]) -> tuple[Scenario, IssueCollector]:
     """As much of the scenario as is valid, with absolute paths, and the faults of the rest."""
     if isinstance(source, Scenario):
-        document, folder, faults = _plain(source), Path.cwd(), Faults("scenario")
+        document, folder, issues = _plain(source), Path.cwd(), IssueCollector("scenario")
     else:
-        document, folder, faults = *_read(source), Faults(str(source))
+        document, folder, issues = *_read(source), IssueCollector(str(source))
     document = _anchored(document, "", [folder])
-    override(document, settings, folder, faults)
+    override(document, settings, folder, issues)
     _house_simulators(document, folder)
     if isinstance(version := document.get("format_version"), int) and version > FORMAT_VERSION:
-        faults.add("format_version", f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim")
-        faults.raise_any()
-    return validated(Scenario, document, faults, _STAND_INS), faults
+        issues.add("format_version", f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim")
+        issues.raise_any()
+    return validated(Scenario, document, issues, _STAND_INS), issues
 
 
-def override(document: Document, settings: Mapping[str, Any], folder: Path, faults: Faults) -> None:
+def override(document: Document, settings: Mapping[str, Any], folder: Path, issues: IssueCollector) -> None:
     """Set dotted keys. A path is relative to `folder`, or else, as one typed in a shell, to the working folder."""
     for key, value in settings.items():
-        with faults.catching(key):
+        with issues.catching(key):
             parts = key.split(".")
             _check_depth(value, len(parts))
             last = "where" if parts[-2:-1] == ["where"] else parts[-1]
@@ -145,12 +145,12 @@ def _read(source: str | Path) -> tuple[Document, Path]:
         file = file / SCENARIO_FILE
     try:
         if not is_bundled and not file.exists():
-            raise Refusal(f"there is no such file; give a scenario file or a bundled name: {', '.join(names)}")
+            raise InvalidInput(f"there is no such file; give a scenario file or a bundled name: {', '.join(names)}")
         document = _parsed(read_text(names[str(source)] if is_bundled else file))
-    except Refusal as refusal:
-        raise InputError([Fault(str(source), "", refusal.args[0])]) from None
+    except InvalidInput as invalid:
+        raise InputError([InputIssue(str(source), "", invalid.args[0])]) from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError([Fault(str(source), "", f"is not valid TOML: {error}")]) from None
+        raise InputError([InputIssue(str(source), "", f"is not valid TOML: {error}")]) from None
     return document, (names[str(source)] if is_bundled else file.resolve()).parent
 
 
@@ -184,7 +184,7 @@ def _mapped(value: Any, key: str, change: Callable[[str, Any], Any]) -> Any:
 def _anchored(value: Any, key: str, folders: Sequence[Path]) -> Any:
     def anchor(key: str, value: Any) -> Any:
         if key in ("kind", "planner", "python"):
-            return plugins.located(value, folders)
+            return kinds.with_module_path(value, folders)
         if (
             key not in ("file", "source", "folder")
             or not isinstance(value, str | Path)
@@ -206,7 +206,7 @@ def _assign(node: Any, parts: list[str], value: Any) -> None:
     if isinstance(node, list):
         names = [entry.get("name") if isinstance(entry, dict) else None for entry in node]
         if key not in names and not (key.isdecimal() and int(key) < len(node)):
-            raise Refusal(f"no entry is named {key!r}; {suggest(key, filter(None, names))}")
+            raise InvalidInput(f"no entry is named {key!r}; {suggest(key, filter(None, names))}")
         key = names.index(key) if key in names else int(key)
     elif len(parts) > 1 and type(node.get(key)) not in (dict, list):
         node[key] = {}

@@ -14,7 +14,7 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-class Fault(NamedTuple):
+class InputIssue(NamedTuple):
     file: str
     key: str
     message: str  # what is wrong, and the cure
@@ -26,35 +26,35 @@ class Fault(NamedTuple):
 class InputError(ValueError):
     """The scenario, or a file that it names, cannot be used. `faults` lists every reason."""
 
-    def __init__(self, faults: Iterable[Fault]) -> None:
+    def __init__(self, faults: Iterable[InputIssue]) -> None:
         self.faults = list(faults)
         super().__init__(self.faults)
 
     def __str__(self) -> str:
-        lines = [str(fault) for fault in self.faults[:_SHOWN]]
+        lines = [str(issue) for issue in self.faults[:_SHOWN]]
         if len(self.faults) > _SHOWN:
             lines.append(f"and {len(self.faults) - _SHOWN} more")
         return "\n".join(lines)
 
 
-class Refusal(ValueError):
+class InvalidInput(ValueError):
     """One or more reasons, from code that does not know which key led to it."""
 
 
-class Faults:
+class IssueCollector:
     """The faults of one scenario. Only the first under a key counts: later ones follow from it."""
 
     def __init__(self, file: str) -> None:
         self._file = file
-        self._found: list[Fault] = []
+        self._found: list[InputIssue] = []
         self._keys: set[str] = set()
-        self._refusals: set[str] = set()
+        self._reported: set[str] = set()
 
     def add(self, key: str, *messages: str) -> None:
         parts = key.split(".")
         if not any(".".join(parts[: end + 1]) in self._keys for end in range(len(parts))):
             self._keys.add(key)
-            self._found += [Fault(self._file, key, message) for message in messages]
+            self._found += [InputIssue(self._file, key, message) for message in messages]
 
     def under(self, key: str) -> bool:
         return any(found == key or found.startswith(f"{key}.") for found in self._keys)
@@ -64,10 +64,10 @@ class Faults:
         """Note a refusal under this key. With `once`, a message that other keys have had is not repeated."""
         try:
             yield
-        except Refusal as refusal:
+        except InvalidInput as invalid:
             if not self.under(key):
-                self.add(key, *(message for message in refusal.args if not (once and message in self._refusals)))
-                self._refusals.update(refusal.args)
+                self.add(key, *(message for message in invalid.args if not (once and message in self._reported)))
+                self._reported.update(invalid.args)
 
     def raise_any(self) -> None:
         if self._found:

@@ -14,8 +14,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dercosim.agents.plugins.guard import SHIPPED, PluginError, Recipe
-from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.agents.plugins.guard import SHIPPED, PluginError, PluginSpec
+from dercosim.scenarios.loading.errors import InvalidInput, suggest
 
 Kind = str | type
 
@@ -23,9 +23,9 @@ BUILT_IN = {
     "agents": {"vehicles": "dercosim.agents.prosumer.vehicles:Vehicles"},
     "forecasters": {"persistence": "dercosim.agents.forecast.forecasters:Persistence"},
     "coordinators": {
-        "none": "dercosim.coordinator.methods.baselines:OwnRule",
-        "local": "dercosim.coordinator.methods.baselines:OwnBill",
-        "droop": "dercosim.coordinator.methods.baselines:OwnRule",  # its curves are in the inverters' plants
+        "none": "dercosim.coordinator.methods.baselines:SelfConsumption",
+        "local": "dercosim.coordinator.methods.baselines:LocalOptimisation",
+        "droop": "dercosim.coordinator.methods.baselines:SelfConsumption",  # its curves are in the inverters' plants
         "envelopes": "dercosim.coordinator.methods.envelopes:Envelopes",
         "dual": "dercosim.coordinator.methods.dual:DualDecomposition",
         "admm": "dercosim.coordinator.methods.admm.method:Admm",
@@ -46,7 +46,7 @@ def _registered(group: str) -> dict[str, str]:
     return {each.name: each.value for each in entry_points(group=f"dercosim.{group}")} | BUILT_IN.get(group, {})
 
 
-def naming(group: str, own: Sequence[str] = ()) -> Callable[[Any], Any]:
+def kind_validator(group: str, own: Sequence[str] = ()) -> Callable[[Any], Any]:
     """The check of a key that names a kind."""
 
     def check(value: Any) -> Any:
@@ -61,7 +61,7 @@ def naming(group: str, own: Sequence[str] = ()) -> Callable[[Any], Any]:
     return check
 
 
-def located(kind: Any, folders: Sequence[Path]) -> Any:
+def with_module_path(kind: Any, folders: Sequence[Path]) -> Any:
     """A reference with its module as a path, if one of the folders holds that file."""
     if isinstance(kind, str) and (found := _REFERENCE.fullmatch(kind)):
         name = found[1] if found[1].endswith(".py") else found[1].replace(".", "/") + ".py"
@@ -88,20 +88,20 @@ def find(group: str, kind: Kind) -> type:
             found = _from_file(Path(module)) if module.endswith(".py") else importlib.import_module(module)
         except (Exception, SystemExit) as error:
             cure = "correct it" if module.endswith(".py") else f"install it, or put {module}.py beside the scenario"
-            raise Refusal(f"{label(kind)} cannot be imported: {error!r:.300}; {cure}") from None
+            raise InvalidInput(f"{label(kind)} cannot be imported: {error!r:.300}; {cure}") from None
         for part in name.split("."):
             if not hasattr(found, part):
                 classes = [key for key, value in vars(found).items() if isinstance(value, type)]
-                raise Refusal(f"{module} has no class {name}; {suggest(name, classes)}")
+                raise InvalidInput(f"{module} has no class {name}; {suggest(name, classes)}")
             found = getattr(found, part)
     if not isinstance(found, type):
-        raise Refusal(f"{label(kind)} is not a class; name one")
+        raise InvalidInput(f"{label(kind)} is not a class; name one")
     if missing := [
         method
         for method in _METHODS[group]
         if not any(callable(getattr(found, name, None)) for name in method.split(" or "))
     ]:
-        raise Refusal(f"{label(kind)} lacks the method {missing[0]}; add it")
+        raise InvalidInput(f"{label(kind)} lacks the method {missing[0]}; add it")
     return found
 
 
@@ -114,15 +114,15 @@ def built_in(name: str) -> type:
 
 
 def loadable(group: str, kind: Kind) -> type | None:
-    """None for one that `recipe` refuses."""
-    with suppress(Refusal):
+    """None for one that `plugin_spec` refuses."""
+    with suppress(InvalidInput):
         return find(group, kind)
     return None
 
 
-def recipe(group: str, kind: Kind, parameters: Mapping[str, Any], owner: str = "") -> Recipe:
+def plugin_spec(group: str, kind: Kind, parameters: Mapping[str, Any], owner: str = "") -> PluginSpec:
     """Checked by making one. A coordinator needs its network for that, so only its signature is checked."""
-    made = Recipe(label(kind) + f" of {owner}" * bool(owner), find(group, kind), parameters)
+    made = PluginSpec(label(kind) + f" of {owner}" * bool(owner), find(group, kind), parameters)
     try:
         if group == "coordinators":
             inspect.signature(made.kind).bind(None, **parameters)
@@ -130,9 +130,9 @@ def recipe(group: str, kind: Kind, parameters: Mapping[str, Any], owner: str = "
             made.make()
     except (PluginError, TypeError) as error:
         if isinstance(cause := error.__cause__ or error, ValidationError):
-            faults = (f"parameters.{'.'.join(map(str, each['loc']))}: {each['msg']}" for each in cause.errors())
-            raise Refusal(*(f"{fault}; correct it" for fault in faults)) from None
-        raise Refusal(f"{label(kind)} cannot be made: {cause!r:.300}; check its `parameters`") from None
+            issues = (f"parameters.{'.'.join(map(str, each['loc']))}: {each['msg']}" for each in cause.errors())
+            raise InvalidInput(*(f"{issue}; correct it" for issue in issues)) from None
+        raise InvalidInput(f"{label(kind)} cannot be made: {cause!r:.300}; check its `parameters`") from None
     return made
 
 

@@ -12,14 +12,14 @@ from pydantic_core import ErrorDetails
 
 from dercosim.scenarios.keys.batteries import PLANNERS, OwnPlanner
 from dercosim.scenarios.keys.sources import Series
-from dercosim.scenarios.loading.errors import Faults, closest, suggest
+from dercosim.scenarios.loading.errors import IssueCollector, closest, suggest
 
 Document = dict[str, Any]
 Location = Sequence[int | str]
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
-def validated(model: type[_Model], document: Document, faults: Faults, stand_ins: Document) -> _Model:
+def validated(model: type[_Model], document: Document, issues: IssueCollector, stand_ins: Document) -> _Model:
     """Note each fault, cut it out and try again, so that the files which the rest names can be checked too.
 
     `stand_ins` take the place of required tables that are beyond repair.
@@ -35,7 +35,7 @@ def validated(model: type[_Model], document: Document, faults: Faults, stand_ins
             meant = {(*where[:-1], closest(where[-1], _keys(model, document, where))) for where in unknown}
             for error in errors:
                 misspelt = error["type"] == "missing" and error["loc"] in meant
-                faults.add(_key(document, error["loc"]), *([] if misspelt else [_explained(model, document, error)]))
+                issues.add(_key(document, error["loc"]), *([] if misspelt else [_explained(model, document, error)]))
         first = False
         cuts = {error["loc"][: -1 if error["type"] == "missing" else None] for error in errors}
         for location in sorted(cuts, key=lambda cut: [f"{part:>9}" for part in cut], reverse=True):

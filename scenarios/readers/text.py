@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 
 MOST_TABLE_BYTES = 2_000_000_000  # below 2³¹, which one column of text can hold
 MOST_TEXT_BYTES = 500_000_000
@@ -26,22 +26,22 @@ _CODE_PAGES = "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254", "cp1
 
 def check_size(label: object, size: int, most: int, unit: str = "bytes") -> None:
     if size > most:
-        raise Refusal(f"{label} holds {size:,} {unit}, and the limit is {most:,}; keep only what the run needs")
+        raise InvalidInput(f"{label} holds {size:,} {unit}, and the limit is {most:,}; keep only what the run needs")
 
 
 def read_bytes(file: Path, most: int) -> bytes:
     try:
         status = file.stat()
         if not stat.S_ISREG(status.st_mode):
-            raise Refusal(f"{file} is not a file; name one")
+            raise InvalidInput(f"{file} is not a file; name one")
         check_size(file, status.st_size, most)
         return file.read_bytes()
-    except Refusal:
+    except InvalidInput:
         raise
     except FileNotFoundError:
-        raise Refusal(f"{file} does not exist; paths in a scenario file are relative to it") from None
+        raise InvalidInput(f"{file} does not exist; paths in a scenario file are relative to it") from None
     except (OSError, ValueError) as error:
-        raise Refusal(f"{file} cannot be read: {getattr(error, 'strerror', error)}") from None
+        raise InvalidInput(f"{file} cannot be read: {getattr(error, 'strerror', error)}") from None
 
 
 def read_text(file: Path, *, lenient: bool = False) -> str:
@@ -63,13 +63,13 @@ def decoded(file: Path, data: bytes, *, lenient: bool) -> str:
     except UnicodeDecodeError as error:
         if not lenient:
             line = data[: error.start].count(b"\n") + 1
-            raise Refusal(f"{file}, line {line}: the text is not UTF-8; save it in that encoding") from None
+            raise InvalidInput(f"{file}, line {line}: the text is not UTF-8; save it in that encoding") from None
         text = data.decode(encoding, errors="replace")
         # Unicode with a stray byte has more sound letters beyond ASCII than broken ones.
         if encoding == "utf-8-sig" and 2 * text.count("\ufffd") > len(text) - len(text.encode("ascii", "ignore")):
             text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
-        raise Refusal(f"{file} is not a text file; unpack it, or save it as text in UTF-8")
+        raise InvalidInput(f"{file} is not a text file; unpack it, or save it as text in UTF-8")
     return text.lstrip("\ufeff")
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dercosim.coordinator.contract import Chair, Network
+from dercosim.coordinator.contract import Network, SupervisedCoordinator
 from dercosim.coordinator.execution.ray_session import can_start_ray, joined_ray, local_ray
 from dercosim.coordinator.execution.ray_workers import RayWorkers
 from dercosim.coordinator.execution.workers import InProcess, Threads, Usage, Workers, cores
@@ -26,7 +26,7 @@ _USUAL_ROUNDS = {"none": 0, "droop": 0, "central": 0, "local": 1}  # and 20 for 
 _NODE_STEPS_THAT_REPAY_RAY = 100_000  # a smaller network step is over before a call to Ray is
 
 
-class Crew(NamedTuple):
+class WorkerPools(NamedTuple):
     sites: Workers
     network: Workers
     auditors: Workers
@@ -54,19 +54,19 @@ def _needs_cvxpy(site: Site) -> bool:
 
 
 @contextmanager
-def hired(setup: Setup, where: str, count: int) -> Iterator[Crew]:
+def start_workers(setup: Setup, where: str, count: int) -> Iterator[WorkerPools]:
     execution, usage = setup.scenario.execution, Usage()
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1, "blas"))  # its idle threads spin on the cores that ours need
         threads = stack.enter_context(closing(Threads(min(count, cores()))))
         near, auditors = InProcess(threads, execution.solver, usage), InProcess(threads, "kernel", Usage())
         if where == "local":
-            yield Crew(near, near, auditors)
+            yield WorkerPools(near, near, auditors)
             return
         stack.enter_context(joined_ray(execution.address) if execution.address else local_ray(count))
         far = stack.enter_context(closing(RayWorkers(count, execution.solver, seconds(execution.timeout), usage)))
         is_large = len(setup.tree.parent) * setup.clock.horizon >= _NODE_STEPS_THAT_REPAY_RAY
-        yield Crew(far, far if is_large else near, auditors)
+        yield WorkerPools(far, far if is_large else near, auditors)
 
 
 def make_network(setup: Setup) -> Network:
@@ -82,7 +82,7 @@ def tree_nodes(setup: Setup) -> np.ndarray:
     return np.where(setup.nodes < 0, np.argmin(setup.tree.parent), setup.nodes)
 
 
-def make_coordinator(setup: Setup, network: Network, workers: Workers) -> Chair:
+def make_coordinator(setup: Setup, network: Network, workers: Workers) -> SupervisedCoordinator:
     settings, supervised = (
         setup.scenario.coordinator,
         partial(Supervisor, setup.coordinator, replace(network, workers=workers)),

@@ -11,7 +11,7 @@ import mosaik
 
 from dercosim.agents.plugins.guard import PluginError
 from dercosim.scenarios.builders.prepare import Setup
-from dercosim.scenarios.world.coordination import hired
+from dercosim.scenarios.world.coordination import start_workers
 from dercosim.scenarios.world.external import attach_outside
 from dercosim.scenarios.world.wiring import Run, wire
 
@@ -25,7 +25,7 @@ def simulate(setup: Setup, run: Run | None = None, on_step: Callable[[], object]
 
     def work(on_step: Callable[[], object]) -> None:
         with _world() as world:
-            until_s, ports = wire(world, setup, run, crew, on_step, has_ports=bool(scenario.simulators))
+            until_s, ports = wire(world, setup, run, pools, on_step, has_ports=bool(scenario.simulators))
             attach_outside(world, scenario.simulators, ports)
             _run(world, until_s)
         if run.recording.end < setup.clock.steps:  # mosaik only logs an interrupt, and another process's error
@@ -35,7 +35,7 @@ def simulate(setup: Setup, run: Run | None = None, on_step: Callable[[], object]
                 else KeyboardInterrupt
             )
 
-    with hired(setup, run.backend, run.workers) as crew:
+    with start_workers(setup, run.backend, run.workers) as pools:
         _beside_any_event_loop(work, on_step)
     return run
 

@@ -10,25 +10,25 @@ import mosaik
 import numpy as np
 from mosaik.starters import PythonStarter
 
-from dercosim.agents.site.site_agents import Owners
-from dercosim.agents.substation.control import Tertiary
+from dercosim.agents.site.site_agents import SiteAgents
+from dercosim.agents.substation.control import FlywheelMpc
 from dercosim.coordinator.audit import audit
-from dercosim.coordinator.channel import Channel, FaultyChannel
+from dercosim.coordinator.channel import ChannelModel, LossyChannel
 from dercosim.coordinator.contract import Task
 from dercosim.coordinator.execution.executor import Executor
 from dercosim.coordinator.execution.workers import cores
 from dercosim.models.checkpointing import Saved
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.network.limits import Limits
 from dercosim.models.network.powerflow import GridPlant
-from dercosim.scenarios.builders.agent_factory import Cast
+from dercosim.scenarios.builders.agent_factory import AgentFactory
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.keys.fields import seconds
-from dercosim.scenarios.world import coordination as control
+from dercosim.scenarios.world import coordination
 from dercosim.scenarios.world.external import Ports
 from dercosim.simulators.auditor import AuditorSimulator
-from dercosim.simulators.base import TICK, Simulator, site_name
-from dercosim.simulators.checkpointer import Archive, Keeper
+from dercosim.simulators.base import TICK, BatchSimulator, site_name
+from dercosim.simulators.checkpointer import Checkpointer, RecordingSink
 from dercosim.simulators.controller import ControllerSimulator
 from dercosim.simulators.grid import GridSimulator
 from dercosim.simulators.market import MarketSimulator
@@ -50,7 +50,7 @@ _FROM_THE_PAST = {
     "mpc": {"flywheel_tick"},
     "flywheels": {"transformer_kw"},
     "pacer": {"transformer_kw"},
-    "recorder": {"grid_interval", "flywheel_ticks", "dispatch", "health", "verdict", "owed_kwh"},
+    "recorder": {"grid_interval", "flywheel_ticks", "dispatch", "health", "audit_result", "owed_kwh"},
 }
 
 
@@ -59,24 +59,30 @@ class Run:
     backend: str
     workers: int
     recording: Recording = field(default_factory=Recording)
-    journal: Journal = field(default_factory=Journal)
-    archive: Archive | None = None
+    event_log: EventLog = field(default_factory=EventLog)
+    archive: RecordingSink | None = None
     saved: Saved = field(default_factory=dict)  # the states with which it goes on from the recording's end
 
     @classmethod
     def of(cls, setup: Setup) -> "Run":
-        return cls(control.backend(setup), setup.scenario.execution.workers or cores())
+        return cls(coordination.backend(setup), setup.scenario.execution.workers or cores())
 
 
 def wire(
-    world: mosaik.World, setup: Setup, run: Run, crew: control.Crew, on_step: Callable[[], object], *, has_ports: bool
+    world: mosaik.World,
+    setup: Setup,
+    run: Run,
+    pools: coordination.WorkerPools,
+    on_step: Callable[[], object],
+    *,
+    has_ports: bool,
 ) -> tuple[int, Ports]:
     """Returns until when the world must run, and the entities to which other simulators can connect."""
-    stage = _Stage(world, setup, run)
+    stage = _WorldBuilder(world, setup, run)
     stage.agents()
-    stage.coordination(crew)
+    stage.coordination(pools)
     stage.plants()
-    stage.start("recorder", RecorderSimulator, stage.keeper, run.recording, on_step)
+    stage.start("recorder", RecorderSimulator, stage.checkpointer, run.recording, on_step)
     if has_ports:
         stage.start("orders", OrderSimulator, setup.names[: len(setup.sites)])
     stage.connect()
@@ -84,11 +90,11 @@ def wire(
     return (stage.clock.steps - stage.clock.first) * stage.clock.step_s + 1, ports
 
 
-class _Stage:
+class _WorldBuilder:
     def __init__(self, world: mosaik.World, setup: Setup, run: Run) -> None:
         self.clock = clock = replace(setup.clock, first=run.recording.end)
         period = clock.replan * math.ceil(seconds(setup.scenario.record.checkpoint) / clock.step_s / clock.replan)
-        self.keeper = Keeper(period, clock.first, clock.steps, run.archive, run.saved)
+        self.checkpointer = Checkpointer(period, clock.first, clock.steps, run.archive, run.saved)
         self.entities: dict[str, Any] = {}
         # Each connection costs time at every tick.
         needs = {
@@ -97,12 +103,17 @@ class _Stage:
             ("recorder", "owed_kwh"): "agent" in setup.kinds,
         }
         self._unneeded = {connection for connection, is_needed in needs.items() if not is_needed}
-        self._kinds: dict[str, type[Simulator]] = {}
-        self._world, self._setup, self._journal, self._cast = world, setup, run.journal, Cast(setup, run.journal)
-        self._plants = self._cast.plants()
+        self._kinds: dict[str, type[BatchSimulator]] = {}
+        self._world, self._setup, self._event_log, self._factory = (
+            world,
+            setup,
+            run.event_log,
+            AgentFactory(setup, run.event_log),
+        )
+        self._plants = self._factory.plants()
         self._flywheels = Flywheels([placed.substation for placed in setup.substations])
 
-    def start(self, name: str, kind: type[Simulator], *arguments: Any) -> None:
+    def start(self, name: str, kind: type[BatchSimulator], *arguments: Any) -> None:
         factory = self._world.start(PythonStarter(kind, args=(self.clock, *arguments)), sim_id=f"dercosim-{name}")
         self._kinds[name], self.entities[name] = kind, factory.all()
 
@@ -112,58 +123,72 @@ class _Stage:
         return {site_name(child.eid): child for child in children}
 
     def agents(self) -> None:
-        setup, keeper, market = self._setup, self.keeper, self._cast.market()
+        setup, checkpointer, market = self._setup, self.checkpointer, self._factory.market()
         is_locational = setup.scenario.market.settlement == "locational"
-        self.start("market", MarketSimulator, keeper, market, control.tree_nodes(setup) if is_locational else None)
+        self.start(
+            "market", MarketSimulator, checkpointer, market, coordination.tree_nodes(setup) if is_locational else None
+        )
         split = len(setup.sites) - int((setup.kinds == "producer").sum())
-        owners: list[Owners] = []
+        owners: list[SiteAgents] = []
         for kind, make, rows in (
-            (ProsumerSimulator, self._cast.prosumers, slice(0, split)),
-            (ProducerSimulator, self._cast.producers, slice(split, len(setup.sites))),
+            (ProsumerSimulator, self._factory.prosumers, slice(0, split)),
+            (ProducerSimulator, self._factory.producers, slice(split, len(setup.sites))),
         ):
             if rows.start < rows.stop:
                 owners.append(make(rows))
-                self.start(kind.name, kind, keeper, owners[-1], rows, market.auctions)
+                self.start(kind.name, kind, checkpointer, owners[-1], rows, market.auctions)
         for step, auction in market.auctions.items():
             if step < 0 == self.clock.first:  # this gate closed before the start
                 market.close(auction, [bid for each in owners for bid in each.bid(auction, market.quote(step))])
         if any(substation.is_site for substation in self._flywheels.substations):
             self.start("substations", SubstationSimulator, self._flywheels, setup.scenario.market.min_loss_price)
 
-    def coordination(self, crew: control.Crew) -> None:
-        setup, scenario, usage = self._setup, self._setup.scenario, crew.sites.usage
-        network, executor, settings = control.make_network(setup), Executor(crew.sites), scenario.coordinator
-        channel = FaultyChannel(executor, setup.links) if setup.links else Channel(executor)
+    def coordination(self, pools: coordination.WorkerPools) -> None:
+        setup, scenario, usage = self._setup, self._setup.scenario, pools.sites.usage
+        network, executor, settings = coordination.make_network(setup), Executor(pools.sites), scenario.coordinator
+        channel = LossyChannel(executor, setup.links) if setup.links else ChannelModel(executor)
         rounds = int(min(settings.max_rounds, setup.links.rounds if setup.links else math.inf))
         # Flywheels may use the margin on ratings, which is there for what the plan misses.
         limits = Limits.of(setup.feeder, setup.tree, setup.bands.node_pu, margin_pu=setup.margins[0])
-        coordinator = control.make_coordinator(setup, network, crew.network)
+        coordinator = coordination.make_coordinator(setup, network, pools.network)
         task = partial(Task, rounds=rounds, min_loss_price=scenario.market.min_loss_price)
         with self._world.group():
-            self.start("solvers", SolverSimulator, self.keeper, usage, executor, channel, setup.names, self._journal)
+            self.start(
+                "solvers", SolverSimulator, self.checkpointer, usage, executor, channel, setup.names, self._event_log
+            )
             flywheels = setup.nodes[len(setup.sites) :]
             self.start(
-                "controller", ControllerSimulator, self.keeper, usage, coordinator, network, task, limits, flywheels
+                "controller",
+                ControllerSimulator,
+                self.checkpointer,
+                usage,
+                coordinator,
+                network,
+                task,
+                limits,
+                flywheels,
             )
         if scenario.audit:
             weight = 0.5 if settings.loss_weight == "fair" else settings.loss_weight
-            auditing = partial(audit, network, crew.auditors, scenario.audit.method)
+            auditing = partial(audit, network, pools.auditors, scenario.audit.method)
             self.start("auditor", AuditorSimulator, setup.audited, weight, self._plants.droop, auditing)
 
     def plants(self) -> None:
-        setup, keeper, flywheels, clock = self._setup, self.keeper, self._flywheels, self.clock
-        self.start("plants", PlantSimulator, keeper, self._plants, self._journal)
+        setup, checkpointer, flywheels, clock = self._setup, self.checkpointer, self._flywheels, self.clock
+        self.start("plants", PlantSimulator, checkpointer, self._plants, self._event_log)
         if flywheels.substations:
-            controllers = [Tertiary(s, clock.step_s, setup.mpc_step_s, self._journal) for s in flywheels.substations]
-            self.start("mpc", MpcSimulator, keeper, setup.mpc_step_s, flywheels, controllers, len(setup.sites))
-            self.start("flywheels", FlywheelSimulator, keeper, setup.secondary_step_s, flywheels)
+            controllers = [
+                FlywheelMpc(s, clock.step_s, setup.mpc_step_s, self._event_log) for s in flywheels.substations
+            ]
+            self.start("mpc", MpcSimulator, checkpointer, setup.mpc_step_s, flywheels, controllers, len(setup.sites))
+            self.start("flywheels", FlywheelSimulator, checkpointer, setup.secondary_step_s, flywheels)
         ends = setup.feeder.branches.ends
         feeding = [(ends == p.node) & (ends[:, ::-1] == setup.tree.parent[p.node]) for p in setup.substations]
         self.start(
             "grid", GridSimulator, setup.secondary_step_s, GridPlant(setup.feeder, setup.nodes), np.array(feeding)
         )
         if speed := setup.scenario.execution.speed:
-            self.start("pacer", PacerSimulator, setup.secondary_step_s, speed, self._journal)
+            self.start("pacer", PacerSimulator, setup.secondary_step_s, speed, self._event_log)
 
     def connect(self) -> None:
         world, entities = self._world, self.entities

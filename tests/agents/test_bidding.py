@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from dercosim.agents.producer import curves
-from dercosim.agents.producer.bid_lp import Park, Programme
+from dercosim.agents.producer.bid_lp import ProducerPlant, Programme
 from dercosim.agents.producer.curves import Curves
-from dercosim.agents.producer.recourse import Stakes
+from dercosim.agents.producer.recourse import RecourseCosts
 from dercosim.models.battery.ageing import Segments
 from dercosim.models.battery.parameters import Batteries
 
@@ -16,12 +16,12 @@ from support.full_tree import full_tree_profit
 def park(capacity_kwh=0.0, efficiency=1.0, limit_kw=10.0, replacement_per_kwh=0.0):
     values = capacity_kwh, min(capacity_kwh, 1), 0, capacity_kwh, 0, 0, efficiency, efficiency, 0, 0
     wear = Segments.of(capacity_kwh, replacement_per_kwh, 5.24e-4, 2.03, 3)
-    return Park(10, limit_kw, Batteries(*(np.array([[float(value)]]) for value in values)), wear)
+    return ProducerPlant(10, limit_kw, Batteries(*(np.array([[float(value)]]) for value in values)), wear)
 
 
 def one_price(outcomes_kw, price, surplus, deficit):
     generation = Curves.of(np.ones(len(outcomes_kw)), np.array(outcomes_kw, dtype=float)[:, None])
-    return Stakes.of_tree(
+    return RecourseCosts.of_tree(
         generation, Curves.of([1], [[price]]), Curves.of([1], [[[surplus - price], [deficit - price]]])
     )
 
@@ -59,11 +59,11 @@ def test_the_collapsed_tree_has_the_optimum_of_the_full_one(level, limit_kw):
         day_ahead = Curves.of(rng.random(3), rng.normal(level, 0.1, (3, 8)))
         spreads = Curves.of(rng.random(3), rng.uniform(-0.03, 0.1, (3, 2, 8)).clip(min=0) * [[-1], [1]])
         signs |= set(((day_ahead.values[:, None, None] + spreads.values) < 0).sum(axis=2).ravel())
-        stakes = Stakes.of_tree(generation, day_ahead, spreads)
+        recourse = RecourseCosts.of_tree(generation, day_ahead, spreads)
         tree = (plant, held_kwh, 0.5, generation, day_ahead, spreads)
-        assert programme.stochastic_bid(held_kwh, stakes).profit == pytest.approx(full_tree_profit(*tree), abs=1e-7)
+        assert programme.stochastic_bid(held_kwh, recourse).profit == pytest.approx(full_tree_profit(*tree), abs=1e-7)
         sold_kw = rng.uniform(-limit_kw, limit_kw, 8)
-        assert programme.operation(held_kwh, stakes, sold_kw).profit == pytest.approx(
+        assert programme.operation(held_kwh, recourse, sold_kw).profit == pytest.approx(
             full_tree_profit(*tree, sold_kw), abs=1e-7
         )
     assert signs == {0, 1, 2}

@@ -5,24 +5,24 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dercosim.agents.forecast.forecasters import Foretold, noise
-from dercosim.agents.forecast.history import Observer
-from dercosim.agents.market.agent import Accounts, Bid, Market, Rules, auctions
+from dercosim.agents.forecast.forecasters import SeriesForecast, noise
+from dercosim.agents.forecast.history import MeterHistory
+from dercosim.agents.market.agent import Accounts, Bid, DayAheadMarket, Rules, auctions
 from dercosim.agents.market.prices import Pricing, Tariff
-from dercosim.agents.plugins.guard import Guest, Recipe
+from dercosim.agents.plugins.guard import PluginInstance, PluginSpec
 from dercosim.models.clock import Clock
-from dercosim.models.event_log import Journal
+from dercosim.models.event_log import EventLog
 from dercosim.models.site.connection import Connections
 from dercosim.models.site.plant import Reading
 
-CLOCK = Clock(pd.Timestamp("2022-10-28T22:00Z"), "Europe/Madrid", 3600, 48, 24, 1, history=48, reach=73)
+CLOCK = Clock(pd.Timestamp("2022-10-28T22:00Z"), "Europe/Madrid", 3600, 48, 24, 1, history=48, data_end=73)
 RAMP = np.arange(-48.0, 73)
 
 
 def forecaster(given, past=RAMP[:48], update=False):
     series = pd.DataFrame(np.full((1, 121), given), ["home"], CLOCK.times(-48, 73))
-    own = Guest(Recipe("series", Foretold, {"update": update}), series)
-    return Observer(CLOCK, own, 24, "load_kw", pd.Index(["home"]), np.full((1, 48), past), np.array([[0.5]]))
+    own = PluginInstance(PluginSpec("series", SeriesForecast, {"update": update}), series)
+    return MeterHistory(CLOCK, own, 24, "load_kw", pd.Index(["home"]), np.full((1, 48), past), np.array([[0.5]]))
 
 
 def market(day_ahead, surplus, deficit, foresight=False):
@@ -31,7 +31,7 @@ def market(day_ahead, surplus, deficit, foresight=False):
     accounts = Accounts(
         np.array([0, 1]), Connections.plain(np.full((2, 1), np.inf)), np.array([2]), np.array([], dtype=int)
     )
-    return Market(CLOCK, day_ahead, pricing, Rules(dt.time(12), dt.time(13), foresight), accounts, Journal())
+    return DayAheadMarket(CLOCK, day_ahead, pricing, Rules(dt.time(12), dt.time(13), foresight), accounts, EventLog())
 
 
 def test_persistence_repeats_the_last_day_seen():
@@ -58,7 +58,7 @@ def test_noise_has_the_stated_variance_and_memory_and_depends_on_seed_and_name_a
     many = noise(CLOCK, 3, [str(name) for name in range(2000)], 2)
     assert many.std(axis=0) == pytest.approx(1, abs=0.07)
     assert (many[:, 1:] * many[:, :-1]).mean(axis=0) == pytest.approx(np.exp(-0.5), abs=0.1)
-    assert noise(replace(CLOCK, history=5, reach=9), 3, ["7"], 2)[0] == pytest.approx(many[7, 43:57])
+    assert noise(replace(CLOCK, history=5, data_end=9), 3, ["7"], 2)[0] == pytest.approx(many[7, 43:57])
     assert noise(CLOCK, 4, ["7"], 2)[0] != pytest.approx(many[7])
 
 

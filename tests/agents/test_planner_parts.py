@@ -9,11 +9,11 @@ import pytest
 
 from dercosim.agents.contract import Signal
 from dercosim.agents.optimisation.algebra.convex import CvxpyModel
-from dercosim.agents.planners import milp_silva as silva
+from dercosim.agents.planners import milp_silva
 from dercosim.agents.planners.dp_abugchem import search
 from dercosim.agents.planners.nlp_aaslid import end_value
 from dercosim.agents.site.general.balance import dispatch, state_premises
-from dercosim.agents.site.general.loads import Curtailable
+from dercosim.agents.site.general.loads import SwitchableLoad
 from dercosim.agents.site.general.premises import Asset, Premises
 from dercosim.models.battery.ageing import TenfenWear
 from dercosim.models.battery.cell import VOLTAGE, modelled_cell
@@ -26,7 +26,7 @@ SOCS = np.linspace(0, 1, 201)
 
 
 def test_the_papers_reference_values():
-    assert 5e6 * silva.daily_wear(0.7, 10) == pytest.approx(410.96, abs=0.005)
+    assert 5e6 * milp_silva.daily_wear(0.7, 10) == pytest.approx(410.96, abs=0.005)
     assert TenfenWear().cost_per_hour(30, np.array([1, 0.37]), np.array([0, 18])) == pytest.approx(
         [5.0009, 0.1782], abs=5e-5
     )
@@ -83,7 +83,7 @@ def test_a_curtailable_load_allows_exactly_the_sequences_within_its_times(most_o
         runs = [(status, len(list(run))) for status, run in itertools.groupby([is_on] * since + list(statuses))]
         keeps = all(length >= least_on for status, length in runs[:-1] if status) and statuses[4] == 1
         keeps &= all(length <= max(most_off, since * (k == 0)) for k, (status, length) in enumerate(runs) if not status)
-        Curtailable(0, most_off, least_on, allowed, is_on, since).state(checker := Checker(statuses), "load")
+        SwitchableLoad(0, most_off, least_on, allowed, is_on, since).state(checker := Checker(statuses), "load")
         assert checker.holds == keeps, (is_on, since, statuses)
 
 
@@ -106,14 +106,14 @@ def test_the_site_model_solved_outright_is_the_stated_one(seed):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_silvas_two_segments_meet_and_follow_the_converter(sign):
-    low, high = segments = silva.fit_segments(modelled_converter(), sign)
+    low, high = segments = milp_silva.fit_segments(modelled_converter(), sign)
     assert low.slope * low.high + low.offset == pytest.approx(high.slope * high.low)
     assert low.offset == pytest.approx(-sign * 0.003, abs=3e-4)
-    assert silva.segments_error(modelled_converter(), sign, segments) < 0.008
+    assert milp_silva.segments_error(modelled_converter(), sign, segments) < 0.008
 
 
 def test_silvas_energy_bound_is_where_the_plant_meets_its_voltage_limit():
-    line, store = silva.fit_bound(modelled_cell(), 1.5, 1), CellStore(modelled_cell(), modelled_converter(), False)
+    line, store = milp_silva.fit_bound(modelled_cell(), 1.5, 1), CellStore(modelled_cell(), modelled_converter(), False)
     packs, energy_kwh, full_kw = Packs(*np.array([[10.0], [0], [10], [10], [10]])), np.array([7.0]), np.array([10.0])
     while not (response := store.run(packs, energy_kwh, full_kw, 0 * full_kw, 1 / 360)).clipped_kwh[0, VOLTAGE]:
         energy_kwh = response.energy_kwh
@@ -122,4 +122,4 @@ def test_silvas_energy_bound_is_where_the_plant_meets_its_voltage_limit():
 
 def test_silvas_wear_slope_is_that_of_a_linear_life_curve():
     depth = np.array([0.2, 0.5, 1])
-    assert silva.wear_slope(depth, depth / 3000, 0.7) == pytest.approx(0.3 / 3000)
+    assert milp_silva.wear_slope(depth, depth / 3000, 0.7) == pytest.approx(0.3 / 3000)

@@ -6,7 +6,7 @@ from dercosim.agents.contract import Signal
 from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.substation.control import Order, reserve_share
 from dercosim.agents.substation.coordinated_flywheel import FlywheelProblem
-from dercosim.agents.substation.mpc import LexicographicMpc, Outlook
+from dercosim.agents.substation.mpc import LexicographicMpc, MpcInputs
 from dercosim.models.flywheel.model import Flywheel
 
 COMMERCIAL = Flywheel(185, 600, 0.075, 0.075, 0.2, 0.2)
@@ -14,10 +14,10 @@ PROTOTYPE = Flywheel(185, 600, 0.106, 0.223, 0.394, 0.419)
 HOURS, STEPS = 0.1, 30
 
 
-def outlook(net_load_kw, plan_kw=None):
+def inputs(net_load_kw, plan_kw=None):
     highest_kw = np.full(len(net_load_kw), 500.0)
     reserve_kwh = 0.15 * 185 * reserve_share(net_load_kw, highest_kw, 0.7)
-    return Outlook(net_load_kw, -0.4 * highest_kw, highest_kw, reserve_kwh, plan_kw)
+    return MpcInputs(net_load_kw, -0.4 * highest_kw, highest_kw, reserve_kwh, plan_kw)
 
 
 def replayed_kwh(flywheel, energy_kwh, power_kw, hours=HOURS):
@@ -31,9 +31,9 @@ def replayed_kwh(flywheel, energy_kwh, power_kw, hours=HOURS):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_mpc_reaches_the_four_optima_of_a_plain_statement(seed):
     rng = np.random.default_rng(seed)
-    ahead = outlook(np.repeat(rng.uniform(380, 680, 6), 5))
+    ahead = inputs(np.repeat(rng.uniform(380, 680, 6), 5))
     mpc = LexicographicMpc(COMMERCIAL, HOURS, STEPS, tracking=False)
-    mpc.solve(170, outlook(rng.uniform(-300, 700, STEPS)))  # leaves another problem's basis behind
+    mpc.solve(170, inputs(rng.uniform(-300, 700, STEPS)))  # leaves another problem's basis behind
     got = mpc.solve(40, ahead)
 
     power, energy = cp.Variable(STEPS), cp.Variable(STEPS + 1, bounds=[0, 185])
@@ -56,7 +56,7 @@ def test_the_mpc_reaches_the_four_optima_of_a_plain_statement(seed):
 @pytest.mark.parametrize("flywheel", [COMMERCIAL, PROTOTYPE])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_mpc_does_not_burn_energy_to_hide_reverse_flow(flywheel, seed):
-    ahead = outlook(np.repeat(np.random.default_rng(seed).uniform(-450, -120, 5), 5))
+    ahead = inputs(np.repeat(np.random.default_rng(seed).uniform(-450, -120, 5), 5))
     got = LexicographicMpc(flywheel, HOURS, STEPS, tracking=False).solve(150, ahead)
     assert got.energy_kwh == pytest.approx(replayed_kwh(flywheel, 150, got.power_kw), abs=0.05)
     assert (ahead.net_load_kw + got.power_kw).min() > ahead.net_load_kw.min() + 10
@@ -64,7 +64,7 @@ def test_the_mpc_does_not_burn_energy_to_hide_reverse_flow(flywheel, seed):
 
 def test_the_mpc_tracks_a_plan_until_the_transformer_forbids_it():
     plan_kw, net_load_kw = np.array([80.0, 80, 80, -60]), np.array([100.0, 100, 450, 100])
-    got = LexicographicMpc(COMMERCIAL, HOURS, STEPS, tracking=True).solve(90, outlook(net_load_kw, plan_kw))
+    got = LexicographicMpc(COMMERCIAL, HOURS, STEPS, tracking=True).solve(90, inputs(net_load_kw, plan_kw))
     assert got.power_kw == pytest.approx([80, 80, 50, -60], abs=0.01)
 
 
@@ -99,7 +99,7 @@ def test_a_nearly_empty_flywheel_spreads_its_energy_evenly_over_a_lasting_overlo
     mpc = LexicographicMpc(flywheel, hours, 24, tracking=False)
     for _ in range(60):
         ones, energy_kwh = np.ones(rng.integers(2, 25)), rng.uniform(0, 0.4)
-        got = mpc.solve(energy_kwh, Outlook(rng.uniform(12, 22) * ones, -250 * ones, 10 * ones, 2.25 * ones))
+        got = mpc.solve(energy_kwh, MpcInputs(rng.uniform(12, 22) * ones, -250 * ones, 10 * ones, 2.25 * ones))
         assert np.ptp(got.power_kw) < 0.02
         assert got.power_kw.max() < 1e-3
         assert got.energy_kwh == pytest.approx(replayed_kwh(flywheel, energy_kwh, got.power_kw, hours), abs=0.005)

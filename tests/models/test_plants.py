@@ -11,7 +11,7 @@ from dercosim.models.battery.cell import CURRENT, RANGE, VOLTAGE, modelled_cell
 from dercosim.models.battery.converter import modelled_converter
 from dercosim.models.battery.dynamics import CellStore, InverterStore, LossStore, Packs, Taper
 from dercosim.models.battery.losses import Losses
-from dercosim.models.battery.plants import Build
+from dercosim.models.battery.plants import BatteryPlantSpec
 from dercosim.models.site.connection import Connections
 from dercosim.models.site.plant import Conditions, SetPoints, SitePlant
 
@@ -43,7 +43,7 @@ def test_plants_keep_every_limit_under_wild_orders(kind):
     sites, rng = random_sites(len(kind), 60, 12), np.random.default_rng(0)
     devices, battery = sites.devices, sites.devices.battery
     limit_kw = np.maximum(sites.meter.import_limit_kw, sites.meter.export_limit_kw)
-    builds = {row: Build(STORES[kind], LIFE) for row in np.flatnonzero(battery.power_kw)}
+    builds = {row: BatteryPlantSpec(STORES[kind], LIFE) for row in np.flatnonzero(battery.power_kw)}
     plant, energy_kwh = SitePlant(devices, Connections.plain(limit_kw), builds, sites.hours), battery.initial_kwh
     for t in range(12):
         now = Conditions(sites.load_kw, sites.load_kvar, sites.available_kw).during(slice(t, t + 1))
@@ -69,7 +69,10 @@ def test_sites_behind_one_meter_keep_its_limits_together(seed):
         Connections.plain(np.zeros((60, 1))), behind=np.arange(60)[:, None] % 3 > 0, backup_kw=battery.power_kw / 4
     )
     plant = SitePlant(
-        devices, meters, {row: Build(STORES["linear"], LIFE) for row in np.flatnonzero(battery.power_kw)}, sites.hours
+        devices,
+        meters,
+        {row: BatteryPlantSpec(STORES["linear"], LIFE) for row in np.flatnonzero(battery.power_kw)},
+        sites.hours,
     )
     for t in range(12):
         now = Conditions(np.abs(sites.load_kw), sites.load_kvar, sites.available_kw).during(slice(t, t + 1))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import dercosim as dc
-from dercosim.agents.plugins.guard import Guest, Recipe
+from dercosim.agents.plugins.guard import PluginInstance, PluginSpec
 from dercosim.plugins import Ask, Disclose, Outcome, PluginError, Schedule, Signal, Status, Tell, built_in
 
 from support.scenarios import producer, village, warned
@@ -142,7 +142,7 @@ class KeepingMore(Keeping):
 
 
 def test_a_class_may_save_itself_and_what_a_derived_one_adds_is_saved_too():
-    one, other = (Guest(Recipe("own", KeepingMore, {})) for _ in range(2))
+    one, other = (PluginInstance(PluginSpec("own", KeepingMore, {})) for _ in range(2))
     one.own.kept, one.own.count = {2, 3}, 7
     other.restore(one.save())
     assert (other.own.kept, other.own.count) == ({2, 3}, 7)
@@ -150,7 +150,7 @@ def test_a_class_may_save_itself_and_what_a_derived_one_adds_is_saved_too():
     with pytest.raises(PluginError, match="no checkpoint can hold its seen"):
         other.restore(one.save())
     with pytest.raises(PluginError, match="own: save gave"):
-        Guest(Recipe("own", type("Careless", (Keeping,), {"save": vars}), {})).save()
+        PluginInstance(PluginSpec("own", type("Careless", (Keeping,), {"save": vars}), {})).save()
 
 
 def test_persistence_as_a_plugin_gives_the_same_run():

@@ -4,7 +4,7 @@ import pytest
 
 from dercosim import Series
 from dercosim.models.clock import Clock
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series.reader import SeriesReader
 
 ZONE = "Europe/Madrid"
@@ -75,7 +75,7 @@ def test_another_year_moves_to_the_same_weekday_and_wall_clock(start, twin, tmp_
 
 def test_a_reading_for_an_interval_is_taken_at_the_end_that_the_key_names(tmp_path):
     text = "time,kWh\n2022-06-01 00:00 - 01:00,50\n2022-06-01 01:00 - 02:00,53"
-    with pytest.raises(Refusal, match="set `stamp`"):
+    with pytest.raises(InvalidInput, match="set `stamp`"):
         read(written(tmp_path, text, unit=None, cumulative=True), "2022-06-01", 2)
     for stamp, power_kw in ("start", [3, np.nan]), ("end", [np.nan, 3]):
         source = written(tmp_path, text, unit=None, cumulative=True, stamp=stamp)
@@ -87,7 +87,7 @@ def test_prices_are_held_and_averaged_and_come_in_the_scenarios_currency(tmp_pat
     source = written(tmp_path, text, unit=None)
     assert read(source, "2022-06-01", 4, 1800, "price") == pytest.approx([0.1, 0.1, 0.3, 0.3])
     assert read(source, "2022-06-01", 1, 7200, "price") == pytest.approx([0.2])
-    with pytest.raises(Refusal, match="is in p/kWh, not in the scenario's EUR"):
+    with pytest.raises(InvalidInput, match="is in p/kWh, not in the scenario's EUR"):
         read(written(tmp_path, text.replace("ct/", "p/"), unit=None), "2022-06-01", 2, quantity="price")
 
 
@@ -138,7 +138,7 @@ def test_prices_are_held_and_averaged_and_come_in_the_scenarios_currency(tmp_pat
     ],
 )
 def test_what_could_be_misread_is_refused(text, keys, message, tmp_path):
-    with pytest.raises(Refusal, match=message):
+    with pytest.raises(InvalidInput, match=message):
         read(written(tmp_path, text, **keys), "2022-06-01", 2)
 
 
@@ -162,7 +162,7 @@ def test_an_omie_day_reads_after_a_spreadsheet_has_saved_it(separator, tmp_path)
 def test_an_omie_day_that_is_cut_short_is_refused(tmp_path):
     omie_day(tmp_path, "20220614", 24)
     omie_day(tmp_path, "20220615", 23)
-    with pytest.raises(Refusal, match=r"20220615\.1 does not hold every period"):
+    with pytest.raises(InvalidInput, match=r"20220615\.1 does not hold every period"):
         read(Series(file=tmp_path, column="Spain"), "2022-06-15", 2, quantity="price")
 
 

@@ -6,19 +6,19 @@ import pandas as pd
 import pytest
 
 import dercosim as dc
-from dercosim.simulators.base import Simulator
+from dercosim.simulators.base import BatchSimulator
 
 from support.scenarios import START, flywheel, household, producer, series, village
 
 
 def test_the_order_of_events_in_a_step(monkeypatch):
-    log, step = [], Simulator.step
+    log, step = [], BatchSimulator.step
 
     def logged(self, time, inputs, max_advance):
         log.append((time, type(self).__name__.removesuffix("Simulator")))
         return step(self, time, inputs, max_advance)
 
-    monkeypatch.setattr(Simulator, "step", logged)
+    monkeypatch.setattr(BatchSimulator, "step", logged)
     scenario = village(step="15min", producers=[producer()], substations=[flywheel(mode="site")])
     result = dc.run(scenario, settings={"time.duration": "30min", "time.horizon": "2h", "time.secondary_step": "30s"})
 

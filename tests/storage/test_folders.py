@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import dercosim as dc
-from dercosim import runner as running
+from dercosim import runner
 from dercosim.cli import main
 from dercosim.storage import archive
 from dercosim.storage.manifest import MANIFEST
@@ -76,13 +76,13 @@ def test_every_command_is_refused_a_folder_in_use_until_its_holder_dies(capsys):
 def test_a_command_holds_its_folder_while_it_simulates(command, monkeypatch):
     rivals = []
 
-    def with_a_rival(*arguments, simulate=running.simulate):
+    def with_a_rival(*arguments, simulate=runner.simulate):
         with pytest.raises(dc.InputError, match="another dercosim command") as refused:
             dc.plan("home.toml", "out", force=True)
         rivals.append(refused)
         return simulate(*arguments)
 
-    monkeypatch.setattr(running, "simulate", with_a_rival)
+    monkeypatch.setattr(runner, "simulate", with_a_rival)
     assert into_out(*command) == 0
     assert rivals
 
@@ -176,7 +176,7 @@ def test_a_forced_sweep_that_is_broken_off_keeps_no_older_figure_and_resumes(mon
     assert into_out(*SWEEP) == 0
     dearer = [*SWEEP, "--set", "market.day_ahead=0.5"]
     with monkeypatch.context() as patch:
-        patch.setattr(running, "simulate", interrupt)
+        patch.setattr(runner, "simulate", interrupt)
         assert into_out(*dearer, "--force") == 1
     assert list(contents()) == [MANIFEST]
     assert into_out(*dearer, "--resume") == 0

@@ -16,5 +16,5 @@ def saved(folder, lines, name="a.csv"):
 def fitted(source, start, steps, *, zone="UTC", step_s=3600, quantity="power", currency="EUR"):
     """`source` is as a scenario's key takes it."""
     first = pd.Timestamp(start, tz=zone).tz_convert("UTC")
-    clock = Clock(first, zone, step_s, steps=steps, horizon=1, replan=1, history=0, reach=steps)
+    clock = Clock(first, zone, step_s, steps=steps, horizon=1, replan=1, history=0, data_end=steps)
     return SeriesReader(clock, currency).read(Prosumer(name="any", load=source).load, quantity)

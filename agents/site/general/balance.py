@@ -10,7 +10,7 @@ import numpy as np
 
 from dercosim.agents.contract import Signal
 from dercosim.agents.optimisation.algebra.model import NEGLIGIBLE, Algebra, Expr
-from dercosim.agents.site.general.premises import Asset, Flows, Premises, Store
+from dercosim.agents.site.general.premises import Asset, BatteryState, Flows, Premises
 from dercosim.models.numerics.arrays import Floats
 
 _LEEWAY_H = 3e-7  # times the site's size: a solver's rounding in what must be missed
@@ -19,8 +19,8 @@ _LEEWAY_H = 3e-7  # times the site's size: a solver's rounding in what must be m
 def state_premises(model: Algebra, premises: Premises) -> list[Flows]:
     flows = [_state_asset(model, premises, str(row), asset) for row, asset in enumerate(premises.assets)]
     _state_meter(model, premises, sum(each.p_kw for each in flows))
-    for clause in premises.clauses:
-        clause.state(model, premises, flows)
+    for site_constraint in premises.site_constraints:
+        site_constraint.state(model, premises, flows)
     for kind, most_kwh in premises.most_missed_kwh.items():
         if kind in model.missed_kwh:
             model.require((model.missed_kwh[kind] - most_kwh) / premises.size_kw <= _LEEWAY_H)
@@ -81,8 +81,8 @@ def _state_meter(model: Algebra, premises: Premises, net_kw: Expr) -> None:
         model.spend(hours * premises.tier_fee, above_kw)
 
 
-def stock(
-    model: Algebra, premises: Premises, battery: Store, kept: Floats | None = None, *, ends_on: bool = False
+def energy_variable(
+    model: Algebra, premises: Premises, battery: BatteryState, kept: Floats | None = None, *, ends_on: bool = False
 ) -> Expr:
     """A battery's energy before the first step and after each, within its range and at least at its end target.
 
@@ -106,14 +106,14 @@ def stock(
     return path_kwh
 
 
-class Dispatch(NamedTuple):
+class SupplyDispatch(NamedTuple):
     cost: Floats  # of each step
     pv_kw: Floats
     backup_kw: Floats
     unserved_kw: Floats
 
 
-def dispatch(premises: Premises, battery_kw: Floats, signal: Signal | None) -> Dispatch:
+def dispatch(premises: Premises, battery_kw: Floats, signal: Signal | None) -> SupplyDispatch:
     """The best use of the rest of a single asset, beside each row of battery powers.
 
     A step's cost is piecewise quadratic in net power, so its least lies at a corner or where a piece is level.
@@ -141,4 +141,4 @@ def dispatch(premises: Premises, battery_kw: Floats, signal: Signal | None) -> D
     if signal:
         rate += signal.rho_p / 2 * (net_kw - signal.target_kw) ** 2
     best = rate.argmin(axis=0)[None, None]
-    return Dispatch(premises.hours * rate.min(axis=0), *np.take_along_axis(supplied_kw, best, axis=0)[0])
+    return SupplyDispatch(premises.hours * rate.min(axis=0), *np.take_along_axis(supplied_kw, best, axis=0)[0])

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dercosim.agents.problem import Problem
-from dercosim.agents.site.general.loads import Curtailable
-from dercosim.agents.site.general.premises import Asset, Clause, Planner, Premises, Store
+from dercosim.agents.site.general.loads import SwitchableLoad
+from dercosim.agents.site.general.premises import Asset, BatteryState, Planner, Premises, SiteConstraint
 from dercosim.agents.site.general.problem import PremisesProblem
-from dercosim.agents.site.site_agents import Steward
+from dercosim.agents.site.site_agents import ProblemBuilder
 from dercosim.agents.site.standard import SiteProblem
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
@@ -19,19 +19,19 @@ from dercosim.models.site.plant import Reading
 
 
 @dataclass(frozen=True)
-class Layout:
+class MeterLayout:
     """Sites behind one meter that the standard problem cannot describe. Sequences have one entry a site."""
 
     rows: slice
     connections: Connections
     planners: Sequence[Planner | None]
-    loads: Sequence[Curtailable | None]  # whose `allowed` spans the clock
-    clauses: Sequence[Clause]
+    loads: Sequence[SwitchableLoad | None]  # whose `allowed` spans the clock
+    site_constraints: Sequence[SiteConstraint]
     has_kernel: bool  # it is one standard site but for its meter's limits
 
 
-class PremisesSteward(Steward):
-    def __init__(self, clock: Clock, layout: Layout) -> None:
+class PremisesBuilder(ProblemBuilder):
+    def __init__(self, clock: Clock, layout: MeterLayout) -> None:
         self.rows, self._clock, self._layout = layout.rows, clock, layout
         self._planners, self._loads = list(layout.planners), list(layout.loads)
         self._fitted_kwh, self._last_kw, self._drained_kwh = np.zeros((3, len(self._loads)))
@@ -70,20 +70,20 @@ class PremisesSteward(Steward):
             sell=meter.sell[0],
             contract_kw=meter.contract_kw[0],
             has_contract=has_contract,
-            clauses=tuple(clause.during(span) for clause in self._layout.clauses),
+            site_constraints=tuple(site_constraint.during(span) for site_constraint in self._layout.site_constraints),
             first=step,
             last_kw=self._net_kw,
             **{name: getattr(connections, name)[0, 0].item() for name in terms},
         )
-        for clause in premises.clauses:
-            premises = clause.amended(premises)
+        for site_constraint in premises.site_constraints:
+            premises = site_constraint.amended(premises)
         return PremisesProblem(premises, standard)
 
     def _asset(self, row: int, site: SiteProblem, span: slice) -> Asset:
         devices, connections, load, storage = site.devices, self._layout.connections, self._loads[row], None
         if planner := self._planners[row]:
-            shared = (name for name in Store._fields if hasattr(devices.battery, name))
-            battery = Store(
+            shared = (name for name in BatteryState._fields if hasattr(devices.battery, name))
+            battery = BatteryState(
                 **{name: getattr(devices.battery, name).item() for name in shared},
                 kva=devices.battery_inverter.kva.item(),
                 energy_kwh=site.energy_kwh.item(),

@@ -8,7 +8,7 @@ from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 from dercosim.models.numerics.arrays import Bools
 
 
-class Curtailable(NamedTuple):
+class SwitchableLoad(NamedTuple):
     cost_per_kwh: float
     most_off: int  # steps
     least_on: int
@@ -16,7 +16,7 @@ class Curtailable(NamedTuple):
     is_on: bool = True  # before the first step
     since: float = np.inf  # for how many steps it has been so
 
-    def after(self, *, is_on: bool) -> "Curtailable":
+    def after(self, *, is_on: bool) -> "SwitchableLoad":
         return self._replace(is_on=is_on, since=self.since + 1 if is_on == self.is_on else 1)
 
     def state(self, model: Algebra, name: str) -> Expr:

@@ -66,7 +66,7 @@ class Plan:
             model.missed(),
         )
 
-    def helping(self, premises: Premises, signal: Signal) -> Self:
+    def with_reactive_support(self, premises: Premises, signal: Signal) -> Self:
         """With the reactive power that a signal asks for, as far as it fits beside the active power."""
         pv, battery = _inverters(premises)
         rooms_kvar = np.array([pv.headroom_kvar(self.pv_kw), battery.headroom_kvar(self.battery_kw)])
@@ -103,7 +103,7 @@ def _inverters(premises: Premises) -> tuple[Inverters, Inverters]:
 
 
 @dataclass(frozen=True)
-class Stated:
+class ConvexFormulation:
     """Premises as a convex problem, with the inverters' circles."""
 
     premises: Premises

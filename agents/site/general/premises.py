@@ -10,7 +10,7 @@ import pandas as pd
 from dercosim.agents.contract import END_VALUE, Offer, usual_price
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 from dercosim.agents.plugin_api import Horizon
-from dercosim.agents.site.general.loads import Curtailable
+from dercosim.agents.site.general.loads import SwitchableLoad
 from dercosim.agents.site.metering import PowerRange, one_way
 from dercosim.models.numerics.arrays import Bools, Floats, Ints
 from dercosim.models.site.inverter import Inverters
@@ -23,7 +23,7 @@ _MISS_PRICE = 50  # times the highest price
 _STANDBY_ROOM = 1.1  # a converter loses a little more than its standby while it draws that
 
 
-class Store(NamedTuple):
+class BatteryState(NamedTuple):
     """A battery as a plan begins."""
 
     capacity_kwh: float
@@ -76,11 +76,11 @@ class Planner:
     def family(self) -> Family:
         return "convex" if type(self).plan is Planner.plan else "own"
 
-    def state(self, model: Algebra, premises: "Premises", name: str, battery: Store, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: "Premises", name: str, battery: BatteryState, flows: Flows) -> Expr:
         """Tie the battery's power to its state, and return that state's path. `name` makes binaries' names unique."""
         raise NotImplementedError
 
-    def plan(self, horizon: SiteHorizon, battery: Store, target_kw: Floats, rho: Floats) -> Floats:
+    def plan(self, horizon: SiteHorizon, battery: BatteryState, target_kw: Floats, rho: Floats) -> Floats:
         """The battery's power in each step. The coordinator asks it to add hours·rho/2·(power − target)² to its cost.
 
         It is cut to what the battery can follow, unless a second row gives the energy after each step.
@@ -91,25 +91,25 @@ class Planner:
         """The control steps at which a smooth planner's own begin."""
         return np.arange(premises.steps)
 
-    def energy_kwh(self, battery: Store, path: Floats) -> Floats:
+    def energy_kwh(self, battery: BatteryState, path: Floats) -> Floats:
         """The energy along a path of its state."""
         return path
 
-    def standby_kw(self, battery: Store) -> float:
+    def standby_kw(self, battery: BatteryState) -> float:
         """What its model of the converter draws while the battery rests."""
         return 0.0
 
-    def fitted(self, battery: Store, hours: float) -> Self:
+    def fitted(self, battery: BatteryState, hours: float) -> Self:
         """The planner made ready for a battery of this size."""
         return self
 
-    def narrowed(self, battery: Store, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
+    def narrowed(self, battery: BatteryState, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
         """One step of successive convexification around a plan, if this planner relaxes its losses."""
         return self
 
 
 @dataclass(frozen=True)
-class Clause:
+class SiteConstraint:
     """What a planner adds to the problem of its whole site. Its arrays are series that span the clock."""
 
     is_convex: ClassVar[bool] = True
@@ -134,8 +134,8 @@ class Asset:
     available_kw: Floats
     pv_inverter: Inverters
     battery_inverter: Inverters
-    storage: tuple[Store, Planner] | None = None
-    curtailable: Curtailable | None = None
+    storage: tuple[BatteryState, Planner] | None = None
+    curtailable: SwitchableLoad | None = None
     backup_kw: float = 0.0
     backup_per_kwh: float = 0.0
 
@@ -155,7 +155,7 @@ class Premises:
     sell: Floats
     contract_kw: Floats
     has_contract: Bools
-    clauses: tuple[Clause, ...] = ()
+    site_constraints: tuple[SiteConstraint, ...] = ()
     import_kw: float = np.inf
     export_kw: float = np.inf
     unserved_per_kwh: float = 0.0
@@ -184,7 +184,9 @@ class Premises:
     def family(self) -> Family:
         if families := [planner.family for planner in self.planners if planner.family != "convex"]:
             return families[0]
-        switched = any(asset.curtailable for asset in self.assets) or not all(c.is_convex for c in self.clauses)
+        switched = any(asset.curtailable for asset in self.assets) or not all(
+            c.is_convex for c in self.site_constraints
+        )
         return "mixed" if switched else "convex"
 
     @property
@@ -282,6 +284,11 @@ class Premises:
             return {name: np.add.reduceat(self.hours * getattr(record, name), starts) / hours for name in names}
 
         assets = tuple(replace(asset, **means(asset, "load_kw", "load_kvar", "available_kw")) for asset in self.assets)
-        clauses, prices = tuple(c.during(starts) for c in self.clauses), means(self, "buy", "sell", "contract_kw")
+        site_constraints, prices = (
+            tuple(c.during(starts) for c in self.site_constraints),
+            means(self, "buy", "sell", "contract_kw"),
+        )
         prices["has_contract"] = self.has_contract[starts]
-        return replace(self, times=self.times[starts], hours=hours, assets=assets, clauses=clauses, **prices)
+        return replace(
+            self, times=self.times[starts], hours=hours, assets=assets, site_constraints=site_constraints, **prices
+        )

@@ -11,19 +11,19 @@ from dercosim.agents.optimisation.algebra.convex import CvxpyModel, Decided
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.problem import Problem
-from dercosim.agents.site.general import responders as heuristics
-from dercosim.agents.site.general.plan import Plan, Stated
-from dercosim.agents.site.general.premises import Flows, Planner, Premises, Store
+from dercosim.agents.site.general import responders
+from dercosim.agents.site.general.plan import ConvexFormulation, Plan
+from dercosim.agents.site.general.premises import BatteryState, Flows, Planner, Premises
 from dercosim.agents.site.general.search import own_plan
 from dercosim.agents.site.metering import best_exports
 from dercosim.agents.site.standard import SiteProblem
 from dercosim.models.numerics.arrays import Bools, Floats
 
 _HEURISTICS = {
-    "mixed": heuristics.Mixed,
-    "own": heuristics.Own,
-    "finite": heuristics.Finite,
-    "smooth": heuristics.Smooth,
+    "mixed": responders.MilpResponder,
+    "own": responders.CustomResponder,
+    "finite": responders.DpResponder,
+    "smooth": responders.NlpResponder,
 }
 
 
@@ -59,7 +59,7 @@ class PremisesProblem(Problem):
 
     def kernel(self) -> Solver:
         if (family := self.premises.family) == "convex":
-            return heuristics.Convex(self._stated, self.premises.limit_s)
+            return responders.ConvexResponder(self._stated, self.premises.limit_s)
         return _HEURISTICS[family](self._searched())
 
     def tightened(self, schedule: Schedule) -> Self:
@@ -95,15 +95,15 @@ class PremisesProblem(Problem):
         if not reach.undecided(premises.buy, premises.sell).any():
             return reach.only_exports
         with MODELLING:
-            importing = Stated(premises.one_way(reach.only_exports), CvxpyModel).statement(cones=False)
+            importing = ConvexFormulation(premises.one_way(reach.only_exports), CvxpyModel).statement(cones=False)
         idle_kw = premises.idle_kw.sum(axis=0) - premises.contract_kw
         return best_exports(importing, premises.contract_kw, premises.buy, premises.sell, reach, idle_kw)
 
-    def _stated(self) -> Stated:
+    def _stated(self) -> ConvexFormulation:
         """What is not convex is fixed at the premises' own plan. PV, reactive power and the rest stay free."""
         premises = self.premises
         if premises.family == "convex":
-            return Stated(premises.one_way(self._exporting_steps()), CvxpyModel)
+            return ConvexFormulation(premises.one_way(self._exporting_steps()), CvxpyModel)
         plan, assets = self._own_plan, list(premises.assets)
         for row, asset in enumerate(assets):
             if asset.storage and asset.storage[1].family != "convex":
@@ -111,7 +111,7 @@ class PremisesProblem(Problem):
                 assets[row] = replace(asset, storage=(asset.storage[0], fixed))
         exports = plan.schedule(premises).p_kw.sum(axis=0) < premises.contract_kw
         premises = replace(premises.one_way(exports), assets=tuple(assets))
-        return Stated(premises, partial(Decided, choices=plan.choices), plan.gap)
+        return ConvexFormulation(premises, partial(Decided, choices=plan.choices), plan.gap)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +120,6 @@ class _Fixed(Planner):
     power_kw: Floats
     path_kwh: Floats
 
-    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows) -> Expr:
+    def state(self, model: Algebra, premises: Premises, name: str, battery: BatteryState, flows: Flows) -> Expr:
         model.require((flows.battery_kw - self.power_kw) / battery.power_kw == 0)
         return np.maximum(self.path_kwh, min(battery.min_kwh, battery.energy_kwh))  # a search's rounding may lie below

@@ -15,7 +15,7 @@ from dercosim.agents.optimisation.algebra.convex import Decided, Relaxed
 from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.site.general.balance import state_premises
-from dercosim.agents.site.general.plan import Plan, Stated
+from dercosim.agents.site.general.plan import ConvexFormulation, Plan
 from dercosim.agents.site.general.premises import Premises
 from dercosim.agents.site.general.search import SmoothSearch, around_battery, asked_plan, mixed_plan, own_plan
 from dercosim.models.numerics.arrays import Floats
@@ -23,7 +23,7 @@ from dercosim.models.numerics.arrays import Floats
 _SOFTNESS = 0.3  # under the whole pull, a discrete move would seldom pay
 
 
-class Heuristic:
+class HeuristicResponder:
     def __init__(self, premises: Premises) -> None:
         self._premises, self._round = premises, 0
         self._last_kw: Floats
@@ -40,15 +40,15 @@ class Heuristic:
 
     def _softened(self, signal: Signal, share: float) -> Signal:
         """A weaker pull with the same price at the last plan. It yields most where the coordinator has stiffened."""
-        stiffness = signal.rho_p * self._premises.offer().flexible_kw / self._premises.usual_price
-        shares, last_kw = share / np.sqrt(np.maximum(stiffness, 1)), self._last_kw
+        rho_scale = signal.rho_p * self._premises.offer().flexible_kw / self._premises.usual_price
+        shares, last_kw = share / np.sqrt(np.maximum(rho_scale, 1)), self._last_kw
         return replace(signal, rho_p=shares * signal.rho_p, target_kw=last_kw + (signal.target_kw - last_kw) / shares)
 
 
-class Convex:
+class ConvexResponder:
     """It is no heuristic: it answers each signal exactly. Only one that can pull hard needs the firm problem."""
 
-    def __init__(self, stated: Callable[[], Stated], limit_s: float) -> None:
+    def __init__(self, stated: Callable[[], ConvexFormulation], limit_s: float) -> None:
         self._stated = stated
         self._limit_s = limit_s
         self._solvers: dict[bool, Solver] = {}
@@ -60,7 +60,7 @@ class Convex:
         return self._solvers[signal.breaks_ties](signal)
 
 
-class Mixed(Heuristic):
+class MilpResponder(HeuristicResponder):
     def __init__(self, premises: Premises) -> None:
         super().__init__(premises)
         self._decided: Solver | None = None
@@ -70,9 +70,9 @@ class Mixed(Heuristic):
     def _relaxed(self) -> Solver | None:
         with MODELLING:
             state_premises(model := Relaxed(self._premises.steps), self._premises)
-        return None if model.has_switches else self._solver(Stated(self._premises, Relaxed))
+        return None if model.has_switches else self._solver(ConvexFormulation(self._premises, Relaxed))
 
-    def _solver(self, stated: Stated) -> Solver:
+    def _solver(self, stated: ConvexFormulation) -> Solver:
         return ProximalSolver(stated, "clarabel", self._premises.limit_s)
 
     def _answer(self, signal: Signal) -> Schedule:
@@ -85,18 +85,20 @@ class Mixed(Heuristic):
             plan = self._own_plan
             if self._round:
                 plan = mixed_plan(self._premises, (self._softened(signal, _SOFTNESS), self._last_kw))
-            self._decided = self._solver(Stated(self._premises, partial(Decided, choices=plan.choices), plan.gap))
+            self._decided = self._solver(
+                ConvexFormulation(self._premises, partial(Decided, choices=plan.choices), plan.gap)
+            )
         return self._decided(signal)
 
 
-class Own(Heuristic):
+class CustomResponder(HeuristicResponder):
     """It has no discrete choices, so it is asked in each round."""
 
     def _answer(self, signal: Signal) -> Schedule:
-        return asked_plan(self._premises, signal).helping(self._premises, signal).schedule(self._premises)
+        return asked_plan(self._premises, signal).with_reactive_support(self._premises, signal).schedule(self._premises)
 
 
-class Finite(Heuristic):
+class DpResponder(HeuristicResponder):
     _plan: Plan
 
     def _answer(self, signal: Signal) -> Schedule:
@@ -106,10 +108,10 @@ class Finite(Heuristic):
         elif count % (1 + count // 10) == 0:
             self._plan = asked_plan(premises, self._softened(signal, _SOFTNESS * np.sqrt(count)))
         plan = around_battery(premises, self._plan.battery_kw, self._plan.path_kwh, signal)
-        return plan.helping(premises, signal).schedule(premises)
+        return plan.with_reactive_support(premises, signal).schedule(premises)
 
 
-class Smooth(Heuristic):
+class NlpResponder(HeuristicResponder):
     """It has no discrete choices, so it answers each round in full, from where it ended the last."""
 
     @cached_property
@@ -117,4 +119,4 @@ class Smooth(Heuristic):
         return SmoothSearch(self._premises)
 
     def _answer(self, signal: Signal) -> Schedule:
-        return self._search(signal).helping(self._premises, signal).schedule(self._premises)
+        return self._search(signal).with_reactive_support(self._premises, signal).schedule(self._premises)

@@ -12,7 +12,7 @@ from dercosim.agents.optimisation.algebra.scip import ScipModel
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.site.general.balance import dispatch, state_premises
 from dercosim.agents.site.general.plan import Plan
-from dercosim.agents.site.general.premises import PLANNING, Flows, Premises, SiteHorizon, Store
+from dercosim.agents.site.general.premises import PLANNING, BatteryState, Flows, Premises, SiteHorizon
 from dercosim.models.battery.parameters import Batteries
 from dercosim.models.numerics.arrays import Floats
 
@@ -78,7 +78,7 @@ def asked_plan(premises: Premises, signal: Signal | None) -> Plan:
     return around_battery(premises, battery_kw[None], np.append(battery.energy_kwh, after_kwh)[None], signal)
 
 
-def _followed(battery: Store, wanted_kw: Floats, hours: float) -> Floats:
+def _followed(battery: BatteryState, wanted_kw: Floats, hours: float) -> Floats:
     """The power and the energy of a battery with linear losses that follows a plan as far as it can."""
     sizes = battery._asdict() | {"initial_kwh": battery.energy_kwh}
     linear, rows = Batteries(**{field.name: np.array(sizes[field.name]) for field in fields(Batteries)}), []

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from dercosim.agents.site.kernel.step import Inverter, Site, Step, best_action, headroom_kvar
+from dercosim.agents.site.kernel.step import Inverter, SiteRatings, Step, best_action, headroom_kvar
 from dercosim.models.numerics.arrays import Floats, compiled
 from dercosim.models.numerics.newton import MAX_TRIALS, clip, inside, newton
 
@@ -39,7 +39,7 @@ def solve_sites(devices: Floats, steps: Floats, hours: float, end_value: float, 
 
 
 @compiled
-def _site(device: Floats, steps: Floats) -> Site:
+def _site(device: Floats, steps: Floats) -> SiteRatings:
     pv_kva, pv_kvar, battery_kva, battery_kvar, power_kw, charge, discharge, wear, wear_squared, _ = device
     size_kw = max(power_kw, 1e-3 * pv_kva, 1e-9)
     price_scale = 0.0
@@ -49,7 +49,9 @@ def _site(device: Floats, steps: Floats) -> Site:
     tie_break = _TIE_BREAK * price_scale / size_kw
     pv = Inverter(pv_kva, pv_kvar, math.sqrt(pv_kva**2 - pv_kvar**2))
     battery = Inverter(battery_kva, battery_kvar, math.sqrt(battery_kva**2 - battery_kvar**2))
-    return Site(pv, battery, power_kw, charge, discharge, wear, 2 * wear_squared + tie_break, tie_break, price_scale)
+    return SiteRatings(
+        pv, battery, power_kw, charge, discharge, wear, 2 * wear_squared + tie_break, tie_break, price_scale
+    )
 
 
 @compiled
@@ -69,7 +71,7 @@ def _step(steps: Floats, t: int) -> Step:
 
 
 @compiled
-def _waste_ramp(site: Site) -> tuple[float, float]:
+def _waste_ramp(site: SiteRatings) -> tuple[float, float]:
     """The value below which it pays to charge and discharge at once, and the width of the ramp to full waste."""
     loss = 1 / site.discharge_efficiency - site.charge_efficiency
     width = site.tie_break * site.power_kw
@@ -78,7 +80,7 @@ def _waste_ramp(site: Site) -> tuple[float, float]:
 
 @compiled
 def _respond(
-    site: Site, steps: Floats, first: int, end: int, value: float, memory: Floats, answer: Floats, slopes: Floats
+    site: SiteRatings, steps: Floats, first: int, end: int, value: float, memory: Floats, answer: Floats, slopes: Floats
 ) -> None:
     """Act in steps `first` to `end` at one value of stored energy. `slopes` gets d(stored power)/d(value)."""
     gain, drain = site.charge_efficiency, 1 / site.discharge_efficiency
@@ -106,7 +108,7 @@ def _respond(
 
 @compiled
 def _solve(
-    site: Site, initial_kwh: float, steps: Floats, hours: float, end_value: float, memory: Floats, answer: Floats
+    site: SiteRatings, initial_kwh: float, steps: Floats, hours: float, end_value: float, memory: Floats, answer: Floats
 ) -> None:
     count = len(steps)
     slopes, sides = np.empty(count), np.empty(count + 1)
@@ -161,7 +163,7 @@ def _solve(
 
 
 @compiled
-def _share_reactive_power(site: Site, steps: Floats, answer: Floats) -> None:
+def _share_reactive_power(site: SiteRatings, steps: Floats, answer: Floats) -> None:
     """Both inverters use the same share of their headroom."""
     for t in range(len(steps)):
         pv_kvar = headroom_kvar(site.pv, answer[PV_KW, t])

@@ -25,7 +25,7 @@ class Inverter(NamedTuple):
     knee_kw: float  # where the circle starts to cut reactive power
 
 
-class Site(NamedTuple):
+class SiteRatings(NamedTuple):
     pv: Inverter
     battery: Inverter
     power_kw: float
@@ -50,7 +50,7 @@ class Step(NamedTuple):
     direction: float
 
 
-class Action(NamedTuple):
+class StepAction(NamedTuple):
     battery_kw: float
     pv_kw: float
     response: float  # how far battery power falls as its price rises
@@ -75,7 +75,9 @@ def headroom_kvar(inverter: Inverter, power_kw: float) -> float:
 
 
 @compiled
-def best_action(site: Site, step: Step, charging: float, discharging: float, price: float, price_q: float) -> Action:
+def best_action(
+    site: SiteRatings, step: Step, charging: float, discharging: float, price: float, price_q: float
+) -> StepAction:
     """The optimum, where battery(b) has the slope `charging` for b > 0 and `discharging` for b < 0."""
     battery_kw, response = _battery_off_circle(site, step, charging)
     if battery_kw <= 0:
@@ -91,11 +93,11 @@ def best_action(site: Site, step: Step, charging: float, discharging: float, pri
         short_kvar = step.wanted_kvar - headroom_kvar(site.pv, pv_kw) - headroom_kvar(site.battery, battery_kw)
         if short_kvar * step.rho_q > 0 and short_kvar > _TOLERANCE * (site.pv.kva + site.battery.kva):
             return _on_circle(site, step, charging, discharging, price, price_q, step.rho_q * short_kvar)
-    return Action(battery_kw, pv_kw, response, price, price_q)
+    return StepAction(battery_kw, pv_kw, response, price, price_q)
 
 
 @compiled
-def _battery_range_kw(site: Site, step: Step) -> tuple[float, float]:
+def _battery_range_kw(site: SiteRatings, step: Step) -> tuple[float, float]:
     return (0.0 if step.direction > 0 else -site.power_kw), (0.0 if step.direction < 0 else site.power_kw)
 
 
@@ -108,7 +110,7 @@ def _exchange(step: Step, price: float) -> tuple[float, float]:
 
 
 @compiled
-def _battery_off_circle(site: Site, step: Step, slope: float) -> tuple[float, float]:
+def _battery_off_circle(site: SiteRatings, step: Step, slope: float) -> tuple[float, float]:
     """Battery power and its response with PV at its maximum, curtailed in part, or off."""
     free_kw = -slope / site.curvature
     full_sun = _battery_against_meter(site, step, slope, step.load_kw - step.available_kw)
@@ -119,7 +121,7 @@ def _battery_off_circle(site: Site, step: Step, slope: float) -> tuple[float, fl
 
 
 @compiled
-def _battery_against_meter(site: Site, step: Step, slope: float, base_kw: float) -> tuple[float, float]:
+def _battery_against_meter(site: SiteRatings, step: Step, slope: float, base_kw: float) -> tuple[float, float]:
     response = 1 / (step.rho + site.curvature)
     buying_kw = -(slope + step.buy + step.rho * base_kw) * response
     selling_kw = -(slope + step.sell + step.rho * base_kw) * response
@@ -142,20 +144,20 @@ def _output(inverter: Inverter, limit_kw: float, curvature: float, gain: float, 
     tangent = max(knee_kw / max_kvar, (gain - curvature * kva) / price_q)
     for _ in range(MAX_TRIALS):
         cosine = 1 / math.sqrt(1 + tangent**2)
-        stiffness = curvature * kva * cosine**3 + price_q
-        rise = (gain - (curvature * kva * cosine + price_q) * tangent) / stiffness
+        rho_scale = curvature * kva * cosine**3 + price_q
+        rise = (gain - (curvature * kva * cosine + price_q) * tangent) / rho_scale
         tangent += rise
         if rise <= 1e-5 * tangent:
             break
     cosine = 1 / math.sqrt(1 + tangent**2)
     if kva * cosine * tangent >= limit_kw:
         return Output(limit_kw, headroom_kvar(inverter, limit_kw), 0.0, 0.0)
-    return Output(kva * cosine * tangent, kva * cosine, kva * cosine**3 / stiffness, tangent)
+    return Output(kva * cosine * tangent, kva * cosine, kva * cosine**3 / rho_scale, tangent)
 
 
 @compiled
 def _outputs(
-    site: Site, step: Step, charging: float, discharging: float, price: float, price_q: float
+    site: SiteRatings, step: Step, charging: float, discharging: float, price: float, price_q: float
 ) -> tuple[Output, Output]:
     """What PV and battery do at these prices. The battery's power and tangent are negative on discharge."""
     pv = _output(site.pv, step.available_kw, _PV_CURVATURE * site.tie_break, price, price_q)
@@ -168,8 +170,8 @@ def _outputs(
 
 @compiled
 def _on_circle(
-    site: Site, step: Step, charging: float, discharging: float, price: float, price_q: float, high_q: float
-) -> Action:
+    site: SiteRatings, step: Step, charging: float, discharging: float, price: float, price_q: float, high_q: float
+) -> StepAction:
     """Search for the price of reactive power and, at each trial, for the price that balances active power."""
     tolerance_kw = _TOLERANCE * (site.pv.kva + site.battery.kva)
     ramp = 0.5 * site.curvature * min(site.battery.knee_kw, site.power_kw)
@@ -213,6 +215,6 @@ def _on_circle(
     rest = meter_response + pv.response
     determinant = rest / step.rho_q + meter_response * pv.response * pv.tangent**2
     if battery.response == 0 or determinant == 0:
-        return Action(battery.kw, pv.kw, 0.0, price, price_q)
+        return StepAction(battery.kw, pv.kw, 0.0, price, price_q)
     along = 1 / step.rho_q + pv.response * (pv.tangent + battery.tangent) ** 2 + meter_response * battery.tangent**2
-    return Action(battery.kw, pv.kw, 1 / (1 / battery.response + along / determinant), price, price_q)
+    return StepAction(battery.kw, pv.kw, 1 / (1 / battery.response + along / determinant), price, price_q)

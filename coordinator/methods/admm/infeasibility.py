@@ -30,11 +30,11 @@ class Stalls:
         self._price = np.zeros(steps)
 
     def update(self, progress: Progress, is_apart: Bools) -> Bools:
-        is_climbing = (progress.dearest > self._price) & (progress.dearest > _DEAR * self._usual_price)
+        is_climbing = (progress.highest_price > self._price) & (progress.highest_price > _DEAR * self._usual_price)
         is_stalled = is_apart & is_climbing & (progress.apart_kw > _STALLED * self._apart_kw)
         self._rounds = np.where(is_stalled, self._rounds + 1, 0)
         self._apart_kw = progress.apart_kw
-        self._price = progress.dearest
+        self._price = progress.highest_price
         return self._rounds >= _STALLED_ROUNDS
 
 

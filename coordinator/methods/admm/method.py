@@ -16,11 +16,11 @@ from dercosim.coordinator import contract
 from dercosim.coordinator.contract import (
     Ask,
     Dialogue,
-    Factored,
-    Heard,
+    FactoredSignal,
     Network,
     Outcome,
     Plans,
+    ReceivedPlans,
     Residuals,
     Status,
     Task,
@@ -28,7 +28,7 @@ from dercosim.coordinator.contract import (
 )
 from dercosim.coordinator.execution.workers import Workers
 from dercosim.coordinator.methods.admm.infeasibility import LeastViolation, Stalls
-from dercosim.coordinator.methods.admm.network_worker import Iterate, Progress, Safety, Terms
+from dercosim.coordinator.methods.admm.network_worker import Iterate, NetworkTerms, Progress, Safety
 from dercosim.coordinator.methods.admm.projection import PRICE_P, State
 from dercosim.models.checkpointing import Saved
 from dercosim.models.numerics.arrays import Bools, Floats
@@ -64,7 +64,7 @@ class _End(NamedTuple):
     """Where a coordination ended. Its proposal counts from the sites' idle power."""
 
     step: int
-    stiffness: Floats
+    rho_scale: Floats
     iterate: Iterate
 
 
@@ -91,7 +91,7 @@ class _Errors:
 class _Shares:
     """The network's side. Each worker takes every so-manyth step, as the hard steps lie together."""
 
-    def __init__(self, workers: Workers, network: Network, terms: Terms, start: Iterate) -> None:
+    def __init__(self, workers: Workers, network: Network, terms: NetworkTerms, start: Iterate) -> None:
         steps = len(terms.loss_price)
         count = min(workers.count, steps, steps * len(network.tree.parent) // _NODE_STEPS_A_WORKER + 1)
         self._workers, self._steps, self._own = workers, steps, [slice(first, None, count) for first in range(count)]
@@ -101,14 +101,14 @@ class _Shares:
             "network.pose", [(network, terms._replace(loss_price=terms.loss_price[t]), start.during(t)) for t in own]
         )
 
-    def signal(self, stiffness: Floats) -> Factored:
-        target = self._joined(self._workers.call("network.targets", [(stiffness[own],) for own in self._own]))
-        return Factored(target[0], target[1], self._usual_rho[0], self._usual_rho[1], tuple(stiffness.tolist()))
+    def signal(self, rho_scale: Floats) -> FactoredSignal:
+        target = self._joined(self._workers.call("network.targets", [(rho_scale[own],) for own in self._own]))
+        return FactoredSignal(target[0], target[1], self._usual_rho[0], self._usual_rho[1], tuple(rho_scale.tolist()))
 
     def answer(self, plans: Plans) -> Progress:
         weight: Floats | float = _RELAXATION
         acted_on, silent = None, np.zeros((len(plans.p_kw), 1), dtype=bool)
-        if isinstance(plans, Heard):
+        if isinstance(plans, ReceivedPlans):
             weight = (_LOSSY_RELAXATION * plans.fresh / np.sqrt(1 + plans.age))[:, None]
             acted_on, silent = plans.answered.prices(plans.p_kw, plans.q_kvar), plans.silent[:, None]
         arguments = [
@@ -152,7 +152,7 @@ class Admm:
         nothing = np.zeros((2, len(network.nodes), 1))
         start = Iterate(nothing, nothing, State.flat(network.tree, network.limits, 1))
         for method, *arguments in (
-            ("pose", network, Terms(nothing, nothing, np.ones(1), 1.0), start),
+            ("pose", network, NetworkTerms(nothing, nothing, np.ones(1), 1.0), start),
             ("targets", np.ones(1)),
             ("answer", nothing, 1.0, None, np.zeros(1, dtype=bool)),
             ("check",),
@@ -160,31 +160,31 @@ class Admm:
             workers.call(f"network.{method}", [tuple(arguments)] * workers.count)
 
     def coordinate(self, task: Task) -> Dialogue:
-        size, (stiffness, start) = task.size, self._start(task)
+        size, (rho_scale, start) = task.size, self._start(task)
         usual_give = size / np.reshape([1, _REACTIVE_RHO], (2, 1, 1)) / task.usual_price
-        terms = Terms(size, usual_give, task.weighted_loss_price, task.violation_price)
+        terms = NetworkTerms(size, usual_give, task.weighted_loss_price, task.violation_price)
         shares = _Shares(self._workers, self._network, terms, start)
         residuals: list[Residuals] = []
-        pace, heading = np.ones_like(stiffness), np.zeros_like(stiffness)
+        pace, heading = np.ones_like(rho_scale), np.zeros_like(rho_scale)
         exact = failed_before = False
-        stalls = Stalls(len(stiffness), task.usual_price)
+        stalls = Stalls(len(rho_scale), task.usual_price)
         violation = LeastViolation()
         safest: tuple[tuple[float, float], Ask] | None = None
 
         for count in range(1, task.rounds + 1):
             closing = count > (1 - _LAST_SHARE) * task.rounds
-            ask = Ask(shares.signal(stiffness), exact or closing)
+            ask = Ask(shares.signal(rho_scale), exact or closing)
             plans: Plans = yield ask
-            if isinstance(plans, Heard) and plans.silent[size.any(axis=(0, 2))].all() and size.any():
+            if isinstance(plans, ReceivedPlans) and plans.silent[size.any(axis=(0, 2))].all() and size.any():
                 return Outcome(Status.FALLBACK, residuals=residuals)
             progress = shares.answer(plans)
             errors, residual = _errors(task, plans, progress)
             residuals.append(residual)
             is_near = errors.residual <= _NEARLY or closing
-            is_penalised = progress.dearest.max() > _PENALISED * task.violation_price
+            is_penalised = progress.highest_price.max() > _PENALISED * task.violation_price
             violation.update(safety := shares.check() if is_near or is_penalised else None)
             if safety:
-                later = np.arange(len(stiffness)) >= task.applied
+                later = np.arange(len(rho_scale)) >= task.applied
                 errors = replace(errors, limits=np.where(later, safety.avoidable / _LATER_STEPS, safety.avoidable))
                 is_solved = max(errors.residual, errors.limits.max()) <= 1
                 is_infeasible = violation.is_reached and errors.nearly_pass(~safety.given_up)
@@ -192,7 +192,7 @@ class Admm:
                 # One failure may be a solver's bad luck, so it is not the last word.
                 usable = plans.are_final and (failed_before or not plans.failed.any())
                 if usable and (is_solved or is_infeasible):
-                    end, is_tight = self._finish(task, stiffness, shares)
+                    end, is_tight = self._finish(task, rho_scale, shares)
                     return Outcome(
                         *_status(task, plans, safety, is_tight=is_tight),
                         limit_prices=end.state.multipliers,
@@ -200,7 +200,7 @@ class Admm:
                         residuals=residuals,
                         is_tight=is_tight,
                     )
-            direction = _direction(task, stiffness, progress, errors)
+            direction = _direction(task, rho_scale, progress, errors)
             pace[direction * heading < 0] *= _DAMPING
             heading, change = np.where(direction, direction, heading), _ADAPTATION ** (pace * direction)
             is_stalled = stalls.update(progress, is_apart=np.maximum(errors.power, errors.limits) > 1)
@@ -211,24 +211,24 @@ class Admm:
                 harm = safety.harm_kw[: task.applied].sum(), safety.harm_kw.sum()
                 if harm <= (safest[0] if safest else harm):
                     safest = harm, ask
-            if isinstance(plans, Heard):  # no faster than the sites can be heard to respond
+            if isinstance(plans, ReceivedPlans):  # no faster than the sites can be heard to respond
                 change **= (1 + plans.age[~plans.silent].mean()) ** -2.0
-            stiffness = np.clip(stiffness * change, _SOFTEST, _STIFFEST)
+            rho_scale = np.clip(rho_scale * change, _SOFTEST, _STIFFEST)
             failed_before = bool(plans.failed.any())
 
-        self._finish(task, stiffness, shares)
-        if safest and safest[1] is not ask and not isinstance(plans, Heard):
+        self._finish(task, rho_scale, shares)
+        if safest and safest[1] is not ask and not isinstance(plans, ReceivedPlans):
             yield Tell(series=0)  # which round's signal holds
             yield replace(safest[1], series=0)
-        which = "its last plans were" if isinstance(plans, Heard) else "the safest of its last plans was"
+        which = "its last plans were" if isinstance(plans, ReceivedPlans) else "the safest of its last plans was"
         reason = f"ADMM reached its limit of {count} rounds, so {which} applied"
         return Outcome(Status.ROUND_LIMIT, reason, residuals=residuals)
 
     def save(self) -> Saved:
         if self.last is None:
             return {}
-        step, stiffness, (proposal, price, state) = self.last
-        return {"step": step, "stiffness": stiffness, "proposal": proposal, "price": price, "state": state._asdict()}
+        step, rho_scale, (proposal, price, state) = self.last
+        return {"step": step, "stiffness": rho_scale, "proposal": proposal, "price": price, "state": state._asdict()}
 
     def restore(self, saved: Saved) -> None:
         if saved:
@@ -240,20 +240,20 @@ class Admm:
         idle, steps = task.idle, len(task.import_price)
         if self.last is None:
             return np.ones(steps), Iterate(idle, 0 * idle, State.flat(self._network.tree, self._network.limits, steps))
-        kept = np.minimum(np.arange(steps) + task.step - self.last.step, len(self.last.stiffness) - 1)
+        kept = np.minimum(np.arange(steps) + task.step - self.last.step, len(self.last.rho_scale) - 1)
         last = self.last.iterate.during(kept)
-        return self.last.stiffness[kept], last._replace(proposal=idle + np.where(task.size > 0, last.proposal, 0))
+        return self.last.rho_scale[kept], last._replace(proposal=idle + np.where(task.size > 0, last.proposal, 0))
 
-    def _finish(self, task: Task, stiffness: Floats, shares: _Shares) -> tuple[Iterate, bool]:
+    def _finish(self, task: Task, rho_scale: Floats, shares: _Shares) -> tuple[Iterate, bool]:
         end, is_tight = shares.finish()
-        self.last = _End(task.step, stiffness, end._replace(proposal=end.proposal - task.idle))
+        self.last = _End(task.step, rho_scale, end._replace(proposal=end.proposal - task.idle))
         return end, is_tight
 
 
 def _status(task: Task, plans: Plans, safety: Safety, *, is_tight: bool) -> tuple[Status, str]:
-    status, reason = contract.judge(plans, task.offer)
+    status, reason = contract.site_status(plans, task.offer)
     if status != Status.FAILED and safety.given_up.any():
-        return Status.INFEASIBLE, contract.unfittable(task.offer)
+        return Status.INFEASIBLE, contract.infeasible_reason(task.offer)
     if status == Status.OPTIMAL and not is_tight:
         return Status.FEASIBLE, contract.LOOSE_NETWORK
     return status, reason
@@ -262,16 +262,16 @@ def _status(task: Task, plans: Plans, safety: Safety, *, is_tight: bool) -> tupl
 def _errors(task: Task, plans: Plans, progress: Progress) -> tuple[_Errors, Residuals]:
     total, steps = task.size.sum() or 1.0, len(task.import_price)
     # Where limits cannot be met, prices are huge and matter only in proportion.
-    unit = np.maximum(task.usual_price, progress.dearest / _HUGE)
+    unit = np.maximum(task.usual_price, progress.highest_price / _HUGE)
     turnover = unit * max(np.abs(plans.p_kw).sum() / steps, _LEAST_TURNOVER * total)
     power = np.maximum(progress.apart_kw / total / _POWER_TOLERANCE, progress.unsettled / turnover / _VALUE_TOLERANCE)
-    errors = _Errors(power, progress.mispriced / turnover / _PRICE_TOLERANCE, np.zeros(steps), task.applied)
-    return errors, Residuals(progress.farthest_kw.max(), progress.mispriced.mean() / total)
+    errors = _Errors(power, progress.dual_residual / turnover / _PRICE_TOLERANCE, np.zeros(steps), task.applied)
+    return errors, Residuals(progress.farthest_kw.max(), progress.dual_residual.mean() / total)
 
 
-def _direction(task: Task, stiffness: Floats, progress: Progress, errors: _Errors) -> Floats:
+def _direction(task: Task, rho_scale: Floats, progress: Progress, errors: _Errors) -> Floats:
     """Where each step's stiffness should go: up while prices move and plans do not, and down in the opposite case."""
-    repriced, moved = progress.repriced / (stiffness * task.usual_price), progress.moved_kw
+    repriced, moved = progress.repriced / (rho_scale * task.usual_price), progress.moved_kw
     agreed = np.maximum(errors.power, errors.limits) < _CLOSE
     stiffer = (repriced > _STIFFEN_ABOVE * moved) & ~agreed
     softer = (repriced < _SOFTEN_BELOW * moved) | (agreed & (errors.price > 1))

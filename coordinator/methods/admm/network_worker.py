@@ -23,7 +23,7 @@ class Iterate(NamedTuple):
         return Iterate(self.proposal[..., steps], self.price[..., steps], State(*(part[steps] for part in self.state)))
 
 
-class Terms(NamedTuple):
+class NetworkTerms(NamedTuple):
     """What stays the same through a coordination."""
 
     size: Floats  # shape (2, sites, 1): each site's flexibility, as is the next
@@ -42,10 +42,10 @@ class Progress(NamedTuple):
     farthest_kw: Floats  # of any plan from its proposal
     apart_kw: Floats
     unsettled: Floats  # the worth of those differences
-    mispriced: Floats  # how far the prices that sites acted on are from the network's, times their flexibility
+    dual_residual: Floats  # how far the prices that sites acted on are from the network's, times their flexibility
     repriced: Floats  # how far prices moved, times the same
     moved_kw: Floats  # how far proposals moved
-    dearest: Floats  # the largest price
+    highest_price: Floats  # the largest price
 
 
 class Safety(NamedTuple):
@@ -61,19 +61,19 @@ def prices_at_sites(
 ) -> Floats:
     """Take the network step, which moves `state`."""
     tree, nodes = network.tree, network.nodes
-    wishes = tree.gather_each(nodes, np.concatenate([wanted, give]))
-    project(tree, network.limits, loss_price, violation_price, wishes, state)
+    node_targets = tree.gather_each(nodes, np.concatenate([wanted, give]))
+    project(tree, network.limits, loss_price, violation_price, node_targets, state)
     return np.stack([state.prices[..., PRICE_P].T[nodes], state.prices[..., PRICE_Q].T[nodes]])
 
 
-class Share:
-    def pose(self, network: Network, terms: Terms, start: Iterate) -> None:
+class NetworkWorker:
+    def pose(self, network: Network, terms: NetworkTerms, start: Iterate) -> None:
         self._network, self._terms = network, terms
         self._now = Iterate(_plain(start.proposal), _plain(start.price), State(*map(_plain, start.state)))
 
-    def targets(self, stiffness: Floats) -> Floats:
-        self._give = give = self._terms.usual_give / stiffness
-        self._target, self._rho = self._now.proposal - self._now.price * give, self._terms.usual_rho * stiffness
+    def targets(self, rho_scale: Floats) -> Floats:
+        self._give = give = self._terms.usual_give / rho_scale
+        self._target, self._rho = self._now.proposal - self._now.price * give, self._terms.usual_rho * rho_scale
         return self._target
 
     def answer(self, planned: Floats, weight: Floats | float, acted_on: Floats | None, silent: Bools) -> Progress:
@@ -122,15 +122,15 @@ def _progress(
 ) -> Progress:
     """`proposed` and `priced` are those of the round before."""
     kinds, sites, steps = planned.shape
-    farthest_kw, apart_kw, unsettled, mispriced, repriced, moved_kw, dearest = np.zeros((7, steps))
+    farthest_kw, apart_kw, unsettled, dual_residual, repriced, moved_kw, highest_price = np.zeros((7, steps))
     for k, i in np.ndindex(kinds, sites):
         for t in range(steps):
             apart, now = planned[k, i, t] - proposal[k, i, t], price[k, i, t]
             farthest_kw[t] = np.maximum(farthest_kw[t], abs(apart))
             apart_kw[t] += abs(apart)
             unsettled[t] += now * apart
-            mispriced[t] += abs(acted_on[k, i, t] - now) * size[k, i, 0]
+            dual_residual[t] += abs(acted_on[k, i, t] - now) * size[k, i, 0]
             repriced[t] += abs(now - priced[k, i, t]) * size[k, i, 0]
             moved_kw[t] += abs(proposal[k, i, t] - proposed[k, i, t])
-            dearest[t] = np.maximum(dearest[t], abs(now))
-    return Progress(farthest_kw, apart_kw, np.abs(unsettled), mispriced, repriced, moved_kw, dearest)
+            highest_price[t] = np.maximum(highest_price[t], abs(now))
+    return Progress(farthest_kw, apart_kw, np.abs(unsettled), dual_residual, repriced, moved_kw, highest_price)

@@ -73,26 +73,26 @@ def losses_would_pay(tree: Tree, limits: Limits, loss_price: Floats, state: Stat
 
 @compiled
 def project(
-    tree: Tree, limits: Limits, loss_price: Floats, violation_price: float, wishes: Floats, state: State
+    tree: Tree, limits: Limits, loss_price: Floats, violation_price: float, node_targets: Floats, state: State
 ) -> None:
     """Move `state` to the solution. What each edge from a root feeds is solved apart, so none waits for another."""
     count, rows = len(tree.parent), len(limits.node)
     subtrees, back, across = np.zeros((count, 3, 4)), np.empty((count, 3, 4)), np.empty((count, 3, 4))
-    stiffness, pushes, moves, sums = np.empty(rows), np.empty((rows, 4)), np.zeros(count), np.zeros((count, 5))
+    rho_scale, pushes, moves, sums = np.empty(rows), np.empty((rows, 4)), np.zeros(count), np.zeros((count, 5))
     starts = np.append(np.flatnonzero(tree.parent[tree.parent[tree.order]] < 0), len(tree.order))
     for k in range(len(starts) - 1):
         own = Tree(tree.order[starts[k] : starts[k + 1]], *tree[1:])
-        for t in range(len(wishes)):
+        for t in range(len(node_targets)):
             now, admitting = State(state.flow[t], state.prices[t], state.multipliers[t]), True
-            _stiffen(own, limits, wishes[t], violation_price, sums, stiffness)
+            _stiffen(own, limits, node_targets[t], violation_price, sums, rho_scale)
             for _ in range(_NEWTON_STEPS):
-                _own_loads(own, loss_price[t], wishes[t], now.flow, subtrees)
+                _own_loads(own, loss_price[t], node_targets[t], now.flow, subtrees)
                 _eliminate(
                     own,
                     limits,
                     loss_price[t],
                     violation_price,
-                    stiffness,
+                    rho_scale,
                     admitting,
                     now,
                     pushes,
@@ -122,12 +122,12 @@ def _flatten_if_lost(tree: Tree, limits: Limits, state: State) -> None:
 
 @compiled
 def _stiffen(
-    tree: Tree, limits: Limits, wishes: Floats, violation_price: float, sums: Floats, stiffness: Floats
+    tree: Tree, limits: Limits, node_targets: Floats, violation_price: float, sums: Floats, rho_scale: Floats
 ) -> None:
     """Each limit's penalty, from how far the sites give way to its multiplier. `sums` is room to work in."""
     give_p, give_q, path_r, path_x, give_v = sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3], sums[:, 4]
     for j in tree.order:
-        give_p[j], give_q[j] = wishes[j, GIVE_P], wishes[j, GIVE_Q]
+        give_p[j], give_q[j] = node_targets[j, GIVE_P], node_targets[j, GIVE_Q]
     for j in tree.order[::-1]:
         give_p[tree.parent[j]] += give_p[j]
         give_q[tree.parent[j]] += give_q[j]
@@ -139,15 +139,15 @@ def _stiffen(
         for k in range(limits.first[j], limits.first[j + 1]):
             is_voltage = limits.weights[k, L] == 0 and limits.weights[k, P] == 0
             give = limits.weights[k, V] ** 2 * give_v[j] if is_voltage else give_p[j] + give_q[j]
-            stiffness[k] = min(_STIFFNESS / give, violation_price / limits.tolerance[k])
+            rho_scale[k] = min(_STIFFNESS / give, violation_price / limits.tolerance[k])
 
 
 @compiled
-def _own_loads(tree: Tree, loss_price: float, wishes: Floats, flow: Floats, subtrees: Floats) -> None:
+def _own_loads(tree: Tree, loss_price: float, node_targets: Floats, flow: Floats, subtrees: Floats) -> None:
     for j in tree.order:
         g, b, v = tree.g[j], tree.b[j], flow[j, V]
-        response = (-wishes[j, GIVE_P], 0.0, g), (0.0, -wishes[j, GIVE_Q], -b), (g, -b, 0.0)
-        drawn = wishes[j, WANTED_KW] + g * v, wishes[j, WANTED_KVAR] - b * v, loss_price * tree.g_loss[j]
+        response = (-node_targets[j, GIVE_P], 0.0, g), (0.0, -node_targets[j, GIVE_Q], -b), (g, -b, 0.0)
+        drawn = node_targets[j, WANTED_KW] + g * v, node_targets[j, WANTED_KVAR] - b * v, loss_price * tree.g_loss[j]
         store(subtrees, j, response, drawn)
 
 
@@ -157,7 +157,7 @@ def _eliminate(
     limits: Limits,
     loss_price: float,
     violation_price: float,
-    stiffness: Floats,
+    rho_scale: Floats,
     admitting: bool,
     state: State,
     pushes: Floats,
@@ -183,11 +183,11 @@ def _eliminate(
             excess = overshoot(limits, k, flow)
             pushes[k, 3] = np.nan
             if multipliers[k] > 0 or (admitting and excess > 0):
-                pushes[k, 3] = force = min(multipliers[k] + stiffness[k] * excess, violation_price)
+                pushes[k, 3] = force = min(multipliers[k] + rho_scale[k] * excess, violation_price)
                 w = limits.weights
                 normal = plus((w[k, P], w[k, Q], w[k, V]), w[k, L], slope)
                 # At its cap a penalty is linear. The secant keeps the step from overshooting the limit.
-                curvature = min(stiffness[k], violation_price / excess) if excess > 0 else stiffness[k]
+                curvature = min(rho_scale[k], violation_price / excess) if excess > 0 else rho_scale[k]
                 gradient, hessian = plus(gradient, force, normal), plus_outer(hessian, curvature, normal)
                 pushes[k, 0], pushes[k, 1], pushes[k, 2] = plus(zero, curvature, normal)
                 price_l += multipliers[k] * w[k, L]

@@ -5,12 +5,12 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 
-from dercosim.results.savings import compared, make_savings
+from dercosim.results.savings import comparison_figures, make_savings
 from dercosim.scenarios.keys.batteries import AbugchemPlanner
 from dercosim.scenarios.keys.sites import Prosumer, Tier
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.studies.common import Findings
-from dercosim.studies.site_experiment import Bench, SiteKeys
+from dercosim.studies.site_experiment import SiteExperiment, SiteKeys
 
 _SWITCH_COST = 0.005
 DEFAULTS = {
@@ -30,24 +30,30 @@ class Keys(SiteKeys):
     tier: Tier | None = None
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    bench = Bench(keys, faults)
-    load_kw = bench.power("load", keys.load, {"G2-A_pload": 13})
-    generation_kw = bench.power("generation", keys.generation, {"PV3": 5.025})
-    buy = bench.price("price", keys.price, _TARIFF[bench.times.hour])
-    sell = bench.price("export_price", keys.export_price, np.zeros_like(buy))
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    experiment = SiteExperiment(keys, issues)
+    load_kw = experiment.power("load", keys.load, {"G2-A_pload": 13})
+    generation_kw = experiment.power("generation", keys.generation, {"PV3": 5.025})
+    buy = experiment.price("price", keys.price, _TARIFF[experiment.times.hour])
+    sell = experiment.price("export_price", keys.export_price, np.zeros_like(buy))
     if isinstance(keys.battery.planner, AbugchemPlanner):
-        bench.shop.note_euro_default("battery.planner.switch_cost", keys.battery.planner.switch_cost, _SWITCH_COST)
-    bench.ready(keys.battery)
+        experiment.model_cache.note_euro_default(
+            "battery.planner.switch_cost", keys.battery.planner.switch_cost, _SWITCH_COST
+        )
+    experiment.ready(keys.battery)
     site = Prosumer(
-        name="centre", load=bench.series(load_kw), pv=bench.pv(generation_kw), battery=keys.battery, tier=keys.tier
+        name="centre",
+        load=experiment.series(load_kw),
+        pv=experiment.pv(generation_kw),
+        battery=keys.battery,
+        tier=keys.tier,
     )
-    trial, steps = bench.trial([site], buy, sell), bench.clock.steps
+    trial, steps = experiment.trial([site], buy, sell), experiment.clock.steps
     names = "load_kw", "pv_kw", "battery_kw", "energy_kwh"
     table = pd.DataFrame(
-        {"time": bench.times[:steps], "price": buy[:steps]} | {name: trial.measured(name)[0] for name in names}
+        {"time": experiment.times[:steps], "price": buy[:steps]} | {name: trial.measured(name)[0] for name in names}
     )
-    savings = make_savings(trial.setup, compared(trial.setup, trial.recording))
+    savings = make_savings(trial.setup, comparison_figures(trial.setup, trial.recording))
     figures = {f"{name}_{part}": value for name in ("bill", "co2_kg") for part, value in savings[name].items()}
     figures = {
         "cost": trial.bills.sum(),
@@ -60,4 +66,4 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         "life_used": trial.life_used,
     }
     panels = {f"Price, {keys.currency}/kWh": ["price"], "Power, kW": list(names[:3]), "Stored, kWh": ["energy_kwh"]}
-    return Findings(figures, table, panels, [*bench.notes, *trial.doubts("the planner")])
+    return Findings(figures, table, panels, [*experiment.notes, *trial.doubts("the planner")])

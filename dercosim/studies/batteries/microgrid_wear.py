@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.agents.planners.milp_tenfen import TenfenPlanner
+from dercosim.agents.planners.milp_tenfen import TenfenMilpPlanner
 from dercosim.agents.site.general.premises import Premises
 from dercosim.scenarios.keys.fields import Duration, NotNegative, seconds
 from dercosim.scenarios.keys.sites import Backup, Prosumer
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.studies.common import Findings
-from dercosim.studies.site_experiment import Bench, SiteKeys, with_planner
+from dercosim.studies.site_experiment import SiteExperiment, SiteKeys, with_planner
 
 _BACKUP_PER_KWH = 0.3
 DEFAULTS = {
@@ -51,26 +51,26 @@ class Keys(SiteKeys):
     time_limit: Duration = dt.timedelta(seconds=60)
 
 
-def posed(keys: Keys, faults: Faults) -> tuple[Bench, dict[str, Premises]]:
-    bench = Bench(keys, faults, once=True)
-    load_kw = bench.power("load", keys.load, {"G4-A_pload": 50})
-    generation_kw = bench.power("generation", keys.generation, {"PV3": 10, "WP4": 8})
-    buy = bench.price("price", keys.price)
-    sell = bench.price("export_price", keys.export_price, buy - (1 - _FEED_IN) * np.abs(buy))
-    if bench.clock.steps % 30 or bench.clock.day_steps % 30:
-        faults.add("time.step", "must divide a day, and time.duration, into a multiple of 30 steps")
+def posed(keys: Keys, issues: IssueCollector) -> tuple[SiteExperiment, dict[str, Premises]]:
+    experiment = SiteExperiment(keys, issues, once=True)
+    load_kw = experiment.power("load", keys.load, {"G4-A_pload": 50})
+    generation_kw = experiment.power("generation", keys.generation, {"PV3": 10, "WP4": 8})
+    buy = experiment.price("price", keys.price)
+    sell = experiment.price("export_price", keys.export_price, buy - (1 - _FEED_IN) * np.abs(buy))
+    if experiment.clock.steps % 30 or experiment.clock.day_steps % 30:
+        issues.add("time.step", "must divide a day, and time.duration, into a multiple of 30 steps")
     shared = {"kind": "tenfen", "reserve": "10min", "price_per_kwh": keys.price_per_kwh, "time_limit": keys.time_limit}
     if not keys.limit_kw:
-        bench.shop.note_euro_default("backup.cost_per_kwh", keys.backup.cost_per_kwh, _BACKUP_PER_KWH)
-    bench.ready(with_planner(keys.battery, shared))
-    site: dict[str, Any] = {"name": "microgrid", "load": bench.series(load_kw), "pv": bench.pv(generation_kw)}
+        experiment.model_cache.note_euro_default("backup.cost_per_kwh", keys.backup.cost_per_kwh, _BACKUP_PER_KWH)
+    experiment.ready(with_planner(keys.battery, shared))
+    site: dict[str, Any] = {"name": "microgrid", "load": experiment.series(load_kw), "pv": experiment.pv(generation_kw)}
     site |= {
         "import_limit_kw": keys.limit_kw,
         "export_limit_kw": keys.limit_kw,
         "backup": None if keys.limit_kw else keys.backup,
     }
-    return bench, {
-        case: bench.premises(
+    return experiment, {
+        case: experiment.premises(
             Prosumer(battery=with_planner(keys.battery, shared | own), **site),
             buy,
             sell,
@@ -80,15 +80,15 @@ def posed(keys: Keys, faults: Faults) -> tuple[Bench, dict[str, Premises]]:
     }
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    (bench, problems), rows, capacity_kwh = posed(keys, faults), [], keys.battery.capacity_kwh
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    (experiment, problems), rows, capacity_kwh = posed(keys, issues), [], keys.battery.capacity_kwh
     for case, premises in problems.items():
-        started, plan = time.perf_counter(), bench.plan(f"case {case}", premises)
+        started, plan = time.perf_counter(), experiment.plan(f"case {case}", premises)
         solve_s, hours, (p_kw,) = time.perf_counter() - started, premises.hours, plan.schedule(premises).p_kw
         supply = premises.unserved_per_kwh * plan.unserved_kw[0] + keys.backup.cost_per_kwh * plan.backup_kw[0]
         energy_cost = hours @ (np.where(p_kw > 0, premises.buy, premises.sell) * p_kw + supply)
         (planner,) = premises.planners
-        assert isinstance(planner, TenfenPlanner)
+        assert isinstance(planner, TenfenMilpPlanner)
         soc = plan.path_kwh[0, :-1] / capacity_kwh
         wear_cost = hours @ planner.wear_model.cost_per_hour(capacity_kwh, soc, plan.battery_kw[0])
         costs = {
@@ -108,4 +108,4 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         )
     table = pd.DataFrame(rows)
     panels = {f"Cost, {keys.currency}": ["objective", "total_cost"], f"Wear by eq. 1, {keys.currency}": ["wear_cost"]}
-    return Findings({"cost": table.objective[0]}, table, panels, bench.notes)
+    return Findings({"cost": table.objective[0]}, table, panels, experiment.notes)

@@ -13,7 +13,7 @@ from dercosim.models.battery.dynamics import CellStore
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.batteries import Battery, Cell, Converter
 from dercosim.scenarios.keys.fields import Duration, Fraction, Positive, Whole
-from dercosim.studies.site_experiment import Bench, Timed, with_planner
+from dercosim.studies.site_experiment import SiteExperiment, Timed, with_planner
 
 # Tables 2 and 3, taken as cents.
 BUY, SELL, _END_VALUE = 0.10, 0.09, 0.15
@@ -30,13 +30,13 @@ class PackKeys(Timed):
 
 
 class Pack:
-    def __init__(self, keys: PackKeys, bench: Bench) -> None:
+    def __init__(self, keys: PackKeys, experiment: SiteExperiment) -> None:
         """Raises InputError with every fault so far."""
         self._keys, rated_kw = keys, keys.converter_kw
         models: dict[str, Any] = {"plant": "cell", "cell": keys.cell, "converter": keys.converter, "dc_coupled": True}
         battery = Battery(capacity_kwh=1, power_kw=rated_kw, min_soc=0, **models)
-        store = bench.shop.kit("", battery).build.store
-        bench.ready()
+        store = experiment.model_cache.battery_models("", battery).build.store
+        experiment.ready()
         assert isinstance(store, CellStore)
         self.store, self.cell = store, store.cell
         self.capacity_kwh = keys.cells * self.cell.capacity_ah * self.cell.mean_v / 1e3

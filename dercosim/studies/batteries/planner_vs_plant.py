@@ -9,9 +9,9 @@ from pydantic import Field
 from dercosim.scenarios.keys.fields import NotNegative
 from dercosim.scenarios.keys.scenario import Coordinator
 from dercosim.scenarios.keys.sites import Prosumer
-from dercosim.scenarios.loading.errors import Faults, suggest
+from dercosim.scenarios.loading.errors import IssueCollector, suggest
 from dercosim.studies.common import Findings
-from dercosim.studies.site_experiment import Bench, SiteKeys, with_planner
+from dercosim.studies.site_experiment import SiteExperiment, SiteKeys, with_planner
 
 DEFAULTS = {
     "time": {"start": dt.datetime(2016, 5, 26), "zone": "Europe/Berlin", "duration": "48h", "step": "1h"},
@@ -38,21 +38,21 @@ class Keys(SiteKeys):
     replacement_per_kwh: NotNegative = 400.0
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    bench, rows, notes = Bench(keys, faults), [], []
-    load_kw = bench.power("load", keys.load, {"H0-A_pload": 10})
-    generation_kw = bench.power("generation", keys.generation, {"PV3": 8})
-    price = bench.price("price", keys.price)
-    sell = bench.price("export_price", keys.export_price, price)
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    experiment, rows, notes = SiteExperiment(keys, issues), [], []
+    load_kw = experiment.power("load", keys.load, {"H0-A_pload": 10})
+    generation_kw = experiment.power("generation", keys.generation, {"PV3": 8})
+    price = experiment.price("price", keys.price)
+    sell = experiment.price("export_price", keys.export_price, price)
     for name in (name for name in keys.planners if name not in _PLANNERS):
-        faults.add("planners", f"{name!r} is none of them; {suggest(name, _PLANNERS)}")
+        issues.add("planners", f"{name!r} is none of them; {suggest(name, _PLANNERS)}")
     batteries = {name: with_planner(keys.battery, _PLANNERS[name]) for name in keys.planners if name in _PLANNERS}
-    bench.note_euro_defaults(keys, "import_fee", "replacement_per_kwh")
-    bench.ready(*batteries.values())
+    experiment.note_euro_defaults(keys, "import_fee", "replacement_per_kwh")
+    experiment.ready(*batteries.values())
     at_export_price = {}  # each planner's net cost, if the energy that it used up is valued at that price
     for name, battery in batteries.items():
-        site = Prosumer(name="home", load=bench.series(load_kw), pv=bench.pv(generation_kw), battery=battery)
-        trial = bench.trial(
+        site = Prosumer(name="home", load=experiment.series(load_kw), pv=experiment.pv(generation_kw), battery=battery)
+        trial = experiment.trial(
             [site], price + keys.import_fee, sell, coordinator=Coordinator(kind="none" if name == _RULE else "local")
         )
         wear_cost = trial.life_used * keys.replacement_per_kwh * battery.capacity_kwh
@@ -68,7 +68,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
             "life_used": trial.life_used,
         }
         energies = {
-            "clipped_kwh": bench.clock.hours * trial.total("clipped_kw"),
+            "clipped_kwh": experiment.clock.hours * trial.total("clipped_kw"),
             "final_kwh": final_kwh,
         }
         rows.append({"planner": name, **costs, **energies, "solve_s": trial.solve_s})
@@ -84,4 +84,4 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     cheapest_at_export_price = min(at_export_price, key=at_export_price.__getitem__)
     if cheapest_at_export_price != cheapest:
         notes.append(f"at the mean export price, {cheapest_at_export_price} would be the cheapest, not {cheapest}")
-    return Findings({"lowest_total_cost": cheapest}, table, panels, [*bench.notes, *notes])
+    return Findings({"lowest_total_cost": cheapest}, table, panels, [*experiment.notes, *notes])

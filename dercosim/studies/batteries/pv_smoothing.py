@@ -13,10 +13,10 @@ from dercosim.models.battery.dynamics import Packs
 from dercosim.scenarios.keys.fields import Duration, Whole
 from dercosim.scenarios.keys.sites import Prosumer
 from dercosim.scenarios.keys.sources import Values
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.studies.batteries.pack import BUY, Pack, PackKeys
 from dercosim.studies.common import Findings
-from dercosim.studies.site_experiment import Bench
+from dercosim.studies.site_experiment import SiteExperiment
 
 DEFAULTS = {
     "time": {"start": dt.datetime(2016, 5, 26, 7), "zone": "Europe/Berlin", "duration": "12h", "step": "1min"},
@@ -32,23 +32,26 @@ class Keys(PackKeys):
     seed: Annotated[Whole, Field(ge=0)] = 0
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    bench, rated_kw = Bench(keys, faults, once=True), keys.converter_kw
-    generation_kw, clock = bench.power("generation", keys.generation, {"PV3": 1.5 * rated_kw}).clip(min=0), bench.clock
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    experiment, rated_kw = SiteExperiment(keys, issues, once=True), keys.converter_kw
+    generation_kw, clock = (
+        experiment.power("generation", keys.generation, {"PV3": 1.5 * rated_kw}).clip(min=0),
+        experiment.clock,
+    )
     if keys.generation is None:  # the profile is too smooth at this step
         generation_kw = generation_kw * np.clip(
             0.7 + _CLOUD_DEPTH * noise(clock, keys.seed, ["clouds"], _CLOUD_H)[0], 0.15, 1
         )
-    bench.shop.steps("hold", keys.hold)
-    pack, price = Pack(keys, bench), np.full(clock.steps, BUY)
+    experiment.model_cache.steps("hold", keys.hold)
+    pack, price = Pack(keys, experiment), np.full(clock.steps, BUY)
     figures: dict[str, float] = {}
-    cell, columns = pack.cell, {"time": bench.times, "generation_kw": generation_kw}
+    cell, columns = pack.cell, {"time": experiment.times, "generation_kw": generation_kw}
     for model, label in _MODELS.items():
         battery = pack.battery(model=model, hold=keys.hold)
         site = Prosumer(
-            name="site", pv=bench.pv(generation_kw), battery=battery, import_limit_kw=0, export_limit_kw=rated_kw
+            name="site", pv=experiment.pv(generation_kw), battery=battery, import_limit_kw=0, export_limit_kw=rated_kw
         )
-        plan = bench.plan(f"the {model} model", premises := bench.premises(site, price, price))
+        plan = experiment.plan(f"the {model} model", premises := experiment.premises(site, price, price))
         sold_kw = -plan.schedule(premises).p_kw[0]
         charge, current, voltage_v = pack.replay(keys.initial_charge, pack.dc_kw(plan).repeat(clock.step_s))
         ends = slice(clock.step_s - 1, None, clock.step_s)
@@ -88,7 +91,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         ),
     }
     note = "the replay keeps no limit; beyond the cell's data its spline is extrapolated in current, and held in charge"
-    return Findings(figures, pd.DataFrame(columns), panels, [*bench.notes, note])
+    return Findings(figures, pd.DataFrame(columns), panels, [*experiment.notes, note])
 
 
 def _clipped_kwh(pack: Pack, plan: Plan, rated_kw: float, hours: float) -> float:

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from dercosim.agents.planners import milp_silva as silva
+from dercosim.agents.planners import milp_silva
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.batteries import SilvaPlanner
 from dercosim.scenarios.keys.fields import Duration, Fraction, NotNegative, Positive, Whole
 from dercosim.scenarios.keys.sites import Curtailable, Prosumer
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.studies.common import Findings
-from dercosim.studies.site_experiment import Bench, SiteKeys, with_planner
+from dercosim.studies.site_experiment import SiteExperiment, SiteKeys, with_planner
 
 DEFAULTS = {
     "time": {"start": dt.datetime(2016, 5, 26), "zone": "Europe/Berlin", "step": "1h"},
@@ -36,18 +36,18 @@ class Keys(SiteKeys):
     time_limit: Duration = dt.timedelta(seconds=20)
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    bench, rows, notes = Bench(keys, faults), [], []
-    load_kw = bench.power("load", keys.load, {"mv_semiurb_pload": 20_000})
-    generation_kw = bench.power("generation", keys.generation, {"PV3": 5000, "WP4": 5000})
-    buy = bench.price("price", keys.price)
-    sell = bench.price("export_price", keys.export_price, buy - (1 - _FEED_IN) * np.abs(buy))
-    if 3600 % bench.clock.step_s:
-        faults.add("time.step", "must divide an hour")
-    bench.note_euro_defaults(keys, "shed_per_kwh", "deviation_per_kwh")
-    bench.ready(battery := with_planner(keys.battery, SilvaPlanner(lifetime_years=keys.lifetime_years)))
-    planner = bench.shop.kit("battery", battery).planner
-    assert isinstance(planner, silva.SilvaPlanner)
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    experiment, rows, notes = SiteExperiment(keys, issues), [], []
+    load_kw = experiment.power("load", keys.load, {"mv_semiurb_pload": 20_000})
+    generation_kw = experiment.power("generation", keys.generation, {"PV3": 5000, "WP4": 5000})
+    buy = experiment.price("price", keys.price)
+    sell = experiment.price("export_price", keys.export_price, buy - (1 - _FEED_IN) * np.abs(buy))
+    if 3600 % experiment.clock.step_s:
+        issues.add("time.step", "must divide an hour")
+    experiment.note_euro_defaults(keys, "shed_per_kwh", "deviation_per_kwh")
+    experiment.ready(battery := with_planner(keys.battery, SilvaPlanner(lifetime_years=keys.lifetime_years)))
+    planner = experiment.model_cache.battery_models("battery", battery).planner
+    assert isinstance(planner, milp_silva.SilvaMilpPlanner)
     # A normal error of this size has the stated mean absolute value.
     error = keys.schedule_error * np.sqrt(np.pi / 2) * np.random.default_rng(keys.seed).normal(size=len(buy))
 
@@ -56,13 +56,13 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         schedule_kw = (demand_kw - generation_kw) * (1 + error)
         table: dict[str, Any] = {"objective": objective, "wear_cap": capped, "time_limit": keys.time_limit}
         if objective == "deviation":
-            table |= {"schedule": bench.series(schedule_kw), "deviation_per_kwh": keys.deviation_per_kwh}
+            table |= {"schedule": experiment.series(schedule_kw), "deviation_per_kwh": keys.deviation_per_kwh}
         if system == "park":
-            duty = _TAN_PHI * (bench.times.hour.isin(_PEAK_HOURS) & (bench.times.weekday < 5))
-            table |= {"tan_phi": bench.series(duty), "generation_power_factor": 0.98}
+            duty = _TAN_PHI * (experiment.times.hour.isin(_PEAK_HOURS) & (experiment.times.weekday < 5))
+            table |= {"tan_phi": experiment.series(duty), "generation_power_factor": 0.98}
         given = SilvaPlanner(lifetime_years=keys.lifetime_years, **table)
-        trial = bench.trial(_assets(keys, bench, given, demand_kw, generation_kw), buy, sell)
-        hours, steps = bench.clock.hours, bench.clock.steps
+        trial = experiment.trial(_assets(keys, experiment, given, demand_kw, generation_kw), buy, sell)
+        hours, steps = experiment.clock.hours, experiment.clock.steps
         deviation_kwh = hours * np.abs(trial.measured("p_kw").sum(axis=0) - schedule_kw[:steps]).sum()
         drained_kwh = hours * (trial.measured("battery_loss_kw") - trial.measured("battery_kw")).clip(min=0).sum()
         row = {"case": f"{system}, {objective}, {'capped' if capped else 'free'}"}
@@ -80,10 +80,12 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         "Capacity lost, kWh": ["capacity_lost_kwh"],
         f"What the cap costs, {keys.currency}": ["objective_change", "net_cost_change"],
     }
-    return Findings({"daily_cap_kwh": planner.daily_wear_kwh}, cases, panels, [*bench.notes, *notes])
+    return Findings({"daily_cap_kwh": planner.daily_wear_kwh}, cases, panels, [*experiment.notes, *notes])
 
 
-def _assets(keys: Keys, bench: Bench, planner: SilvaPlanner, load_kw: Floats, generation_kw: Floats) -> list[Prosumer]:
+def _assets(
+    keys: Keys, experiment: SiteExperiment, planner: SilvaPlanner, load_kw: Floats, generation_kw: Floats
+) -> list[Prosumer]:
     """Equal parts of the battery, the generation and the curtailable load, behind one meter."""
     count, battery = keys.assets, keys.battery
     sizes = {
@@ -91,9 +93,12 @@ def _assets(keys: Keys, bench: Bench, planner: SilvaPlanner, load_kw: Floats, ge
         for name in ("capacity_kwh", "power_kw", "inverter_kva")
         if getattr(battery, name)
     }
-    part: dict[str, Any] = {"battery": with_planner(battery, planner, **sizes), "pv": bench.pv(generation_kw / count)}
-    sites = [Prosumer(name="meter", load=bench.series((1 - keys.curtailable_share) * load_kw))]
-    if (flexible_kw := keys.curtailable_share * load_kw / count)[: bench.clock.steps].any():
+    part: dict[str, Any] = {
+        "battery": with_planner(battery, planner, **sizes),
+        "pv": experiment.pv(generation_kw / count),
+    }
+    sites = [Prosumer(name="meter", load=experiment.series((1 - keys.curtailable_share) * load_kw))]
+    if (flexible_kw := keys.curtailable_share * load_kw / count)[: experiment.clock.steps].any():
         shedding = Curtailable(cost_per_kwh=keys.shed_per_kwh, max_down="2h", min_up="3h")
-        part |= {"load": bench.series(flexible_kw), "curtailable": shedding}
+        part |= {"load": experiment.series(flexible_kw), "curtailable": shedding}
     return sites + [Prosumer.model_validate({"name": f"part {k}", "behind": "meter", **part}) for k in range(count)]

@@ -10,7 +10,7 @@ from dercosim.results.ranking import LEAST_SHORTFALL_KWH
 from dercosim.studies.grid.variants import dotted
 
 
-def tabulated(
+def case_table(
     cases: Mapping[str, tuple[Mapping[str, Any], Mapping[str, Any]]], *, once: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """Each case is a table with a scenario's `file` and keys that override it, and the case's own settings."""

@@ -8,11 +8,11 @@ from pydantic import Field
 from dercosim.results.ranking import by_case, order_at_export_price
 from dercosim.scenarios.keys.fields import Name, Table
 from dercosim.scenarios.keys.scenario import COORDINATORS
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.kinds import label
 from dercosim.scenarios.loading.validation import Document
 from dercosim.studies.common import Findings
-from dercosim.studies.distributed.cases import tabulated
+from dercosim.studies.distributed.cases import case_table
 
 DEFAULTS: Document = {}
 
@@ -24,8 +24,8 @@ class Keys(Table):
     closed_loop: bool = False
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    faults.raise_any()
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    issues.raise_any()
     # A whole day is planned at once only with foresight.
     common: Document = {} if keys.closed_loop else {"forecast": {"kind": "perfect"}}
     names = {
@@ -36,7 +36,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         for name, short in names.items()
         for kind in keys.kinds
     }
-    table, notes = tabulated(cases, once=not keys.closed_loop)
+    table, notes = case_table(cases, once=not keys.closed_loop)
     for short in dict.fromkeys(names.values()):
         own = table[table.case.isin([f"{short}, {label(kind)}" for kind in keys.kinds])]
         if other_order := order_at_export_price(by_case(own)):

@@ -6,10 +6,10 @@ from pydantic import Field
 
 from dercosim.results.ranking import by_case, order_at_export_price
 from dercosim.scenarios.keys.fields import Fraction, Positive, Table
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.validation import Document
 from dercosim.studies.common import Findings
-from dercosim.studies.distributed.cases import tabulated
+from dercosim.studies.distributed.cases import case_table
 
 DEFAULTS: Document = {"scenario": {"file": "congested"}}
 
@@ -22,14 +22,14 @@ class Keys(Table):
     closed_loop: bool = True
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    faults.raise_any()
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    issues.raise_any()
     channels: dict[str, Document] = {"perfect": {}} | {
         f"{100 * loss:g}% lost": {"channel.loss": loss} for loss in keys.losses
     }
     channels |= {f"{s:g} s late": {"channel.delay_s": s, "channel.jitter_s": keys.jitter * s} for s in keys.delays_s}
     scenario = DEFAULTS["scenario"] | keys.scenario
-    table, notes = tabulated({case: (scenario, own) for case, own in channels.items()}, once=not keys.closed_loop)
+    table, notes = case_table({case: (scenario, own) for case, own in channels.items()}, once=not keys.closed_loop)
     table.insert(1, "extra_cost", table.net_cost - table.net_cost[0])
     if other_order := order_at_export_price(by_case(table)):
         notes.append(other_order)

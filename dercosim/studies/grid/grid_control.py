@@ -9,7 +9,7 @@ from pydantic import Field
 
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.keys.fields import Whole
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.validation import Document
 from dercosim.studies.common import Findings
 from dercosim.studies.grid.variants import FeederKeys, clouded, coordinated, keyed, loaded
@@ -24,8 +24,8 @@ class Keys(FeederKeys):
     skies: Annotated[Whole, Field(ge=0, le=100)] = 4
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    setup, cases = keys.setup(faults), {}
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    setup, cases = keys.setup(issues), {}
     for (load, share), sky, day in product(_LOADS.items(), ("sunny", "cloudy"), ("working", "idle")):
         case = loaded(clouded(setup, "cloudy") if sky == "cloudy" else setup, share, working=day == "working")
         cases[f"{load}, {sky}, {day}"] = {
@@ -33,9 +33,9 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
             "perfect": coordinated(case, loss_weight="fair"),
         }
     # The closed loops keep the weight that is fair on the day that they expect.
-    weight = cases["medium, cloudy, working"]["perfect"].recording.coordinations[0].weighing.loss_weight
+    weight = cases["medium, cloudy, working"]["perfect"].recording.coordinations[0].weight_choice.loss_weight
     looped = keyed(
-        keys.setup(faults, once=False, forecast="series"),
+        keys.setup(issues, once=False, forecast="series"),
         "coordinator",
         loss_weight=weight,
         margin_pu=0,

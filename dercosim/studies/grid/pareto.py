@@ -8,7 +8,7 @@ from pydantic import Field
 
 from dercosim.coordinator.loss_weight import HIGHEST_WEIGHT
 from dercosim.scenarios.keys.fields import Whole
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.validation import Document
 from dercosim.studies.common import Findings, Front
 from dercosim.studies.grid.variants import FeederKeys, coordinated
@@ -20,8 +20,8 @@ class Keys(FeederKeys):
     points: Annotated[Whole, Field(ge=2, le=1001)] = 21
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    setup, rows = keys.setup(faults), []
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    setup, rows = keys.setup(issues), []
     notes, currency = list(setup.notes), setup.scenario.currency
     for weight in [*np.linspace(0, 1, keys.points).clip(max=HIGHEST_WEIGHT).tolist(), "fair"]:
         trial = coordinated(setup, loss_weight=weight)
@@ -32,12 +32,12 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
             "stock_cost": trial.stock_cost,
             "net_cost": trial.net_cost,
         }
-        rows.append({"loss_weight": coordination.weighing.loss_weight, **costs, "fair": weight == "fair"})
+        rows.append({"loss_weight": coordination.weight_choice.loss_weight, **costs, "fair": weight == "fair"})
         notes += trial.doubts(f"the weight {weight}")
     table = pd.DataFrame(rows)
     table["site_gain_loss"] = table.site_cost - table.site_cost[0]
     table["grid_gain_loss"] = table.loss_cost - table.loss_cost[keys.points - 1]
-    figures = table.drop(columns="fair").iloc[-1].to_dict() | {"fair_seconds": coordination.effort.seconds}
+    figures = table.drop(columns="fair").iloc[-1].to_dict() | {"fair_seconds": coordination.timings.seconds}
     panels: dict[str, list[str] | Front] = {
         f"Cost of losses, {currency}": Front("net_cost", "loss_cost", f"Sites' net cost, {currency}", "fair"),
         f"Gain lost, {currency}": ["site_gain_loss", "grid_gain_loss"],

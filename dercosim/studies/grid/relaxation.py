@@ -8,7 +8,7 @@ from pydantic import Field
 
 from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.keys.fields import Fraction, Loss, Number
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.validation import Document
 from dercosim.studies.common import Findings
 from dercosim.studies.grid.variants import FeederKeys, coordinated, keyed, loaded, varied
@@ -28,8 +28,8 @@ class Keys(FeederKeys):
     loss_weight: Loss = 0.5
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    idle = varied(loaded(keys.setup(faults), keys.load_share, working=False), _without_reactive_power)
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    idle = varied(loaded(keys.setup(issues), keys.load_share, working=False), _without_reactive_power)
     rows, notes, ratio = [], list(idle.notes), keys.loss_weight / (1 - keys.loss_weight)
     for v_max in keys.v_max:
         setup = keyed(keyed(idle, "grid", v_max=v_max), "coordinator", loss_weight=keys.loss_weight)
@@ -41,7 +41,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         row = {
             "cap": f"{v_max:g} p.u.",
             "lower_bound": raised.lower_bound,
-            "raised_weight": raised.weighing.loss_weight,
+            "raised_weight": raised.weight_choice.loss_weight,
         }
         for name, trial in trials.items():
             row[f"{name}_cost"], row[f"{name}_max_vm_pu"] = (
@@ -54,7 +54,7 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         trials["fair"] = coordinated(setup, kind="admm", repair="local", loss_weight="fair")
         row |= {
             f"fair_{name}": value
-            for name, value in trials["fair"].recording.coordinations[0].weighing._asdict().items()
+            for name, value in trials["fair"].recording.coordinations[0].weight_choice._asdict().items()
         }
         notes += [doubt for name, trial in trials.items() for doubt in trial.doubts(f"{row['cap']}, {name}")]
         rows.append(row)

@@ -13,7 +13,7 @@ from dercosim.scenarios.builders.prepare import Setup, prepare
 from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.keys.fields import Table
 from dercosim.scenarios.loading.document import open_scenario
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.validation import Document
 from dercosim.studies.trial import Trial
 
@@ -23,18 +23,18 @@ _CLOUD_H = 0.5
 class FeederKeys(Table):
     scenario: dict[str, Any] = Field(default_factory=dict)  # its `file`, and keys that override that file's
 
-    def setup(self, faults: Faults, *, once: bool = True, forecast: str = "perfect") -> Setup:
-        faults.raise_any()
+    def setup(self, issues: IssueCollector, *, once: bool = True, forecast: str = "perfect") -> Setup:
+        issues.raise_any()
         settings = dict(dotted(self.scenario)) | {"forecast.kind": forecast}
-        scenario, faults = open_scenario(str(settings.pop("file", "industrial")), settings)
+        scenario, issues = open_scenario(str(settings.pop("file", "industrial")), settings)
         if scenario.grid is None:
-            faults.add("grid", "is missing, and this study is of a feeder; add it")
+            issues.add("grid", "is missing, and this study is of a feeder; add it")
         # The optimisers need a radial feeder, which this has checked.
         if scenario.coordinator.kind not in ("admm", "central"):
             scenario = scenario.model_copy(
                 update={"coordinator": scenario.coordinator.model_copy(update={"kind": "admm"})}
             )
-        return prepare(scenario, faults, once=once)
+        return prepare(scenario, issues, once=once)
 
 
 def dotted(table: Document) -> Iterator[tuple[str, Any]]:

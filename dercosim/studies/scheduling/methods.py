@@ -9,7 +9,7 @@ import numpy as np
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 from dercosim.agents.optimisation.solve import SolveError
 from dercosim.agents.optimisation.trust_regions import WHOLE, Region
-from dercosim.agents.planners.loss_models import Statement, state_losses
+from dercosim.agents.planners.loss_models import LossFormulation, state_losses
 from dercosim.models.battery.losses import Losses
 from dercosim.models.numerics.arrays import Floats, Rows
 
@@ -43,7 +43,9 @@ class Stores(Rows):
         power_mw, path_mwh = (self.power_mw * np.array(steps)).transpose(1, 2, 0)
         return power_mw, path_mwh
 
-    def state(self, model: Algebra, hours: float, how: Statement, region: Region) -> list[tuple[Expr, Expr, Expr]]:
+    def state(
+        self, model: Algebra, hours: float, how: LossFormulation, region: Region
+    ) -> list[tuple[Expr, Expr, Expr]]:
         """Eqs. 3.1 and 3.2: each store's power, losses and energy after each step."""
         stated = []
         for k, rated_mw in enumerate(self.power_mw.tolist()):
@@ -64,7 +66,7 @@ class Stores(Rows):
 
 
 @dataclass(frozen=True)
-class Solution:
+class StorageSchedule:
     """Arrays have the shape (stores, steps), or (generators, steps)."""
 
     cost: float
@@ -89,17 +91,19 @@ def values(model: Algebra, stated: list[tuple[Expr, Expr, Expr]]) -> tuple[Float
     return power_mw, loss_mw, energy_mwh
 
 
-Problem = Callable[[Statement, Region], Solution]
+SchedulingProblem = Callable[[LossFormulation, Region], StorageSchedule]
 
 
-def schedule(problem: Problem, stores: Stores, method: Method, shrink: float, segments: int) -> Solution:
+def schedule(
+    problem: SchedulingProblem, stores: Stores, method: Method, shrink: float, segments: int
+) -> StorageSchedule:
     """Raises SolveError if the first solve fails. Only `exact` is sure to be realisable.
 
     If a trust region has no solution, the last one found is returned, and it is not realisable.
     """
     if method in ("exact", "segments"):
-        return problem(Statement(method, segments), WHOLE)
-    region, solution = WHOLE, problem(Statement(), WHOLE)
+        return problem(LossFormulation(method, segments), WHOLE)
+    region, solution = WHOLE, problem(LossFormulation(), WHOLE)
     opens = method == "sca" and not stores.losses.quadratic.any()
     while (
         method != "relaxed"
@@ -108,7 +112,7 @@ def schedule(problem: Problem, stores: Stores, method: Method, shrink: float, se
     ):
         region = region.narrowed(solution.power_mw / stores.power_mw[:, None], shrink, opens=opens)
         try:
-            solution = replace(problem(Statement(), region), solves=solution.solves + 1)
+            solution = replace(problem(LossFormulation(), region), solves=solution.solves + 1)
         except SolveError:
             break
     return solution

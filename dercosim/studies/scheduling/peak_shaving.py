@@ -8,11 +8,11 @@ import pandas as pd
 from dercosim.agents.optimisation.solve import SolveError
 from dercosim.scenarios.keys import fields
 from dercosim.scenarios.keys.sources import PriceValues, Values
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.studies.common import Findings, Scheduling, verdict
 from dercosim.studies.scheduling.methods import Method, schedule
 from dercosim.studies.scheduling.shaving import Shaving
-from dercosim.studies.site_experiment import Bench, Timed
+from dercosim.studies.site_experiment import SiteExperiment, Timed
 
 DEFAULTS = {"time": {"start": dt.datetime(2016, 5, 26), "zone": "Europe/Berlin", "step": "3min"}}
 # The bundled net load: SimBench's profiles of a suburb and of PV, and their ratings in kW.
@@ -33,14 +33,14 @@ class Keys(Scheduling, Timed):
     quadratic_per_mw: fields.NotNegative = 0.02
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    bench = Bench(keys, faults, once=True)
-    clock, problem = bench.clock, _posed(keys, bench)
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    experiment = SiteExperiment(keys, issues, once=True)
+    clock, problem = experiment.clock, _posed(keys, experiment)
     try:
         solution = schedule(problem, problem.store, keys.method, keys.shrink, keys.segments)
     except SolveError as error:
-        faults.add("time_limit", f"the solver ended with no schedule ({error}); raise it, or lengthen time.step")
-        faults.raise_any()
+        issues.add("time_limit", f"the solver ended with no schedule ({error}); raise it, or lengthen time.step")
+        issues.raise_any()
 
     (actual_mw,), (path_mwh,) = problem.store.follow(solution.power_mw, clock.hours)
     planned_mw = solution.power_mw[0]
@@ -67,13 +67,16 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
     figures["actual_profit"] = -clock.hours * problem.price_per_mwh @ actual_mw
     columns = table.columns.tolist()
     panels = {"Transformer, MW": columns[1:4], "Charging, MW": columns[4:6], "Stored, MWh": columns[6:8]}
-    return Findings(figures, table, panels, [*notes, *bench.notes])
+    return Findings(figures, table, panels, [*notes, *experiment.notes])
 
 
-def _posed(keys: Keys, bench: Bench) -> Shaving:
-    net_load_kw, price_per_kwh = bench.power("net_load", keys.net_load, _DISTRICT), bench.price("price", keys.price)
-    bench.note_euro_defaults(keys, "penalty_per_mw2h")
-    bench.ready()
+def _posed(keys: Keys, experiment: SiteExperiment) -> Shaving:
+    net_load_kw, price_per_kwh = (
+        experiment.power("net_load", keys.net_load, _DISTRICT),
+        experiment.price("price", keys.price),
+    )
+    experiment.note_euro_defaults(keys, "penalty_per_mw2h")
+    experiment.ready()
     sizes = [0, keys.capacity_mwh, keys.initial_soc * keys.capacity_mwh, keys.power_mw]
     return Shaving(
         store=keys.stores(np.array([[*sizes, keys.efficiency, keys.quadratic_per_mw]])),
@@ -82,6 +85,6 @@ def _posed(keys: Keys, bench: Bench) -> Shaving:
         lowest_mw=-keys.export_limit_mw,
         highest_mw=keys.import_limit_mw,
         penalty_per_mw2h=keys.penalty_per_mw2h,
-        hours=bench.clock.hours,
+        hours=experiment.clock.hours,
         limit_s=fields.seconds(keys.time_limit),
     )

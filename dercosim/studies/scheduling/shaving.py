@@ -8,9 +8,9 @@ from dercosim.agents.contract import usual_price
 from dercosim.agents.optimisation.algebra.convex import CvxpyModel
 from dercosim.agents.optimisation.algebra.scip import ScipModel
 from dercosim.agents.optimisation.trust_regions import Region
-from dercosim.agents.planners.loss_models import Statement
+from dercosim.agents.planners.loss_models import LossFormulation
 from dercosim.models.numerics.arrays import Floats
-from dercosim.studies.scheduling.methods import GAP, Solution, Stores, values
+from dercosim.studies.scheduling.methods import GAP, StorageSchedule, Stores, values
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Shaving:
     hours: float
     limit_s: float  # for each solve
 
-    def __call__(self, how: Statement, region: Region) -> Solution:
+    def __call__(self, how: LossFormulation, region: Region) -> StorageSchedule:
         """The hull is convex, which Clarabel solves far faster than SCIP."""
         steps = len(self.net_load_mw)
         model = CvxpyModel(steps) if how.form == "hull" else ScipModel(steps, GAP)
@@ -36,7 +36,7 @@ class Shaving:
         # Solvers' tolerances are absolute, so costs are measured against the prices, whatever their currency.
         gap = model.minimise(usual_price(self.price_per_mwh) / 100, self.limit_s)
         power_mw, loss_mw, energy_mwh = values(model, stated)
-        return Solution(self.cost(power_mw[0]), power_mw, loss_mw, energy_mwh, power_mw[:0], gap)
+        return StorageSchedule(self.cost(power_mw[0]), power_mw, loss_mw, energy_mwh, power_mw[:0], gap)
 
     def excess_mw(self, power_mw: Floats) -> Floats:
         flow_mw = self.net_load_mw + power_mw

@@ -9,7 +9,7 @@ from pydantic import Field
 from dercosim.agents.market.generators import TABLE_3_1
 from dercosim.agents.optimisation.solve import TIME_LIMIT, SolveError
 from dercosim.scenarios.keys.fields import NotNegative, Whole, seconds
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.validation import Document
 from dercosim.studies.common import Findings, Scheduling, verdict
 from dercosim.studies.scheduling.commitment import Commitment
@@ -35,8 +35,8 @@ class Keys(Scheduling):
     copies: Annotated[Whole, Field(ge=1, le=100)] = 1
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    faults.raise_any()
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    issues.raise_any()
     generators = keys.copies * TABLE_3_1
     stores, demand_mw = keys.stores(np.tile(_STORES, (keys.copies, 1))), keys.copies * np.array(keys.demand_mw)
     try:
@@ -44,10 +44,10 @@ def conduct(keys: Keys, faults: Faults) -> Findings:
         solution = schedule(problem, stores, keys.method, keys.shrink, keys.segments)
     except SolveError as error:
         if str(error) == TIME_LIMIT:
-            faults.add("time_limit", "was reached before any schedule was found; raise it")
+            issues.add("time_limit", "was reached before any schedule was found; raise it")
         else:
-            faults.add("demand_mw", "no schedule meets it; each copy has 100 MW that ramp by 30 MW an hour")
-        faults.raise_any()
+            issues.add("demand_mw", "no schedule meets it; each copy has 100 MW that ramp by 30 MW an hour")
+        issues.raise_any()
 
     actual_mw, path_mwh = stores.follow(solution.power_mw, 1)
     kinds_mw = solution.generation_mw.reshape(keys.copies, len(TABLE_3_1), -1).sum(axis=0)

@@ -5,9 +5,9 @@ import datetime as dt
 import numpy as np
 
 from dercosim.scenarios.keys.sources import Values
-from dercosim.scenarios.loading.errors import Faults
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.studies.common import Findings
-from dercosim.studies.site_experiment import Bench
+from dercosim.studies.site_experiment import SiteExperiment
 from dercosim.studies.substation.station import FLYWHEEL, StationKeys, violations
 
 DEFAULTS = {
@@ -25,15 +25,15 @@ class Keys(StationKeys):
     net_load: Values | None = None
 
 
-def conduct(keys: Keys, faults: Faults) -> Findings:
-    bench = Bench(keys, faults, once=True)
-    load_kw = np.interp(bench.clock.hours * (np.arange(bench.clock.reach) + 0.5), *_CURVE)
+def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+    experiment = SiteExperiment(keys, issues, once=True)
+    load_kw = np.interp(experiment.clock.hours * (np.arange(experiment.clock.data_end) + 0.5), *_CURVE)
     if keys.net_load is not None:
-        load_kw = bench.inputs.series("net_load", keys.net_load, "power")
+        load_kw = experiment.inputs.series("net_load", keys.net_load, "power")
     ways = {
         objective: {"objective": objective, "secondary": False} for objective in ("peak", "energy", "lexicographic")
     }
-    table, notes = violations(keys, bench, load_kw, load_kw, ways)
+    table, notes = violations(keys, experiment, load_kw, load_kw, ways)
     table.insert(1, "violation_kwh", table.pop("import_violation_kwh") + table.pop("export_violation_kwh"))
     figures = {name: table[name].iloc[-1] for name in ("peak_violation_kw", "violation_kwh")}
     panels = {"Peak violation, kW": ["peak_violation_kw"], "Energy beyond the limits, kWh": ["violation_kwh"]}

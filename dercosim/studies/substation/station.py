@@ -12,7 +12,7 @@ from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.grid import Grid
 from dercosim.scenarios.keys.scenario import Coordinator, Forecast
 from dercosim.scenarios.keys.sites import Prosumer, Substation
-from dercosim.studies.site_experiment import Bench, Timed
+from dercosim.studies.site_experiment import SiteExperiment, Timed
 
 # Section 5.5 of Tziovani 2023.
 FLYWHEEL = {"name": "flywheel", "capacity_kwh": 185, "power_kw": 600, "import_limit_kw": 500, "export_limit_kw": 200}
@@ -23,16 +23,20 @@ class StationKeys(Timed):
 
 
 def violations(
-    keys: StationKeys, bench: Bench, actual_kw: Floats, forecast_kw: Floats, ways: Mapping[str, Mapping[str, Any]]
+    keys: StationKeys,
+    experiment: SiteExperiment,
+    actual_kw: Floats,
+    forecast_kw: Floats,
+    ways: Mapping[str, Mapping[str, Any]],
 ) -> tuple[pd.DataFrame, list[str]]:
     """How far each way, and no control, leaves the transformer beyond its limits. Each way overrides the keys."""
     import pandapower
 
-    make_flywheel(bench.shop, "substation", keys.substation)
-    bench.ready()
+    make_flywheel(experiment.model_cache, "substation", keys.substation)
+    experiment.ready()
     net, sites, substations = pandapower.create_empty_network(), [], []
     pandapower.create_ext_grid(net, source := pandapower.create_bus(net, 20))
-    load = {"load": bench.series(actual_kw), "load_forecast": bench.series(forecast_kw)}
+    load = {"load": experiment.series(actual_kw), "load_forecast": experiment.series(forecast_kw)}
     for name, changes in ways.items():
         bus = int(pandapower.create_bus(net, 20))
         pandapower.create_line_from_parameters(net, source, bus, 1, 1e-3, 1e-3, 0, 100)  # too stout to matter
@@ -42,7 +46,7 @@ def violations(
         )
     price, forecast = np.zeros_like(actual_kw), Forecast(kind="series", update=False)
     tables = {"grid": Grid(source=net), "substations": substations, "coordinator": Coordinator(kind="none")}
-    trial = bench.trial(sites, price, price, time=keys.time, forecast=forecast, **tables)
+    trial = experiment.trial(sites, price, price, time=keys.time, forecast=forecast, **tables)
 
     recording, hours = trial.recording, seconds(keys.time.secondary_step) / 3600
     flows_kw = np.concatenate([interval.transformer_kw for interval in recording.grid], axis=None).reshape(
@@ -59,4 +63,4 @@ def violations(
         "peak_violation_kw": (over_kw + under_kw).max(axis=0),
         "flywheel_loss_kwh": hours * loss_kw.sum(axis=0),
     }
-    return pd.DataFrame(columns), [*bench.notes, *trial.doubts("the MPC")]
+    return pd.DataFrame(columns), [*experiment.notes, *trial.doubts("the MPC")]

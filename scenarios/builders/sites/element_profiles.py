@@ -5,9 +5,9 @@ from functools import cached_property
 import pandas as pd
 
 from dercosim.models.numerics.arrays import Floats
-from dercosim.scenarios.builders.grids import Part
+from dercosim.scenarios.builders.grids import FeederInstance
 from dercosim.scenarios.builders.inputs import Inputs
-from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, suggest
 from dercosim.scenarios.readers.feeders.net_profiles import profile_table
 from dercosim.scenarios.readers.series.simbench import Profiles, spans_year, year_table
 from dercosim.scenarios.readers.times.zones import epoch_s
@@ -19,7 +19,7 @@ class ElementProfiles:
     A net's own move by whole weeks like SimBench's if they are its whole year, and else stay on their dates.
     """
 
-    def __init__(self, inputs: Inputs, part: Part) -> None:
+    def __init__(self, inputs: Inputs, part: FeederInstance) -> None:
         self._inputs = inputs
         self._file = part.file
         self._key = f"{part.key}.source"
@@ -29,22 +29,22 @@ class ElementProfiles:
         """A profile per unit of an element's saved power. One that cannot be read is a fault, and gives zeros."""
         if self._file.simbench_scenario is not None:
             return self._inputs.reader.simbench(self._file.simbench_scenario)[name]
-        faults = self._inputs.faults
-        if name not in self._made and not faults.under(self._key):
+        issues = self._inputs.issues
+        if name not in self._made and not issues.under(self._key):
             try:
                 self._made[name] = self._from_net(name)
-            except Refusal as refusal:
-                faults.add(self._key, f"{self._file.label}: {refusal}")
+            except InvalidInput as invalid:
+                issues.add(self._key, f"{self._file.label}: {invalid}")
         return self._made.get(name, self._inputs.zero)
 
     def _from_net(self, name: str) -> Floats:
         if name not in self._table:
-            raise Refusal(f"an element names the profile {name!r}, which it lacks; {suggest(name, self._table)}")
+            raise InvalidInput(f"an element names the profile {name!r}, which it lacks; {suggest(name, self._table)}")
         values = self._table[name]
         if self._year is None:
             return self._inputs.series(self._key, values, "profile")
         if values.isna().any():
-            raise Refusal(f"its profile {name!r} has no value at {values.isna().idxmax()}; add it")
+            raise InvalidInput(f"its profile {name!r} has no value at {values.isna().idxmax()}; add it")
         return self._year[name]
 
     @cached_property
@@ -56,5 +56,5 @@ class ElementProfiles:
         if not spans_year(self._table):
             return None
         clock = self._inputs.clock
-        edges = epoch_s(clock.times(-clock.history, clock.reach + 1))
+        edges = epoch_s(clock.times(-clock.history, clock.data_end + 1))
         return Profiles(year_table(self._table), clock.start, clock.zone, edges)

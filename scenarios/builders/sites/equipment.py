@@ -6,14 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from dercosim.agents.site.general.builder import Layout
+from dercosim.agents.site.general.builder import MeterLayout
 from dercosim.models.battery.parameters import Batteries
-from dercosim.models.battery.plants import Bank
+from dercosim.models.battery.plants import BatteryPlants
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.connection import Connections
 from dercosim.models.site.inverter import Inverters
 from dercosim.models.site.plant import Devices
-from dercosim.scenarios.builders.sites.site import Site, Terms
+from dercosim.scenarios.builders.sites.site import MeterTerms, Site
 from dercosim.scenarios.keys.batteries import AaslidPlanner
 
 _PROBE_HOURS = 1 / 60
@@ -52,9 +52,9 @@ def delivery_efficiencies(sites: Sequence[Site]) -> Floats:
     """
     devices = make_devices(sites)
     batteries = replace(devices.battery, initial_kwh=(devices.battery.min_kwh + devices.battery.max_kwh) / 2)
-    builds = {row: site.kit.build for row, site in enumerate(sites) if site.kit}
-    bank = Bank(batteries, devices.battery_inverter.kva, builds, _PROBE_HOURS)
-    response = bank.respond(-batteries.power_kw / 2, np.zeros_like(batteries.power_kw))
+    builds = {row: site.battery_models.build for row, site in enumerate(sites) if site.battery_models}
+    battery_plants = BatteryPlants(batteries, devices.battery_inverter.kva, builds, _PROBE_HOURS)
+    response = battery_plants.respond(-batteries.power_kw / 2, np.zeros_like(batteries.power_kw))
     delivered_kwh = -_PROBE_HOURS * response.power_kw[:, 0]
     drained_kwh = (batteries.initial_kwh - response.energy_kwh)[:, 0]
     return np.divide(delivered_kwh, drained_kwh, out=batteries.discharge_efficiency[:, 0].copy(), where=drained_kwh > 0)
@@ -74,7 +74,7 @@ def as_planned(site: Site) -> Site:
 
 def make_connections(sites: Sequence[Site]) -> Connections:
     behind, *columns = (
-        np.array([site.terms for site in sites], dtype=np.float64).reshape(-1, len(Terms._fields)).T[..., None]
+        np.array([site.terms for site in sites], dtype=np.float64).reshape(-1, len(MeterTerms._fields)).T[..., None]
     )
     return Connections(behind > 0, *columns)
 
@@ -85,11 +85,19 @@ def meters(sites: Sequence[Site]) -> list[slice]:
     return [slice(*ends) for ends in pairwise([*starts, len(sites)])]
 
 
-def make_layout(rows: slice, group: Sequence[Site]) -> Layout:
-    clauses = {
-        type(c): c for site in reversed(group) if site.kit for c in site.kit.clauses
+def make_layout(rows: slice, group: Sequence[Site]) -> MeterLayout:
+    site_constraints = {
+        type(c): c for site in reversed(group) if site.battery_models for c in site.battery_models.site_constraints
     }  # the first of a kind holds
-    planners, loads = [site.kit.planner if site.kit else None for site in group], [site.curtailable for site in group]
-    return Layout(
-        rows, make_connections(group), planners, loads, list(clauses.values()), group[0].has_kernel and len(group) == 1
+    planners, loads = (
+        [site.battery_models.planner if site.battery_models else None for site in group],
+        [site.curtailable for site in group],
+    )
+    return MeterLayout(
+        rows,
+        make_connections(group),
+        planners,
+        loads,
+        list(site_constraints.values()),
+        group[0].has_kernel and len(group) == 1,
     )

@@ -9,9 +9,9 @@ import numpy as np
 
 from dercosim.models.network.feeder import NOWHERE
 from dercosim.models.numerics.arrays import Floats
-from dercosim.scenarios.builders.grids import Part
+from dercosim.scenarios.builders.grids import FeederInstance
 from dercosim.scenarios.builders.inputs import Inputs
-from dercosim.scenarios.builders.sites.batteries import Workshop
+from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.builders.sites.element_profiles import ElementProfiles
 from dercosim.scenarios.builders.sites.site import Site, generation, with_battery
 from dercosim.scenarios.keys.batteries import Battery
@@ -20,11 +20,11 @@ from dercosim.scenarios.readers.feeders.net_profiles import SUFFIXES
 from dercosim.scenarios.readers.text import some
 
 
-def _prefix(part: Part) -> str:
+def _prefix(part: FeederInstance) -> str:
     return "" if part.key == "grid" else f"{part.name}/"
 
 
-def elements(inputs: Inputs, part: Part, kind: str, profile: Floats | None) -> Iterator[Site]:
+def elements(inputs: Inputs, part: FeederInstance, kind: str, profile: Floats | None) -> Iterator[Site]:
     """The feeder's own loads, generators or storage: as saved, times `profile` or else the profiles that they name."""
     grid, prefix = part.file, _prefix(part)
     table, kw_per_mw = grid.net[kind], -1e3 if kind == "sgen" else 1e3
@@ -37,7 +37,7 @@ def elements(inputs: Inputs, part: Part, kind: str, profile: Floats | None) -> I
             shapes = [profiles[name + suffix] for suffix in SUFFIXES[kind]]
         p_kw, q_kvar = (kw_per_mw * element.scaling * size for size in (element.p_mw, element.q_mvar))
         if element.bus not in nodes or not np.isfinite(p_kw + q_kvar):
-            inputs.faults.add(
+            inputs.issues.add(
                 f"{part.key}.source", f"{grid.label}: {kind} {element.Index} lacks its bus or power; correct it"
             )
         elif (node := nodes[element.bus]) != NOWHERE:
@@ -45,13 +45,13 @@ def elements(inputs: Inputs, part: Part, kind: str, profile: Floats | None) -> I
             yield Site(name, "background", int(element.bus), node, p_kw * shapes[0], q_kvar * shapes[1], inputs.zero)
 
 
-def _profile_name(part: Part, element: Any) -> str:
+def _profile_name(part: FeederInstance, element: Any) -> str:
     """The profile that an element follows, or "" if it stays at its saved power."""
     name = getattr(element, "profile", None)
     return name if part.file.has_profiles and isinstance(name, str) else ""
 
 
-def saved_power_notes(fleet: Fleet | None, parts: Sequence[Part]) -> Iterator[str]:
+def saved_power_notes(fleet: Fleet | None, parts: Sequence[FeederInstance]) -> Iterator[str]:
     """A note for each feeder with elements that take part in the run, but have no profile."""
     for part in parts:
         kinds = ["load", "sgen", "storage"] if part.keys.background else []
@@ -72,13 +72,13 @@ def saved_power_notes(fleet: Fleet | None, parts: Sequence[Part]) -> Iterator[st
             yield f"{prefix}these stay at their saved power all day, as {reason}: {'; '.join(steady)}"
 
 
-def make_fleet(fleet: Fleet, seed: int, shop: Workshop, part: Part) -> list[Site]:
+def make_fleet(fleet: Fleet, seed: int, model_cache: ModelCache, part: FeederInstance) -> list[Site]:
     """Each rule has its own random stream, so a larger share adds sites and changes none that it had."""
-    inputs, grid = shop.inputs, part.file
+    inputs, grid = model_cache.inputs, part.file
     profile = None if fleet.load_profile is None else inputs.series("fleet.load_profile", fleet.load_profile, "profile")
     sites = [replace(site, kind="prosumer") for site in elements(inputs, part, "load", profile)]
     if not sites:
-        inputs.faults.add("fleet", f"{grid.label} has no loads to make prosumers of; add some, or list [[prosumers]]")
+        inputs.issues.add("fleet", f"{grid.label} has no loads to make prosumers of; add some, or list [[prosumers]]")
 
     def draws(rule: str) -> Floats:
         return np.random.default_rng([seed, zlib.crc32((_prefix(part) + rule).encode())]).random(len(sites))
@@ -109,13 +109,15 @@ def make_fleet(fleet: Fleet, seed: int, shop: Workshop, part: Part) -> list[Site
         sizes_kwh = sizes("battery size", rule.capacity_kwh)
         for row in chosen("battery", owners, rule.share):
             battery = Battery(capacity_kwh=sizes_kwh[row], power_kw=sizes_kwh[row] / rule.hours, **common)
-            sites[row] = with_battery(replace(sites[row], outcomes=fleet.outcomes), shop, "fleet.battery", battery)
+            sites[row] = with_battery(
+                replace(sites[row], outcomes=fleet.outcomes), model_cache, "fleet.battery", battery
+            )
             if fleet.outcomes and not replace(sites[row], outcomes=None).is_standard:
-                inputs.faults.add("fleet.outcomes", "needs the default planner; leave one of the two out")
+                inputs.issues.add("fleet.outcomes", "needs the default planner; leave one of the two out")
     return sites
 
 
-def copied(sites: Sequence[Site], parts: Sequence[Part], seed: int, variation: float) -> list[Site]:
+def copy_sites(sites: Sequence[Site], parts: Sequence[FeederInstance], seed: int, variation: float) -> list[Site]:
     """The sites of the feeders' copies. Each has its load, and its generation, scaled by a draw of its own."""
     copies = []
     for part in (part for part in parts if part.suffix):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.agents.plugins.guard import Recipe
-from dercosim.agents.site.general.loads import Curtailable
+from dercosim.agents.plugins.guard import PluginSpec
+from dercosim.agents.site.general.loads import SwitchableLoad
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.builders.inputs import Inputs
-from dercosim.scenarios.builders.sites.batteries import Kit, Workshop
+from dercosim.scenarios.builders.sites.batteries import BatteryModels, ModelCache
 from dercosim.scenarios.keys.batteries import SizedStorage, has_size
 from dercosim.scenarios.keys.sites import Producer
 
@@ -20,7 +20,7 @@ _OVERSIZED = 2  # no plant is built this much larger than its inverter
 _STANDBY = 0.01  # a plant may draw this share of its rating at night; more means that the sign is wrong
 
 
-class Terms(NamedTuple):
+class MeterTerms(NamedTuple):
     """One site's row of Connections."""
 
     behind: bool = False
@@ -52,15 +52,15 @@ class Site:
     pv_kva: float = 0.0
     pv_power_factor: float = 1.0
     battery: SizedStorage | None = None
-    kit: Kit | None = None
-    terms: Terms = field(default_factory=Terms)
-    curtailable: Curtailable | None = None
+    battery_models: BatteryModels | None = None
+    terms: MeterTerms = field(default_factory=MeterTerms)
+    curtailable: SwitchableLoad | None = None
     load_forecast: tuple[Floats, Floats] | None = None  # kW and kvar
     pv_forecast_kw: Floats | None = None
     price_forecast: Floats | None = None  # a producer's, of the day-ahead price
     outcomes: int | None = None  # for how many it plans
     producer: Producer | None = None
-    agent: tuple[Recipe, Mapping[str, Floats]] | None = None  # with its series
+    agent: tuple[PluginSpec, Mapping[str, Floats]] | None = None  # with its series
 
     def priced(self, unserved_per_kwh: float) -> "Site":
         """The site with this price of unserved load, unless it has its own."""
@@ -71,7 +71,11 @@ class Site:
     @property
     def is_standard(self) -> bool:
         """The standard problem, which has a fast kernel, describes it."""
-        return self.has_plain_meter and not (self.agent or self.outcomes) and (self.kit is None or self.kit.is_standard)
+        return (
+            self.has_plain_meter
+            and not (self.agent or self.outcomes)
+            and (self.battery_models is None or self.battery_models.is_standard)
+        )
 
     @property
     def has_kernel(self) -> bool:
@@ -92,17 +96,17 @@ class Site:
         return self.terms.is_island or bool(shared)
 
 
-def with_battery(site: Site, shop: Workshop, key: str, battery: SizedStorage | None) -> Site:
+def with_battery(site: Site, model_cache: ModelCache, key: str, battery: SizedStorage | None) -> Site:
     if battery is None or not has_size(battery):
         return site
-    return replace(site, battery=battery, kit=shop.kit(key, battery))
+    return replace(site, battery=battery, battery_models=model_cache.battery_models(key, battery))
 
 
 def generation(inputs: Inputs, key: str, power: Floats, rating: float) -> Floats:
     """The inverter clips what it cannot pass."""
     if (negative := np.flatnonzero(power < -_STANDBY * rating)).size:
         when = inputs.clock.local(int(negative[0]) - inputs.clock.history)
-        inputs.faults.add(key, f"is negative at {when}; generation is positive here, so try `scale = -1`")
+        inputs.issues.add(key, f"is negative at {when}; generation is positive here, so try `scale = -1`")
     if (power > _OVERSIZED * rating).any():
         inputs.clipped.append(key)
     return np.clip(power, 0, rating)

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from dercosim.models.battery.cell import Cell, Curve, fit_cell, modelled_cell
+from dercosim.models.battery.cell import CellModel, Curve, fit_cell, modelled_cell
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys import batteries
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.datasheets.table import Datasheet
 
 _CURRENT, _VOLTAGE = r"(?:cell )?(?:current|i) (m?)a", r"(?:cell )?(?:voltage|potential|v|u) (m?)v"
@@ -23,11 +23,11 @@ _NOISE_V = 0.05
 _LOWEST_V = 0.1  # far above 3.600 mV, which is meant as thousands
 
 
-def read_cell(given: batteries.Cell) -> tuple[Cell, list[str]]:
+def read_cell(given: batteries.Cell) -> tuple[CellModel, list[str]]:
     """The cell, and what users must know of its fit."""
     if given.file is None:
         if given.capacity_ah:
-            raise Refusal("capacity_ah needs a `file` of tests; the modelled cell has 30 Ah")
+            raise InvalidInput("capacity_ah needs a `file` of tests; the modelled cell has 30 Ah")
         cell = modelled_cell()
         tested = cell.min_v, cell.max_v, cell.min_c * cell.capacity_ah, cell.max_c * cell.capacity_ah
         min_v, max_v, min_a, max_a = limits = _limits(given, tested)
@@ -37,7 +37,7 @@ def read_cell(given: batteries.Cell) -> tuple[Cell, list[str]]:
     curves, label = _curves(given.file), ", ".join(file.name for file in given.file)
     tested_ah, currents_a = max(curve.charge_ah[-1] for curve in curves), [curve.current_a for curve in curves]
     if (capacity_ah := given.capacity_ah or tested_ah) > (1 + _SAME) * tested_ah:
-        raise Refusal(f"capacity_ah is more than the {tested_ah:.4g} Ah that the tests cover; lower it")
+        raise InvalidInput(f"capacity_ah is more than the {tested_ah:.4g} Ah that the tests cover; lower it")
     voltages_v = np.concatenate([curve.voltage_v for curve in curves])
     tested = voltages_v.min(), voltages_v.max(), min(currents_a), max(currents_a)
     limits = _limits(given, tested)
@@ -54,7 +54,7 @@ def read_cell(given: batteries.Cell) -> tuple[Cell, list[str]]:
 def _limits(given: batteries.Cell, tested: tuple[float, ...]) -> tuple[float, float, float, float]:
     min_v, max_v = given.min_voltage_v or tested[0], given.max_voltage_v or tested[1]
     if min_v >= max_v:
-        raise Refusal(f"min_voltage_v, {min_v:g}, must be below max_voltage_v, {max_v:g}")
+        raise InvalidInput(f"min_voltage_v, {min_v:g}, must be below max_voltage_v, {max_v:g}")
     return min_v, max_v, -(given.max_discharge_a or -tested[2]), given.max_charge_a or tested[3]
 
 
@@ -65,13 +65,13 @@ def _extrapolations(limits: tuple[float, ...], tested: tuple[float, ...]) -> Ite
             yield f"{key} is {abs(limit):g} and the data end at {abs(end):.4g}, so the spline is extrapolated"
 
 
-def _errors_v(cell: Cell, curve: Curve) -> Floats:
+def _errors_v(cell: CellModel, curve: Curve) -> Floats:
     charge_ah = np.linspace(max(curve.charge_ah[0], 0), min(curve.charge_ah[-1], cell.capacity_ah), 200)
     fitted_v: Floats = cell.voltages(charge_ah / cell.capacity_ah)(curve.current_a / cell.capacity_ah)
     return fitted_v - np.interp(charge_ah, curve.charge_ah, curve.voltage_v)
 
 
-def _checked(cell: Cell, label: str) -> Cell:
+def _checked(cell: CellModel, label: str) -> CellModel:
     """Within its limits, a cell must lose energy both ways, and give more power with more current."""
     charge, current = np.linspace(0, 1, 101)[:, None], np.linspace(cell.min_c, cell.max_c, 41)
     voltage_v, resting_v = (cell.voltages(charge)(at) for at in (current, 0 * current))
@@ -79,10 +79,10 @@ def _checked(cell: Cell, label: str) -> Cell:
     wrong = (voltage_v - resting_v) * np.sign(current) < -_NOISE_V / 10
     wrong[:, 1:] |= np.diff(voltage_v * current) <= 0
     if not usable.any():
-        raise Refusal(f"{label}: the voltage never lies between min_voltage_v and max_voltage_v; widen them")
+        raise InvalidInput(f"{label}: the voltage never lies between min_voltage_v and max_voltage_v; widen them")
     if (where := np.argwhere(wrong & usable)).size:
         at = f"{charge[where[0, 0], 0]:.0%} charge and {current[where[0, 1]] * cell.capacity_ah:.3g} A"
-        raise Refusal(
+        raise InvalidInput(
             f"{label}: the fitted voltage is unphysical at {at}; raise `smoothing`, keep the limits within the tests, "
             "or give tests of one cell at one temperature"
         )
@@ -94,7 +94,7 @@ def _curves(files: tuple[Path, ...]) -> list[Curve]:
     sheets = [Datasheet(file) for file in files]
     logged = [not sheet.find(_CHARGE) for sheet in sheets]
     if len(set(logged)) > 1:
-        raise Refusal("some files are logs in time and others tables by charge; give files of one kind")
+        raise InvalidInput("some files are logs in time and others tables by charge; give files of one kind")
     runs = [run for sheet in sheets for run in (_logged if logged[0] else _tabled)(sheet)]
     span_ah = max((np.ptp(run.charge_ah) for run, _ in runs), default=0)
     curves: list[Curve] = []
@@ -103,16 +103,16 @@ def _curves(files: tuple[Path, ...]) -> list[Curve]:
         if known or (logged[0] and np.ptp(run.charge_ah) < _SHORTEST * span_ah):
             continue
         if len(run.charge_ah) < _FEWEST_ROWS or np.ptp(run.charge_ah) < _SHORTEST * span_ah:
-            raise Refusal(
+            raise InvalidInput(
                 f"{where}: the test at {run.current_a:g} A is too short; "
                 f"it needs {_FEWEST_ROWS} rows over half the capacity"
             )
         if run.voltage_v[-1] <= run.voltage_v[0]:
-            raise Refusal(f"{where}: the voltage falls as the cell charges; charging current must be positive")
+            raise InvalidInput(f"{where}: the voltage falls as the cell charges; charging current must be positive")
         curves.append(run)
     if not any(curve.current_a > 0 for curve in curves) or not any(curve.current_a < 0 for curve in curves):
         names = ", ".join(map(str, files))
-        raise Refusal(f"{names}: the tests are too short; they need a charge and a discharge at constant current")
+        raise InvalidInput(f"{names}: the tests are too short; they need a charge and a discharge at constant current")
     empty_ah = min(curve.charge_ah[0] for curve in curves) if logged[0] else 0
     return [curve._replace(charge_ah=curve.charge_ah - empty_ah) for curve in curves]
 
@@ -150,7 +150,7 @@ def _tabled(sheet: Datasheet) -> Iterator[tuple[Curve, str]]:
     for rows in _stretches(current_a):
         where, current = f"{sheet.file}, line {sheet.lines[rows.start]}", float(current_a[rows.start])
         if current in seen:
-            raise Refusal(
+            raise InvalidInput(
                 f"{where}: the current of {current:g} A comes a second time; keep each current's rows together"
             )
         seen.add(current)

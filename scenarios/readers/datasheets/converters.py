@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dercosim.models.battery.converter import Converter, fit_converter
+from dercosim.models.battery.converter import ConverterModel, fit_converter
 from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.scenarios.keys import batteries
-from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, suggest
 from dercosim.scenarios.readers.datasheets.table import Datasheet
 from dercosim.scenarios.readers.text import read_text
 
@@ -22,7 +22,7 @@ _FEWEST_POWERS, _MOST_POWERS = 4, 12
 _STEEPEST = 0.5  # slope of the loss
 
 
-def read_converter(given: batteries.Converter) -> tuple[Converter, list[str]]:
+def read_converter(given: batteries.Converter) -> tuple[ConverterModel, list[str]]:
     """The converter, and what users must know of its fit."""
     file = given.file
     if file.suffix.casefold() == ".ond":
@@ -34,7 +34,7 @@ def read_converter(given: batteries.Converter) -> tuple[Converter, list[str]]:
 
     def refuse(wrong: np.ndarray, reason: str) -> None:
         if wrong.any():
-            raise Refusal(f"{file}, line {lines[wrong.argmax()]}: {reason}")
+            raise InvalidInput(f"{file}, line {lines[wrong.argmax()]}: {reason}")
 
     refuse((power < 0) | (loss < 0), "a power is negative, or more comes out than goes in; correct the row")
     # A table may repeat its sweep, as at another voltage.
@@ -46,7 +46,7 @@ def read_converter(given: batteries.Converter) -> tuple[Converter, list[str]]:
     counts = np.bincount(levels)
     powers, losses = (np.bincount(levels, values) / counts for values in (power, loss))
     if (powers > 0).sum() < _FEWEST_POWERS or powers[-1] < 1 - _SAME:
-        raise Refusal(
+        raise InvalidInput(
             f"{file}, line {lines[-1]}: the table is too short; it needs {_FEWEST_POWERS} powers, up to the rating"
         )
     notes = []
@@ -90,7 +90,7 @@ def _efficiencies(sheet: Datasheet) -> tuple[Floats, Floats, Ints]:
     running = power != 0  # at no power, an efficiency says nothing
     sheet.refuse(running & ((efficiency <= 0) | (efficiency > 1)), "an efficiency must be above 0 and at most 100%")
     if not running.any():
-        raise Refusal(f"{sheet.file}: all its powers are 0; give efficiencies at several powers")
+        raise InvalidInput(f"{sheet.file}: all its powers are 0; give efficiencies at several powers")
     return power[running], (1 / efficiency[running] - 1) * power[running], sheet.lines[running]
 
 
@@ -102,11 +102,11 @@ def _pvsyst(file: Path) -> tuple[Floats, Floats, Ints]:
             curves.append([])
         elif curves and line.strip().startswith("Point_"):
             if not (point := re.fullmatch(r"\s*Point_\d+=(-?\d+\.?\d*),(-?\d+\.?\d*)\s*", line)):
-                raise Refusal(f"{file}, line {number}: a point must be input,output; export the file again")
+                raise InvalidInput(f"{file}, line {number}: a point must be input,output; export the file again")
             if float(point[1]):
                 curves[-1].append([float(point[1]), float(point[2]), number])
     if not (curves := [curve for curve in curves if any(point[1] > 0 for point in curve)]):
-        raise Refusal(f"{file} holds no efficiency curve; export it from PVsyst 6.40 or later, which writes text")
+        raise InvalidInput(f"{file} holds no efficiency curve; export it from PVsyst 6.40 or later, which writes text")
     dc_w, ac_w, lines = np.transpose(curves[len(curves) // 2])
     return ac_w / ac_w.max(), (dc_w - ac_w) / ac_w.max(), lines.astype(np.int64)
 
@@ -115,14 +115,16 @@ def _sandia(sheet: Datasheet, name: str | None) -> tuple[Floats, Floats, Ints]:
     """The Sandia model (King et al. 2007) at the inverter's nominal DC voltage."""
     names = sheet.texts(0)
     if name not in names:
-        raise Refusal(f"{sheet.file} lists several inverters; set `name` to one: {suggest(name or '', names[2:])}")
+        raise InvalidInput(f"{sheet.file} lists several inverters; set `name` to one: {suggest(name or '', names[2:])}")
     row = names.index(name)
     try:
         paco, pdco, pso, c0 = (
             float(sheet.texts(sheet.header.index(key))[row]) for key in ("Paco", "Pdco", "Pso", "C0")
         )
     except ValueError:
-        raise Refusal(f"{sheet.file}, line {sheet.lines[row]}: it needs numbers for Paco, Pdco, Pso and C0") from None
+        raise InvalidInput(
+            f"{sheet.file}, line {sheet.lines[row]}: it needs numbers for Paco, Pdco, Pso and C0"
+        ) from None
     span_w = pdco - pso
     above_w = span_w * np.array([0, 0.1, 0.2, 0.3, 0.5, 0.75, 1])
     ac_w = (paco / span_w - c0 * span_w) * above_w + c0 * above_w**2

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dercosim.models.numerics.arrays import Floats
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.datasheets.table import Datasheet
 
 _FEWEST_ROWS = 3
@@ -24,5 +24,5 @@ def read_cycle_life(file: Path) -> tuple[Floats, Floats]:
         np.append(False, heading * np.diff(cycles) >= 0), "deeper cycles must give fewer of them; correct the row"
     )
     if len(depth) < _FEWEST_ROWS:
-        raise Refusal(f"{file}, line {sheet.lines[-1]}: the table is too short; it needs {_FEWEST_ROWS} depths")
+        raise InvalidInput(f"{file}, line {sheet.lines[-1]}: the table is too short; it needs {_FEWEST_ROWS} depths")
     return depth, cycles

@@ -8,7 +8,7 @@ import numpy as np
 from dercosim.models.flywheel.identification import Fit, fit_limit, fit_losses
 from dercosim.models.flywheel.model import Flywheel
 from dercosim.models.numerics.arrays import Floats
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.datasheets.table import Datasheet
 
 _KW = {"": 1e-3, "k": 1.0, "m": 1e3}
@@ -25,7 +25,7 @@ def identified(file: Path, flywheel: Flywheel) -> tuple[Flywheel, list[str]]:
     sheet.refuse((soc < -0.01) | (soc > 1.01), "a state of charge must be from 0 to 100%")
     sheet.refuse(np.abs(power_kw) > 1.5 * flywheel.power_kw, "the power is far above power_kw; check both")
     if power_kw[:-1] @ np.diff(soc) < 0:
-        raise Refusal(f"{file}: the state of charge falls as the power rises; charging power must be positive")
+        raise InvalidInput(f"{file}: the state of charge falls as the power rises; charging power must be positive")
     fits = fit_losses(hours, power_kw, flywheel.capacity_kwh * soc, flywheel.capacity_kwh)
     notes = [
         _described(f"losses while {mode}", _checked(file, mode, fit))
@@ -51,14 +51,16 @@ def identified(file: Path, flywheel: Flywheel) -> tuple[Flywheel, list[str]]:
 
 def _checked(file: Path, mode: str, fit: Fit) -> Fit:
     if fit.samples < _FEWEST_WINDOWS:
-        raise Refusal(
+        raise InvalidInput(
             f"{file} has too little {mode} to identify its losses; log at least a third of the capacity of it"
         )
     if fit.errors.max() > _ROUGHEST:
         cure = "log several powers, each over a wide range of charge"
-        raise Refusal(f"{file} cannot tell the losses of {mode} from standby losses; {cure}")
+        raise InvalidInput(f"{file} cannot tell the losses of {mode} from standby losses; {cure}")
     if (fit.coefficients < -3 * fit.errors - 1e-3).any() or fit.coefficients[0] >= 1:
-        raise Refusal(f"{file} gives losses while {mode} that no flywheel has; check capacity_kwh and the log's units")
+        raise InvalidInput(
+            f"{file} gives losses while {mode} that no flywheel has; check capacity_kwh and the log's units"
+        )
     return fit
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dercosim.models.numerics.arrays import Bools, Floats
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.tables.cells import HEAD, read_cells
 from dercosim.scenarios.readers.tables.numbers import are_blank, is_number, read_numbers
 from dercosim.scenarios.readers.times.stamps import StampColumn, is_stamp, read_stamps
@@ -22,7 +22,7 @@ class Datasheet:
         names = ([cell for cell in row if cell] for row in cells.rows(HEAD))
         top = next((k for k, row in enumerate(names) if len(row) > 1 and not any(map(is_number, row))), len(cells))
         if top + 1 >= len(cells):
-            raise Refusal(f"{file} holds no table; it needs a header, and rows below it")
+            raise InvalidInput(f"{file} holds no table; it needs a header, and rows below it")
         self.file, self.header, self._body = file, cells.rows(top + 1)[top], cells.take(slice(top + 1, None))
         self.lines = self._body.lines
 
@@ -33,7 +33,7 @@ class Datasheet:
 
     def column(self, pattern: str, example: str) -> tuple[Floats, re.Match[str]]:
         if not (found := self.find(pattern)):
-            raise Refusal(f"{self.file} has no column such as {example}; name one so, with its unit")
+            raise InvalidInput(f"{self.file} has no column such as {example}; name one so, with its unit")
         return self.numbers(found[0]), found[1]
 
     def shares(self, pattern: str, example: str) -> Floats:
@@ -74,4 +74,4 @@ class Datasheet:
 
     def refuse(self, wrong: Bools, reason: str) -> None:
         if wrong.any():
-            raise Refusal(f"{self._body.place(int(wrong.argmax()))}: {reason}")
+            raise InvalidInput(f"{self._body.place(int(wrong.argmax()))}: {reason}")

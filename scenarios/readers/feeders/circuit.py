@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.models.network.feeder import NOWHERE, Branches, Feeder
+from dercosim.models.network.feeder import NOWHERE, Branches, FeederModel
 from dercosim.models.network.tree import loop_shifts
 from dercosim.scenarios.readers.feeders.matpower import CHARGING
 from dercosim.scenarios.readers.feeders.saved_options import circuit_options
@@ -21,7 +21,7 @@ def in_service(table: pd.DataFrame) -> pd.DataFrame:
     return table[table.in_service.astype(bool)]
 
 
-def convert_net(net: Any, notes: list[str]) -> tuple[Feeder, list[str]]:
+def convert_net(net: Any, notes: list[str]) -> tuple[FeederModel, list[str]]:
     """The circuit, and the faults that keep it from being used. Adds to `notes`."""
     from pandapower.auxiliary import _init_runpp_options
     from pandapower.pd2ppc import _pd2ppc
@@ -70,24 +70,24 @@ def convert_net(net: Any, notes: list[str]) -> tuple[Feeder, list[str]]:
     node_shunt = (buses[:, idx_bus.GS] + 1j * buses[:, idx_bus.BS]) / _BASE_MVA
     bus_index, vm_pu = net.bus.index.to_numpy(np.int64), sources.vm_pu.to_numpy(float)[first]
 
-    faults = []
+    issues = []
     island = bus_index[stranded]
     if cut_off := [f"{kind} {at}" for kind in POWERS for at, bus in in_service(net[kind]).bus.items() if bus in island]:
-        faults.append(f"bus {some(island)} is on an island with {some(cut_off)}; connect it, or take it out of service")
+        issues.append(f"bus {some(island)} is on an island with {some(cut_off)}; connect it, or take it out of service")
     elif island.size:
         notes.append(f"bus {some(island)} is cut off from every source, and has no voltage")
     turn = np.where(branches.ends[:, 0] < branches.ends[:, 1], 1, -1) * rows[:, idx_brch.SHIFT] % 360
     unlike = pd.Series(turn).groupby(list(np.sort(branches.ends).T)).transform("nunique").to_numpy() > 1
     lopsided = rows[:, [idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM]].any(axis=1)
     invalid = ~np.isfinite(branches.impedance + branches.shunt + branches.ratio) | (branches.impedance.real < 0)
-    for wrong, fault in (
+    for wrong, issue in (
         (unlike, "are in parallel with different phase shifts; give them the same shift_degree"),
         (lopsided, "splits its leakage unevenly, which cannot be modelled; remove its leakage ratios"),
         (invalid | (branches.rating_kva <= 0).any(axis=1), "has a missing or impossible parameter; correct it"),
     ):
         if wrong.any():
-            faults.append(f"{some([branches.label(row) for row in np.flatnonzero(wrong).tolist()])} {fault}")
-    feeder = Feeder(
+            issues.append(f"{some([branches.label(row) for row in np.flatnonzero(wrong).tolist()])} {issue}")
+    feeder = FeederModel(
         bus_index=bus_index,
         bus_node=bus_node,
         node_shunt=node_shunt,
@@ -100,10 +100,10 @@ def convert_net(net: Any, notes: list[str]) -> tuple[Feeder, list[str]]:
     source_rad = np.radians(sources.va_degree.to_numpy(float)[first])
     if not options["calculate_voltage_angles"]:
         source_rad = np.zeros(len(source_nodes))
-    return replace(feeder, branches=replace(feeder.branches, shift_rad=loop_shifts(feeder, source_rad))), faults
+    return replace(feeder, branches=replace(feeder.branches, shift_rad=loop_shifts(feeder, source_rad))), issues
 
 
-def _without_bridged(feeder: Feeder, notes: list[str]) -> Feeder:
+def _without_bridged(feeder: FeederModel, notes: list[str]) -> FeederModel:
     """A branch with both ends at one node carries nothing between nodes. What it draws stays there as a shunt."""
     is_bridged = feeder.branches.ends[:, 0] == feeder.branches.ends[:, 1]
     if not is_bridged.any():

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.models.network.feeder import NOWHERE, Feeder
+from dercosim.models.network.feeder import NOWHERE, FeederModel
 from dercosim.models.network.tree import Tree, first_loop
 from dercosim.scenarios.keys.grid import Feeder as FeederKeys
 from dercosim.scenarios.keys.grid import Grid
-from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, suggest
 from dercosim.scenarios.readers.feeders.circuit import POWERS, convert_net, in_service
 from dercosim.scenarios.readers.feeders.net_profiles import has_profiles
 from dercosim.scenarios.readers.feeders.nets import open_net
@@ -35,7 +35,7 @@ class FeederFile:
     label: str
     layout: str
     net: Any
-    feeder: Feeder
+    feeder: FeederModel
     tree: Tree  # without the branches that close loops
     loop: str  # what keeps the feeder from being radial, if anything
     simbench_scenario: int | None  # whose profiles its elements name
@@ -64,15 +64,15 @@ class FeederFile:
         if len(found) == 1 and found[0] not in table.index and 0 <= found[0] < len(self.bus_labels):
             found = [int(table.index[found[0]])]  # no bus has this label or index, so it is a position in the table
         if len(found) > 1:
-            raise Refusal(f"{self.label} has several buses named {bus!r}; give one of the indices {some(found)}")
+            raise InvalidInput(f"{self.label} has several buses named {bus!r}; give one of the indices {some(found)}")
         if not found or found[0] not in table.index:
             cure = suggest(bus, table.name.dropna() if not found and table.name.notna().any() else table.index)
             indices = f"its indices run from {table.index.min()} to {table.index.max()}"
             if self.bus_labels:
                 indices = f"its buses are {some(self.bus_labels.values())}"
-            raise Refusal(f"{self.label} has no bus {bus!r}; {indices if found else cure}")
+            raise InvalidInput(f"{self.label} has no bus {bus!r}; {indices if found else cure}")
         if (node := int(self.feeder.bus_node[table.index.get_loc(found[0])])) == NOWHERE:
-            raise Refusal(f"bus {bus!r} of {self.label} is out of service or cut off; choose another")
+            raise InvalidInput(f"bus {bus!r} of {self.label} is out of service or cut off; choose another")
         return found[0], node
 
 
@@ -84,16 +84,18 @@ def read_feeder(keys: Grid | FeederKeys, grid: Grid | None = None) -> FeederFile
         try:
             opened = open_net(keys)
             net, notes = opened.net, opened.notes
-            if not (faults := list(_missing_fields(net)) or [*_unmodelled(net), *refused_options(net)]):
+            if not (issues := list(_missing_fields(net)) or [*_unmodelled(net), *refused_options(net)]):
                 notes += [*_close_short_lines(net), *_notes(net), *obey_options(net)]
-                feeder, faults = convert_net(net, notes)
+                feeder, issues = convert_net(net, notes)
                 notes += limit_notes(net, feeder, grid)
-        except Refusal:
+        except InvalidInput:
             raise
         except Exception as error:  # pandapower fails in many ways on a net that it cannot use
-            raise Refusal(f"{label} is not a usable net ({error!r:.200}); check it with pandapower.runpp") from None
-    if faults:
-        raise Refusal(*(f"{label}: {fault}" for fault in faults))
+            raise InvalidInput(
+                f"{label} is not a usable net ({error!r:.200}); check it with pandapower.runpp"
+            ) from None
+    if issues:
+        raise InvalidInput(*(f"{label}: {issue}" for issue in issues))
     branches, count = first_loop(feeder)
     loop = f"{some(branches, 60)} form a loop or join two sources" + f" (one of {count})" * (count > 1) if count else ""
     return FeederFile(

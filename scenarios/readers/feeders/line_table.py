@@ -14,7 +14,7 @@ import pandas as pd
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.grid import Feeder, Grid
 from dercosim.scenarios.keys.sources import listed
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.tables.cells import HEAD, Cells, read_cells
 from dercosim.scenarios.readers.tables.numbers import read_numbers
 from dercosim.scenarios.readers.text import folded, some, words
@@ -66,16 +66,16 @@ def read_lines(file: Path, keys: Grid | Feeder) -> tuple[Any, list[str]]:
 
     cells = read_cells(file, keys.sheet)
     if (header := find_header(cells)) is None:
-        raise Refusal(
+        raise InvalidInput(
             f"{file} is not a feeder; give a pandapower JSON file, a MATPOWER case, "
             "or a table of lines with columns such as from, to, r_ohm and x_ohm"
         )
     lines, unused = _lines(cells, header, keys)
     voltages_kv = set(lines.voltage.dropna()) | ({keys.voltage_kv} - {None})
     if len(voltages_kv) != 1:
-        fault = f"has the nominal voltages {some(sorted(voltages_kv))} kV" if voltages_kv else "states no voltage"
-        raise Refusal(
-            f"{file} {fault}; set `voltage_kv` to its one nominal voltage between phases, or give a column vn_kv"
+        issue = f"has the nominal voltages {some(sorted(voltages_kv))} kV" if voltages_kv else "states no voltage"
+        raise InvalidInput(
+            f"{file} {issue}; set `voltage_kv` to its one nominal voltage between phases, or give a column vn_kv"
         )
     names = list(dict.fromkeys(lines[["from", "to"]].to_numpy().ravel()))
     buses = _bus_indices(names)
@@ -130,13 +130,13 @@ def _lines(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame
 
     def column(form: str) -> int | None:
         if len(found := [at for at, name in enumerate(names) if re.fullmatch(form, name)]) > 1:
-            raise Refusal(f"{file} has both {some([headings[at] for at in found])}; keep one")
+            raise InvalidInput(f"{file} has both {some([headings[at] for at in found])}; keep one")
         used.update(found)
         return found[0] if found else None
 
-    def refuse_any(wrong: Any, fault: str) -> None:
+    def refuse_any(wrong: Any, issue: str) -> None:
         if np.any(wrong):
-            raise Refusal(f"{body.place(int(np.argmax(wrong)))}: {fault}")
+            raise InvalidInput(f"{body.place(int(np.argmax(wrong)))}: {issue}")
 
     def texts(at: int | None) -> list[str]:
         return [""] * len(body) if at is None else body.columns[at].fill_null("").to_pylist()
@@ -146,11 +146,13 @@ def _lines(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame
             return np.full(len(body), np.nan), ""
         unit = max((unit for unit in units if names[at].endswith(f" {unit}")), key=len, default="")
         if unit == "" or (units is _OHMS and " per " in names[at] and " per " not in unit):
-            raise Refusal(f"{file}: the unit of {headings[at]!r} is not known; end its name in {' or '.join(units)}")
+            raise InvalidInput(
+                f"{file}: the unit of {headings[at]!r} is not known; end its name in {' or '.join(units)}"
+            )
         return units[unit] * read_numbers(body, at, keys.decimal), unit
 
     if not len(body):
-        raise Refusal(f"{file} has no lines below its header; add them")
+        raise InvalidInput(f"{file} has no lines below its header; add them")
     refuse_any(
         [any(rows[row][len(names) :]) for row in filled], "it has more cells than the header; check its separators"
     )
@@ -174,9 +176,9 @@ def _lines(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame
 
 def _sources(file: Path, lines: pd.DataFrame, named: list[str]) -> list[str]:
     if unknown := set(named) - {*lines["from"], *lines["to"]}:
-        raise Refusal(f"{file} has no bus {some(sorted(unknown))}; correct `source_bus`")
+        raise InvalidInput(f"{file} has no bus {some(sorted(unknown))}; correct `source_bus`")
     unfed = sorted(set(lines["from"]) - set(lines["to"]))
     if not named and len(unfed) != 1:
-        fault = f"no line leads to bus {some(unfed)}" if unfed else "a line leads to every bus"
-        raise Refusal(f"{file} does not show its source, as {fault}; set `source_bus` to one bus or a list")
+        issue = f"no line leads to bus {some(unfed)}" if unfed else "a line leads to every bus"
+        raise InvalidInput(f"{file} does not show its source, as {issue}; set `source_bus` to one bus or a list")
     return named or unfed

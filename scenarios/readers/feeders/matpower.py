@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.feeders.mfile import COLUMNS, read_case
 from dercosim.scenarios.readers.text import some
 
@@ -68,30 +68,30 @@ def _add_limits(table: pd.DataFrame, case: dict[str, Any], name: str, index: "pd
 def _table(file: Path, case: dict[str, Any], name: str) -> pd.DataFrame:
     matrix, places = case.get(name), [COLUMNS[column] - 1 for column in _NEEDED[name]]
     if not isinstance(matrix, np.ndarray) or matrix.shape[1] <= max(places):
-        raise Refusal(
+        raise InvalidInput(
             f"{file} has no {name} table of {max(places) + 1} columns or more; save it as a case of version 2"
         )
     table = pd.DataFrame(matrix[:, places], np.arange(1, len(matrix) + 1), list(_NEEDED[name]))
     if "RATE_A" in table:
         table["RATE_A"] = table.RATE_A.replace([0, np.inf], -1)  # no rating
     if len(wrong := 1 + np.flatnonzero(~np.isfinite(table.to_numpy()).all(axis=1))):
-        raise Refusal(f"{file}: row {some(wrong)} of its {name} table is not all numbers; correct it")
+        raise InvalidInput(f"{file}: row {some(wrong)} of its {name} table is not all numbers; correct it")
     return table
 
 
 def _check(file: Path, case: dict[str, Any], bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame) -> None:
     base_mva = case.get("baseMVA")
     if not isinstance(base_mva, np.ndarray) or base_mva.size != 1 or not 0 < base_mva.item() < np.inf:
-        raise Refusal(f"{file} has no baseMVA above 0; add it")
+        raise InvalidInput(f"{file} has no baseMVA above 0; add it")
     if others := [name for name, value in case.items() if name not in (*_NEEDED, *_NO_ELEMENTS) and np.size(value)]:
-        raise Refusal(f"{file}: its {some(others)} cannot be modelled; remove it")
+        raise InvalidInput(f"{file}: its {some(others)} cannot be modelled; remove it")
     if len(wrong := bus.index[bus.BUS_I.duplicated() | (bus.BUS_I % 1 != 0) | ~bus.BUS_TYPE.isin([1, 2, 3, 4])]):
-        raise Refusal(
+        raise InvalidInput(
             f"{file}: row {some(wrong)} of its bus table has a wrong type, or no number of its own; correct it"
         )
     for name, ends in ("gen", gen[["GEN_BUS"]]), ("branch", branch[["F_BUS", "T_BUS"]]):
         if len(wrong := ends.index[~ends.isin(bus.BUS_I.tolist()).all(axis=1)]):
-            raise Refusal(f"{file}: row {some(wrong)} of its {name} table names a bus that it lacks; correct it")
+            raise InvalidInput(f"{file}: row {some(wrong)} of its {name} table names a bus that it lacks; correct it")
 
 
 def _add_branches(net: Any, branch: pd.DataFrame) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dercosim.models.numerics.arrays import Floats
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.text import read_text
 
 # What MATPOWER's index functions return, in their order, which is not always that of the columns.
@@ -51,7 +51,7 @@ def read_case(file: Path) -> dict[str, Any]:
             with np.errstate(all="ignore"):
                 case.take(statement)
         except (ValueError, LookupError, SyntaxError, TypeError, AttributeError, OverflowError, RecursionError):
-            raise Refusal(
+            raise InvalidInput(
                 f"{file}, line {line}: {' '.join(statement.split())!r:.80} is not understood, and case files are never "
                 "run; correct it, or load the case in MATPOWER and write it out with savecase"
             ) from None

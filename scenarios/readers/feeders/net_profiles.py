@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 
 # What follows a profile's name in the columns for an element's active and reactive power.
 SUFFIXES = {"load": ("_pload", "_qload"), "sgen": ("", ""), "storage": ("_storage", "_storage")}
@@ -21,7 +21,9 @@ def has_profiles(net: Any) -> bool:
 def profile_table(tables: Any) -> pd.DataFrame:
     """All the profiles side by side, under their stamps as they were written."""
     if not isinstance(tables, dict) or not any(isinstance(tables.get(kind), pd.DataFrame) for kind in _TABLES):
-        raise Refusal(f"its `profiles` has none of SimBench's tables ({', '.join(_TABLES)}); correct it, or delete it")
+        raise InvalidInput(
+            f"its `profiles` has none of SimBench's tables ({', '.join(_TABLES)}); correct it, or delete it"
+        )
     parts: list[pd.DataFrame] = []
     for kind, suffix in _TABLES.items():
         table = tables.get(kind)
@@ -29,14 +31,14 @@ def profile_table(tables: Any) -> pd.DataFrame:
             continue
         stamps = _stamps(kind, table)
         if parts and not stamps.equals(parts[0].index):
-            raise Refusal(f"its {kind} profiles have other times than the rest; give them all the same")
+            raise InvalidInput(f"its {kind} profiles have other times than the rest; give them all the same")
         try:
             parts.append(values.astype(float).add_suffix(suffix).set_axis(stamps))
         except (TypeError, ValueError):
-            raise Refusal(f"its {kind} profiles are not all numbers; correct them") from None
+            raise InvalidInput(f"its {kind} profiles are not all numbers; correct them") from None
     joined = pd.concat(parts, axis=1) if parts else pd.DataFrame(index=pd.DatetimeIndex([]))
     if joined.columns.has_duplicates:
-        raise Refusal(f"it has two profiles named {joined.columns[joined.columns.duplicated()][0]!r}; rename one")
+        raise InvalidInput(f"it has two profiles named {joined.columns[joined.columns.duplicated()][0]!r}; rename one")
     return joined
 
 
@@ -51,4 +53,6 @@ def _stamps(kind: str, table: pd.DataFrame) -> pd.DatetimeIndex:
                 return pd.DatetimeIndex(pd.to_datetime(times, format=form))
             except (TypeError, ValueError):
                 continue
-    raise Refusal(f'its {kind} profiles have no times; give them a column `time` with stamps like "31.01.2016 12:00"')
+    raise InvalidInput(
+        f'its {kind} profiles have no times; give them a column `time` with stamps like "31.01.2016 12:00"'
+    )

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dercosim.scenarios.keys.grid import Feeder, Grid
-from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, suggest
 from dercosim.scenarios.readers.feeders.line_table import read_lines
 from dercosim.scenarios.readers.feeders.matpower import read_matpower
 from dercosim.scenarios.readers.feeders.pandapower_json import decode_net
@@ -38,7 +38,7 @@ def open_net(keys: Grid | Feeder) -> Opened:
         is_numbered = (net.bus.name == net.bus.index.astype(str)).all()
         return Opened("table of lines", net, notes, bus_labels={} if is_numbered else net.bus.name.to_dict())
     if given := [key for key in ("voltage_kv", "source_bus", "sheet", "decimal") if getattr(keys, key) is not None]:
-        raise Refusal(f"`{given[0]}` describes a table of lines, which this is not; leave it out")
+        raise InvalidInput(f"`{given[0]}` describes a table of lines, which this is not; leave it out")
     if not is_named:
         return Opened("pandapower net", copy.deepcopy(source), [])
     if library == "simbench":
@@ -50,8 +50,10 @@ def open_net(keys: Grid | Feeder) -> Opened:
     if suffix == ".json":
         return Opened("pandapower JSON", *decode_net(source, read_text(Path(source), lenient=True)))
     if suffix == ".mat":
-        raise Refusal(f"{source} is a binary MATLAB file; write the case to a .m file with MATPOWER's savecase")
-    raise Refusal(f"{source} is a pickle, which can run code and is never read; save the net with pandapower.to_json")
+        raise InvalidInput(f"{source} is a binary MATLAB file; write the case to a .m file with MATPOWER's savecase")
+    raise InvalidInput(
+        f"{source} is a pickle, which can run code and is never read; save the net with pandapower.to_json"
+    )
 
 
 def _built_in(name: str) -> Any:
@@ -67,7 +69,7 @@ def _built_in(name: str) -> Any:
         if maker.__module__.startswith("pandapower.networks.") and needs_nothing(maker)
     }
     if (maker := makers.get(name.removeprefix("create_"))) is None:
-        raise Refusal(f"pandapower has no network {name!r}; {suggest(name, makers)}")
+        raise InvalidInput(f"pandapower has no network {name!r}; {suggest(name, makers)}")
     state = random.getstate()
     try:
         random.seed(0)  # Kerber's suburbs draw their cables at random

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 
 # Results, drawings, and the objects that act between power flows. None of them is part of the circuit.
 _UNREAD = r"_.*|res_.*|.*geodata|controller|characteristic|.*_spline|q_capability.*|output_writer|protection|group"
@@ -32,7 +32,7 @@ def decode_net(label: object, text: str) -> tuple[Any, list[str]]:
         parts = document["_object"] if is_wrapped else document
         parts = json.loads(parts) if isinstance(parts, str) else parts
         if not isinstance(parts, dict) or "bus" not in parts:
-            raise Refusal(f"{label} is not a pandapower net; save it with pandapower.to_json")
+            raise InvalidInput(f"{label} is not a pandapower net; save it with pandapower.to_json")
         read = {key: _value(f"{label}: {key}", part) for key, part in parts.items() if not re.fullmatch(_UNREAD, key)}
         if isinstance(read["bus"], pd.DataFrame):
             net = pandapower.create_empty_network()
@@ -45,10 +45,12 @@ def decode_net(label: object, text: str) -> tuple[Any, list[str]]:
         convert_format(net, drop_invalid_geodata=True, donot_open_newer=False)
         if isinstance(controllers := parts.get("controller"), dict) and "_object" in controllers:
             net.controller = _table(controllers).assign(object=None)
-    except Refusal:
+    except InvalidInput:
         raise
     except Exception as error:  # a broken file fails in many ways, in json, pandas and pandapower
-        raise Refusal(f"{label} is not a pandapower net ({error!s:.120}); save it with pandapower.to_json") from None
+        raise InvalidInput(
+            f"{label} is not a pandapower net ({error!s:.120}); save it with pandapower.to_json"
+        ) from None
     return net, notes
 
 
@@ -72,7 +74,7 @@ def _value(label: str, part: Any) -> Any:
         return value == "true" if str(name).startswith("bool") and isinstance(value, str) else value
     if str(module).partition(".")[0] in ("pandas", "geopandas", "shapely", "networkx", "geojson"):
         return None  # users' own attachments, of which no element is made
-    raise Refusal(f"{label} names the class {module}.{name}, which no network needs and is not loaded; remove it")
+    raise InvalidInput(f"{label} names the class {module}.{name}, which no network needs and is not loaded; remove it")
 
 
 def _table(part: dict[str, Any]) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dercosim.models.network.feeder import NOWHERE, Feeder
+from dercosim.models.network.feeder import NOWHERE, FeederModel
 from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.scenarios.keys.grid import USUAL_BAND_PU, Grid
 from dercosim.scenarios.readers.text import some
@@ -46,7 +46,7 @@ def max_loadings(table: pd.DataFrame) -> Floats:
     return np.where(np.isfinite(percent) & (percent > 0), percent / 100, 1.0)
 
 
-def limit_notes(net: Any, feeder: Feeder, grid: Grid) -> Iterator[str]:
+def limit_notes(net: Any, feeder: FeederModel, grid: Grid) -> Iterator[str]:
     yield from _voltage_notes(feeder, grid)
     yield from _loading_notes(feeder, grid)
     yield from _source_notes(net, feeder, grid)
@@ -64,7 +64,7 @@ def _span(values: Floats) -> str:
     return f"{lowest:g}" if lowest == highest else f"{lowest:g} to {highest:g}"
 
 
-def _voltage_notes(feeder: Feeder, grid: Grid) -> Iterator[str]:
+def _voltage_notes(feeder: FeederModel, grid: Grid) -> Iterator[str]:
     held, overruled = [], []
     for side, key in enumerate(("v_min", "v_max")):
         stated_pu = feeder.stated_band_pu[feeder.fed_nodes, side]
@@ -84,7 +84,7 @@ def _voltage_notes(feeder: Feeder, grid: Grid) -> Iterator[str]:
         yield ", and ".join(overruled).removesuffix(".")
 
 
-def _loading_notes(feeder: Feeder, grid: Grid) -> Iterator[str]:
+def _loading_notes(feeder: FeederModel, grid: Grid) -> Iterator[str]:
     stated = feeder.branches.max_loading[feeder.branches.is_rated]
     if (stated == 1).all():
         return
@@ -94,7 +94,7 @@ def _loading_notes(feeder: Feeder, grid: Grid) -> Iterator[str]:
         yield f"grid.max_loading = {grid.max_loading:g} overrules the feeder's own {_span(100 * stated)}% of ratings"
 
 
-def _source_notes(net: Any, feeder: Feeder, grid: Grid) -> Iterator[str]:
+def _source_notes(net: Any, feeder: FeederModel, grid: Grid) -> Iterator[str]:
     sources = net.ext_grid[net.ext_grid.in_service.astype(bool)]
     limits = _numbers(sources, _SOURCE_LIMITS)
     limits = limits.where(limits.abs() < _NO_POWER_LIMIT_MW)

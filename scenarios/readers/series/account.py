@@ -7,7 +7,7 @@ import numpy as np
 from dercosim.models.numerics.arrays import Ints
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.sources import Series
-from dercosim.scenarios.readers.series.file_series import Record, length_text
+from dercosim.scenarios.readers.series.file_series import FileSeries, length_text
 from dercosim.scenarios.readers.series.track import Track
 from dercosim.scenarios.readers.times.repeats import Repeat
 from dercosim.scenarios.readers.times.zones import local
@@ -36,7 +36,7 @@ def spans_text(spans: Ints, zone: str, repeat: Repeat | None = None, most: int =
     return ", ".join(shown) + f" and {len(spans) - most:,} more" * (len(spans) > most)
 
 
-def _zone_text(record: Record) -> str:
+def _zone_text(record: FileSeries) -> str:
     if record.zone_origin == "offsets":
         return "each stamp's own offset"
     if record.zone_origin == "none":
@@ -44,7 +44,7 @@ def _zone_text(record: Record) -> str:
     return f"{record.repeat.zone if record.repeat else record.zone}, {_ORIGINS[record.zone_origin]}"
 
 
-def shown_unit(record: Record) -> tuple[str, float]:
+def shown_unit(record: FileSeries) -> tuple[str, float]:
     """The unit in which users see a series, and the factor from the product's own."""
     unit = record.unit
     if unit.kind == "price":
@@ -72,7 +72,7 @@ class Account:
     repeat: Repeat | None
 
     @classmethod
-    def of(cls, record: Record, source: Series) -> "Account":
+    def of(cls, record: FileSeries, source: Series) -> "Account":
         track, (unit, factor) = record.track, shown_unit(record)
         if unit == "pu" and "scale" in source.model_fields_set:
             unit = "kW"

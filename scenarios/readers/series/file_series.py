@@ -12,13 +12,13 @@ from dercosim.models.clock import DAY_S
 from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.scenarios.keys.fields import duration_text, seconds
 from dercosim.scenarios.keys.sources import Series, listed
-from dercosim.scenarios.loading.errors import Refusal
-from dercosim.scenarios.readers.series import pv_power as sun
+from dercosim.scenarios.loading.errors import InvalidInput
+from dercosim.scenarios.readers.series import pv_power
 from dercosim.scenarios.readers.series.meters import looks_cumulative, metered
 from dercosim.scenarios.readers.series.selection import Catalogue, Selection
 from dercosim.scenarios.readers.series.track import Track
 from dercosim.scenarios.readers.series.units import Quantity, Unit, parse_unit, settle_unit
-from dercosim.scenarios.readers.tables.series_table import Recent, Table, read_table
+from dercosim.scenarios.readers.tables.series_table import Recent, SeriesTable, read_table
 from dercosim.scenarios.readers.text import some
 from dercosim.scenarios.readers.times.clashes import check_clock, check_twins
 from dercosim.scenarios.readers.times.file_zones import FileZone, Origin, settle_zone
@@ -31,7 +31,7 @@ _PLACEHOLDERS = -999, -9999, -9999.9, -99999, -999.9
 
 
 @dataclass(frozen=True)
-class Record:
+class FileSeries:
     label: str
     layout: str
     column: str
@@ -68,10 +68,10 @@ class Library:
 
     def __init__(self, zone: str | None, currency: str = "") -> None:
         self._zone, self._currency, self._recent = zone, currency, Recent()
-        self._catalogues: dict[object, Catalogue | Refusal] = {}
+        self._catalogues: dict[object, Catalogue | InvalidInput] = {}
         self._last: tuple[Stamps, tuple[str, bool], Timeline] | None = None
 
-    def read(self, source: Series, quantity: Quantity | None) -> Record:
+    def read(self, source: Series, quantity: Quantity | None) -> FileSeries:
         """Raises a Refusal with every reason that can be found at once."""
         notes: list[str] = []
         terms = self._terms(source, quantity, notes)
@@ -79,23 +79,23 @@ class Library:
         table, unit = first.catalogue.table, first.unit
         label = f"{table.label} ({' + '.join(term.name for term in terms)})"
         if len({term.unit.kind == "price" for term in terms}) > 1:
-            raise Refusal(f"{label} adds prices to other values; check `column`")
+            raise InvalidInput(f"{label} adds prices to other values; check `column`")
 
         track = reduce(add, [self._track(term, source, notes) for term in terms])
         if not track.values.size:
-            raise Refusal(f"{label} has no values; check `column`")
+            raise InvalidInput(f"{label} has no values; check `column`")
         is_sunlit = unit.kind == "irradiance" and (quantity is not None or source.panels is not None)
         if is_sunlit:
             track = self._sunlit(first, track, source, notes)
         elif source.panels:
-            raise Refusal(f"{label} is in {unit.text}, not in W/m2; leave `panels` out")
+            raise InvalidInput(f"{label} is in {unit.text}, not in W/m2; leave `panels` out")
         labels = dict.fromkeys(label for term in terms for labels in term.selection.where.values() for label in labels)
         column = " + ".join(dict.fromkeys(term.name for term in terms))
         column += f" of {some(labels)}" * bool(labels)
         time_names = " and ".join(name or "an unnamed column" for name in table.time_names)
         if table.layout.note and source.zone is None:
             notes.append(table.layout.note)
-        return Record(
+        return FileSeries(
             label=table.label,
             layout=table.layout.name,
             column=column,
@@ -118,15 +118,15 @@ class Library:
             reasons: list[str] = []
             try:
                 clock = settle_zone(catalogue.table, source.zone, self._zone)
-            except Refusal as refusal:
-                reasons += refusal.args
+            except InvalidInput as invalid:
+                reasons += invalid.args
             try:
                 selections = catalogue.select(name, where)
                 units = [self._unit(catalogue, selection, source, quantity, notes) for selection in selections]
-            except Refusal as refusal:
-                reasons += refusal.args
+            except InvalidInput as invalid:
+                reasons += invalid.args
             if reasons:
-                raise Refusal(*reasons)
+                raise InvalidInput(*reasons)
             notes += clock.notes
             for selection, unit in zip(selections, units, strict=True):
                 terms.append(_Term(catalogue=catalogue, selection=selection, unit=unit, clock=clock))
@@ -152,9 +152,9 @@ class Library:
         if key not in self._catalogues:
             try:
                 self._catalogues[key] = Catalogue(read_table(*key, self._recent))
-            except Refusal as refusal:
-                self._catalogues[key] = refusal
-        if isinstance(catalogue := self._catalogues[key], Refusal):
+            except InvalidInput as invalid:
+                self._catalogues[key] = invalid
+        if isinstance(catalogue := self._catalogues[key], InvalidInput):
             raise catalogue
         return catalogue
 
@@ -186,11 +186,11 @@ class Library:
             timeline = self._timeline(stamps, zone, marks_end)
             if table.repeats == "day" and not source.cumulative:
                 timeline = daily_timeline(timeline, stamps, marks_end=marks_end)
-        except Refusal as refusal:
-            raise Refusal(f"{table.label} {refusal}") from None
+        except InvalidInput as invalid:
+            raise InvalidInput(f"{table.label} {invalid}") from None
         if broken.size and table.layout.whole_days:
             file = table.cells.files[table.cells.file_numbers()[broken[0]]]
-            raise Refusal(f"{file} does not hold every period of its day; download it again")
+            raise InvalidInput(f"{file} does not hold every period of its day; download it again")
         if count := timeline.twins.shape[1]:
             check_twins(catalogue, timeline, rows, values, zone)
             moved = None if source.cumulative else timeline.restamped()
@@ -224,20 +224,22 @@ class Library:
             )
         if source.cumulative:
             if unit.kind != "energy":
-                raise Refusal(
+                raise InvalidInput(
                     f"a cumulative meter counts in Wh, kWh or MWh, not {unit.text}; check `unit` and `cumulative`"
                 )
             stamps = catalogue.table.stamps
             has_ranges = stamps.length_s is not None or stamps.period is not None
             if has_ranges and not source.stamp:
-                raise Refusal(f'{label} has a reading for each interval; set `stamp` to "start" or "end" to say when')
+                raise InvalidInput(
+                    f'{label} has a reading for each interval; set `stamp` to "start" or "end" to say when'
+                )
             read_at = timeline.ends if has_ranges and source.stamp == "end" else timeline.starts
             track, resets, wrong = metered(read_at, unit.factor * values, seconds(source.max_gap))
             for times, what in (resets, "the meter restarts at {}"), (wrong, "readings out of line are left out at {}"):
                 notes += [what.format(_times_text(times, zone))] if times.size else []
             return track
         if unit.kind == "energy" and source.cumulative is None and looks_cumulative(values):
-            raise Refusal(
+            raise InvalidInput(
                 f"{label} hardly ever falls, like a meter's readings; "
                 "set `cumulative` to true if they are, or to false for the energy in each interval"
             )
@@ -251,20 +253,20 @@ class Library:
 
     def _sunlit(self, term: _Term, track: Track, source: Series, notes: list[str]) -> Track:
         table, layout = term.catalogue.table, term.catalogue.table.layout
-        panels = sun.placed_panels(table, term.name, source.panels)
+        panels = pv_power.placed_panels(table, term.name, source.panels)
         air, wind = (name if term.catalogue.headings.find(name) else None for name in layout.weather or ("", ""))
         air = panels.temperature or air
-        air_c = self._weather(term, air, track, source) if air else np.full(len(track.starts), sun.AIR_C)
-        wind_m_s = self._weather(term, wind, track, source) if wind else np.full(len(track.starts), sun.WIND_M_S)
+        air_c = self._weather(term, air, track, source) if air else np.full(len(track.starts), pv_power.AIR_C)
+        wind_m_s = self._weather(term, wind, track, source) if wind else np.full(len(track.starts), pv_power.WIND_M_S)
         if not air:
             notes.append(
-                f"PV power is worked out for air at {sun.AIR_C:g} °C; `panels.temperature` names a column of it"
+                f"PV power is worked out for air at {pv_power.AIR_C:g} °C; `panels.temperature` names a column of it"
             )
         elif np.fmax.reduce(air_c) > 100:
-            raise Refusal(f"{table.label} has air temperatures above 100; give `panels.temperature` in °C")
+            raise InvalidInput(f"{table.label} has air temperatures above 100; give `panels.temperature` in °C")
         if layout.sampled_s and layout.station.sample_s is None and panels.tilt is not None:
             notes.append("it does not say when in each hour it was sampled, so the sun is put at the half hour")
-        return sun.pv_profile(table.label, track, panels, air_c, wind_m_s, layout.station.sample_s)
+        return pv_power.pv_profile(table.label, track, panels, air_c, wind_m_s, layout.station.sample_s)
 
     def _weather(self, term: _Term, name: str, track: Track, source: Series) -> Floats:
         """Another column's mean in each interval of a track."""
@@ -275,7 +277,7 @@ class Library:
         return Track.of(timeline.starts, timeline.ends, values).means(track.starts, track.ends)
 
 
-def _marked(table: Table, source: Series) -> str:
+def _marked(table: SeriesTable, source: Series) -> str:
     if source.cumulative:
         return "the readings"
     if table.layout.centred and not source.stamp:
@@ -283,7 +285,7 @@ def _marked(table: Table, source: Series) -> str:
     return f"each interval's {'end' if _marks_end(table, source) else 'start'}"
 
 
-def _marks_end(table: Table, source: Series) -> bool:
+def _marks_end(table: SeriesTable, source: Series) -> bool:
     if source.cumulative or table.stamps.length_s is not None or table.stamps.period is not None:
         return False
     return source.stamp == "end" if source.stamp else table.marks_end or table.stamps.closes_days

@@ -6,9 +6,9 @@ import numpy as np
 
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.sources import Panels
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series.track import Track
-from dercosim.scenarios.readers.tables.series_table import Table
+from dercosim.scenarios.readers.tables.series_table import SeriesTable
 from dercosim.scenarios.readers.text import folded
 from dercosim.scenarios.readers.times.zones import moments
 
@@ -17,26 +17,30 @@ _REFLECTED = 0.03  # by the glass, over a usual year
 _DARK_SHARE = 0.03  # of the irradiance, that may fall while the sun is below the horizon
 
 
-def placed_panels(table: Table, column: str, given: Panels | None) -> Panels:
+def placed_panels(table: SeriesTable, column: str, given: Panels | None) -> Panels:
     """The panels on which a column's irradiance falls. They stand at the file's station unless the keys say where."""
     layout, panels = table.layout, given or Panels()
     in_plane = re.search(layout.in_plane, folded(column))
     if not in_plane and given is None:
         keys = "tilt and azimuth" if layout.station.latitude is not None else "tilt, azimuth, latitude and longitude"
-        raise Refusal(
+        raise InvalidInput(
             f"{table.label} does not say on which plane its irradiance falls; if it is horizontal, set `panels` "
             f"to their {keys}, and if it is the panels' own, to {{}}"
         )
     if panels.tilt is None:
         return panels
     if in_plane and not re.search(layout.horizontal, folded(column)):
-        raise Refusal(f"{table.label} has the irradiance on the panels' plane already; set `panels` to {{}}")
+        raise InvalidInput(f"{table.label} has the irradiance on the panels' plane already; set `panels` to {{}}")
     if table.repeats == "day":
-        raise Refusal(f"{table.label} has no dates, so the sun's place is unknown; add them, or set `panels` to {{}}")
+        raise InvalidInput(
+            f"{table.label} has no dates, so the sun's place is unknown; add them, or set `panels` to {{}}"
+        )
     if panels.latitude is not None:
         return panels
     if layout.station.latitude is None or layout.station.longitude is None:
-        raise Refusal(f"{table.label} does not say where it was taken; set `panels.latitude` and `panels.longitude`")
+        raise InvalidInput(
+            f"{table.label} does not say where it was taken; set `panels.latitude` and `panels.longitude`"
+        )
     return panels.model_copy(update={"latitude": layout.station.latitude, "longitude": layout.station.longitude})
 
 
@@ -56,7 +60,7 @@ def pv_profile(
         sun = pvlib.solarposition.get_solarposition(times.as_unit("ns"), panels.latitude, panels.longitude)
         zenith, azimuth, day = sun.zenith.to_numpy(), sun.azimuth.to_numpy(), times.dayofyear.to_numpy()
         if plane_w_m2[zenith > 95].sum() > _DARK_SHARE * plane_w_m2.sum():
-            raise Refusal(f"{label} has sunshine at night; check `zone`, `panels.latitude` and `panels.longitude`")
+            raise InvalidInput(f"{label} has sunshine at night; check `zone`, `panels.latitude` and `panels.longitude`")
         parts = pvlib.irradiance.erbs(plane_w_m2, zenith, day)
         sky = {"dni_extra": pvlib.irradiance.get_extra_radiation(day), "model": "haydavies"}
         plane_w_m2 = pvlib.irradiance.get_total_irradiance(

@@ -11,7 +11,7 @@ from dercosim.models.clock import DAY_S, Clock
 from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.sources import USUAL_GAP, PriceValues, Series
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series.account import Account, spans_text, split_gaps
 from dercosim.scenarios.readers.series.file_series import Library, length_text
 from dercosim.scenarios.readers.series.simbench import Profiles
@@ -40,7 +40,7 @@ class SeriesReader:
 
     def __init__(self, clock: Clock, currency: str) -> None:
         self._clock, self._library = clock, Library(clock.zone, currency)
-        self._edges = epoch_s(clock.times(-clock.history, clock.reach + 1))
+        self._edges = epoch_s(clock.times(-clock.history, clock.data_end + 1))
         self._profiles: dict[int, Profiles] = {}
         self._pieces: dict[Repeat, Pieces] = {}
 
@@ -72,7 +72,7 @@ class SeriesReader:
     def _from_simbench(self, source: Series, quantity: Quantity) -> Fitted:
         keys = (key for key, value in source if value != Series.model_fields[key].default)
         if quantity == "price" or set(keys) - {"simbench", "scale"}:
-            raise Refusal("SimBench's profiles are powers per unit, and take no key but `scale`")
+            raise InvalidInput("SimBench's profiles are powers per unit, and take no key but `scale`")
         _check_scaled(source, quantity)
         return Fitted(source.scale * self.simbench()[str(source.simbench)])
 
@@ -107,17 +107,19 @@ class SeriesReader:
     def _in_memory(self, series: "pd.Series[float]") -> Track:
         times, zone = series.index, self._clock.zone
         if not isinstance(times, pd.DatetimeIndex) or not pd.api.types.is_numeric_dtype(series):
-            raise Refusal("a pandas series must hold numbers, with a DatetimeIndex of the intervals' starts")
+            raise InvalidInput("a pandas series must hold numbers, with a DatetimeIndex of the intervals' starts")
         if times.hasnans:
-            raise Refusal("the pandas series has a row without a time; remove it")
+            raise InvalidInput("the pandas series has a row without a time; remove it")
         try:
             timeline = Timeline.of(Stamps(epoch_s(times), np.zeros(len(times)) if times.tz else None), zone)
-        except Refusal as refusal:
-            raise Refusal(f"the pandas series {refusal}") from None
+        except InvalidInput as invalid:
+            raise InvalidInput(f"the pandas series {invalid}") from None
         if timeline.twins.size:
-            raise Refusal(f"the pandas series has more than one row for {times[timeline.twins[0, 0]]}; keep one")
+            raise InvalidInput(f"the pandas series has more than one row for {times[timeline.twins[0, 0]]}; keep one")
         if timeline.skipped.size or timeline.once.size:
-            raise Refusal(f"the pandas series does not follow the clock of {zone} as it changes; give its index a zone")
+            raise InvalidInput(
+                f"the pandas series does not follow the clock of {zone} as it changes; give its index a zone"
+            )
         values = np.asarray(series.to_numpy(dtype=np.float64, na_value=np.nan), dtype=np.float64)
         return Track.of(timeline.starts, timeline.ends, values[timeline.rows])
 
@@ -162,4 +164,4 @@ def _repeat_note(repeat: Repeat, *, has_year: bool) -> str:
 
 def _check_scaled(source: Series, quantity: Quantity) -> None:
     if quantity == "power" and "scale" not in source.model_fields_set:
-        raise Refusal("this series is per unit; set `scale` to its rated power in kW")
+        raise InvalidInput("this series is per unit; set `scale` to its rated power in kW")

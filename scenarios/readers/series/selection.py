@@ -8,12 +8,12 @@ from functools import cached_property, reduce
 import numpy as np
 
 from dercosim.models.numerics.arrays import Floats, Ints
-from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, suggest
 from dercosim.scenarios.readers.series.units import Unit, parse_unit, unit_in
 from dercosim.scenarios.readers.tables.cells import HEAD
 from dercosim.scenarios.readers.tables.headings import Headings, lowest_level
 from dercosim.scenarios.readers.tables.numbers import Mark, are_blank, is_blank, is_number, read_numbers
-from dercosim.scenarios.readers.tables.series_table import Table
+from dercosim.scenarios.readers.tables.series_table import SeriesTable
 from dercosim.scenarios.readers.tables.titles import unit_of_column
 from dercosim.scenarios.readers.text import folded, garbled, some, words
 
@@ -35,7 +35,7 @@ class Selection:
 class Catalogue:
     """A table's series. What it learns of the table serves them all."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: SeriesTable) -> None:
         self.table = table
         self.headings = Headings(table.names, table.layout)
         self._groups: dict[int, dict[str, Ints]] = {}
@@ -64,10 +64,10 @@ class Catalogue:
             found = reduce(np.union1d, (self.groups(at)[label] for label in labels))
             rows = found if rows is None else np.intersect1d(rows, found, assume_unique=True)
         if rows is not None and not rows.size:
-            raise Refusal(f"{table.label} has no row that meets all of `where`; leave a part of it out")
+            raise InvalidInput(f"{table.label} has no row that meets all of `where`; leave a part of it out")
         for at in (at for at in self._subjects if at not in chosen and at not in columns):
             if len(labels := self._distinct(at, rows)) > 1:
-                raise Refusal(f"{table.label} holds several series; {self.cure(at, labels)}")
+                raise InvalidInput(f"{table.label} holds several series; {self.cure(at, labels)}")
         return [Selection(at, rows, chosen) for at in columns]
 
     def numbers(self, selection: Selection, decimal: Mark | None) -> Floats:
@@ -152,12 +152,12 @@ class Catalogue:
             raise self._ambiguous(wanted, found)
         return first
 
-    def _ambiguous(self, wanted: str, found: list[int]) -> Refusal:
+    def _ambiguous(self, wanted: str, found: list[int]) -> InvalidInput:
         names = some([self.headings.spelling(at) for at in found])
-        return Refusal(f"{self.table.label} has {len(found)} columns named {wanted!r}; choose from {names}")
+        return InvalidInput(f"{self.table.label} has {len(found)} columns named {wanted!r}; choose from {names}")
 
     def _missing(self, wanted: str, choices: Sequence[str]) -> int:
-        raise Refusal(f"{self.table.label} has no column {wanted!r}; {suggest(wanted, choices)}")
+        raise InvalidInput(f"{self.table.label} has no column {wanted!r}; {suggest(wanted, choices)}")
 
     def _choices(self) -> list[str]:
         spellings = [self.headings.spelling(at) for at in self.series]
@@ -170,9 +170,9 @@ class Catalogue:
             if found := [at for at in self.series if re.search(form, folded(self.table.names[at]))]:
                 return found
         if not self.series:
-            raise Refusal(f"{self.table.label} has no column of numbers; write values with no unit in their cells")
+            raise InvalidInput(f"{self.table.label} has no column of numbers; write values with no unit in their cells")
         if len(self.series) > 1:
-            raise Refusal(f"{self.table.label} holds several series; set `column`: {suggest('', self._choices())}")
+            raise InvalidInput(f"{self.table.label} holds several series; set `column`: {suggest('', self._choices())}")
         return self.series
 
     def _labels(self, at: int, wanted: str) -> list[str]:
@@ -184,7 +184,7 @@ class Catalogue:
     def _label(self, at: int, wanted: str) -> str:
         if len(found := self._labels(at, wanted)) != 1:
             cure = suggest("", found) if found else suggest(wanted, self.groups(at))
-            raise Refusal(f"{self.table.label} has no {self.table.names[at]} {wanted!r}; {cure}")
+            raise InvalidInput(f"{self.table.label} has no {self.table.names[at]} {wanted!r}; {cure}")
         return found[0]
 
     def _split(self, wanted: str) -> tuple[int, str, str | None]:
@@ -218,5 +218,5 @@ class Catalogue:
             at = min((at for at in columns if at > selection.column), default=columns[-1])
         labels = [label for label in self._distinct(at, selection.rows) if not is_blank(label)]
         if len(set(map(folded, labels))) > 1:
-            raise Refusal(f"{self.table.label} mixes units; {self.cure(at, labels)}")
+            raise InvalidInput(f"{self.table.label} mixes units; {self.cure(at, labels)}")
         return labels[0] if labels else None

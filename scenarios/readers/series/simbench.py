@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from dercosim.models.cache import cache_folder, read_cached, write_cached
 from dercosim.models.numerics.arrays import Floats, Ints
-from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, suggest
 from dercosim.scenarios.readers.feeders.net_profiles import profile_table
 from dercosim.scenarios.readers.feeders.pandapower_json import decode_net
 from dercosim.scenarios.readers.series.track import Track
@@ -28,7 +28,7 @@ def read_net(code: str) -> Any:
         import simbench
 
         if code not in (codes := simbench.collect_all_simbench_codes()):
-            raise Refusal(f"SimBench has no grid {code!r}; {suggest(code, codes)}")
+            raise InvalidInput(f"SimBench has no grid {code!r}; {suggest(code, codes)}")
         net = simbench.get_simbench_net(code)
         del net["profiles"]
         return str(pandapower.to_json(net)).encode()
@@ -62,7 +62,7 @@ class Profiles:
         """A profile per unit of rated power."""
         if name not in self._made:
             if name not in (names := self._file.schema.names):
-                raise Refusal(f"SimBench has no profile {name!r}; {suggest(name, names)}")
+                raise InvalidInput(f"SimBench has no profile {name!r}; {suggest(name, names)}")
             values = self._file.read([name], use_threads=False)[name].to_numpy()
             track = Track.of(self._quarters, self._quarters + _QUARTER_S, values[self._rows])
             self._made[name] = track.means(self._edges[:-1], self._edges[1:])

@@ -3,7 +3,7 @@
 import re
 from typing import Literal, NamedTuple
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 
 Quantity = Literal["power", "price", "profile", "carbon"]
 Kind = Literal["power", "energy", "price", "pu", "irradiance", "carbon"]
@@ -165,23 +165,23 @@ def settle_unit(
     unit = own if key is None else parse_unit(key)
     if key is None and own is None:
         if brackets := re.findall(_BRACKET, heading):
-            raise Refusal(f"{label} has no unit that is understood, only {brackets[-1]!r:.40}; {cure}")
-        raise Refusal(f"the unit of {label} is not stated; {cure}")
+            raise InvalidInput(f"{label} has no unit that is understood, only {brackets[-1]!r:.40}; {cure}")
+        raise InvalidInput(f"the unit of {label} is not stated; {cure}")
     if own and own.kind not in kinds:
-        fault = f"{label} is in {own.text}, which is not a unit of a {quantity}; check `column`"
+        issue = f"{label} is in {own.text}, which is not a unit of a {quantity}; check `column`"
         if _MAY_MEAN.get(own.kind) not in kinds:
-            raise Refusal(fault)
+            raise InvalidInput(issue)
         if key is None:
-            raise Refusal(f"{fault}, or {cure if own.kind == 'energy' else 'set `unit` to pu'}")
+            raise InvalidInput(f"{issue}, or {cure if own.kind == 'energy' else 'set `unit` to pu'}")
     if unit is None or unit.kind not in kinds:
-        raise Refusal(f"{key!r} is not a unit of a {quantity or 'series'}; {cure}")
+        raise InvalidInput(f"{key!r} is not a unit of a {quantity or 'series'}; {cure}")
     if own and not unit.agrees(own) and _MAY_MEAN.get(own.kind) != unit.kind:
-        raise Refusal(f"{label} is in {own.text}, not {key}; leave `unit` out")
+        raise InvalidInput(f"{label} is in {own.text}, not {key}; leave `unit` out")
     if unit.kind != "price" or (quantity and unit.money.casefold() == currency.casefold()):
         return unit
     if quantity and currency.upper() not in unit.currencies:
         cure = f"set the scenario's `currency` to {unit.currencies[0]}"
         if own is None or own.kind != "price":
             cure = f"{cure}, or correct `unit`"
-        raise Refusal(f"{label} is in {unit.text}, not in the scenario's {currency}; {cure}")
+        raise InvalidInput(f"{label} is in {unit.text}, not in the scenario's {currency}; {cure}")
     return unit._replace(factor=unit.factor * unit.worth)

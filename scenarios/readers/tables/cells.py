@@ -17,7 +17,7 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from dercosim.models.numerics.arrays import Bools, Ints, compiled
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.tables.workbooks import sheet_rows
 from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, decoded, read_bytes
 
@@ -106,7 +106,7 @@ def read_cells(file: Path, sheet: str | None = None) -> Cells:
         rows = sheet_rows(file, data, sheet)
         return Cells.of(file, rows, range(1, len(rows) + 1))
     if sheet is not None:
-        raise Refusal(f"{file} is not a workbook; leave `sheet` out")
+        raise InvalidInput(f"{file} is not a workbook; leave `sheet` out")
     if data.startswith(b"PAR1"):
         return _parquet(file, data)
     if not data.isascii() or b"\0" in data:
@@ -116,7 +116,9 @@ def read_cells(file: Path, sheet: str | None = None) -> Cells:
     try:
         return _delimited(file, _unquoted(data))
     except (csv.Error, pa.ArrowInvalid) as error:
-        raise Refusal(f"{file} is not a table ({error!s:.80}); look for a quotation mark that is not closed") from None
+        raise InvalidInput(
+            f"{file} is not a table ({error!s:.80}); look for a quotation mark that is not closed"
+        ) from None
 
 
 def _check_lines(file: Path, data: bytes) -> None:
@@ -128,8 +130,8 @@ def _check_lines(file: Path, data: bytes) -> None:
             last_break = data.rfind(b"\r", start, end)
         if last_break < 0:
             line = 1 + max(data.count(b"\n", 0, start), data.count(b"\r", 0, start))
-            fault = f"it is longer than the limit of {MOST_LINE_BYTES:,} bytes"
-            raise Refusal(f"{file}, line {line}: {fault}; a table needs a line for each row")
+            issue = f"it is longer than the limit of {MOST_LINE_BYTES:,} bytes"
+            raise InvalidInput(f"{file}, line {line}: {issue}; a table needs a line for each row")
         start = last_break + 1
 
 
@@ -191,7 +193,7 @@ def _separator(head: list[str]) -> str:
 def _delimited(file: Path, data: bytes) -> Cells:
     """Arrow splits the rows of the commonest width. It hands back the others, and those are split one by one."""
     if not (head := _head(data)):
-        raise Refusal(f"{file} holds no table; it is empty")
+        raise InvalidInput(f"{file} holds no table; it is empty")
     mark = separator = _separator(head)
     if separator == " ":
         mark, data = "\t", re.sub(rb'("[^"\n]*")| +', lambda m: m[1] or b"\t", re.sub(rb"(?m)^ +", b"", data))
@@ -256,5 +258,5 @@ def _parquet(file: Path, data: bytes) -> Cells:
         table = source.read(use_threads=False)
         columns = [texts(name, table.column(at).combine_chunks()) for at, name in enumerate(table.column_names)]
     except (pa.ArrowException, OSError) as error:
-        raise Refusal(f"{file} cannot be read as Parquet ({error!s:.80}); write it again") from None
+        raise InvalidInput(f"{file} cannot be read as Parquet ({error!s:.80}); write it again") from None
     return Cells([file], columns, np.arange(table.num_rows + 1))

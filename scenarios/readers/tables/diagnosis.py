@@ -4,7 +4,7 @@ import re
 
 import pyarrow.compute as pc
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.tables.cells import HEAD, Cells, flags
 from dercosim.scenarios.readers.tables.numbers import is_number
 from dercosim.scenarios.readers.text import some, words
@@ -15,8 +15,8 @@ _EXAMPLE = "2022-06-15 13:00"
 _MARKUP = {r'\{\s*("|$)|\[\s*([\[{]|$)': "JSON", r"(?i)<(!doctype )?html": "a web page", "<": "XML", "%PDF": "a PDF"}
 
 
-def missing_table(cells: Cells) -> Refusal:
-    return Refusal(f"{cells.files[0]} {_cause(cells)}")
+def missing_table(cells: Cells) -> InvalidInput:
+    return InvalidInput(f"{cells.files[0]} {_cause(cells)}")
 
 
 def _cause(cells: Cells) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series.units import unit_in
 from dercosim.scenarios.readers.tables.cells import HEAD, Cells, Texts, flags
 from dercosim.scenarios.readers.tables.diagnosis import missing_table
@@ -61,7 +61,9 @@ def find_section(cells: Cells) -> Section:
         start = above.pop()
     if above and len(head[above[-1]]) > 1:
         if looks_dated(text := "".join(head[above[-1]][dates : dates + 1])):
-            raise Refusal(f"{cells.place(start - 1)}: {text!r:.60} is not a time in the form of the rest; correct it")
+            raise InvalidInput(
+                f"{cells.place(start - 1)}: {text!r:.60} is not a time in the form of the rest; correct it"
+            )
         names, header_rows = _header([head[at] for at in above], dates)
         del above[-header_rows:]
     else:
@@ -69,7 +71,7 @@ def find_section(cells: Cells) -> Section:
     body = cells.take(slice(start, None))
     for column in body.columns[len(names) :]:
         if (filled := flags(pc.not_equal(column, "")) & _dated(body.columns[dates])).any():
-            raise Refusal(
+            raise InvalidInput(
                 f"{body.place(int(filled.argmax()))}: it has more cells than the header; check its separators"
             )
     names = names[: max((at + 1 for at, name in enumerate(names) if name or _is_used(body.columns[at])), default=0)]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.tables import weather
 from dercosim.scenarios.readers.tables.cells import Cells
 from dercosim.scenarios.readers.tables.nem12 import nem12_table
@@ -60,7 +60,7 @@ def _omie_report(cells: Cells) -> Cells:
     title, *rows = (row for row in cells.rows() if any(row))
     day = next(filter(is_stamp, title), None)
     if day is None or len(rows) < 2:
-        raise Refusal(f"{cells.files[0]} lacks the day or the prices of OMIE's report; download it again")
+        raise InvalidInput(f"{cells.files[0]} lacks the day or the prices of OMIE's report; download it again")
     periods = [(at, period) for at, period in enumerate(rows[0]) if at and period]
     table = [[day, period, *(row[at] if at < len(row) else "" for row in rows[1:])] for at, period in periods]
     header = ["date", "period", *(row[0] for row in rows[1:])]

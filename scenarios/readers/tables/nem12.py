@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.tables.cells import Cells
 from dercosim.scenarios.readers.tables.numbers import is_number
 
@@ -37,7 +37,7 @@ class _Day:
 def nem12_table(cells: Cells) -> Cells:
     days = _days(cells)
     if not days:
-        raise Refusal(f"{cells.files[0]} is in NEM12, but has no 300 record of values; export other dates")
+        raise InvalidInput(f"{cells.files[0]} is in NEM12, but has no 300 record of values; export other dates")
     counts = [len(day.values) for day in days]
     day_of_row = np.repeat(np.arange(len(days)), counts)
     step_min = _DAY_MIN // np.repeat(counts, counts)
@@ -66,13 +66,13 @@ def _days(cells: Cells) -> list[_Day]:
             channel = _channel(row, cells.place(at))
         elif kind == "300":
             if channel is None:
-                raise Refusal(f"{cells.place(at)}: no 200 record names the meter of these values; export it again")
+                raise InvalidInput(f"{cells.place(at)}: no 200 record names the meter of these values; export it again")
             date = f"{row[1][:4]}-{row[1][4:6]}-{row[1][6:]}" if len(row) > 1 else ""
             days.append(_Day(row=at, channel=channel, date=date, values=_values(row, channel, cells.place(at))))
         elif kind == "400" and days and len(row) > 3 and row[3].startswith(_NO_DATA):
             values = days[-1].values
             if not (row[1].isdecimal() and row[2].isdecimal() and 1 <= int(row[1]) <= int(row[2]) <= len(values)):
-                raise Refusal(f"{cells.place(at)}: it names intervals that its day does not have; export it again")
+                raise InvalidInput(f"{cells.place(at)}: it names intervals that its day does not have; export it again")
             for interval in range(int(row[1]) - 1, int(row[2])):
                 values[interval] = ""
     return days
@@ -80,7 +80,7 @@ def _days(cells: Cells) -> list[_Day]:
 
 def _channel(row: list[str], place: str) -> _Channel:
     if len(row) < 9 or not row[8].isdecimal() or not int(row[8]) or _DAY_MIN % int(row[8]):
-        raise Refusal(f"{place}: the ninth field of a 200 record must be the interval in minutes; export it again")
+        raise InvalidInput(f"{place}: the ninth field of a 200 record must be the interval in minutes; export it again")
     return _Channel(nmi=row[1], suffix=row[4], unit=row[7], step_min=int(row[8]))
 
 
@@ -89,5 +89,7 @@ def _values(row: list[str], channel: _Channel, place: str) -> list[str]:
     values = row[2 : 2 + count]
     quality = "".join(row[2 + count : 3 + count])
     if len(values) < count or is_number(quality) or any(value[:1].isalpha() for value in values):
-        raise Refusal(f"{place}: it does not hold the {count} values that its 200 record announces; export it again")
+        raise InvalidInput(
+            f"{place}: it does not hold the {count} values that its 200 record announces; export it again"
+        )
     return [""] * count if quality.startswith(_NO_DATA) else values

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dercosim.models.numerics.arrays import Bools, Floats
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.tables.cells import HEAD, Cells, Texts, flags, raw, translated
 
 Mark = Literal[".", ","]
@@ -60,23 +60,23 @@ def read_numbers(
         return numbers
     if not (wrong := ~blank & ~flags(pc.match_substring_regex(texts, _FORMS[mark]))).any():
         bare = pc.replace_substring_regex(texts, f"[{_OTHER[mark]}{_SPACES}]", "")
-        if not (wrong := np.isinf(numbers := _cast(pc.replace_substring(bare, "−", "-"), mark))).any():
+        if not (wrong := np.isinf(numbers := _factory(pc.replace_substring(bare, "−", "-"), mark))).any():
             return numbers
     row = int(wrong.argmax())
-    fault = f"has another decimal mark than {mark!r}" if is_number(text := texts[row].as_py()) else "is not a number"
-    raise Refusal(f"{cells.place(row)}: {text!r:.40} {fault}; correct it, or {cure}")
+    issue = f"has another decimal mark than {mark!r}" if is_number(text := texts[row].as_py()) else "is not a number"
+    raise InvalidInput(f"{cells.place(row)}: {text!r:.40} {issue}; correct it, or {cure}")
 
 
 def _plain(texts: Texts, mark: Mark) -> Floats | None:
     """The quick way, for a column with no thousands marks and no words."""
     if mark == "." or not (raw(texts)[1] == ord(".")).any():
         with suppress(pa.ArrowInvalid):
-            if not np.isinf(numbers := _cast(texts, mark)).any():
+            if not np.isinf(numbers := _factory(texts, mark)).any():
                 return numbers
     return None
 
 
-def _cast(texts: Texts, mark: Mark) -> Floats:
+def _factory(texts: Texts, mark: Mark) -> Floats:
     pointed = texts if mark == "." else translated(texts, _POINTED)
     return np.array(pointed.cast(pa.float64()).to_numpy(zero_copy_only=False))
 
@@ -106,7 +106,7 @@ def _hidden(cells: Cells, texts: Texts, usual: Mark | None) -> Mark:
     # Between semicolons a comma is the decimal mark, unless it is missing just where a number is below a thousand.
     if "," in text and cells.separator == ";" and not flags(pc.match_substring_regex(texts, r"^-?\d{3}$")).any():
         return ","
-    raise Refusal(
+    raise InvalidInput(
         f"{cells.place(int(is_marked.argmax()))}: the mark in {text!r} may mark thousands or decimals; "
         'set `decimal` to "." or ","'
     )

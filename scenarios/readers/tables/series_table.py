@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dercosim.models.numerics.arrays import Bools, Ints
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series.units import Unit, unit_in
 from dercosim.scenarios.readers.tables.cells import MOST_CELLS, Cells, Texts, flags, read_cells
 from dercosim.scenarios.readers.tables.header import Section, find_section, looks_dated
@@ -51,7 +51,7 @@ class SecondTimes:
 
 
 @dataclass(frozen=True)
-class Table:
+class SeriesTable:
     label: str
     layout: Layout
     title: str
@@ -105,9 +105,11 @@ def _files(path: Path) -> list[Path]:
         files = [file for file in files if file.is_file()]
         check_size(path, sum(file.stat().st_size for file in files), MOST_TABLE_BYTES)
     except (OSError, ValueError) as error:
-        raise error if isinstance(error, Refusal) else Refusal(f"{path} cannot be read: {error}") from None
+        raise error if isinstance(error, InvalidInput) else InvalidInput(f"{path} cannot be read: {error}") from None
     if not files:
-        raise Refusal(f"{path} holds no table files; name a file, a folder of them, or a pattern such as days/*.csv")
+        raise InvalidInput(
+            f"{path} holds no table files; name a file, a folder of them, or a pattern such as days/*.csv"
+        )
     # OMIE publishes a corrected day under a higher number.
     days = [(match[1].lower(), int(match[2]), file) for file in files if (match := _VERSIONED.fullmatch(file.name))]
     latest = {day: file for day, _, file in sorted(days)}
@@ -116,7 +118,7 @@ def _files(path: Path) -> list[Path]:
 
 def read_table(
     path: Path, sheet: str | None, time: Sequence[str], order: Order | None, part: int, recent: Recent
-) -> Table:
+) -> SeriesTable:
     section = _joined([find_section(read_cells(file, sheet)) for file in _files(path)])
     layout, title = section.layout, section.title
     spans, dates = _parts(section, time, part)
@@ -144,7 +146,7 @@ def read_table(
     stamps, repeats = _repeating(section, stamps, marks_end=marks_end)
 
     kept = [at for at in range(len(names)) if at - own.start not in times.used]
-    return Table(
+    return SeriesTable(
         label=str(path),
         layout=layout,
         title=title,
@@ -196,7 +198,7 @@ def _stated_zone(section: Section, times: Times, stamps: Stamps) -> tuple[str | 
 def _second_times(name: str, cells: Cells, title: str, orders: tuple[Order | None, Order | None]) -> SecondTimes | None:
     try:
         stamps = read_stamps(StampColumn(cells.columns[0]), cells.place, *orders)
-    except Refusal:
+    except InvalidInput:
         return None  # no series is read by this column, so its faults do not matter
     zone = stamps.zone or zone_of_heading(title, name)[0]
     is_local = names_local_time(name) and not names_standard_time(name)
@@ -230,7 +232,7 @@ def _joined(sections: list[Section]) -> Section:
             or title_units(section) != title_units(first)
         ):
             odd = some(sorted(set(names) ^ set(wanted))) or "their layout, station or unit"
-            raise Refusal(
+            raise InvalidInput(
                 f"{section.body.files[0]} and {first.body.files[0]} differ in {odd}; "
                 "name only files of one kind, with a pattern such as days/prices*.csv"
             )
@@ -266,6 +268,6 @@ def _check_strays(body: Cells, dates: int, dated: Bools, headers: Bools) -> None
         (cells,) = body.take(slice(row, row + 1)).rows()
         text = "".join(cells[dates : dates + 1])
         if any(map(is_number, cells)) and (row < last_dated[parts[row]] or looks_dated(text)):
-            raise Refusal(
+            raise InvalidInput(
                 f"{body.place(row)}: {text!r:.60} is not a time in the form of the rest; correct or remove it"
             )

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow.compute as pc
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.tables.cells import HEAD, Cells, Texts, flags
 from dercosim.scenarios.readers.tables.headings import lowest_level
 from dercosim.scenarios.readers.tables.numbers import is_number
@@ -52,7 +52,7 @@ def _even_step_s(texts: Texts) -> int:
     """The one distance between a column's first stamps, or zero."""
     try:
         stamps = read_stamps(StampColumn(texts[:_SAMPLE]), str, None, "dmy")
-    except Refusal:
+    except InvalidInput:
         return 0
     distances_s = np.diff(stamps.wall_s)
     return int(distances_s[0]) if len(distances_s) > 1 and not np.ptp(distances_s) else 0

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.tables.cells import HEAD, Cells
 from dercosim.scenarios.readers.tables.numbers import read_numbers
 from dercosim.scenarios.readers.times.zones import offset_zone
@@ -44,8 +44,8 @@ def _by_pvlib(reader: str, cells: Cells, header_rows: int) -> tuple[Any, dict[st
     try:
         table, facts = getattr(iotools, reader)(io.StringIO(text))
     except (ValueError, LookupError, TypeError, OverflowError):
-        fault = "does not state its time zone, latitude, longitude and height as its format asks"
-        raise Refusal(f"{cells.place(0)}: the header {fault}; download the file again") from None
+        issue = "does not state its time zone, latitude, longitude and height as its format asks"
+        raise InvalidInput(f"{cells.place(0)}: the header {issue}; download the file again") from None
     return table, facts
 
 
@@ -67,7 +67,9 @@ def nsrdb_station(cells: Cells) -> Station:
             float(facts[name].replace(",", ".")) for name in ("Time Zone", "Latitude", "Longitude")
         )
     except (KeyError, ValueError):
-        raise Refusal(f"{cells.place(1)}: it lacks its Time Zone, Latitude or Longitude; download it again") from None
+        raise InvalidInput(
+            f"{cells.place(1)}: it lacks its Time Zone, Latitude or Longitude; download it again"
+        ) from None
     return Station(zone=offset_zone(round(3600 * hours)), latitude=latitude, longitude=longitude)
 
 
@@ -115,10 +117,10 @@ def epw_table(cells: Cells) -> Cells:
     filled = np.flatnonzero(pc.not_equal(cells.columns[0], "").to_numpy(zero_copy_only=False))
     body = cells.take(filled[_EPW_HEADER_ROWS:])
     if not len(body) or len(body.columns) <= names.index("ghi"):
-        raise Refusal(f"{cells.files[0]} is an EPW file, but has no rows of weather; download it again")
+        raise InvalidInput(f"{cells.files[0]} is an EPW file, but has no rows of weather; download it again")
     hours, minutes = (read_numbers(body, names.index(name), ".") for name in ("hour", "minute"))
     if (wrong := ~((hours >= 1) & (hours <= 24))).any():
-        raise Refusal(f"{body.place(int(wrong.argmax()))}: an EPW file's hours run from 1 to 24; correct it")
+        raise InvalidInput(f"{body.place(int(wrong.argmax()))}: an EPW file's hours run from 1 to 24; correct it")
     if len(np.unique(minutes)) == 1:  # hourly files write 0, 30 or 60 there
         minutes = np.full(len(body), 60)
     end_min = (60 * (hours - 1) + np.where(minutes > 0, minutes, 60)).astype(np.int64)

@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 from typing import IO
 
-from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, suggest
 from dercosim.scenarios.readers.text import MOST_TABLE_BYTES, check_size, folded, some
 
 MOST_WORKBOOK_CELLS = 50_000_000
@@ -25,18 +25,22 @@ def sheet_rows(file: Path, data: bytes, sheet: str | None) -> list[list[str]]:
         if sheet is None:
             names = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
         elif not (names := [name for name in book.sheet_names if folded(name) == folded(sheet)]):
-            raise Refusal(f"{file} has no sheet {sheet!r}; {suggest(sheet, book.sheet_names)}")
+            raise InvalidInput(f"{file} has no sheet {sheet!r}; {suggest(sheet, book.sheet_names)}")
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
     except (CalamineError, zipfile.BadZipFile, OSError) as error:
-        raise Refusal(f"{file} cannot be read as a workbook ({error!s:.80}); unpack it, or save it again") from None
+        raise InvalidInput(
+            f"{file} cannot be read as a workbook ({error!s:.80}); unpack it, or save it again"
+        ) from None
     # A cover sheet has no table of numbers.
     numbers = {name: sum(any(type(cell) in (int, float) for cell in row) for row in sheets[name]) for name in names}
     names = [name for name in names if numbers[name] > 1] or [name for name in names if len(sheets[name]) > 1]
     if not names:
         found = [f"sheet {name!r} {'has only one row' if rows else 'is empty'}" for name, rows in sheets.items()]
-        raise Refusal(f"{file} holds no table: {some(found) or 'its sheets are hidden'}; it needs a header and rows")
+        raise InvalidInput(
+            f"{file} holds no table: {some(found) or 'its sheets are hidden'}; it needs a header and rows"
+        )
     if len(names) > 1:
-        raise Refusal(f"{file} has several sheets; set `sheet`: {suggest('', names)}")
+        raise InvalidInput(f"{file} has several sheets; set `sheet`: {suggest('', names)}")
     return [[_cell_text(cell) for cell in row] for row in sheets[names[0]]]
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.scenarios.keys.sources import Series
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series.selection import Catalogue
-from dercosim.scenarios.readers.tables.series_table import Table
+from dercosim.scenarios.readers.tables.series_table import SeriesTable
 from dercosim.scenarios.readers.times.timeline import Timeline
 from dercosim.scenarios.readers.times.zones import local
 
@@ -30,11 +30,11 @@ def check_twins(catalogue: Catalogue, timeline: Timeline, rows: Ints, values: Fl
             if is_label and len(column.take(rows[pair]).unique()) > 1:
                 cure = catalogue.cure(at, [label or "" for label in column.take(rows).unique().to_pylist()])
                 break
-        raise Refusal(f"{table.cells.place(rows[pair[0]])}: there is more than one row for {when}; {cure}")
+        raise InvalidInput(f"{table.cells.place(rows[pair[0]])}: there is more than one row for {when}; {cure}")
 
 
 def check_clock(
-    table: Table, source: Series, timeline: Timeline, rows: Ints, values: Floats, zone: str
+    table: SeriesTable, source: Series, timeline: Timeline, rows: Ints, values: Floats, zone: str
 ) -> Iterator[str]:
     """A file with 24 hours on every day may keep a fixed offset or follow the clock. Only the `zone` key can tell."""
     skipped, is_told = timeline.skipped[np.isfinite(values[timeline.skipped])], source.zone or table.layout.even_days
@@ -42,9 +42,9 @@ def check_clock(
     if table.zone_is_sure:
         cure = f"correct it, or set `zone` to {zone} to have such rows left out"
     if skipped.size and not is_told:
-        raise Refusal(f"{table.cells.place(rows[skipped[0]])}: it has a time which {zone} skips; {cure}")
+        raise InvalidInput(f"{table.cells.place(rows[skipped[0]])}: it has a time which {zone} skips; {cure}")
     if timeline.once.size and not (source.zone or table.zone_is_sure):
-        raise Refusal(
+        raise InvalidInput(
             f"{table.cells.place(rows[timeline.once[0]])}: it has only once an hour which {zone} repeats; {cure}"
         )
     if skipped.size:

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from dercosim.models.clock import DAY_S
-from dercosim.scenarios.loading.errors import Refusal
-from dercosim.scenarios.readers.tables.series_table import Table
+from dercosim.scenarios.loading.errors import InvalidInput
+from dercosim.scenarios.readers.tables.series_table import SeriesTable
 from dercosim.scenarios.readers.times.repeats import Repeat, year_of
 from dercosim.scenarios.readers.times.zones import NEVER, from_wall, offset_zone, standard_offset_s, to_wall
 
@@ -26,7 +26,7 @@ def assumed_note(zone: str) -> str:
     return f"it names no zone, so its times are taken to be in {zone}"
 
 
-def settle_zone(table: Table, key: str | None, scenario_zone: str | None) -> FileZone:
+def settle_zone(table: SeriesTable, key: str | None, scenario_zone: str | None) -> FileZone:
     zone, origin = _zone_and_origin(table, key, scenario_zone)
     notes = []
     if origin == "key" and table.zone and standard_offset_s(zone) != standard_offset_s(table.zone):
@@ -50,18 +50,18 @@ def settle_zone(table: Table, key: str | None, scenario_zone: str | None) -> Fil
     return FileZone(zone=standard, origin=origin, repeat=repeat, notes=notes)
 
 
-def _zone_and_origin(table: Table, key: str | None, scenario_zone: str | None) -> tuple[str, Origin]:
+def _zone_and_origin(table: SeriesTable, key: str | None, scenario_zone: str | None) -> tuple[str, Origin]:
     stamps = table.stamps
     if stamps.offset_s is not None:
         if not (bare := np.isnan(stamps.offset_s)).any():
             return key or scenario_zone or "UTC", "offsets"
         if not table.zone and not key:
             place = table.cells.place(int(bare.argmax()))
-            raise Refusal(f"{place}: this time has no offset, and others have; set `zone` for those without")
+            raise InvalidInput(f"{place}: this time has no offset, and others have; set `zone` for those without")
     if key and table.zone and table.zone_is_sure:
         days = np.arange(stamps.wall_s.min(), stamps.wall_s.max() + 1, 7 * DAY_S)
         if (to_wall(days, key) != to_wall(days, table.zone)).any():
-            raise Refusal(f"{table.label} is on the clock of {table.zone}, not {key}; leave `zone` out")
+            raise InvalidInput(f"{table.label} is on the clock of {table.zone}, not {key}; leave `zone` out")
     if key:
         return key, "key"
     if table.zone:
@@ -72,10 +72,12 @@ def _zone_and_origin(table: Table, key: str | None, scenario_zone: str | None) -
         return scenario_zone, "scenario"
     if table.repeats == "day":
         return "UTC", "none"
-    raise Refusal(f"{table.label} does not say which clock its times are on; set `zone`, as in Europe/Madrid or UTC+1")
+    raise InvalidInput(
+        f"{table.label} does not say which clock its times are on; set `zone`, as in Europe/Madrid or UTC+1"
+    )
 
 
-def _zone_by_second_column(table: Table, scenario_zone: str | None) -> str | None:
+def _zone_by_second_column(table: SeriesTable, scenario_zone: str | None) -> str | None:
     """A second column with the same times on a known clock shows the first one's. A local time is the scenario's."""
     second = table.second_times
     if second is None:
@@ -95,7 +97,7 @@ def _zone_by_second_column(table: Table, scenario_zone: str | None) -> str | Non
     for zone in filter(None, (scenario_zone, second.zone, offset_zone(int(np.median(wall_s - early_s))))):
         if ((to_wall(early_s, zone) == wall_s) | (to_wall(late_s, zone) == wall_s)).all():
             return zone
-    raise Refusal(
+    raise InvalidInput(
         f"{table.label} has times under {table.time_names[0]!r} that {second.name!r} shows to be on an unknown clock; "
         f"set `time` to {second.name!r}"
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from dercosim.models.clock import DAY_S
 from dercosim.models.numerics.arrays import Floats, Ints
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series.track import Track
 from dercosim.scenarios.readers.times.dates import COMMON_YEAR, DAILY_DATE, LEAP_YEAR, Period
 from dercosim.scenarios.readers.times.stamps import Stamps
@@ -101,7 +101,7 @@ def daily_timeline(timeline: Timeline, stamps: Stamps, *, marks_end: bool) -> Ti
     """In a table such as a tariff's, each value holds until the next time. One of even, short steps may have gaps."""
     if stamps.length_s is not None:
         if timeline.ends[-1] > timeline.starts[0] + DAY_S:
-            raise Refusal("has intervals that overlap once its day repeats; keep one value for each time of day")
+            raise InvalidInput("has intervals that overlap once its day repeats; keep one value for each time of day")
         return timeline
     if not marks_end and timeline.starts[-1] == timeline.starts[0] + DAY_S:  # a row at 24:00 only closes the day
         timeline = replace(timeline, rows=timeline.rows[:-1], starts=timeline.starts[:-1], ends=timeline.ends[:-1])

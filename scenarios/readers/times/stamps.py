@@ -13,7 +13,7 @@ import numpy as np
 
 from dercosim.models.clock import DAY_S
 from dercosim.models.numerics.arrays import Bools, Floats, Ints, Rows
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.tables.cells import Texts, raw, translated
 from dercosim.scenarios.readers.times.zones import CLOCKS, OFFSETS_H
 
@@ -130,9 +130,9 @@ def read_stamps(column: StampColumn, place: Callable[[int], str], order: Order |
     def part(name: str) -> Ints:
         return fields.get(name, absent)
 
-    def refuse(wrong: Bools, fault: str) -> Refusal:
+    def refuse(wrong: Bools, issue: str) -> InvalidInput:
         row = int(wrong[column.codes].argmax())
-        return Refusal(f"{place(row)}: {column.texts[column.codes[row]].as_py()!r:.60} {fault}")
+        return InvalidInput(f"{place(row)}: {column.texts[column.codes[row]].as_py()!r:.60} {issue}")
 
     if _offsets_are_ends(part) or any("kl" in shape for shape in column.shapes):
         fields = column.fields(_WITHOUT_OFFSETS)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dercosim.scenarios.loading.errors import Refusal, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, suggest
 from dercosim.scenarios.readers.tables.cells import Cells, Texts, flags
 from dercosim.scenarios.readers.tables.headings import Headings
 from dercosim.scenarios.readers.tables.layouts import Layout
@@ -77,7 +77,7 @@ def stacked(names: list[str], body: Cells, dates: int) -> tuple[list[str], Cells
     if re.fullmatch(r"(00?|24):00(:00)?", labels[-1]) and not re.match("00?:00", labels[0]):  # they mark the ends
         labels = [f"{start} - {end}" for start, end in zip(["0:00", *labels], labels, strict=False)]
     if heading == "time" and (np.diff([_minutes(label) for label in labels]) < -60).any():
-        raise Refusal(
+        raise InvalidInput(
             f"{body.files[0]} has its times of day out of order, which hides what they mark; sort its columns"
         )
     rows, places = np.divmod(np.arange(len(body) * len(spread)), len(spread))
@@ -119,14 +119,14 @@ def find_times(label: str, names: list[str], body: Cells, layout: Layout, title:
     picked = [_named(label, headings, names, name) for name in chosen]
     dated = sorted(holding(is_stamp), key=rank)
     if not dated:
-        raise Refusal(f"{label} has no column with a date in each of its first rows; correct or remove those rows")
+        raise InvalidInput(f"{label} has no column with a date in each of its first rows; correct or remove those rows")
     if picked and picked[0] not in dated:
         if len(dated) > 1 or names[dated[0]] or len(picked) > 1:
-            raise Refusal(f"{label} has no such column of dates; set `time`: {choices(dated)}")
+            raise InvalidInput(f"{label} has no such column of dates; set `time`: {choices(dated)}")
         picked.insert(0, dated[0])  # a daily shape has only times of day to name
     date = picked[0] if picked else dated[0]
     if not picked and (rivals := [at for at in dated if rank(at) == rank(date) and samples[at] != samples[date]]):
-        raise Refusal(f"{label} has several columns of times; set `time`: {choices([date, *rivals])}")
+        raise InvalidInput(f"{label} has several columns of times; set `time`: {choices([date, *rivals])}")
     start, used, taken = body.columns[date], set(dated), [date]
     ends = [at for at in dated if is_end(at) and not is_end(date)]
     end, marks_end = body.columns[ends[0]] if ends else None, is_end(date)
@@ -178,7 +178,7 @@ def _meaning(name: str) -> list[str]:
 
 def _named(label: str, headings: Headings, names: list[str], wanted: str) -> int:
     if not (found := headings.find(wanted)):
-        raise Refusal(f"{label} has no column {wanted!r} for `time`; {suggest(wanted, filter(None, names))}")
+        raise InvalidInput(f"{label} has no column {wanted!r} for `time`; {suggest(wanted, filter(None, names))}")
     return found[0]
 
 

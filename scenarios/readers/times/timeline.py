@@ -7,7 +7,7 @@ import pandas as pd
 
 from dercosim.models.clock import DAY_S
 from dercosim.models.numerics.arrays import Bools, Ints
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.times.stamps import Stamps
 from dercosim.scenarios.readers.times.zones import NEVER, from_any_wall, from_wall, local, to_wall
 
@@ -42,7 +42,7 @@ class Timeline:
         if stamps.length_s is not None and (stamps.length_s[rows] > 0).any():
             lengths, steps = _stated(times, stamps.length_s[rows], jumps, zone, strict=not twins.size)
         elif len(rows) < 2:
-            raise Refusal("has fewer than two times, so its step is unknown; add rows or give a number")
+            raise InvalidInput("has fewer than two times, so its step is unknown; add rows or give a number")
         elif marks_end:
             lengths, steps = (each[::-1] for each in _inferred(-times[::-1]))
             times = times - lengths
@@ -107,7 +107,9 @@ def _stated(times: Ints, lengths: Ints, jumps: Bools, zone: str, *, strict: bool
     stretched = jumps & ((distances < steps[:-1]) | ((steps[:-1] > 3600) & (distances <= steps[:-1] + 3600)))
     lengths[:-1][stretched] = distances[stretched]
     if strict and (overlaps := lengths[:-1] > distances).any():
-        raise Refusal(f"has intervals that overlap at {local(times[overlaps.argmax() + 1], zone)}; keep one series")
+        raise InvalidInput(
+            f"has intervals that overlap at {local(times[overlaps.argmax() + 1], zone)}; keep one series"
+        )
     return lengths, steps
 
 
@@ -141,7 +143,7 @@ def timed_periods(stamps: Stamps, filled: Bools, zone: str) -> tuple[Stamps, Int
     counts = np.bincount(day[filled], minlength=len(days))
     broken = np.flatnonzero((~is_elapsed | (counts % last > 0))[day])
     if not (known := is_elapsed | on_clock).any():
-        raise Refusal(
+        raise InvalidInput(
             f"does not hold every period of {pd.Timestamp(days[0], unit='s'):%Y-%m-%d}, so its step is unknown; "
             "add the missing periods, or write times of day in place of their numbers"
         )
@@ -154,7 +156,7 @@ def timed_periods(stamps: Stamps, filled: Bools, zone: str) -> tuple[Stamps, Int
     offset_s = np.where(on_clock[day], np.nan, wall_s - times)
     beyond = since_s >= np.where(on_clock, DAY_S, day_s)[day]
     if (beyond & filled).any():
-        raise Refusal(
+        raise InvalidInput(
             f"has more periods on {pd.Timestamp(stamps.wall_s[beyond & filled][0], unit='s'):%Y-%m-%d} than {zone} has"
         )
     return Stamps(wall_s, offset_s, np.where(beyond, -1, step_s)), broken

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dercosim.models.numerics.arrays import Ints
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 
 NEVER = np.iinfo(np.int64).min  # a time that the clock skips
 
@@ -30,7 +30,7 @@ def offset_zone(offset_s: int) -> str:
     """The zone that is always this far ahead of UTC, to the minute."""
     hours, minutes = divmod(abs(offset_s) // 60, 60)
     if hours >= 24:
-        raise Refusal(f"no clock is {hours} hours from UTC; correct the file's times or its time zone")
+        raise InvalidInput(f"no clock is {hours} hours from UTC; correct the file's times or its time zone")
     return f"UTC{'-' if offset_s < 0 else '+'}{hours:02}:{minutes:02}" if offset_s else "UTC"
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dercosim as dc
-from dercosim.scenarios.loading.errors import Refusal
+from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.datasheets.cells import read_cell
 from dercosim.scenarios.readers.datasheets.converters import read_converter
 from dercosim.scenarios.readers.datasheets.cycle_life import read_cycle_life
@@ -118,7 +118,7 @@ def test_a_bad_table_is_refused_with_its_row_and_reason(saved, key, rows, messag
 
 
 def test_a_capacity_beyond_the_tests_is_refused(saved):
-    with pytest.raises(Refusal, match="more than the 10 Ah"):
+    with pytest.raises(InvalidInput, match="more than the 10 Ah"):
         read_cell(dc.Cell(file=saved(cell_table()), capacity_ah=12))
 
 
@@ -146,5 +146,5 @@ def test_a_thousands_mark_in_a_cycle_life_table_is_never_read_as_decimals(tmp_pa
     file.write_text('DoD (%),Cycles\n20,"30,000"\n50,"9,000"\n80,"4,500"\n')
     assert read_cycle_life(file)[1].tolist() == [30_000, 9000, 4500]
     file.write_text("DoD (%);Cycles\n20;30.000\n50;9.000\n80;4.500\n")
-    with pytest.raises(Refusal, match="line 2: the mark may stand for thousands"):
+    with pytest.raises(InvalidInput, match="line 2: the mark may stand for thousands"):
         read_cycle_life(file)
