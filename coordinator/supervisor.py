@@ -22,20 +22,13 @@ from dercosim.coordinator.contract import (
     Tell,
     site_status,
 )
+from dercosim.coordinator.traits import is_central, sees_grid
 from dercosim.models.network.marginal import marginal_costs
 from dercosim.models.network.tree import P
 
 _MOST_UNLINKED = 1000  # requests of one coordination that are no rounds, as they need no link
 _UNKEPT = "the coordinator's plan breaks the grid's limits"
 _WASTEFUL = "the last plans waste energy as no device can; ask again with exact=True"
-
-
-def sees_grid(kind: type | None) -> bool:
-    return bool(getattr(kind, "sees_grid", True))
-
-
-def is_central(kind: type | None) -> bool:
-    return bool(getattr(kind, "is_central", False))
 
 
 class Supervisor(PluginInstance):

@@ -8,6 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from dercosim.coordinator.traits import traits_of
 from dercosim.experiments import scaling
 from dercosim.experiments import sweep as sweeping
 from dercosim.outputs import Comparison, Result, Scaling, load
@@ -31,7 +32,7 @@ __all__ = ["check", "compare", "init", "inspect", "plan", "report", "run", "scal
 Source = str | Path | Scenario
 Settings = Mapping[str, Any]
 
-_COMPARED = tuple(kind for kind in COORDINATORS if kind != "central")  # which is far slower
+_COMPARED = tuple(kind for kind in COORDINATORS if not traits_of(kind).is_one_programme)  # which is far slower
 STUDIES = catalogue.STUDIES | catalogue.by_name(lossy_links, coordinators_study)
 
 

@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 
 from dercosim.coordinator.contract import Status
 from dercosim.coordinator.execution.workers import cores
+from dercosim.coordinator.traits import traits_of
 from dercosim.experiments.process import measured
 from dercosim.experiments.sweep import FORMAT_VERSION
 from dercosim.results.summary import PARTS, for_json, versions
@@ -61,7 +62,9 @@ def make_cases(
     """`central` has neither workers nor local solvers, so it is run once for each size."""
     cases = (Case(*each) for each in product(coordinators, solvers, sorted(copies), sorted(workers)))
     return list(
-        dict.fromkeys(c._replace(solver="clarabel", workers=1) if c.coordinator == "central" else c for c in cases)
+        dict.fromkeys(
+            c._replace(solver="clarabel", workers=1) if traits_of(c.coordinator).is_one_programme else c for c in cases
+        )
     )
 
 
@@ -80,7 +83,7 @@ def conduct(
             return read_summary(Path(scratch, "out")) if ended.status == 0 else {}, ended
 
         for case in cases:
-            is_central = case.coordinator == "central" and not execution.address
+            is_central = traits_of(case.coordinator).is_one_programme and not execution.address
             summary, ended = plan(case.settings | {"execution.backend": "local" if is_central else backend})
             row = case._asdict() | {"coordinator": label(case.coordinator), "peak_memory_gb": ended.peak_gb}
             if summary:

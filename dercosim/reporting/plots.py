@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from dercosim.coordinator.traits import traits_of
+from dercosim.models.site.kinds import SiteKind
 from dercosim.reporting.charts import COLOURS, Figure, axis, layout, over_time
 from dercosim.reporting.feeder import shown_times
 from dercosim.results.tables import COLUMNS
@@ -37,13 +39,13 @@ def read_for_report(folder: Path) -> Tables:
             totals, len(read_table(folder, summary, "buses", lambda rows: rows[rows.time == totals.time[0]]))
         )
         busiest = _busiest(read_table(folder, summary, "branches", _busiest))
-    own = {kind: accounts.site[accounts.kind == kind][:_MOST_EACH] for kind in ("producer", "substation")}
+    own = {kind: accounts.site[accounts.kind == kind][:_MOST_EACH] for kind in (SiteKind.PRODUCER, SiteKind.SUBSTATION)}
     sieves: dict[str, Sieve] = {
-        "sites": lambda rows: rows[rows.site.isin(own["producer"])],
+        "sites": lambda rows: rows[rows.site.isin(own[SiteKind.PRODUCER])],
         "batteries": lambda rows: rows.drop_duplicates("site", keep="last"),
         "buses": lambda rows: rows[rows.time.isin(times)],
         "branches": lambda rows: rows[rows.time.isin(times) | _are_among(rows, busiest)],
-        "substations": lambda rows: rows[rows.substation.isin(own["substation"])],
+        "substations": lambda rows: rows[rows.substation.isin(own[SiteKind.SUBSTATION])],
         "residuals": lambda rows: rows[rows.time == _longest(steps)],
         "events": lambda rows: rows[:0],
     }
@@ -117,7 +119,7 @@ def _fleet(result: Tables) -> Iterator[Figure]:
     yield over_time("Prices", f"{result.summary['currency']}/kWh", zone, lines)
     if total.capacity_kwh.any() or total.energy_kwh.any():
         # Agents state no capacity, so that of the batteries is no limit to the sum.
-        limits_kwh = [] if (result.accounts.kind == "agent").any() else [total.capacity_kwh]
+        limits_kwh = [] if (result.accounts.kind == SiteKind.AGENT).any() else [total.capacity_kwh]
         yield over_time("Stored energy", "kWh", zone, {"stored": total.energy_kwh}, limits_kwh)
     lost = {
         "curtailed": total.curtailed_kw,
@@ -131,8 +133,9 @@ def _fleet(result: Tables) -> Iterator[Figure]:
 
 def _coordination(result: Tables) -> Iterator[Figure]:
     summary, steps, residuals = result.summary, result.steps.set_index("time"), result.residuals
-    if summary["coordinator"] not in ("none", "local", "droop", "envelopes") and len(steps) > 1:
-        unit = "Solves" if summary["coordinator"] == "central" else "Rounds"
+    traits = traits_of(summary["coordinator"])
+    if traits.iterates and len(steps) > 1:
+        unit = "Solves" if traits.is_one_programme else "Rounds"
         yield over_time("Work at each step", unit, summary["zone"], {"work": steps.iterations})
     if len(result.audit) > 1:
         yield over_time(
@@ -170,7 +173,7 @@ def _flywheels(result: Tables) -> Iterator[Figure]:
 
 def _producers(result: Tables) -> Iterator[Figure]:
     zone, market = result.summary["zone"], result.market
-    for name, rows in _each(market[market.kind == "producer"], "participant").items():
+    for name, rows in _each(market[market.kind == SiteKind.PRODUCER], "participant").items():
         yield over_time(f"{name}: sales", "kW", zone, {"delivered": rows.delivered_kw, "bid": rows.bid_kw})
         wear = result.sites[result.sites.site == name].set_index("time").get("wear_cost", float("nan"))
         sums = {"profit after wear": (-rows.bill - wear).cumsum(), "cost of imbalance": rows.imbalance_cost.cumsum()}

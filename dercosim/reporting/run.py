@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from dercosim.coordinator.traits import traits_of
+from dercosim.models.site.kinds import SiteKind
 from dercosim.reporting.feeder import feeder_map
 from dercosim.reporting.page import card, chart, page, remarks, section, table
 from dercosim.reporting.plots import run_plots
@@ -60,7 +62,7 @@ def _answers(result: Tables) -> Iterator[str]:
         detail += ". A negative cost is earned"
     yield card("What did it cost?", f"{cost:,.2f} {summary['currency']}", f"{detail}.")
     question, unfinished = "Did the coordination converge?", int((~result.steps.converged).sum())
-    if summary["coordinator"] in ("none", "droop"):
+    if not traits_of(summary["coordinator"]).optimises:
         yield card(question, "Nothing was optimised", "Each site followed its own rule.")
     else:
         answer = f"No, in {unfinished:,} of {len(result.steps):,} steps" if unfinished else "Yes"
@@ -69,7 +71,7 @@ def _answers(result: Tables) -> Iterator[str]:
 
 def _by_site(result: Tables) -> pd.DataFrame:
     """The dearest first."""
-    accounts = result.accounts[result.accounts.kind != "background"]
+    accounts = result.accounts[result.accounts.kind != SiteKind.BACKGROUND]
     columns = ["site", "kind", "bill", "wear_cost", "import_kwh", "export_kwh", "curtailed_kwh"]
     optional = "grid_bill", "supply_cost", "stock_cost", "gain"
     columns += [name for name in optional if name in accounts and accounts[name].any()]

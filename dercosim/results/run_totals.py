@@ -11,6 +11,7 @@ from dercosim.models.checkpointing import Saved
 from dercosim.models.event_log import Event
 from dercosim.models.network.feeder import NOWHERE
 from dercosim.models.numerics.arrays import Floats
+from dercosim.models.site.kinds import SiteKind
 from dercosim.results.bus_labels import with_bus_labels
 from dercosim.results.events import VIOLATIONS, Warnings, make_events, make_violations
 from dercosim.results.grid_limits import voltage_violations_pu
@@ -137,7 +138,7 @@ def _energy(setup: Setup, recording: Recording) -> dict[str, Floats]:
     return {
         "generated_kw": total("pv_kw"),
         "consumed_kw": total("load_kw") + [interval.mean.shunt_kw for interval in recording.grid],
-        "stored_kwh": total("energy_kwh", on_feeder & (setup.kinds != "agent")),
+        "stored_kwh": total("energy_kwh", on_feeder & (setup.kinds != SiteKind.AGENT)),
         "storage_loss_kw": total("battery_loss_kw"),
         "loss_cost": setup.clock.hours * losses_kw * _loss_price(setup, recording),
     }
@@ -155,13 +156,13 @@ def _money(setup: Setup, recording: Recording) -> dict[str, Floats]:
     return {
         "day_ahead_price": prices.day_ahead,
         "export_price": prices.export_price,
-        "day_ahead_market": prices.day_ahead * net_kwh[kinds != "background"].sum(axis=0),
+        "day_ahead_market": prices.day_ahead * net_kwh[kinds != SiteKind.BACKGROUND].sum(axis=0),
         "balancing_market": np.array([each.imbalance_cost.sum() for each in trades]) + retail_imbalance_cost,
         "retail_imbalance_cost": retail_imbalance_cost,
         "curtailment_cost": np.array([each.curtailment_cost.sum() for each in trades]),
         "retailer": (prices.import_price - prices.day_ahead) * retail_kwh.clip(min=0).sum(axis=0)
         + (prices.export_price - prices.day_ahead) * retail_kwh.clip(max=0).sum(axis=0)
         + (meters.tier_fee * (retail_kwh - hours * meters.tier_kw).clip(min=0)).sum(axis=0)
-        + (_loss_price(setup, recording) - prices.day_ahead) * lost_kwh[kinds == "substation"].sum(axis=0)
+        + (_loss_price(setup, recording) - prices.day_ahead) * lost_kwh[kinds == SiteKind.SUBSTATION].sum(axis=0)
         - retail_imbalance_cost,
     }

@@ -7,6 +7,7 @@ import numpy as np
 
 from dercosim.agents.market.prices import retail_rate
 from dercosim.models.numerics.arrays import Floats
+from dercosim.models.site.kinds import SiteKind
 from dercosim.results.stock import drained_kwh, opening_kwh
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.builders.sites.equipment import make_connections
@@ -38,7 +39,7 @@ def comparison_figures(setup: Setup, recording: Recording) -> dict[str, Floats]:
     wanted_kw = np.where(prices.export_price < 0, 0, meters.export_kw)
     pv_kw = meters.share(meters.total(load_kw) + wanted_kw, pv_kw) * (prices.import_price >= 0)
     energy_kwh = np.array([reading.energy_kwh[:, 0] for reading in recording.meters])
-    is_prosumer = setup.kinds == "prosumer"
+    is_prosumer = setup.kinds == SiteKind.PROSUMER
     figures = {
         "retail_stored_kwh": energy_kwh[:, is_prosumer].sum(axis=1),
         "retail_drained_kwh": drained_kwh(setup, energy_kwh)[:, is_prosumer].sum(axis=1),
@@ -66,5 +67,7 @@ def make_savings(setup: Setup, figures: Mapping[str, Floats]) -> dict[str, Any]:
     for name, rate in per_kwh.items():
         without, with_pv, with_both = (float(figures[f"{name}_{case}"].sum()) for case in _CASES)
         savings[name] = shares(without, with_pv, with_both + float(rate * figures["retail_drained_kwh"][-1]))
-    savings["stored_kwh"] = figures["retail_stored_kwh"][-1] - opening_kwh(setup)[setup.kinds == "prosumer"].sum()
+    savings["stored_kwh"] = (
+        figures["retail_stored_kwh"][-1] - opening_kwh(setup)[setup.kinds == SiteKind.PROSUMER].sum()
+    )
     return savings

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dercosim.coordinator.contract import NOT_CONVEX, Status
-from dercosim.coordinator.supervisor import sees_grid
+from dercosim.coordinator.traits import sees_grid
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.simulators.recorder import Coordination
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from dercosim.coordinator.contract import WeightChoice
 from dercosim.models.network.feeder import NOWHERE
+from dercosim.models.site.kinds import SiteKind
 from dercosim.results.grid_limits import limits_summary
 from dercosim.results.run_totals import RunTotals
 from dercosim.results.savings import make_savings
@@ -48,7 +49,7 @@ def make_summary(run_totals: RunTotals, execution: Mapping[str, Any], inputs: Ma
         "sites": pd.Series(setup.kinds).value_counts(sort=False).to_dict(),
         "currency": scenario.currency,
         "bills": total.bill,
-        "bills_by_kind": accounts[accounts.kind != "background"].groupby("kind").bill.sum().to_dict(),
+        "bills_by_kind": accounts[accounts.kind != SiteKind.BACKGROUND].groupby("kind").bill.sum().to_dict(),
         "wear_cost": total.wear_cost,
         "loss_cost": total.loss_cost,
         "supply_cost": total.supply_cost,
@@ -107,7 +108,7 @@ def versions(*packages: str) -> dict[str, str]:
 
 
 def _against_local(accounts: pd.DataFrame) -> dict[str, float] | None:
-    if (gains := accounts.gain[accounts.kind != "background"]).isna().all():
+    if (gains := accounts.gain[accounts.kind != SiteKind.BACKGROUND]).isna().all():
         return None
     return {
         "gain": gains.sum(),

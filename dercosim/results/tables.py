@@ -11,6 +11,7 @@ from dercosim.coordinator.contract import Residuals, WeightChoice
 from dercosim.coordinator.pricing import GridPrices
 from dercosim.models.battery.plants import Health
 from dercosim.models.network.feeder import NOWHERE
+from dercosim.models.site.kinds import SiteKind
 from dercosim.models.site.plant import Reading
 from dercosim.results.grid_limits import least_room
 from dercosim.scenarios.builders.prepare import Setup
@@ -139,16 +140,16 @@ def _market(setup: Setup, recording: Recording) -> pd.DataFrame:
     published, trades = [s.prices for s in settlements], [s.trades for s in settlements]
     prices = {column: _stacked(published, name) for name, column in _PRICES.items()}
     bills, p_kw = _stacked(settlements, "bills"), _stacked(recording.meters, "p_kw")[..., 0]
-    values = {name: _stacked(trades, name) for name in vars(trades[0])} | {"bill": bills[:, kinds == "producer"]}
-    labels = {"participant": np.array(setup.names)[kinds == "producer"], "kind": "producer"}
+    values = {name: _stacked(trades, name) for name in vars(trades[0])} | {"bill": bills[:, kinds == SiteKind.PRODUCER]}
+    labels = {"participant": np.array(setup.names)[kinds == SiteKind.PRODUCER], "kind": SiteKind.PRODUCER.value}
     parts = [_long(times, labels, prices | values)]
     retail: dict[str, Any] = {}
     if setup.scenario.market.clearing and setup.is_retail.any():
         retail = {name: _stacked([s.retailer for s in settlements], name) for name in vars(trades[0])}
-    for kind in ("prosumer", "agent", "substation"):
-        if (rows := kinds == kind).any() or (kind == "prosumer" and not len(parts[0])):
+    for kind in (SiteKind.PROSUMER, SiteKind.AGENT, SiteKind.SUBSTATION):
+        if (rows := kinds == kind).any() or (kind == SiteKind.PROSUMER and not len(parts[0])):
             totals = {"delivered_kw": -p_kw[:, rows].sum(axis=1)[:, None], "bill": bills[:, rows].sum(axis=1)[:, None]}
-            parts.append(_long(times, {"participant": [f"{kind}s"], "kind": kind}, prices | retail | totals))
+            parts.append(_long(times, {"participant": [f"{kind}s"], "kind": kind.value}, prices | retail | totals))
             retail = {}
     table = pd.concat([part for part in parts if len(part)]).reindex(columns=parts[0].columns)
     return table.sort_values("time", kind="stable", ignore_index=True)

@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from dercosim.coordinator.traits import traits_of
+from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.loading.errors import printable
 
 UNFINISHED = "This run is unfinished, and its figures end where it did; go on with --resume"
-_ITERATIONS = {"admm": "ADMM rounds", "central": "Central solves", "dual": "Price rounds"}
 
 
 def describe(summary: Mapping[str, Any]) -> str:
@@ -20,7 +21,7 @@ def describe(summary: Mapping[str, Any]) -> str:
 
 def heading(summary: Mapping[str, Any]) -> tuple[str, str]:
     counts = summary["sites"].items()
-    sites = ", ".join(f"{count} {kind}{'s' * (count > 1 and kind != 'background')}" for kind, count in counts)
+    sites = ", ".join(f"{count} {kind}{'s' * (count > 1 and kind != SiteKind.BACKGROUND)}" for kind, count in counts)
     return (
         f"{_local(summary, summary['start'])} to {_local(summary, summary['end'])} {summary['zone']}: {sites}",
         f"Coordinator: {summary['coordinator']}. Forecasts: {summary['forecast']}.",
@@ -68,7 +69,7 @@ def figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Other supply", f"{summary['supply_cost']:,.2f} {currency} for back-up power, and load shed or unserved"
     if summary["clipped_kwh"] >= 0.05:
         yield "Clipped", f"{summary['clipped_kwh']:,.1f} kWh of the batteries' orders"
-    if "producer" in summary["sites"]:
+    if SiteKind.PRODUCER in summary["sites"]:
         forced = f"deficits from curtailment cost {summary['curtailment_cost']:,.2f}"
         billed = summary["imbalance_cost"] - summary.get("retailer_imbalance_cost", 0)
         yield "Imbalance", f"{billed:z,.2f} {currency} of the bills; {forced}"
@@ -92,7 +93,7 @@ def figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if summary["site_gain_loss"] is not None:
         lost = f"sites lose {summary['site_gain_loss']:,.2f} and the grid {summary['grid_gain_loss']:,.2f} {currency}"
         yield "Fair loss weight", f"{summary['loss_weight']:.3f}; over a horizon, {lost}"
-    if counted := _ITERATIONS.get(summary["coordinator"]):
+    if counted := traits_of(summary["coordinator"]).iterations_label:
         yield counted, f"median {iterations['median']:g}, most {iterations['max']}"
     if summary.get("messages"):
         yield "Messages", f"{summary['messages']:,}, of {summary['message_bytes'] / 1e6:,.2f} MB"

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dercosim.models.numerics.arrays import Bools
+from dercosim.models.site.kinds import SiteKind
 
 _POWERS = [
     "p_kw",
@@ -30,7 +31,7 @@ def make_totals(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         values = table[column].to_numpy(dtype=np.float64).reshape(len(times), -1)
         return pd.DataFrame(values if rows is None else values[:, rows[: values.shape[1]]], times)
 
-    fleet = sites.kind[: len(sites) // len(times)].isin(["prosumer", "agent", "producer"])
+    fleet = sites.kind[: len(sites) // len(times)].isin([SiteKind.PROSUMER, SiteKind.AGENT, SiteKind.PRODUCER])
     kinds = branches.kind[: len(branches) // len(times)]
     columns = {name: by_step(sites, name, fleet).sum(axis=1) for name in _POWERS}
     columns |= {name: by_step(sites, name).sum(axis=1) for name in _MONEY}

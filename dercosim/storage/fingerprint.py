@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
+from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.bands import limits_from_files, without_usual_limits
 from dercosim.scenarios.builders.inputs import coarse
 from dercosim.scenarios.builders.prepare import Setup
@@ -38,7 +39,9 @@ def fingerprint(setup: Setup) -> dict[str, str]:
             feeder.source_vm_pu,
         )
         own = [
-            (site.load_kw, site.load_kvar) for site in setup.sites if site.kind == "background" or setup.scenario.fleet
+            (site.load_kw, site.load_kvar)
+            for site in setup.sites
+            if site.kind == SiteKind.BACKGROUND or setup.scenario.fleet
         ]
         parts["grid"] += b"".join(map(coarse, (*arrays, setup.nodes, *own)))
         parts["grid"] += b"".join(map(coarse, limits_from_files(feeder, setup.scenario.grid)))

@@ -19,6 +19,7 @@ from dercosim.agents.prosumer.agent import Prosumers
 from dercosim.agents.prosumer.stochastic import StochasticSiteBuilder
 from dercosim.agents.site.general.builder import PremisesBuilder
 from dercosim.agents.site.site_agents import ProblemBuilder, SiteData
+from dercosim.coordinator.traits import traits_of
 from dercosim.models.battery.ageing import Segments
 from dercosim.models.event_log import EventLog
 from dercosim.models.network.feeder import NOWHERE
@@ -26,6 +27,7 @@ from dercosim.models.network.powerflow import GridPlant
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.droop import Droop
 from dercosim.models.site.inverter import Inverters
+from dercosim.models.site.kinds import SiteKind
 from dercosim.models.site.plant import Conditions, SitePlant
 from dercosim.scenarios.builders.market import make_generators
 from dercosim.scenarios.builders.prepare import Setup
@@ -50,7 +52,9 @@ class AgentFactory:
         setup = self._setup
         market, day_ahead, exchange = setup.scenario.market, setup.market.day_ahead, None
         rules = Rules(market.gate_closure, market.publication, setup.scenario.forecast.kind == "perfect")
-        producers, flywheels = (np.flatnonzero(setup.kinds == kind) for kind in ("producer", "substation"))
+        producers, flywheels = (
+            np.flatnonzero(setup.kinds == kind) for kind in (SiteKind.PRODUCER, SiteKind.SUBSTATION)
+        )
         accounts = Accounts(np.flatnonzero(setup.is_retail), make_connections(setup.retail), producers, flywheels)
         if given := market.clearing:
             limits = given.price_floor, given.price_cap, seconds(given.time_limit)
@@ -83,7 +87,9 @@ class AgentFactory:
         setup, sites, devices = self._setup, self._setup.sites, make_devices(self._setup.sites)
         builds = {row: site.battery_models.build for row, site in enumerate(sites) if site.battery_models}
         standard = SitePlant(devices, make_connections(sites), builds, setup.clock.hours)
-        droop = self._droop(devices.pv_inverter) if setup.scenario.coordinator.kind == "droop" else None
+        droop = (
+            self._droop(devices.pv_inverter) if traits_of(setup.scenario.coordinator.kind).switches_droop_on else None
+        )
         return Plants(setup.names[: len(sites)], standard, self._actual, devices.pv_inverter.kva, self._devices, droop)
 
     def _droop(self, inverters: Inverters) -> Droop:

@@ -11,11 +11,12 @@ from dercosim.agents.contract import LOWEST_LOSS_PRICE
 from dercosim.agents.plugins.guard import PluginSpec
 from dercosim.agents.prosumer.vehicles import Vehicles
 from dercosim.coordinator.channel import Links
-from dercosim.coordinator.supervisor import sees_grid
+from dercosim.coordinator.traits import sees_grid, traits_of
 from dercosim.models.clock import Clock
 from dercosim.models.network.feeder import NOWHERE, FeederModel
 from dercosim.models.network.tree import Tree
 from dercosim.models.numerics.arrays import Bools, Floats, Ints
+from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.bands import VoltageBands, check_bands
 from dercosim.scenarios.builders.channel import audited_steps, make_links
 from dercosim.scenarios.builders.grids import Grids
@@ -24,7 +25,7 @@ from dercosim.scenarios.builders.market import MarketInputs, read_market
 from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.builders.sites.equipment import delivery_efficiencies
 from dercosim.scenarios.builders.sites.fleet import saved_power_notes
-from dercosim.scenarios.builders.sites.site import RETAIL, Site
+from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.builders.sites.site_list import make_sites
 from dercosim.scenarios.builders.sites.substations import FlywheelSite, place_all
 from dercosim.scenarios.builders.size import check_size
@@ -64,9 +65,8 @@ class Setup:
         given = self.scenario.coordinator
         if given.kind not in COORDINATORS:
             return self.plugin_specs["coordinator"]
-        return kinds.plugin_spec(
-            "coordinators", given.kind, {"smoothing": given.smoothing} if given.kind == "dual" else {}
-        )
+        parameters = {key: getattr(given, key) for key in traits_of(given.kind).parameter_keys}
+        return kinds.plugin_spec("coordinators", given.kind, parameters)
 
     @cached_property
     def names(self) -> list[str]:
@@ -74,7 +74,9 @@ class Setup:
 
     @cached_property
     def kinds(self) -> np.ndarray:
-        return np.array([site.kind for site in self.sites] + ["substation"] * len(self.substations), dtype=object)
+        """The value of each site's SiteKind, as results store it."""
+        kinds = [site.kind for site in self.sites] + [SiteKind.SUBSTATION] * len(self.substations)
+        return np.array([kind.value for kind in kinds], dtype=object)
 
     @cached_property
     def nodes(self) -> Ints:
@@ -88,11 +90,11 @@ class Setup:
 
     @property
     def is_retail(self) -> Bools:
-        return np.isin(self.kinds, RETAIL)
+        return np.isin(self.kinds, [kind.value for kind in SiteKind if kind.pays_tariff])
 
     @property
     def retail(self) -> list[Site]:
-        return [site for site in self.sites if site.kind in RETAIL]
+        return [site for site in self.sites if site.kind.pays_tariff]
 
     @cached_property
     def bands(self) -> VoltageBands:
@@ -220,9 +222,9 @@ def _notes(scenario: Scenario, clock: Clock, sites: list[Site], has_series: bool
     if coordinator.is_central and not scenario.channel.is_perfect:
         ideal = f"{kinds.label(coordinator.kind)} is the ideal to compare with"
         yield f"{ideal}, so its messages do not pass through the imperfect channel"
-    if scenario.market.settlement == "locational" and coordinator.kind not in COORDINATORS:
+    if scenario.market.settlement == "locational" and traits_of(coordinator.kind).gives_prices is None:
         yield "locational prices are billed only where the coordinator's Outcome has limit_prices"
-    elif scenario.market.settlement == "locational" and coordinator.kind not in ("admm", "central", "dual"):
+    elif scenario.market.settlement == "locational" and not traits_of(coordinator.kind).gives_prices:
         yield "this coordinator gives no locational prices, so none are billed"
     if coordinator.parameters and coordinator.kind in COORDINATORS:
         yield "coordinator.parameters have no effect on a built-in coordinator"

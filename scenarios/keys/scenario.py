@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, PlainValidator
 
-from dercosim.coordinator import supervisor
+from dercosim.coordinator import traits
 from dercosim.scenarios.keys.channel import Channel
 from dercosim.scenarios.keys.fields import (
     Duration,
@@ -90,11 +90,11 @@ class Coordinator(Table):
 
     @property
     def sees_grid(self) -> bool:
-        return supervisor.sees_grid(loadable("coordinators", self.kind))
+        return traits.sees_grid(loadable("coordinators", self.kind))
 
     @property
     def is_central(self) -> bool:
-        return supervisor.is_central(loadable("coordinators", self.kind))
+        return traits.is_central(loadable("coordinators", self.kind))
 
 
 class Forecast(Table):

@@ -15,6 +15,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from dercosim.agents.plugins.guard import SHIPPED, PluginError, PluginSpec
+from dercosim.coordinator.traits import BUILT_IN_COORDINATORS
 from dercosim.scenarios.loading.errors import InvalidInput, suggest
 
 Kind = str | type
@@ -22,15 +23,18 @@ Kind = str | type
 BUILT_IN = {
     "agents": {"vehicles": "dercosim.agents.prosumer.vehicles:Vehicles"},
     "forecasters": {"persistence": "dercosim.agents.forecast.forecasters:Persistence"},
-    "coordinators": {
-        "none": "dercosim.coordinator.methods.baselines:SelfConsumption",
-        "local": "dercosim.coordinator.methods.baselines:LocalOptimisation",
-        "droop": "dercosim.coordinator.methods.baselines:SelfConsumption",  # its curves are in the inverters' plants
-        "envelopes": "dercosim.coordinator.methods.envelopes:Envelopes",
-        "dual": "dercosim.coordinator.methods.dual:DualDecomposition",
-        "admm": "dercosim.coordinator.methods.admm.method:Admm",
-        "central": "dercosim.coordinator.methods.central:Central",
-    },
+    "coordinators": {name: str(traits.class_path) for name, traits in BUILT_IN_COORDINATORS.items()},
+}
+# A scenario that was given one of these classes in Python stored its path, under which the first release had it.
+_FORMER_PATHS = {
+    "dercosim.agents.guests.vehicles:Vehicles": BUILT_IN["agents"]["vehicles"],
+    "dercosim.agents.forecasters:Persistence": BUILT_IN["forecasters"]["persistence"],
+    "dercosim.coordinator.uncoordinated:OwnRule": BUILT_IN["coordinators"]["none"],
+    "dercosim.coordinator.uncoordinated:OwnBill": BUILT_IN["coordinators"]["local"],
+    "dercosim.coordinator.envelopes:Envelopes": BUILT_IN["coordinators"]["envelopes"],
+    "dercosim.coordinator.dual:DualDecomposition": BUILT_IN["coordinators"]["dual"],
+    "dercosim.coordinator.admm:Admm": BUILT_IN["coordinators"]["admm"],
+    "dercosim.coordinator.central:Central": BUILT_IN["coordinators"]["central"],
 }
 _METHODS = {
     "agents": ("state or pose", "rule or pose", "act"),
@@ -83,7 +87,7 @@ def find(group: str, kind: Kind) -> type:
     found: Any = kind
     if isinstance(kind, str):
         reference = kind if ":" in kind else BUILT_IN.get(group, {}).get(kind) or _registered(group)[kind]
-        module, _, name = reference.rpartition(":")
+        module, _, name = _FORMER_PATHS.get(reference, reference).rpartition(":")
         try:
             found = _from_file(Path(module)) if module.endswith(".py") else importlib.import_module(module)
         except (Exception, SystemExit) as error:

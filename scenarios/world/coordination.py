@@ -14,7 +14,8 @@ from dercosim.coordinator.execution.ray_session import can_start_ray, joined_ray
 from dercosim.coordinator.execution.ray_workers import RayWorkers
 from dercosim.coordinator.execution.workers import InProcess, Threads, Usage, Workers, cores
 from dercosim.coordinator.loss_weight import Weighted
-from dercosim.coordinator.supervisor import Supervisor, sees_grid
+from dercosim.coordinator.supervisor import Supervisor
+from dercosim.coordinator.traits import sees_grid, traits_of
 from dercosim.models.network.limits import Limits
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.builders.sites.site import Site
@@ -22,7 +23,6 @@ from dercosim.scenarios.keys.fields import seconds
 
 # A Ray instance takes about 10 s to start, which this many solves by cvxpy repay.
 _SOLVES_THAT_REPAY_RAY = 10_000
-_USUAL_ROUNDS = {"none": 0, "droop": 0, "central": 0, "local": 1}  # and 20 for the others
 _NODE_STEPS_THAT_REPAY_RAY = 100_000  # a smaller network step is over before a call to Ray is
 
 
@@ -36,7 +36,7 @@ def backend(setup: Setup) -> str:
     execution, clock = setup.scenario.execution, setup.clock
     if execution.backend != "auto" or execution.address:
         return "ray" if execution.address else execution.backend
-    rounds = _USUAL_ROUNDS.get(str(setup.scenario.coordinator.kind), 20)
+    rounds = traits_of(setup.scenario.coordinator.kind).usual_rounds
     # Kernels share the cores through threads, but cvxpy holds the GIL.
     general = len(setup.sites) if execution.solver != "kernel" else sum(map(_needs_cvxpy, setup.sites))
     solves = general * rounds * max(clock.steps // clock.replan, 1)

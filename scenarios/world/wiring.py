@@ -21,6 +21,7 @@ from dercosim.models.checkpointing import Saved
 from dercosim.models.event_log import EventLog
 from dercosim.models.network.limits import Limits
 from dercosim.models.network.powerflow import GridPlant
+from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.agent_factory import AgentFactory
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.keys.fields import seconds
@@ -99,8 +100,8 @@ class _WorldBuilder:
         # Each connection costs time at every tick.
         needs = {
             ("market", "dispatch"): setup.scenario.market.settlement == "locational",
-            ("plants", "quote"): "agent" in setup.kinds,
-            ("recorder", "owed_kwh"): "agent" in setup.kinds,
+            ("plants", "quote"): SiteKind.AGENT in setup.kinds,
+            ("recorder", "owed_kwh"): SiteKind.AGENT in setup.kinds,
         }
         self._unneeded = {connection for connection, is_needed in needs.items() if not is_needed}
         self._kinds: dict[str, type[BatchSimulator]] = {}
@@ -128,7 +129,7 @@ class _WorldBuilder:
         self.start(
             "market", MarketSimulator, checkpointer, market, coordination.tree_nodes(setup) if is_locational else None
         )
-        split = len(setup.sites) - int((setup.kinds == "producer").sum())
+        split = len(setup.sites) - int((setup.kinds == SiteKind.PRODUCER).sum())
         owners: list[SiteAgents] = []
         for kind, make, rows in (
             (ProsumerSimulator, self._factory.prosumers, slice(0, split)),

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from dercosim.agents.forecast.forecasters import noise
 from dercosim.models.numerics.arrays import Floats
+from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.prepare import Setup, prepare
 from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.keys.fields import Table
@@ -63,7 +64,7 @@ def loaded(setup: Setup, share: float, *, working: bool) -> Setup:
     """Every load scaled. On a day without work it stays at its base."""
 
     def change(site: Site) -> Site:
-        if site.kind != "prosumer":
+        if site.kind != SiteKind.PROSUMER:
             return site
         base = np.full(len(site.load_kw), np.nanargmin(site.load_kw))
         steps = slice(None) if working else base

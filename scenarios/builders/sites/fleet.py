@@ -9,6 +9,7 @@ import numpy as np
 
 from dercosim.models.network.feeder import NOWHERE
 from dercosim.models.numerics.arrays import Floats
+from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.grids import FeederInstance
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.sites.batteries import ModelCache
@@ -42,7 +43,9 @@ def elements(inputs: Inputs, part: FeederInstance, kind: str, profile: Floats | 
             )
         elif (node := nodes[element.bus]) != NOWHERE:
             name, node = f"{prefix}{kind}{element.Index}", part.first + node
-            yield Site(name, "background", int(element.bus), node, p_kw * shapes[0], q_kvar * shapes[1], inputs.zero)
+            yield Site(
+                name, SiteKind.BACKGROUND, int(element.bus), node, p_kw * shapes[0], q_kvar * shapes[1], inputs.zero
+            )
 
 
 def _profile_name(part: FeederInstance, element: Any) -> str:
@@ -76,7 +79,7 @@ def make_fleet(fleet: Fleet, seed: int, model_cache: ModelCache, part: FeederIns
     """Each rule has its own random stream, so a larger share adds sites and changes none that it had."""
     inputs, grid = model_cache.inputs, part.file
     profile = None if fleet.load_profile is None else inputs.series("fleet.load_profile", fleet.load_profile, "profile")
-    sites = [replace(site, kind="prosumer") for site in elements(inputs, part, "load", profile)]
+    sites = [replace(site, kind=SiteKind.PROSUMER) for site in elements(inputs, part, "load", profile)]
     if not sites:
         inputs.issues.add("fleet", f"{grid.label} has no loads to make prosumers of; add some, or list [[prosumers]]")
 

@@ -9,12 +9,11 @@ import numpy as np
 from dercosim.agents.plugins.guard import PluginSpec
 from dercosim.agents.site.general.loads import SwitchableLoad
 from dercosim.models.numerics.arrays import Floats
+from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.sites.batteries import BatteryModels, ModelCache
 from dercosim.scenarios.keys.batteries import SizedStorage, has_size
 from dercosim.scenarios.keys.sites import Producer
-
-RETAIL = "prosumer", "agent"  # the kinds of site that pay the tariff
 
 _OVERSIZED = 2  # no plant is built this much larger than its inverter
 _STANDBY = 0.01  # a plant may draw this share of its rating at night; more means that the sign is wrong
@@ -43,7 +42,7 @@ class Site:
     """Series span the clock. A forecast is None unless the user gave one."""
 
     name: str
-    kind: str
+    kind: SiteKind
     bus: int | None
     node: int
     load_kw: Floats
@@ -85,7 +84,7 @@ class Site:
     @property
     def has_plain_meter(self) -> bool:
         terms = self.terms
-        limited = self.kind == "prosumer" and min(terms.import_kw, terms.export_kw) < np.inf
+        limited = self.kind == SiteKind.PROSUMER and min(terms.import_kw, terms.export_kw) < np.inf
         return not (limited or terms.behind or terms.tier_fee or terms.backup_kw or self.curtailable)
 
     @property

@@ -8,6 +8,7 @@ from dercosim.agents.plugins.device import Device
 from dercosim.agents.plugins.guard import PluginError
 from dercosim.agents.site.general.loads import SwitchableLoad
 from dercosim.agents.site.general.premises import PLANNING
+from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.builders.sites.fleet import copy_sites, elements, make_fleet
@@ -43,7 +44,7 @@ def make_sites(scenario: Scenario, model_cache: ModelCache) -> list[Site]:
 
 def _with_agents_behind(scenario: Scenario, inputs: Inputs, sites: list[Site]) -> list[Site]:
     """An agent behind a prosumer's meter follows it."""
-    rows = {site.name: row for row, site in enumerate(sites) if site.kind == "prosumer"}
+    rows = {site.name: row for row, site in enumerate(sites) if site.kind == SiteKind.PROSUMER}
     groups = [[site] for site in sites]
     for agent in (agent for agent in scenario.agents if agent.behind):
         key, row = f"agents.{agent.name}.behind", rows.get(str(agent.behind))
@@ -65,7 +66,7 @@ def _agent(inputs: Inputs, agent: Agent, host: Site | None) -> Site:
     bus, node = (host.bus, host.node) if host else inputs.place(f"{key}.bus", agent.feeder, agent.bus)
     site = Site(
         agent.name,
-        "agent",
+        SiteKind.AGENT,
         bus,
         node,
         zero,
@@ -132,7 +133,7 @@ def _prosumer(scenario: Scenario, model_cache: ModelCache, prosumer: Prosumer, h
     bus, node = inputs.place(f"prosumers.{host.name}.bus", host.feeder, host.bus)
     site = Site(
         prosumer.name,
-        "prosumer",
+        SiteKind.PROSUMER,
         bus,
         node,
         load_kw,
@@ -168,7 +169,7 @@ def _producer(scenario: Scenario, model_cache: ModelCache, producer: Producer) -
     inputs, key, zero = model_cache.inputs, f"producers.{producer.name}", model_cache.inputs.zero
     site = Site(
         producer.name,
-        "producer",
+        SiteKind.PRODUCER,
         *inputs.place(f"{key}.bus", producer.feeder, producer.bus, optional=True),
         zero,
         zero,
