@@ -52,10 +52,12 @@ def assert_feasible(problem, schedule):
     assert np.all((drift_kwh <= slack + 1e-4 * battery.capacity_kwh)[~schedule.loose])
 
 
+LARGE_SAMPLES = (0, 500, 1), (1, 700, 3), (2, 800, 8), (3, 700, 16), (4, 300, 48)
+
+
 @pytest.mark.parametrize(
-    ("seed", "count", "steps"), [(0, 500, 1), (1, 700, 3), (2, 800, 8), (3, 700, 16), (4, 300, 48)]
+    ("seed", "count", "steps"), [(5, 40, 8), *(pytest.param(*each, marks=pytest.mark.slow) for each in LARGE_SAMPLES)]
 )
-@pytest.mark.slow
 def test_the_kernel_solves_the_statement(seed, count, steps):
     problem = random_sites(seed, count, steps)
     signal, size_kw, kernel = random_signal(seed, problem), site_size_kw(problem), problem.kernel()

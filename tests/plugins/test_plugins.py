@@ -226,3 +226,16 @@ def test_a_plugin_that_cannot_be_loaded_is_bad_input(tmp_path, capsys, source, k
     assert main(["check", str(tmp_path / "s.toml")]) == 2
     assert message in (printed := capsys.readouterr().err)
     assert "agents.a" in printed
+
+
+def test_a_built_in_class_is_found_under_the_path_that_the_first_release_stored():
+    visits = [{"arrive": "00:00", "depart": "04:00", "energy_kwh": 3}]
+    car = {"name": "car", "kind": "dercosim.agents.guests.vehicles:Vehicles", "parameters": {"visits": visits}}
+    settings = {"agents": [car], "coordinator.kind": "dercosim.coordinator.admm:Admm", "time.zone": "Europe/Madrid"}
+    result = dc.plan(household(), settings=settings)
+    assert result.sites.query("site == 'car'").p_kw.sum() == pytest.approx(3 / 0.95, abs=1e-3)
+
+
+def test_plain_names_stand_for_the_obscure_ones():
+    assert plugins.BatteryState is plugins.Store
+    assert plugins.energy_variable is plugins.stock

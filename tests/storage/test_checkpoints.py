@@ -246,3 +246,10 @@ def test_only_the_chosen_quantities_are_recorded_and_the_summary_and_report_stan
     assert {"Voltage", "Power", "wheel: charging"} <= small.plots.keys() < whole.plots.keys()
     with pytest.raises(dc.InputError, match="did you mean 'p_kw'"):
         dc.check(scenario, settings={"record.sites": ["pkw"]})
+
+
+def test_a_run_whose_first_part_has_no_event_stores_the_later_ones(eager, tmp_path):
+    settings = {"coordinator.kind": "none", "time.duration": "16h", "time.horizon": "2h", "record.checkpoint": "4h"}
+    events = dc.run(village(step="2h"), tmp_path, settings=settings).events
+    assert "the current passed its rating" in set(events.what)
+    assert events.time.min() > pd.Timestamp("2022-06-15 04:00", tz="Europe/Madrid")
