@@ -87,4 +87,4 @@ def test_marginal_costs_are_the_slopes_of_the_priced_losses_and_limits(make_net,
     steps = 0.01 * np.eye(power.size).reshape(-1, *power.shape)
     slopes = np.reshape([(cost(power + step) - cost(power - step)) / 0.02 for step in steps], power.shape)
     found = marginal_costs(tree, limits, flow_of(tree, power), limit_prices, np.array([LOSS_PRICE]))
-    assert found[0].T == pytest.approx(slopes, abs=1e-5)
+    assert pytest.approx(slopes, abs=1e-5) == found[0].T

@@ -14,6 +14,7 @@ import pytest
 import dercosim as dc
 from dercosim.results.ranking import by_case, cheapest, order_at_export_price
 
+from support.feeders import empty_net
 from support.scenarios import START, village
 
 STORED = Path(__file__).parents[1] / "stored/comparison-1"
@@ -70,7 +71,7 @@ def test_a_car_that_is_left_uncharged_at_the_end_does_not_win():
 
 
 def test_a_case_that_keeps_the_limits_by_leaving_demand_unserved_is_shown_and_does_not_win(tmp_path):
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 0.4))
     rating_ka = 20 / (np.sqrt(3) * 400)  # 20 kW, so 160 of the car's 240 kWh in its eight hours
     pp.create_line_from_parameters(net, 0, pp.create_bus(net, 0.4), 0.01, 0.2, 0.08, 0, rating_ka)

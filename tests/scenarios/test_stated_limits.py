@@ -10,7 +10,7 @@ import pytest
 import dercosim as dc
 from dercosim.cli import main
 
-from support.feeders import cable, transformer
+from support.feeders import cable, empty_net, transformer
 from support.scenarios import START, flywheel, warned
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::Deprec
 
 def chain(max_vm_pu=None, line_percent=None, trafo_percent=None):
     """A source, a transformer to bus 1, and cables on to buses 2 and 3."""
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 4, [20, 0.4, 0.4, 0.4])
     pp.create_ext_grid(net, 0, vm_pu=1.01)
     transformer(net, 0, 1)

@@ -12,7 +12,7 @@ import pytest
 
 import dercosim as dc
 
-from support.feeders import assert_replays, awkward, cable, street, transformer
+from support.feeders import assert_replays, awkward, cable, empty_net, street, transformer
 from support.scenarios import START, flywheel, village
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
@@ -51,7 +51,7 @@ From bus;To bus;R (Ω/km);X (Ω/km);Length (m);P (kW);Q (kvar);Status;Owner
 
 
 def tiny(vm_pu=1.0):
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 3, 20, [7, 2, 30])
     pp.create_ext_grid(net, 7, vm_pu)
     pp.create_lines_from_parameters(net, [7, 2], [2, 30], 1, [2, 4], [3, 0.5], 0, 1)
