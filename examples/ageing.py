@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dercosim.plugins import Algebra, Flows, Premises, Store, stock
+from dercosim.plugins import Algebra, BatteryState, Flows, Premises, energy_variable
 
 
 @dataclass
@@ -13,11 +13,11 @@ class Calendar:
 
     family = "mixed"
 
-    def state(self, model: Algebra, premises: Premises, name: str, battery: Store, flows: Flows):
+    def state(self, model: Algebra, premises: Premises, name: str, battery: BatteryState, flows: Flows):
         charge_kw, discharge_kw = model.variable(0, battery.power_kw), model.variable(0, battery.power_kw)
         model.exclusive(f"{name} charging", charge_kw, discharge_kw, np.full(premises.steps, battery.power_kw))
         stored_kw = battery.charge_efficiency * charge_kw - discharge_kw / battery.discharge_efficiency
-        path_kwh = stock(model, premises, battery)
+        path_kwh = energy_variable(model, premises, battery)
         model.require(flows.battery_kw == charge_kw - discharge_kw)
         model.require(path_kwh[1:] == path_kwh[:-1] + model.times(premises.hours, stored_kw))
         model.spend(self.cost_per_kwh_h * premises.hours, path_kwh[1:])

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from dercosim.plugins import Horizon, Past, Store
+from dercosim.plugins import BatteryState, Horizon, Past
 
 
 class Threshold:
     """Charges below the mean price and discharges above it. The coordinator's pull shifts that."""
 
-    def plan(self, horizon: Horizon, battery: Store, target_kw: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    def plan(self, horizon: Horizon, battery: BatteryState, target_kw: np.ndarray, rho: np.ndarray) -> np.ndarray:
         gain = horizon.import_price.mean() - horizon.import_price
         return (gain + rho * target_kw) / (rho + 0.02 / battery.power_kw)
 

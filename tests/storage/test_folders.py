@@ -29,8 +29,8 @@ SWEEP = ["sweep", "home.toml", "--vary", "prosumers.home.load=1,2"]
 HOLDER = """
 import sys
 from pathlib import Path
-from dercosim.results.lock import locked
-with locked(Path("out")):
+from dercosim.storage.lock import lock_folder
+with lock_folder(Path("out")):
     print("held", flush=True)
     sys.stdin.read()
 """
