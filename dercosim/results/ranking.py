@@ -1,6 +1,7 @@
 """What a comparison's runs show about its cases: which may be ranked, which is cheapest, and whether that is firm."""
 
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -27,16 +28,17 @@ _MEANS = [
 
 
 def by_case(runs: pd.DataFrame) -> pd.DataFrame:
-    """One row for each case: means over its seeds, the extremes of voltage, and what went wrong with any seed.
+    """Return one row for each case: means over its seeds, the extremes of voltage, and what went wrong with any seed.
 
     A mean is NaN unless every seed has the figure. Runs that failed have none, and the first release's lack some.
     """
     figures = runs.reindex(columns=[*_MEANS, "min_vm_pu", "max_vm_pu"]).astype(float)
-    warnings = runs.reindex(columns=["warnings"]).warnings.map(_kinds)
+    warnings = runs.reindex(columns=["warnings"]).warnings.map(_warning_kinds)
     was_warned = warnings.map(lambda kinds: not _UNSERVED_WARNINGS.isdisjoint(kinds))
-    left_unserved = (figures.shortfall_kwh >= LEAST_SHORTFALL_KWH) | (figures.shortfall_kwh.isna() & was_warned)
+    has_shortfall = figures.shortfall_kwh >= LEAST_SHORTFALL_KWH
+    left_unserved = has_shortfall | (figures.shortfall_kwh.isna() & was_warned)
 
-    def of_cases(values: "pd.Series[bool]") -> "pd.Series[bool]":
+    def in_any_seed(values: "pd.Series[bool]") -> "pd.Series[bool]":
         return values.groupby(runs.case, sort=False).any()
 
     grouped = figures.groupby(runs.case, sort=False)
@@ -44,48 +46,53 @@ def by_case(runs: pd.DataFrame) -> pd.DataFrame:
     cases = grouped[_MEANS].mean().where(is_known)
     cases["min_vm_pu"] = grouped.min_vm_pu.min()
     cases["max_vm_pu"] = grouped.max_vm_pu.max()
-    cases["failed"] = of_cases(figures.total_cost.isna())
-    cases["broke_limits"] = of_cases(figures.violation_steps > 0)
-    cases["left_unserved"] = of_cases(left_unserved)
-    cases["unconverged"] = of_cases(figures.unconverged_steps > 0)
-    cases["warnings"] = warnings.groupby(runs.case, sort=False).agg(_all_kinds)
+    cases["failed"] = in_any_seed(figures.total_cost.isna())
+    cases["broke_limits"] = in_any_seed(figures.violation_steps > 0)
+    cases["left_unserved"] = in_any_seed(left_unserved)
+    cases["unconverged"] = in_any_seed(figures.unconverged_steps > 0)
+    cases["warnings"] = warnings.groupby(runs.case, sort=False).agg(_join_kinds)
     return cases
 
 
-def _kinds(warnings: object) -> list[str]:
+def _warning_kinds(warnings: object) -> list[str]:
+    """Return the kinds that a run's cell in the column of warnings lists."""
     if isinstance(warnings, str) and warnings:
         return warnings.split(", ")
     return []
 
 
-def _all_kinds(of_runs: Iterable[list[str]]) -> str:
-    return ", ".join(dict.fromkeys(kind for kinds in of_runs for kind in kinds))
+def _join_kinds(kinds_by_run: Iterable[list[str]]) -> str:
+    """Return the kinds of warning that any of the runs had, each once, in the order in which they first appear."""
+    unique_kinds = dict.fromkeys(chain.from_iterable(kinds_by_run))
+    return ", ".join(unique_kinds)
 
 
 def ranking_metric(cases: pd.DataFrame) -> str:
-    """The net cost, unless a run was stored without it."""
+    """Return the column by which cases are ranked: the net cost, unless a run was stored without it."""
     if cases.net_cost[~cases.failed].isna().any():
         return "total_cost"
     return "net_cost"
 
 
 def cheapest(cases: pd.DataFrame) -> tuple[float | None, str]:
-    """The cost of the best case, if there is one, and a sentence that names it."""
+    """Return the cost of the best case, if there is one, and a sentence that names it."""
     finished = cases[~cases.failed]
     if finished.empty:
         return None, "No case finished with every seed, so there is no ranking."
     served = finished[~finished.left_unserved]
     if served.empty:
         return None, "No case served all demand, so there is no ranking."
-    kept = served[~served.broke_limits]
-    if kept.empty:
-        cost, names = _least(served[ranking_metric(cases)])
+    metric = ranking_metric(cases)
+    within_limits = served[~served.broke_limits]
+    if within_limits.empty:
+        cost, names = _least_cost(served[metric])
         return cost, f"No case both kept the limits and served all demand. The cheapest that served it: {names}."
-    cost, names = _least(kept[ranking_metric(cases)])
+    cost, names = _least_cost(within_limits[metric])
     return cost, f"The cheapest that kept the limits and served all demand: {names}."
 
 
-def _least(costs: "pd.Series[float]") -> tuple[float, str]:
+def _least_cost(costs: "pd.Series[float]") -> tuple[float, str]:
+    """Return the least of the costs, and words that name the case or the tied cases that have it."""
     tied = costs.index[costs < costs.min() + _TIE]
     if len(tied) > 1:
         return costs.min(), f"a tie of {listed(tied)}"
@@ -93,14 +100,15 @@ def _least(costs: "pd.Series[float]") -> tuple[float, str]:
 
 
 def order_at_export_price(cases: pd.DataFrame) -> str | None:
-    """A note, if the cases' order depends on the price at which energy in stores is valued."""
+    """Return a note if the cases' order depends on the price at which energy in stores is valued."""
     if ranking_metric(cases) != "net_cost":
         return None
     costs = cases.loc[~cases.left_unserved, ["net_cost", "net_cost_at_export_price"]].dropna()
     if not _order_differs(costs.net_cost.to_numpy(), costs.net_cost_at_export_price.to_numpy()):
         return None
     ordered = costs.net_cost_at_export_price.round(2).sort_values(kind="stable")
-    order = listed(ordered.index, {case: f"{cost:z,.2f}" for case, cost in ordered.items()})
+    cost_texts = {case: f"{cost:z,.2f}" for case, cost in ordered.items()}
+    order = listed(ordered.index, cost_texts)
     return (
         "the order by net cost would change if energy that is stored or still owed were valued at the export price, "
         f"to {order}"
@@ -108,18 +116,23 @@ def order_at_export_price(cases: pd.DataFrame) -> str | None:
 
 
 def _order_differs(costs: np.ndarray, other_costs: np.ndarray) -> bool:
+    """Return whether some case is cheaper than another by one set of costs, and not by the other set."""
     for cost, other_cost in zip(costs, other_costs, strict=True):
         lead = costs - cost
         other_lead = other_costs - other_cost
         # A lead that barely moves, and happens to cross the width of a tie, is no change of order.
         has_moved = np.abs(lead - other_lead) > _TIE
-        if np.any(has_moved & ((lead > _TIE) != (other_lead > _TIE))):
+        has_crossed_tie = (lead > _TIE) != (other_lead > _TIE)
+        if np.any(has_moved & has_crossed_tie):
             return True
     return False
 
 
 def listed(cases: Iterable[str], figures: Mapping[Any, str] | None = None) -> str:
-    """Each name is quoted, as it may hold commas or be "none", and is followed by its figure if it has one."""
+    """Return the first few cases' names as a list in a sentence, each followed by its figure if it has one.
+
+    Each name is quoted, as it may hold commas or be "none".
+    """
     names = list(cases)
     items = []
     for name in names[:_NAMED_CASES]:

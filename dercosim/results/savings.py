@@ -13,31 +13,44 @@ from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.builders.sites.equipment import make_connections
 from dercosim.simulators.recorder import Recording
 
-_CASES = "without", "with_pv", "with_both"
-
 
 def shares(without: float, with_pv: float, with_both: float) -> dict[str, float]:
-    """From a bill or an emission: as it would be with neither, as it would be with PV alone, and as it was."""
-    saved = without - with_both
-    share = saved / without if without > 0 else float("nan")
-    return {"without": without, "pv": without - with_pv, "battery": with_pv - with_both, "total": saved, "share": share}
+    """Split the saving on a bill or an emission between PV and batteries.
+
+    The arguments are that figure as it would be with neither, as it would be with PV alone, and as it was.
+    """
+    saving = without - with_both
+    share = saving / without if without > 0 else float("nan")
+    return {
+        "without": without,
+        "pv": without - with_pv,
+        "battery": with_pv - with_both,
+        "total": saving,
+        "share": share,
+    }
 
 
 def comparison_figures(setup: Setup, recording: Recording) -> dict[str, Floats]:
-    """Each step's figures with neither, with PV alone, and as they were.
+    """Return each step's bills, imports and emissions with neither PV nor batteries, with PV alone, and as they were.
 
     PV alone runs at all that the weather allows, but for the export limit and for steps in which exporting costs.
     """
-    clock, meters, rows = setup.clock, make_connections(setup.retail), setup.is_retail
+    clock = setup.clock
+    prices = recording.prices
+    connections = make_connections(setup.retail)
+    is_retail = setup.is_retail
 
-    def measured(name: str) -> Floats:
-        return np.hstack([getattr(reading, name)[rows] for reading in recording.meters])
+    def retail_readings(name: str) -> Floats:
+        return np.hstack([getattr(reading, name)[is_retail] for reading in recording.meters])
 
-    load_kw, prices = measured("load_kw"), recording.prices
-    carbon = setup.carbon_kg_per_kwh[clock.span(recording.first, recording.end)]
-    pv_kw = measured("pv_kw") + measured("curtailed_kw")
-    wanted_kw = np.where(prices.export_price < 0, 0, meters.export_kw)
-    pv_kw = meters.share(meters.total(load_kw) + wanted_kw, pv_kw) * (prices.import_price >= 0)
+    load_kw = retail_readings("load_kw")
+    available_pv_kw = retail_readings("pv_kw") + retail_readings("curtailed_kw")
+    wanted_export_kw = np.where(prices.export_price < 0, 0, connections.export_kw)
+    usable_pv_kw = connections.share(connections.total(load_kw) + wanted_export_kw, available_pv_kw)
+    is_pv_worth_using = prices.import_price >= 0
+    pv_alone_kw = usable_pv_kw * is_pv_worth_using
+    p_kw_by_case = {"without": load_kw, "with_pv": load_kw - pv_alone_kw, "with_both": retail_readings("p_kw")}
+
     energy_kwh = np.array([reading.energy_kwh[:, 0] for reading in recording.meters])
     is_prosumer = setup.kinds == SiteKind.PROSUMER
     figures = {
@@ -45,29 +58,34 @@ def comparison_figures(setup: Setup, recording: Recording) -> dict[str, Floats]:
         "retail_drained_kwh": drained_kwh(setup, energy_kwh)[:, is_prosumer].sum(axis=1),
         "import_price": prices.import_price,
     }
-    for case, p_kw in zip(_CASES, (load_kw, load_kw - pv_kw, measured("p_kw")), strict=True):
-        import_kwh = clock.hours * meters.metered(p_kw).clip(min=0).sum(axis=0)
-        bill = clock.hours * retail_rate(meters, prices, p_kw).sum(axis=0)
-        figures |= {f"bill_{case}": bill, f"import_kwh_{case}": import_kwh, f"co2_kg_{case}": import_kwh * carbon}
+    carbon_kg_per_kwh = setup.carbon_kg_per_kwh[clock.span(recording.first, recording.end)]
+    for case, p_kw in p_kw_by_case.items():
+        import_kwh = clock.hours * connections.metered(p_kw).clip(min=0).sum(axis=0)
+        figures[f"bill_{case}"] = clock.hours * retail_rate(connections, prices, p_kw).sum(axis=0)
+        figures[f"import_kwh_{case}"] = import_kwh
+        figures[f"co2_kg_{case}"] = import_kwh * carbon_kg_per_kwh
     return figures
 
 
 def make_savings(setup: Setup, figures: Mapping[str, Floats]) -> dict[str, Any]:
-    """The savings of a whole run, from what `comparison_figures` gave.
+    """Return the savings of a whole run, from what `comparison_figures` gave for its steps.
 
     Energy that the batteries lost over the run counts as imported, at the run's mean price and carbon intensity.
     """
     steps = len(figures["import_price"])
-    per_kwh = {
+    rates_per_kwh = {
         "bill": figures["import_price"].mean(),
         "import_kwh": 1.0,
         "co2_kg": setup.carbon_kg_per_kwh[setup.clock.span(0, steps)].mean(),
     }
+    final_drained_kwh = figures["retail_drained_kwh"][-1]
     savings: dict[str, Any] = {}
-    for name, rate in per_kwh.items():
-        without, with_pv, with_both = (float(figures[f"{name}_{case}"].sum()) for case in _CASES)
-        savings[name] = shares(without, with_pv, with_both + float(rate * figures["retail_drained_kwh"][-1]))
-    savings["stored_kwh"] = (
-        figures["retail_stored_kwh"][-1] - opening_kwh(setup)[setup.kinds == SiteKind.PROSUMER].sum()
-    )
+    for name, rate in rates_per_kwh.items():
+        savings[name] = shares(
+            without=float(figures[f"{name}_without"].sum()),
+            with_pv=float(figures[f"{name}_with_pv"].sum()),
+            with_both=float(figures[f"{name}_with_both"].sum()) + float(rate * final_drained_kwh),
+        )
+    initial_kwh = opening_kwh(setup)[setup.kinds == SiteKind.PROSUMER].sum()
+    savings["stored_kwh"] = figures["retail_stored_kwh"][-1] - initial_kwh
     return savings

@@ -11,18 +11,21 @@ from dercosim.coordinator.traits import sees_grid
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.simulators.recorder import Coordination
 
-_SITE_UNKEPT = "a site's devices could not keep its own import or export limit"
-_GRID_UNKEPT = (
+_SITE_LIMIT_BROKEN = "a site's devices could not keep its own import or export limit"
+_GRID_LIMIT_BROKEN = (
     "the plants could not follow the plan closely enough to keep the grid's limits; "
     "give each battery a planner that models its plant"
 )
 _MOST_SPANS = 4
 
 
-def as_delivered(setup: Setup, coordinations: Sequence[Coordination], violations: pd.DataFrame) -> list[Coordination]:
-    """With perfect forecasts, a plan under which the plants broke a limit is infeasible, whatever its solver found.
+def judge_by_delivery(
+    setup: Setup, coordinations: Sequence[Coordination], violations: pd.DataFrame
+) -> list[Coordination]:
+    """Return the coordinations, with those under which the plants broke a limit marked as infeasible.
 
-    With other forecasts a broken limit may be their fault, so the status stays that of the forecast problem.
+    That holds with perfect forecasts, whatever the solver found. With other forecasts their errors may be why a limit
+    was broken, so the status stays that of the forecast problem.
     """
     if setup.scenario.forecast.kind != "perfect" or violations.empty:
         return list(coordinations)
@@ -30,19 +33,28 @@ def as_delivered(setup: Setup, coordinations: Sequence[Coordination], violations
     if not sees_grid(setup.coordinator.kind):
         violations = violations[violations.kind == "site_limit"]
     steps = (violations.time - clock.start) // pd.Timedelta(seconds=clock.step_s)
-    kinds = violations.kind.groupby(steps - steps % clock.replan).agg(set).to_dict()
+    coordination_steps = steps - steps % clock.replan
+    kinds_by_step = violations.kind.groupby(coordination_steps).agg(set).to_dict()
     judged = []
-    for each in coordinations:
-        if each.step in kinds and each.status in (Status.OPTIMAL, Status.FEASIBLE):
-            reason = _SITE_UNKEPT if "site_limit" in kinds[each.step] else _GRID_UNKEPT
-            each = replace(each, status=Status.INFEASIBLE, reason=reason)
-        judged.append(each)
+    for coordination in coordinations:
+        kinds = kinds_by_step.get(coordination.step)
+        if kinds and coordination.status in (Status.OPTIMAL, Status.FEASIBLE):
+            reason = _SITE_LIMIT_BROKEN if "site_limit" in kinds else _GRID_LIMIT_BROKEN
+            judged.append(replace(coordination, status=Status.INFEASIBLE, reason=reason))
+        else:
+            judged.append(coordination)
     return judged
 
 
-def explained(setup: Setup, reason: str) -> str:
-    """A coordinator knows only that some site's problem is not convex. Where the tariff is why, this says so."""
-    if reason != NOT_CONVEX or not (hours := _hours_that_favour_exports(setup)):
+def explain_reason(setup: Setup, reason: str) -> str:
+    """Return a coordinator's reason for its status, or a plainer one where the tariff is the cause.
+
+    A coordinator knows only that some site's problem is not convex, and not why.
+    """
+    if reason != NOT_CONVEX:
+        return reason
+    hours = _hours_that_favour_exports(setup)
+    if not hours:
         return reason
     return (
         f"{hours} exporting pays more than importing costs, so the plan may not be the cheapest; "
@@ -51,23 +63,28 @@ def explained(setup: Setup, reason: str) -> str:
 
 
 def _hours_that_favour_exports(setup: Setup) -> str:
-    """The local times of day at which the export price exceeds the import price, on any day of the run."""
-    clock, prices = setup.clock, setup.market.typical
+    """Return words for the local times of day at which the export price exceeds the import price on any day."""
+    clock = setup.clock
+    prices = setup.market.typical
     times = clock.local_times(0, clock.data_end)
-    is_concave = (prices.export_price > prices.import_price)[: clock.data_end]
-    seconds = (3600 * times.hour + 60 * times.minute + times.second).to_numpy()[is_concave]
-    starts_s = np.unique(seconds)
-    ends_s = (starts_s + clock.step_s) % 86_400
-    opening_s, closing_s = np.setdiff1d(starts_s, ends_s), np.setdiff1d(ends_s, starts_s)
-    if not opening_s.size:
-        return "at all hours" if starts_s.size else ""
-    if closing_s[0] <= opening_s[0]:  # the last span passes midnight
-        closing_s = np.roll(closing_s, -1)
-    spans = [f"from {_time(start)} to {_time(end)}" for start, end in zip(opening_s, closing_s, strict=True)]
+    times_of_day_s = (3600 * times.hour + 60 * times.minute + times.second).to_numpy()
+    favours_exports = (prices.export_price > prices.import_price)[: clock.data_end]
+    step_starts_s = np.unique(times_of_day_s[favours_exports])
+    step_ends_s = (step_starts_s + clock.step_s) % 86_400
+    span_starts_s = np.setdiff1d(step_starts_s, step_ends_s)
+    span_ends_s = np.setdiff1d(step_ends_s, step_starts_s)
+    if not span_starts_s.size:
+        return "at all hours" if step_starts_s.size else ""
+    if span_ends_s[0] <= span_starts_s[0]:  # the last span passes midnight
+        span_ends_s = np.roll(span_ends_s, -1)
+    spans = []
+    for start_s, end_s in zip(span_starts_s, span_ends_s, strict=True):
+        spans.append(f"from {_time_of_day(start_s)} to {_time_of_day(end_s)}")
     if len(spans) > _MOST_SPANS:
-        spans[_MOST_SPANS - 1 :] = [f"at {len(spans) - _MOST_SPANS + 1} other times"]
+        named = spans[: _MOST_SPANS - 1]
+        spans = [*named, f"at {len(spans) - len(named)} other times"]
     return " and ".join(spans)
 
 
-def _time(seconds: int) -> str:
+def _time_of_day(seconds: int) -> str:
     return f"{seconds // 3600:02}:{seconds % 3600 // 60:02}"
