@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from html import unescape
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,29 +11,27 @@ import pandas as pd
 
 from dercosim.reporting import headline
 from dercosim.reporting.charts import Figure
-from dercosim.reporting.experiment import comparison_plots, scaling_plots
+from dercosim.reporting.comparison import comparison_plots
 from dercosim.reporting.plots import run_plots
+from dercosim.reporting.scaling import scaling_plots
 from dercosim.results.ranking import by_case
 from dercosim.scenarios.loading.errors import InputError, InputIssue, printable
 from dercosim.storage.folder import Tables, read_summary, read_tables
 
 _LINE_WIDTH = 120
-
-
-def _by_title(figures: Iterable[Figure]) -> dict[str, Any]:
-    from plotly import graph_objects
-
-    white = {"template": "plotly_white"}
-    return {
-        unescape(each["layout"]["title"]["text"]): graph_objects.Figure(each["data"], each["layout"] | white)
-        for each in figures
-        if each
-    }
-
-
-def _text(table: pd.DataFrame, notes: Iterable[str]) -> str:
-    lines = table.to_string(index=False, float_format="{:.6g}".format, na_rep="").splitlines()
-    return "\n".join(map(printable, [*lines, "", *notes])).rstrip()
+_PRINTED_SCALING_COLUMNS = [
+    "coordinator",
+    "solver",
+    "copies",
+    "sites",
+    "workers",
+    "status",
+    "rounds",
+    "seconds",
+    "speedup",
+    "peak_memory_gb",
+    "gap",
+]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -42,12 +41,13 @@ class Result(Tables):
     @property
     def plots(self) -> dict[str, Any]:
         """The report's charts as Plotly figures, by title."""
-        return _by_title(figure for own in run_plots(self).values() for figure in own)
+        sections = run_plots(self)
+        return _plotly_figures(chain.from_iterable(sections.values()))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Comparison:
-    """Runs side by side. docs/experiments.md describes its tables."""
+    """The figures of several runs side by side. docs/experiments.md describes its tables."""
 
     summary: dict[str, Any]
     table: pd.DataFrame
@@ -55,29 +55,28 @@ class Comparison:
 
     @property
     def plots(self) -> dict[str, Any]:
-        return _by_title(comparison_plots(self.summary, vars(self)))
+        """The report's charts as Plotly figures, by title."""
+        return _plotly_figures(comparison_plots(self.summary, {"table": self.table, "runs": self.runs}))
 
     def __repr__(self) -> str:
+        """Return the text for the terminal: the table of cases, their warnings, the headline answers and the notes."""
         cases = by_case(self.runs)
         table = headline.case_table(cases, self.table).rename_axis(index=None)
         lines = []
         if not table.empty:
             lines += table.to_string(line_width=_LINE_WIDTH).splitlines()
             lines.append("")
-        if warned := {str(case): kinds for case, kinds in headline.case_warnings(cases).items() if kinds}:
-            width = max(map(len, warned))
-            lines.append(f"{'':<{width}}  warnings")
-            lines += [f"{case:<{width}}  {kinds}" for case, kinds in warned.items()]
-            lines.append("")
-        for each in headline.answers(cases, self.summary["currency"]):
-            lines.append(f"{each.question} {each.answer}. {each.detail}".rstrip())
-        lines += ["", *headline.notes(self.summary, cases)]
-        return "\n".join(map(printable, lines)).rstrip()
+        lines += _warning_lines(cases)
+        for answer in headline.answers(cases, self.summary["currency"]):
+            lines.append(f"{answer.question} {answer.answer}. {answer.detail}".rstrip())
+        lines.append("")
+        lines += headline.notes(self.summary, cases)
+        return _terminal_text(lines)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Scaling:
-    """A scaling study. docs/clusters.md describes its tables."""
+    """The measured and projected times of a scaling study. docs/clusters.md describes its tables."""
 
     summary: dict[str, Any]
     table: pd.DataFrame
@@ -85,16 +84,45 @@ class Scaling:
 
     @property
     def plots(self) -> dict[str, Any]:
-        return _by_title(scaling_plots(self.summary, vars(self)))
+        """The report's charts as Plotly figures, by title."""
+        return _plotly_figures(scaling_plots({"table": self.table, "projection": self.projection}))
 
     def __repr__(self) -> str:
-        shown = ["coordinator", "solver", "copies", "sites", "workers", "status"]
-        shown += ["rounds", "seconds", "speedup", "peak_memory_gb", "gap"]
-        return _text(self.table[shown], self.summary["notes"])
+        table = self.table[_PRINTED_SCALING_COLUMNS].to_string(index=False, float_format="{:.6g}".format, na_rep="")
+        return _terminal_text([*table.splitlines(), "", *self.summary["notes"]])
 
 
 def load(folder: str | Path) -> Result:
     """Open the folder of a run, finished or not."""
-    if {"study", "experiment"} & read_summary(Path(folder)).keys():
-        raise InputError([InputIssue(str(folder), "", "is not the folder of one run; open its table.csv with pandas")])
+    summary = read_summary(Path(folder))
+    if "study" in summary or "experiment" in summary:
+        message = "is not the folder of one run; open its table.csv with pandas"
+        raise InputError([InputIssue(file=str(folder), key="", message=message)])
     return Result(**read_tables(Path(folder)))
+
+
+def _plotly_figures(figures: Iterable[Figure]) -> dict[str, Any]:
+    """Return the charts that have something to draw as Plotly's own objects, by title."""
+    from plotly import graph_objects
+
+    by_title = {}
+    for figure in figures:
+        if figure:
+            title = unescape(figure["layout"]["title"]["text"])
+            layout = figure["layout"] | {"template": "plotly_white"}
+            by_title[title] = graph_objects.Figure(figure["data"], layout)
+    return by_title
+
+
+def _warning_lines(cases: pd.DataFrame) -> list[str]:
+    """Return a table of the cases that have warnings and a blank line after it, or no lines if none has any."""
+    kinds_by_case = {str(case): kinds for case, kinds in headline.case_warnings(cases).items() if kinds}
+    if not kinds_by_case:
+        return []
+    width = max(map(len, kinds_by_case))
+    rows = [f"{case:<{width}}  {kinds}" for case, kinds in kinds_by_case.items()]
+    return [f"{'':<{width}}  warnings", *rows, ""]
+
+
+def _terminal_text(lines: Iterable[str]) -> str:
+    return "\n".join(map(printable, lines)).rstrip()

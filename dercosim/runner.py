@@ -1,4 +1,4 @@
-"""One run from its set-up to its tables: begun afresh, or resumed."""
+"""Takes one run from its set-up to its tables, whether it begins afresh or is resumed."""
 
 import gc
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from dercosim.storage.archive import Archive, FolderArchive, finish
 from dercosim.storage.checkpoint import DamagedResult
 from dercosim.storage.fingerprint import fingerprint
 from dercosim.storage.folder import SUMMARY, TABLES, read_summary
-from dercosim.storage.parts import checked_rows
+from dercosim.storage.parts import check_rows
 from dercosim.storage.target import check_empty
 
 _MANY_SITES = 1000
@@ -29,32 +29,43 @@ Progress = Callable[[int], object]  # is told how many more steps are done
 
 
 def check_record(record: Record, issues: IssueCollector) -> None:
-    for table, known in COLUMNS.items():
+    """Add an issue for each column that the scenario asks to record, and that its table does not have."""
+    for table, columns in COLUMNS.items():
         for name in getattr(record, table) or ():
-            if name not in known and name not in LABELS:
-                issues.add(f"record.{table}", f"has no column {name!r}; {suggest(name, known)}")
+            if name not in columns and name not in LABELS:
+                issues.add(f"record.{table}", f"has no column {name!r}; {suggest(name, columns)}")
 
 
 def in_memory(setup: Setup, progress: Progress = lambda steps: None) -> Archive:
-    return _completed(Archive(setup, fingerprint(setup), {}), progress)
+    """Simulate a run from its start, and return the archive that holds its tables in memory."""
+    archive = Archive(setup, inputs=fingerprint(setup), saved={})
+    _simulate_into(archive, progress)
+    return archive
 
 
 def into_folder(setup: Setup, scenario: Scenario, folder: Path, saved: Saved, progress: Progress) -> None:
-    """The caller holds the folder. `saved` is from `left_off`, or empty to begin afresh."""
+    """Simulate a run, or what is left of it, and write it to a folder whose lock the caller holds.
+
+    `saved` is from `left_off`, or empty to begin afresh.
+    """
     if "summary" in saved:
         progress(setup.clock.steps)
         finish(folder, saved["summary"])
-    else:
-        progress(saved.get("step", 0))
-        _completed(FolderArchive(setup, fingerprint(setup), saved, scenario, folder), progress)
+        return
+    progress(saved.get("step", 0))
+    archive = FolderArchive(setup, inputs=fingerprint(setup), saved=saved, scenario=scenario, folder=folder)
+    _simulate_into(archive, progress)
 
 
 def left_off(setup: Setup, folder: Path, issues: IssueCollector, *, redo_if_damaged: bool = False) -> Saved:
-    """The checkpoint. A finished run has only its summary, and one that never began has nothing."""
+    """Return the checkpoint from which the run in a folder goes on, or raise InputError if it cannot.
+
+    That of a finished run has only its summary, and that of a run which never began is empty.
+    """
     saved: Saved = {}
     with issues.catching("--resume"):
         try:
-            saved = _left_off(setup, folder)
+            saved = _resumable_state(setup, folder)
         except DamagedResult as damage:
             if not redo_if_damaged:
                 raise InvalidInput(f"{damage}; restore it, or begin again with --force in place of --resume") from None
@@ -62,46 +73,13 @@ def left_off(setup: Setup, folder: Path, issues: IssueCollector, *, redo_if_dama
     return saved
 
 
-def _left_off(setup: Setup, folder: Path) -> Saved:
-    saved = _stored_state(folder)
-    if not saved:
-        check_empty(folder)
-        return {}
-    if changed := sorted({key for key, _ in fingerprint(setup).items() ^ saved["inputs"].items()}):
-        cure = f"resume from {folder / 'scenario.toml'} with the files as they were, or begin again with --force"
-        raise InvalidInput(f"the run in {folder} had other inputs under {', '.join(changed)}; {cure}")
-    if "summary" in saved:
-        if not saved["summary"]["complete"]:
-            raise DamagedResult(f"{folder / checkpoint.NAME} is missing")
-        checked_rows(folder, TABLES, saved["summary"]["steps"], saved.get("rows", {}))
-    elif setup.scenario.simulators:
-        raise InvalidInput("no checkpoint holds the state of other simulators; begin again with --force")
-    elif "step" in saved:
-        in_parts = [name for name in TABLES if name != "accounts"]
-        saved["rows"] = checked_rows(folder, in_parts, saved["step"], saved.get("rows", {}))
-    return saved
-
-
-def _stored_state(folder: Path) -> Saved:
-    if (folder / checkpoint.NAME).exists():
-        return checkpoint.read_checkpoint(folder)
-    if (folder / SUMMARY).exists() and "inputs" in (summary := read_summary(folder)):
-        return {"inputs": summary["inputs"], "summary": summary}
-    return {}
-
-
-def _completed(archive: Archive, progress: Progress) -> Archive:
-    setup = archive.run_totals.setup
-    simulate(setup, archive.run, lambda: progress(1))
-    if len(setup.names) > _MANY_SITES:
-        gc.collect()  # mosaik's cycles hold the solvers' memory, which the tables are about to need
-    archive.close(local_accounts(setup))
-    return archive
-
-
 def local_accounts(setup: Setup) -> pd.DataFrame | None:
-    """Under locational settlement: the sites' accounts when all ignore the grid, with the same draws."""
-    if (scenario := setup.scenario).market.settlement != "locational":
+    """Simulate the run again with the same draws while all sites ignore the grid, and return the sites' accounts.
+
+    Only locational settlement is compared with that run, so under any other the result is None.
+    """
+    scenario = setup.scenario
+    if scenario.market.settlement != "locational":
         return None
     changes = {
         "coordinator": scenario.coordinator.model_copy(update={"kind": "local"}),
@@ -110,4 +88,56 @@ def local_accounts(setup: Setup) -> pd.DataFrame | None:
         "record": scenario.record.model_copy(update=dict.fromkeys(COLUMNS, ())),
         "audit": None,
     }
-    return in_memory(replace(setup, scenario=scenario.model_copy(update=changes), links=None)).run_totals.accounts
+    local_setup = replace(setup, scenario=scenario.model_copy(update=changes), links=None)
+    archive = in_memory(local_setup)
+    return archive.run_totals.accounts
+
+
+def _simulate_into(archive: Archive, progress: Progress) -> None:
+    """Simulate the archive's run to its end, and close the archive."""
+    setup = archive.run_totals.setup
+    simulate(setup, archive.run, lambda: progress(1))
+    if len(setup.names) > _MANY_SITES:
+        gc.collect()  # mosaik's cycles hold the solvers' memory, which the tables are about to need
+    local = local_accounts(setup)
+    archive.close(local)
+
+
+def _resumable_state(setup: Setup, folder: Path) -> Saved:
+    """Return the state that is stored in a folder, after checking that its inputs are the same and its tables whole."""
+    saved = _stored_state(folder)
+    if not saved:
+        check_empty(folder)
+        return {}
+    _check_same_inputs(setup, folder, saved["inputs"])
+    written_rows = saved.get("rows", {})
+    if "summary" in saved:
+        if not saved["summary"]["complete"]:
+            raise DamagedResult(f"{folder / checkpoint.NAME} is missing")
+        check_rows(folder, TABLES, saved["summary"]["steps"], written_rows)
+    elif setup.scenario.simulators:
+        raise InvalidInput("no checkpoint holds the state of other simulators; begin again with --force")
+    elif "step" in saved:
+        tables_in_parts = [name for name in TABLES if name != "accounts"]
+        saved["rows"] = check_rows(folder, tables_in_parts, saved["step"], written_rows)
+    return saved
+
+
+def _check_same_inputs(setup: Setup, folder: Path, stored_digests: dict[str, str]) -> None:
+    """Raise InvalidInput, naming the keys that differ, if the stored run had other inputs than `setup`."""
+    differences = fingerprint(setup).items() ^ stored_digests.items()
+    changed_keys = sorted({key for key, _ in differences})
+    if changed_keys:
+        cure = f"resume from {folder / 'scenario.toml'} with the files as they were, or begin again with --force"
+        raise InvalidInput(f"the run in {folder} had other inputs under {', '.join(changed_keys)}; {cure}")
+
+
+def _stored_state(folder: Path) -> Saved:
+    """Return a folder's checkpoint, or else its summary with the digests of its inputs, or else nothing."""
+    if (folder / checkpoint.NAME).exists():
+        return checkpoint.read_checkpoint(folder)
+    if (folder / SUMMARY).exists():
+        summary = read_summary(folder)
+        if "inputs" in summary:
+            return {"inputs": summary["inputs"], "summary": summary}
+    return {}

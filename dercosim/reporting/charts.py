@@ -14,64 +14,77 @@ _DASHES = "solid", "solid", "dot", "dash", "dashdot", "longdash"
 _MOST_POINTS = 3000
 
 
+def escape_for_plotly(text: object) -> str:
+    """Return text that Plotly shows as it is. Plotly reads a few HTML tags in any text."""
+    return escape(str(text), quote=False)
+
+
 def layout(title: str, **more: Any) -> dict[str, Any]:
-    """Plotly reads a few HTML tags in any text, so text is escaped for it too."""
-    heading = {"text": escape(title, quote=False), "x": 0.01, "font": {"size": 15}}
-    legend = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}
-    margin = {"l": 65, "r": 15, "t": 62, "b": 50}
-    return {
-        "title": heading,
+    """Return the layout that all charts share, with a title. `more` adds Plotly's keys or replaces them."""
+    shared = {
+        "title": {"text": escape_for_plotly(title), "x": 0.01, "font": {"size": 15}},
         "height": 290,
-        "margin": margin,
-        "legend": legend,
+        "margin": {"l": 65, "r": 15, "t": 62, "b": 50},
+        "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
         "font": {"family": "system-ui, sans-serif"},
-    } | more
+    }
+    return shared | more
 
 
 def axis(label: str, **more: Any) -> dict[str, Any]:
-    return {"title": {"text": escape(label, quote=False)}, "gridcolor": "#e6e9ed", "zerolinecolor": "#b9c1ca"} | more
+    """Return an axis with a label and the shared colours. `more` adds Plotly's keys."""
+    return {"title": {"text": escape_for_plotly(label)}, "gridcolor": "#e6e9ed", "zerolinecolor": "#b9c1ca"} | more
 
 
 def over_time(
     title: str, unit: str, zone: str, lines: Mapping[str, "pd.Series[float]"], limits: Sequence[Any] = ()
 ) -> Figure:
-    """`limits` are numbers or series. Lines with no values are left out, and with none left, so is the chart."""
+    """Return a chart of series over local time, with dashed `limits` that are numbers or series.
+
+    Lines with no values are left out, and with none left, so is the chart.
+    """
     lines = {name: line for name, line in lines.items() if line.notna().any()}
     if not lines:
         return {}
-    times, traces = next(iter(lines.values())).index, []
+    traces = []
     for (name, line), colour, dash in zip(lines.items(), COLOURS, _DASHES, strict=False):
-        traces.append(_trace(line, zone, {"color": colour, "dash": dash, "width": 1.6}, name=escape(name, quote=False)))
-    for k, limit in enumerate(limits):
-        style = {"color": "#1c2530", "dash": "dash", "width": 1}
-        traces.append(
-            _trace(
-                pd.Series(limit, times, dtype=float), zone, style, name="limit", showlegend=k == 0, legendgroup="limit"
-            )
-        )
-    axes = {"xaxis": axis(f"Time in {zone}", type="date"), "yaxis": axis(unit)}
-    return {"data": traces, "layout": layout(title, hovermode="x unified", **axes)}
+        style = {"color": colour, "dash": dash, "width": 1.6}
+        traces.append(_trace(line, zone, style, name=escape_for_plotly(name)))
+    first_line = next(iter(lines.values()))
+    limit_style = {"color": "#1c2530", "dash": "dash", "width": 1}
+    for index, limit in enumerate(limits):
+        line = pd.Series(limit, first_line.index, dtype=float)
+        traces.append(_trace(line, zone, limit_style, name="limit", showlegend=index == 0, legendgroup="limit"))
+    time_axis = axis(f"Time in {zone}", type="date")
+    return {"data": traces, "layout": layout(title, hovermode="x unified", xaxis=time_axis, yaxis=axis(unit))}
 
 
 def _trace(line: "pd.Series[float]", zone: str, style: dict[str, Any], **more: Any) -> dict[str, Any]:
-    line = line.iloc[_telling(line.to_numpy(dtype=np.float64))]
-    times = pd.DatetimeIndex(line.index).tz_convert(zone).strftime("%Y-%m-%d %H:%M:%S").tolist()
-    values = [float(f"{value:.5g}") for value in line.round(9)]
-    return {
-        "x": times,
-        "y": values,
+    """Return Plotly's trace of a series, drawn in steps and rounded to five digits."""
+    line = line.iloc[_points_to_draw(line.to_numpy(dtype=np.float64))]
+    local_times = pd.DatetimeIndex(line.index).tz_convert(zone)
+    trace = {
+        "x": local_times.strftime("%Y-%m-%d %H:%M:%S").tolist(),
+        "y": [float(f"{value:.5g}") for value in line.round(9)],
         "mode": "lines" if len(line) > 1 else "markers",
         "line": style | {"shape": "hv"},
-    } | more
+    }
+    return trace | more
 
 
-def _telling(values: np.ndarray) -> np.ndarray:
-    """The points at which a line changes, or if they are too many, the extremes of each stretch. No peak is lost."""
-    changes = np.unique([0, *np.flatnonzero(values[1:] != values[:-1]) + 1, len(values) - 1])
-    if len(changes) <= _MOST_POINTS:
-        return changes
-    stretches = np.array_split(np.arange(len(values)), _MOST_POINTS // 2)
-    known = np.nan_to_num(values, nan=np.nanmean(values))
-    return np.unique(
-        [0, len(values) - 1, *(each[pick(known[each])] for each in stretches for pick in (np.argmin, np.argmax))]
-    )
+def _points_to_draw(values: np.ndarray) -> np.ndarray:
+    """Return the positions at which a line changes or, if they are too many, those of the extremes of each stretch.
+
+    Both ends are always among them, and no peak is lost.
+    """
+    last = len(values) - 1
+    changes = np.flatnonzero(values[1:] != values[:-1]) + 1
+    points = np.unique([0, *changes, last])
+    if len(points) <= _MOST_POINTS:
+        return points
+    without_gaps = np.nan_to_num(values, nan=np.nanmean(values))
+    extremes = [0, last]
+    for stretch in np.array_split(np.arange(len(values)), _MOST_POINTS // 2):
+        extremes.append(stretch[without_gaps[stretch].argmin()])
+        extremes.append(stretch[without_gaps[stretch].argmax()])
+    return np.unique(extremes)

@@ -17,59 +17,67 @@ from dercosim.scenarios.builders.inputs import coarse
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.keys.sources import Series
 
+# The first checkpoints' scenarios state these defaults, which their digests leave out.
+_FORMER_DEFAULTS = {"unserved_per_kwh": 10, "pulse_per_kw": 1e-4 / 60, "excess_per_kwh": 0.01}
+
 
 def fingerprint(setup: Setup) -> dict[str, str]:
-    """By top-level key. Defaults are left out, so that keys which a later release adds change nothing."""
-    feeder, clock, branches = setup.feeder, setup.clock, setup.feeder.branches
+    """Return a digest of a run's inputs under each top-level key of its scenario.
+
+    Defaults are left out, so that keys which a later release adds change nothing.
+    """
     scenario = setup.scenario
     if scenario.grid:
         scenario = scenario.model_copy(update={"grid": without_usual_limits(scenario.grid)})
-    parts = {key: repr(value).encode() for key, value in _described(scenario).items() if key != "execution"}
-    parts["time"] += repr((clock.steps, clock.replan)).encode()
-    if setup.scenario.execution.solver != "kernel":
-        parts["execution.solver"] = setup.scenario.execution.solver.encode()
-    if setup.scenario.grid:
-        complexes = np.concatenate([branches.impedance, branches.shunt, feeder.node_shunt])
-        arrays = (
-            branches.ends,
-            np.abs(complexes),
-            complexes.real,
-            branches.ratio,
-            branches.rating_kva,
-            feeder.source_vm_pu,
-        )
-        own = [
-            (site.load_kw, site.load_kvar)
-            for site in setup.sites
-            if site.kind == SiteKind.BACKGROUND or setup.scenario.fleet
-        ]
-        parts["grid"] += b"".join(map(coarse, (*arrays, setup.nodes, *own)))
-        parts["grid"] += b"".join(map(coarse, limits_from_files(feeder, setup.scenario.grid)))
-        parts["grid"] += b"".join(map(coarse, setup.grids.renumbered_buses))
+    contents = {key: repr(value).encode() for key, value in _canonical_form(scenario).items() if key != "execution"}
+    contents["time"] += repr((setup.clock.steps, setup.clock.replan)).encode()
+    if scenario.execution.solver != "kernel":
+        contents["execution.solver"] = scenario.execution.solver.encode()
+    if scenario.grid:
+        contents["grid"] += _grid_bytes(setup)
     for key, digest in setup.digests.items():
-        parts[key] = parts.get(key, b"") + digest.encode()
-    return {key: hashlib.sha256(part).hexdigest()[:16] for key, part in parts.items()}
+        contents[key] = contents.get(key, b"") + digest.encode()
+    return {key: hashlib.sha256(content).hexdigest()[:16] for key, content in contents.items()}
 
 
-def _is_former_default(key: str, value: Any) -> bool:
-    """The first checkpoints' scenarios state this default, which their digests leave out."""
-    former = {"unserved_per_kwh": 10, "pulse_per_kw": 1e-4 / 60, "excess_per_kwh": 0.01}
-    return key in former and value == former[key]
+def _grid_bytes(setup: Setup) -> bytes:
+    """Return the rounded bytes of the feeder as it was read: its branches, sources, loads, limits and bus numbers."""
+    scenario = setup.scenario
+    assert scenario.grid is not None
+    feeder = setup.feeder
+    branches = feeder.branches
+    impedances_and_shunts = np.concatenate([branches.impedance, branches.shunt, feeder.node_shunt])
+    loads = [
+        (site.load_kw, site.load_kvar) for site in setup.sites if site.kind == SiteKind.BACKGROUND or scenario.fleet
+    ]
+    arrays = [
+        branches.ends,
+        np.abs(impedances_and_shunts),
+        impedances_and_shunts.real,
+        branches.ratio,
+        branches.rating_kva,
+        feeder.source_vm_pu,
+        setup.nodes,
+        *loads,
+        *limits_from_files(feeder, scenario.grid),
+        *setup.grids.renumbered_buses,
+    ]
+    return b"".join(map(coarse, arrays))
 
 
-def _described(value: Any, key: str = "") -> Any:
-    """Files count by what they hold, not by where they are. Series and feeders count as they were read."""
+def _canonical_form(value: Any, key: str = "") -> Any:
+    """Return a scenario's value under `key` as texts in lists and dictionaries, whose `repr` can be digested.
+
+    Files count by what they hold, not by where they are. Series and feeders count as they were read, elsewhere.
+    """
     if isinstance(value, Series | pd.Series) or key == "source":
         return "read"
     if isinstance(value, BaseModel):
-        fields = type(value).model_fields
-        usual = {name: _described(field.get_default(call_default_factory=True)) for name, field in fields.items()}
-        stated = ((name, part) for name, part in value if not _is_former_default(name, part))
-        return {name: own for name, part in stated if (own := _described(part, name)) != usual[name]}
+        return _non_default_keys(value)
     if isinstance(value, dict):
-        return {name: _described(part) for name, part in sorted(value.items())}
+        return {name: _canonical_form(item) for name, item in sorted(value.items())}
     if isinstance(value, list | tuple | np.ndarray):
-        return [_described(part) for part in value]
+        return [_canonical_form(item) for item in value]
     if isinstance(value, dt.datetime) and value.tzinfo:
         return value.timestamp()
     if isinstance(value, type):
@@ -77,8 +85,24 @@ def _described(value: Any, key: str = "") -> Any:
             return inspect.getsource(value)
     if isinstance(value, str) and ".py:" in value:
         file, _, name = value.rpartition(":")
-        return [_described(Path(file)), name]
+        return [_canonical_form(Path(file)), name]
     if isinstance(value, Path):
         files = sorted(value.iterdir()) if value.is_dir() and key != "folder" else [value]
         return [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]
-    return repr(float(value)) if isinstance(value, int | float) else str(value)
+    if isinstance(value, int | float):
+        return repr(float(value))
+    return str(value)
+
+
+def _non_default_keys(table: BaseModel) -> dict[str, Any]:
+    """Return the canonical form of each key of a scenario's table that differs from its default."""
+    fields = type(table).model_fields
+    forms = {}
+    for key, value in table:
+        if key in _FORMER_DEFAULTS and value == _FORMER_DEFAULTS[key]:
+            continue
+        form = _canonical_form(value, key)
+        default = fields[key].get_default(call_default_factory=True)
+        if form != _canonical_form(default):
+            forms[key] = form
+    return forms

@@ -8,6 +8,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from dercosim.scenarios.loading.errors import InvalidInput
+from dercosim.storage.files import remove_if_empty
 
 LOCK = ".dercosim.lock"
 _NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP  # what some network file systems answer
@@ -25,7 +26,7 @@ def lock_folder(folder: Path) -> Iterator[None]:
                 if not parent.exists():
                     parent.mkdir(exist_ok=True)
                     cleanup.callback(remove_if_empty, parent)
-            cleanup.enter_context(_holding(folder / LOCK))
+            cleanup.enter_context(_hold_lock(folder / LOCK))
         except Timeout:
             cure = "wait for it to end, or choose another folder"
             raise InvalidInput(f"another dercosim command is writing to {folder}; {cure}") from None
@@ -34,13 +35,9 @@ def lock_folder(folder: Path) -> Iterator[None]:
         yield
 
 
-def remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
-
-
 @contextmanager
-def _holding(file: Path) -> Iterator[None]:
+def _hold_lock(file: Path) -> Iterator[None]:
+    """Hold the lock on a file, or raise Timeout if another process does. Where there are no locks, go on without."""
     # The library's fallback is a marker file, which would outlast a run that died on another node of a cluster.
     lock = FileLock(file, blocking=False, fallback_to_soft=False)
     try:

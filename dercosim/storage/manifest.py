@@ -15,8 +15,8 @@ import pandas as pd
 
 from dercosim.scenarios.loading.document import SCENARIO_FILE, parse_toml
 from dercosim.storage import checkpoint
-from dercosim.storage.folder import SUMMARY, TABLES, as_json, remove
-from dercosim.storage.lock import remove_if_empty
+from dercosim.storage.files import atomic_write, remove, remove_if_empty
+from dercosim.storage.folder import SUMMARY, TABLES, as_json
 from dercosim.storage.parts import joined_file
 
 MANIFEST = "dercosim-files.json"
@@ -39,22 +39,25 @@ _UNREADABLE = OSError, ValueError, KeyError, TypeError, RecursionError
 
 
 def own_files(folder: Path) -> set[str]:
-    """Names relative to the folder. Whatever a manifest says, they are only names that a result can have."""
-    names = _listed(folder)
+    """Return the names of the files that belong to the result in a folder, relative to that folder.
+
+    Whatever a manifest says, they are only names that a result can have.
+    """
+    names = _manifest_names(folder)
     if names is None:
-        names = _implied(folder)
+        names = _implied_names(folder)
     if (folder / SCENARIO_FILE).exists() and not _is_stored_scenario(folder / SCENARIO_FILE):
         names.discard(SCENARIO_FILE)
     return {name for name in names if name in _FIXED_NAMES or _INPUT_NAME.fullmatch(name) or is_run(name)}
 
 
 def foreign_files(folder: Path, names: Iterable[str]) -> list[str]:
-    """The files that are no result's own, and that writing these names would replace."""
+    """Return the files that are no result's own, and that writing these names would replace."""
     at_risk = set(names)
     if SCENARIO_FILE in at_risk:
         inputs = (f"inputs/{file.name}" for file in folder.glob("inputs/*"))
         at_risk.update(filter(_INPUT_NAME.fullmatch, inputs))
-    if _listed(folder) is None:
+    if _manifest_names(folder) is None:
         at_risk.add(MANIFEST)
     return sorted(name for name in at_risk - own_files(folder) if (folder / name).exists())
 
@@ -63,7 +66,7 @@ def declare(folder: Path, names: Iterable[str]) -> None:
     """List these names as the result's own, beside its files that are already there."""
     present = {name for name in own_files(folder) if (folder / name).exists()}
     document = {"dercosim_files": sorted(present.union(names))}
-    with checkpoint.atomic_write(folder / MANIFEST) as stream:
+    with atomic_write(folder / MANIFEST) as stream:
         stream.write(as_json(document).encode())
 
 
@@ -74,11 +77,12 @@ def remove_outputs(folder: Path, spared: Iterable[str] = ()) -> None:
 
 
 def is_run(name: str) -> bool:
-    """Whether it names the folder of one of a sweep's runs."""
+    """Return whether a name is that of the folder of one of a sweep's runs."""
     return _RUN_NAME.fullmatch(name) is not None
 
 
 def _remove(folder: Path, names: set[str]) -> None:
+    """Remove these files and runs from a result folder."""
     # A folder is a result only while it has a summary, so that goes first.
     if SUMMARY in names:
         remove(folder / SUMMARY)
@@ -92,23 +96,27 @@ def _remove(folder: Path, names: set[str]) -> None:
 
 
 def _remove_run(folder: Path) -> None:
-    if names := own_files(folder):
+    """Remove the files of one of a sweep's runs, and its folder unless that holds others."""
+    names = own_files(folder)
+    if names:
         _remove(folder, names)
         remove(folder / MANIFEST)
         remove_if_empty(folder / "inputs")
         remove_if_empty(folder)
 
 
-def _listed(folder: Path) -> set[str] | None:
+def _manifest_names(folder: Path) -> set[str] | None:
+    """Return the names that a folder's manifest lists, or None if it has no manifest that can be read."""
     try:
-        return set(map(str, json.loads((folder / MANIFEST).read_bytes())["dercosim_files"]))
+        document = json.loads((folder / MANIFEST).read_bytes())
+        return set(map(str, document["dercosim_files"]))
     except _UNREADABLE:
         return None
 
 
-def _implied(folder: Path) -> set[str]:
-    """The files of a result that has no manifest."""
-    summary = _own_summary(folder)
+def _implied_names(folder: Path) -> set[str]:
+    """Return the names of the files of a result that has no manifest, as its summary or checkpoint implies them."""
+    summary = _dercosim_summary(folder)
     if "study" in summary:
         return set(STUDY_FILES)
     if summary.get("experiment") == "scale":
@@ -123,8 +131,8 @@ def _implied(folder: Path) -> set[str]:
     return set()
 
 
-def _own_summary(folder: Path) -> dict[str, Any]:
-    """Empty unless dercosim wrote it."""
+def _dercosim_summary(folder: Path) -> dict[str, Any]:
+    """Return a folder's summary if dercosim wrote it, and otherwise an empty one."""
     with suppress(*_UNREADABLE):
         summary: dict[str, Any] = json.loads((folder / SUMMARY).read_bytes())
         if "format_version" in summary and "dercosim" in summary["versions"]:
@@ -139,13 +147,17 @@ def _has_checkpoint(folder: Path) -> bool:
 
 
 def _run_folders(folder: Path) -> set[str]:
+    """Return the folders that a sweep's table of runs names."""
     with suppress(*_UNREADABLE):
         return set(pd.read_parquet(folder / "runs.parquet", columns=["folder"]).folder)
     return set()
 
 
 def _stored_inputs(folder: Path) -> set[str]:
-    """A stored scenario names users' files by absolute paths, and only its own copies by relative ones."""
+    """Return the names of the copies of inputs that a folder's stored scenario refers to.
+
+    A stored scenario names users' files by absolute paths, and only its own copies by relative ones.
+    """
     file = folder / SCENARIO_FILE
     if not _is_stored_scenario(file):
         return set()
@@ -153,7 +165,7 @@ def _stored_inputs(folder: Path) -> set[str]:
 
 
 def _is_stored_scenario(file: Path) -> bool:
-    """Unlike one that a person wrote, it states every default."""
+    """Return whether dercosim wrote a scenario file. Unlike one that a person wrote, it then states every default."""
     with suppress(*_UNREADABLE):
         document = parse_toml(file.read_text(encoding="utf-8-sig"))
         has_keys = {"format_version", "seed", "currency", "forecast", "prosumers", "substations"} <= document.keys()
