@@ -110,18 +110,79 @@ __all__ = [
     "study",
     "sweep",
 ]
-_KEYS = "sources", "grid", "batteries", "channel", "outputs", "plugins", "market", "sites", "scenario"
-_HOMES = "scenarios.loading.errors", *(f"scenarios.keys.{name}" for name in _KEYS), "api", "user_world"
+
+# The module that each public name is imported from on first use. The imports above say the same to type checkers.
+_MODULE_OF = {
+    "check": "dercosim.api",
+    "compare": "dercosim.api",
+    "init": "dercosim.api",
+    "inspect": "dercosim.api",
+    "plan": "dercosim.api",
+    "report": "dercosim.api",
+    "run": "dercosim.api",
+    "scale": "dercosim.api",
+    "study": "dercosim.api",
+    "sweep": "dercosim.api",
+    "Comparison": "dercosim.outputs",
+    "Result": "dercosim.outputs",
+    "Scaling": "dercosim.outputs",
+    "load": "dercosim.outputs",
+    "AaslidPlanner": "dercosim.scenarios.keys.batteries",
+    "AbugchemPlanner": "dercosim.scenarios.keys.batteries",
+    "Battery": "dercosim.scenarios.keys.batteries",
+    "Cell": "dercosim.scenarios.keys.batteries",
+    "Converter": "dercosim.scenarios.keys.batteries",
+    "CycleLife": "dercosim.scenarios.keys.batteries",
+    "FleetBattery": "dercosim.scenarios.keys.batteries",
+    "LossPlanner": "dercosim.scenarios.keys.batteries",
+    "OwnPlanner": "dercosim.scenarios.keys.batteries",
+    "ProducerBattery": "dercosim.scenarios.keys.batteries",
+    "SilvaPlanner": "dercosim.scenarios.keys.batteries",
+    "TenfenPlanner": "dercosim.scenarios.keys.batteries",
+    "WearModel": "dercosim.scenarios.keys.batteries",
+    "Channel": "dercosim.scenarios.keys.channel",
+    "Outage": "dercosim.scenarios.keys.channel",
+    "Feeder": "dercosim.scenarios.keys.grid",
+    "Grid": "dercosim.scenarios.keys.grid",
+    "Clearing": "dercosim.scenarios.keys.market",
+    "Generator": "dercosim.scenarios.keys.market",
+    "Market": "dercosim.scenarios.keys.market",
+    "Period": "dercosim.scenarios.keys.market",
+    "Audit": "dercosim.scenarios.keys.outputs",
+    "Record": "dercosim.scenarios.keys.outputs",
+    "Agent": "dercosim.scenarios.keys.plugins",
+    "Connection": "dercosim.scenarios.keys.plugins",
+    "Simulator": "dercosim.scenarios.keys.plugins",
+    "Coordinator": "dercosim.scenarios.keys.scenario",
+    "Execution": "dercosim.scenarios.keys.scenario",
+    "Forecast": "dercosim.scenarios.keys.scenario",
+    "Scenario": "dercosim.scenarios.keys.scenario",
+    "Time": "dercosim.scenarios.keys.scenario",
+    "PV": "dercosim.scenarios.keys.sites",
+    "Backup": "dercosim.scenarios.keys.sites",
+    "Curtailable": "dercosim.scenarios.keys.sites",
+    "Fleet": "dercosim.scenarios.keys.sites",
+    "FleetPV": "dercosim.scenarios.keys.sites",
+    "FlywheelLog": "dercosim.scenarios.keys.sites",
+    "Producer": "dercosim.scenarios.keys.sites",
+    "Prosumer": "dercosim.scenarios.keys.sites",
+    "Substation": "dercosim.scenarios.keys.sites",
+    "Tier": "dercosim.scenarios.keys.sites",
+    "Series": "dercosim.scenarios.keys.sources",
+    "InputError": "dercosim.scenarios.loading.errors",
+    "Study": "dercosim.studies.result",
+    "attach": "dercosim.user_world",
+}
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        """Import on first use, as the solvers take seconds."""
-        if name not in __all__:
+        """Import a public name on first use, as the solvers take seconds to import."""
+        if name not in _MODULE_OF:
             raise AttributeError(f"module 'dercosim' has no attribute {name!r}")
-        modules = (import_module(f"dercosim.{home}") for home in _HOMES)
         with warnings.catch_warnings():  # the solvers' packages add filters of their own
-            return next(getattr(module, name) for module in modules if hasattr(module, name))
+            module = import_module(_MODULE_OF[name])
+        return getattr(module, name)
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

@@ -1,3 +1,5 @@
+"""Runs the command line as `python -m dercosim`."""
+
 import sys
 
 from dercosim.cli import main
