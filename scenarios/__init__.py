@@ -1,1 +1,1 @@
-"""The scenario schema, readers of input files, and the wiring of the mosaik world."""
+"""The way from a scenario to a run: its keys, the readers of its files, the builders, and the mosaik world."""

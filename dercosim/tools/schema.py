@@ -4,7 +4,6 @@ import ast
 import datetime as dt
 import inspect
 import json
-import re
 import warnings
 from collections.abc import Iterator
 from functools import cache
@@ -18,7 +17,7 @@ from dercosim.scenarios.keys.batteries import Storage
 from dercosim.scenarios.keys.fields import DURATION, Table, duration_text
 from dercosim.scenarios.keys.scenario import Scenario
 
-# By the end of a key's name. Money is in the scenario's currency.
+# The unit of a key, by the end of its name. Money is in the scenario's currency.
 _UNITS = {
     "kg_per_kwh": "kg/kWh", "kw_per_h": "kW/h", "per_kwh": "money/kWh", "per_kw2h": "money/kW²h", "per_kw": "money/kW",
     "per_kg": "money/kg", "cost_per_h": "money/h", "per_h": "1/h", "kw": "kW", "kwh": "kWh", "kva": "kVA", "kv": "kV",
@@ -37,64 +36,94 @@ Wherever a key takes a `Series`, a list of numbers or a table of times of day is
 
 
 def json_schema() -> dict[str, Any]:
+    """The JSON Schema of a scenario file, with each key's description and default."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of defaults that it cannot write, all of which are replaced
+        warnings.simplefilter("ignore")  # pydantic warns of defaults that it cannot write, all of which are replaced
         schema = Scenario.model_json_schema()
     tables = _tables()
-    for name, own in (schema["$defs"] | {"Scenario": schema}).items():
-        for key, entry in own["properties"].items():
-            entry |= {"description": _described(tables[name])[key], "default": _default(tables[name].model_fields[key])}
-            for unwanted in "title", *(["default"] * (entry["default"] is None)):
-                entry.pop(unwanted, None)
+    definitions = schema["$defs"] | {"Scenario": schema}
+    for name, definition in definitions.items():
+        table = tables[name]
+        for key, entry in definition["properties"].items():
+            entry["description"] = _descriptions(table)[key]
+            entry["default"] = _default(table.model_fields[key])
+            entry.pop("title", None)
+            if entry["default"] is None:
+                del entry["default"]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_for_toml(schema)}
 
 
 def markdown() -> str:
-    schema, tables, lines = json_schema(), _tables(), [_HEAD]
-    shared = {key: schema["$defs"]["Battery"]["properties"][key] for key in Storage.model_fields}
-    entries = {"Scenario": schema} | dict(sorted((schema["$defs"] | {"Storage": {"properties": shared}}).items()))
-    for name, own in entries.items():
-        is_battery = issubclass(tables[name], Storage) and name != "Storage"
-        lines += [f"## {name}\n", *["It also has the keys of [`Storage`](#storage).\n"] * is_battery]
+    """The reference page, with a section for each table. The keys that all batteries share are listed once."""
+    schema = json_schema()
+    tables = _tables()
+    battery_entries = schema["$defs"]["Battery"]["properties"]
+    storage_entries = {key: battery_entries[key] for key in Storage.model_fields}
+    definitions = schema["$defs"] | {"Storage": {"properties": storage_entries}}
+    lines = [_HEAD]
+    for name, definition in [("Scenario", schema), *sorted(definitions.items())]:
+        table = tables[name]
+        entries = definition["properties"]
+        summary = _one_line(table.__doc__ or "")
+        if issubclass(table, Storage) and table is not Storage:
+            summary += " It also has the keys of [`Storage`](#storage)."
+            entries = {key: entry for key, entry in entries.items() if key not in storage_entries}
+        lines += [f"## {name}", "", summary, ""]
         lines += ["| Key | Takes | Unit | Default | Meaning |", "|---|---|---|---|---|"]
-        for key, entry in own["properties"].items():
-            if not (is_battery and key in shared):
-                unit = next((unit for end, unit in _UNITS.items() if f"_{key}".endswith(f"_{end}")), "")
-                default = (
-                    f"`{json.dumps(entry['default'])}`"
-                    if "default" in entry
-                    else "required" * (key in own.get("required", ()))
-                )
-                lines.append(f"| `{key}` | {_takes(entry)} | {unit} | {default} | {entry['description']} |")
+        required = definition.get("required", ())
+        lines += [_row(key, entry, is_required=key in required) for key, entry in entries.items()]
         lines.append("")
     return "\n".join(lines).rstrip()
 
 
-def _tables() -> dict[str, type[Table]]:
-    def family(table: type[Table]) -> Iterator[type[Table]]:
-        for child in table.__subclasses__():
-            yield from (child, *family(child))
+def _row(key: str, entry: dict[str, Any], *, is_required: bool) -> str:
+    """A key's row in the reference."""
+    unit = next((unit for ending, unit in _UNITS.items() if f"_{key}".endswith(f"_{ending}")), "")
+    if "default" in entry:
+        default = f"`{json.dumps(entry['default'])}`"
+    elif is_required:
+        default = "required"
+    else:
+        default = ""
+    return f"| `{key}` | {_accepted_values(entry)} | {unit} | {default} | {entry['description']} |"
 
-    return {table.__name__: table for table in family(Table) if ".keys." in table.__module__}
+
+def _tables() -> dict[str, type[Table]]:
+    """The classes of the scenario's tables, by name. Studies have tables too, which are left out."""
+    return {table.__name__: table for table in _descendants(Table) if ".keys." in table.__module__}
+
+
+def _descendants(table: type[Table]) -> Iterator[type[Table]]:
+    for child in table.__subclasses__():
+        yield child
+        yield from _descendants(child)
 
 
 @cache
-def _described(table: type[Table]) -> dict[str, str]:
-    """pydantic could read these docstrings too, but would do so at every import."""
-    texts = {}
-    for own in (each for each in reversed(table.__mro__) if issubclass(each, Table)):
-        tree: Any = ast.parse(inspect.getsource(own))
-        for field, after in pairwise(tree.body[0].body):
-            if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr):
-                texts[ast.unparse(field.target)] = re.sub(r"\s+", " ", ast.literal_eval(after.value)).strip()
-    return texts
+def _descriptions(table: type[Table]) -> dict[str, str]:
+    """The docstring of each of a table's keys. pydantic could read them too, but would do so at every import."""
+    descriptions = {}
+    for base in reversed(table.__mro__):
+        if not issubclass(base, Table):
+            continue
+        class_node: Any = ast.parse(inspect.getsource(base)).body[0]
+        for statement, following in pairwise(class_node.body):
+            if isinstance(statement, ast.AnnAssign) and isinstance(following, ast.Expr):
+                key = ast.unparse(statement.target)
+                descriptions[key] = _one_line(ast.literal_eval(following.value))
+    return descriptions
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())
 
 
 def _default(field: FieldInfo) -> Any:
+    """A key's default as a scenario would write it, or None if there is none to show."""
     value = None if field.is_required() else field.get_default(call_default_factory=True)
     if isinstance(value, dt.timedelta):
         return duration_text(value)
-    if isinstance(value, BaseModel):
+    if isinstance(value, BaseModel):  # of the tables, only a planner can be written as one word
         return getattr(value, "kind", None) if "Planner" in type(value).__name__ else None
     if isinstance(value, list | tuple | dict):
         return list(value) or None
@@ -102,31 +131,35 @@ def _default(field: FieldInfo) -> Any:
 
 
 def _for_toml(node: Any) -> Any:
-    """TOML has no null, and its dates and times need no offset."""
+    """A schema without null, which TOML lacks, and without formats, as TOML's dates and times need no offset."""
+    if isinstance(node, list):
+        return [_for_toml(item) for item in node if item != {"type": "null"}]
     if not isinstance(node, dict):
-        return [_for_toml(each) for each in node if each != {"type": "null"}] if isinstance(node, list) else node
+        return node
     return {
-        _KEYWORDS.get(key, key): _for_toml(part)
-        for key, part in node.items()
-        if key != "format" or isinstance(part, dict)
+        _KEYWORDS.get(key, key): _for_toml(item)
+        for key, item in node.items()
+        if key != "format" or isinstance(item, dict)
     }
 
 
-def _takes(entry: dict[str, Any]) -> str:
+def _accepted_values(entry: dict[str, Any]) -> str:
+    """What a key's entry in the schema accepts, in words."""
     if "$ref" in entry:
         name = entry["$ref"].rpartition("/")[2]
         return f"[`{name}`](#{name.lower()})"
     if "anyOf" in entry:
-        return ", ".join(filter(None, map(_takes, entry["anyOf"])))
-    if choices := entry.get("enum") or [entry["const"]] if "const" in entry or "enum" in entry else None:
+        return ", ".join(filter(None, map(_accepted_values, entry["anyOf"])))
+    if "enum" in entry or "const" in entry:
+        choices = entry.get("enum") or [entry["const"]]
         return ", ".join(f"`{json.dumps(choice)}`" for choice in choices)
     if "propertyNames" in entry:
         return str(entry["title"])
-    if entry.get("type") == "array":
-        return f"list of {_takes(entry['items']) if 'items' in entry else entry['minItems']}"
-    word = (
-        "duration"
-        if entry.get("pattern") == DURATION["pattern"]
-        else _WORDS.get(kind := entry.get("type", "string"), kind)
-    )
-    return " ".join([word, *(f"{sign} {entry[key]:g}" for key, sign in _BOUNDS.items() if key in entry)])
+    json_type = entry.get("type", "string")
+    if json_type == "array":
+        items = _accepted_values(entry["items"]) if "items" in entry else entry["minItems"]
+        return f"list of {items}"
+    is_duration = entry.get("pattern") == DURATION["pattern"]
+    word = "duration" if is_duration else _WORDS.get(json_type, json_type)
+    bounds = [f"{sign} {entry[key]:g}" for key, sign in _BOUNDS.items() if key in entry]
+    return " ".join([word, *bounds])

@@ -1,1 +1,1 @@
-"""The scenario's tables. Each key's docstring is its entry in docs/reference.md."""
+"""The scenario's tables. Their docstrings, and those of their keys, are docs/reference.md and an editor's tooltips."""

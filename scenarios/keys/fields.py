@@ -23,35 +23,41 @@ class Table(BaseModel):
 
 
 def _number(value: Any) -> Any:
+    """Refuse text and booleans, which pydantic would turn into numbers."""
     if isinstance(value, bool | str):
         raise ValueError(f"must be a number without quotes or a unit, not {value!r}")
     return value
 
 
 def _duration(value: Any) -> dt.timedelta:
+    """The duration that text such as "1h 30min", or a timedelta, stands for."""
     if isinstance(value, str) and re.fullmatch(f"(?:{_DURATION_PART})+", value.strip()):
-        seconds = sum(float(count) * _UNIT_S[unit] for count, unit in re.findall(_DURATION_PART, value))
+        length_s = sum(float(count) * _UNIT_S[unit] for count, unit in re.findall(_DURATION_PART, value))
     elif isinstance(value, dt.timedelta):
-        seconds = value.total_seconds()
+        length_s = value.total_seconds()
     else:
         raise ValueError(f'must be a duration such as "30s", "15min", "24h" or "7d", not {value!r}')
-    if not 1 <= seconds <= 1e9 or abs(seconds - round(seconds)) > 1e-6:
+    if not 1 <= length_s <= 1e9 or abs(length_s - round(length_s)) > 1e-6:
         raise ValueError(f"must be a whole number of seconds, from 1 s to 30 years, not {value!r}")
-    return dt.timedelta(seconds=round(seconds))
+    return dt.timedelta(seconds=round(length_s))
 
 
 def duration_text(duration: dt.timedelta) -> str:
-    seconds = int(duration.total_seconds())
-    return next(f"{seconds // size}{unit}" for unit, size in _UNIT_S.items() if unit != "d" and seconds % size == 0)
+    """The duration as a scenario writes it, in the largest of hours, minutes and seconds that divides it."""
+    length_s = int(duration.total_seconds())
+    unit = next(unit for unit in ("h", "min", "s") if length_s % _UNIT_S[unit] == 0)
+    return f"{length_s // _UNIT_S[unit]}{unit}"
 
 
 def _moment(value: Any) -> Any:
+    """Refuse a bare number, which pydantic would take for a count of seconds."""
     if isinstance(value, int | float):
         raise ValueError(f"must be written as 2022-06-15T00:00:00, or as 12:00:00 for a time of day, not {value!r}")
     return value
 
 
 def _zone(name: str) -> str:
+    """The name of an IANA time zone, or of the zone with a fixed offset such as "UTC+1"."""
     try:
         zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
@@ -68,6 +74,7 @@ def _bus(value: Any) -> int | str:
 
 
 def _range(value: Any) -> Any:
+    """Take one number for the range that holds only that number."""
     return (value, value) if isinstance(value, int | float) else value
 
 
@@ -90,4 +97,5 @@ TimeOfDay = Annotated[dt.time, BeforeValidator(_moment)]
 
 
 def seconds(duration: Duration) -> int:
+    """The length of a duration in whole seconds."""
     return int(_duration(duration).total_seconds())

@@ -25,31 +25,39 @@ def _share_of_ratings(value: float) -> float:
     return value
 
 
-class _Source(Table):
+class _FeederOptions(Table):
+    """The keys that `[grid]` and each of its listed feeders have in common."""
+
     background: bool = True
-    """Keep the feeder's own loads, static generators and storage, as unbilled sites."""
+    """Whether the feeder's own loads, static generators and storage are kept, as unbilled sites."""
     copies: Annotated[Whole, Field(ge=1)] = 1
-    """How often the feeder is there, with all its sites. A copy's names end in #2, #3 and so on."""
+    """The number of times that the feeder is there, with all its sites. A copy's names end in #2, #3 and so on."""
     voltage_kv: Positive | None = None
-    """Of a table of lines: the nominal voltage between phases."""
+    """The nominal voltage between phases, for a feeder that is given as a table of lines."""
     source_bus: Names | None = None
-    """Of a table of lines: one bus or a list, held at 1 p.u. By default the one bus to which no line leads."""
+    """The bus or list of buses held at 1 p.u., for a feeder that is given as a table of lines. By default it is the one
+    bus to which no line leads.
+    """
     sheet: Sheet | None = None
-    """Of a table of lines, as for a series."""
+    """The sheet of a workbook that holds the table of lines. It is needed if several sheets hold numbers."""
     decimal: Literal[".", ","] | None = None
-    """Of a table of lines, as for a series."""
+    """The decimal mark of a table of lines. It is needed if the table has only ambiguous numbers, such as 1.250."""
 
 
-class Feeder(_Source):
+class Feeder(_FeederOptions):
+    """An entry of `[[grid.feeders]]`: one of several separate feeders."""
+
     name: Name
-    """By which sites name it."""
+    """The feeder's name, by which sites refer to it."""
     source: Annotated[Any, PlainValidator(_grid_source)]
-    """A feeder file, "pandapower:NAME" or "simbench:CODE"."""
+    """The feeder to read: a file, "pandapower:NAME" or "simbench:CODE"."""
 
 
-class Grid(_Source):
+class Grid(_FeederOptions):
+    """The `[grid]` table: the feeder or feeders on which the sites stand, and their limits."""
+
     source: Annotated[Any, PlainValidator(_grid_source)] = None
-    """A feeder file, "pandapower:NAME" or "simbench:CODE". It is required unless `feeders` are listed."""
+    """The feeder to read: a file, "pandapower:NAME" or "simbench:CODE". It is required unless `feeders` are listed."""
     v_min: Annotated[Number, Field(ge=0.5, le=1.5)] | None = None
     """The lowest voltage at every bus, in p.u. By default each bus has the limit that its feeder states, or 0.9."""
     v_max: Annotated[Number, Field(ge=0.5, le=1.5)] | None = None
@@ -58,10 +66,11 @@ class Grid(_Source):
     """The share of its rated current that every line and transformer may carry, such as 0.8. By default each has the
     limit that its feeder states, or 1."""
     feeders: list[Feeder] = Field(default_factory=list)
-    """Several separate ones. The grid's `copies` and `background` then hold for each as well."""
+    """Several separate feeders, in place of `source`. The grid's `copies` and `background` then hold for each as well.
+    """
     variation: Loss = 0.1
-    """In a copy, each site's load and generation are scaled by their own draws within this share."""
+    """In a copy of a feeder, each site's load and generation are scaled by their own random draws within this share."""
     import_limit_kw: NotNegative | None = None
-    """On what all feeders together draw at their sources."""
+    """The most that all feeders together may draw at their sources."""
     export_limit_kw: NotNegative | None = None
-    """On what all feeders together give back."""
+    """The most that all feeders together may give back at their sources."""

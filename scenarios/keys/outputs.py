@@ -12,26 +12,30 @@ from dercosim.scenarios.keys.fields import (
 
 
 class Audit(Table):
+    """The `[audit]` table: which coordinations are compared with the best plan from the same state, and how."""
+
     every: Duration | None = None
-    """From one audit to the next. With neither this nor `at`, the first coordination is audited."""
+    """The time from one audit to the next. With neither this nor `at`, the first coordination is audited."""
     at: tuple[Moment, ...] = ()
-    """Times whose coordinations are audited."""
+    """The times whose coordinations are audited."""
     method: Literal["central", "bound"] = "central"
-    """The central programme; or, for any size, a lower bound from the prices of a separate ADMM."""
+    """How the best cost is found: "central" solves the central programme, and "bound", which takes any size, gives a
+    lower bound from the prices of a separate ADMM.
+    """
 
 
 class Record(Table):
-    """A table's columns, where not all are wanted."""
+    """The `[record]` table: which columns of the large result tables are stored, and the time between checkpoints."""
 
     sites: tuple[Name, ...] | None = None
-    """The columns of this table that are stored; by default all. With none it has no rows."""
+    """The columns of the result table `sites` to store, by default all. With an empty list it has no rows."""
     buses: tuple[Name, ...] | None = None
-    """Likewise."""
+    """The columns of the result table `buses` to store, by default all. With an empty list it has no rows."""
     branches: tuple[Name, ...] | None = None
-    """Likewise."""
+    """The columns of the result table `branches` to store, by default all. With an empty list it has no rows."""
     substations: tuple[Name, ...] | None = None
-    """Likewise."""
+    """The columns of the result table `substations` to store, by default all. With an empty list it has no rows."""
     residuals: tuple[Name, ...] | None = None
-    """Likewise."""
+    """The columns of the result table `residuals` to store, by default all. With an empty list it has no rows."""
     checkpoint: Duration = dt.timedelta(hours=3)
-    """The simulated time between the points from which a run can be resumed."""
+    """The simulated time between the checkpoints from which a run can be resumed."""

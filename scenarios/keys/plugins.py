@@ -14,64 +14,75 @@ from dercosim.scenarios.keys.fields import (
 from dercosim.scenarios.keys.sources import Values
 from dercosim.scenarios.loading.kinds import Kind, kind_validator
 
+# The quantities of a site that another simulator can feed, and those that it can be shown.
 Fed = Literal["demand_kw", "demand_kvar", "available_kw", "measured_kw"]
 Shown = Literal["p_kw", "q_kvar", "load_kw", "pv_kw", "battery_kw", "energy_kwh", "order_kw", "order_kvar"]
 
 
 class Agent(Table):
+    """An entry of `[[agents]]`: a charging site for electric vehicles, or a site of your own kind."""
+
     name: Name
-    """Unique among all sites."""
+    """The agent's name, which must be unique among all sites."""
     kind: Annotated[Kind, PlainValidator(kind_validator("agents"))]
-    """ "vehicles"; or your own, as "module:Class" or by its entry point."""
+    """The kind of agent: "vehicles", or your own as "module:Class" or by the name of its entry point."""
     feeder: Name | None = None
-    """Its feeder's name, if the grid lists several."""
+    """The name of the agent's feeder, if the grid lists several."""
     bus: Bus | None = None
-    """Its index or name in the feeder."""
+    """The index or name of the agent's bus in the feeder."""
     behind: Name | None = None
-    """In place of a bus: the prosumer whose meter it shares."""
+    """The name of the prosumer whose meter the agent shares. It takes the place of `bus`."""
     parameters: dict[str, Any] = Field(default_factory=dict)
-    """With which it is made."""
+    """Keyword arguments for the constructor of the agent's class."""
     series: dict[str, Values] = Field(default_factory=dict)
-    """By name, in kW or with `unit` "pu". They are known ahead."""
+    """The series that the agent is given, by name, in kW or with `unit` "pu". They are known ahead."""
 
 
 class Connection(Table):
+    """A link between an attribute of another mosaik simulator's entity and a quantity of a site."""
+
     attribute: Name
-    """Of the other simulator's entity."""
+    """The name of the attribute of the other simulator's entity."""
     site: Name
-    """The name of a prosumer, producer, agent or substation."""
+    """The name of the prosumer, producer, agent or substation that is connected."""
     quantity: Literal[Fed, Shown]
     """The site's attribute, which also says which way the value goes."""
     entity: Name | None = None
-    """The id of a child of the model's entity; by default that entity itself."""
+    """The id of the child of the model's entity that is connected. By default that entity itself is connected."""
     scale: Number = 1.0
-    """Multiplies the value on its way."""
+    """A factor that multiplies the value on its way."""
     delayed: bool = False
-    """It arrives a step later, as one connection of any cycle must."""
+    """Whether the value arrives a step later. One connection of any cycle must be delayed."""
 
 
 class Simulator(Table):
+    """An entry of `[[simulators]]`: another mosaik simulator that is started and connected to the sites."""
+
     name: Name
-    """Its id in the world."""
+    """The simulator's id in the mosaik world."""
     python: Annotated[Kind, PlainValidator(kind_validator("simulators"))] | None = None
-    """Its class, as "module:Class"."""
+    """The simulator's class, as "module:Class"."""
     cmd: Name | None = None
-    """In place of that: a command, with %(addr)s for mosaik's address and %(python)s for this Python."""
+    """A command that starts the simulator, in place of `python`. In it, %(addr)s stands for mosaik's address and
+    %(python)s for this Python.
+    """
     folder: Path | None = None
-    """In which the command runs; by default the scenario's."""
+    """The folder in which `cmd` runs, by default the scenario's."""
     parameters: dict[str, Any] = Field(default_factory=dict)
-    """Of its `init`. Text that names a file beside the scenario becomes that file's path."""
+    """Keyword arguments for the simulator's `init`. Text that names a file beside the scenario becomes that file's
+    path.
+    """
     model: Name
-    """Of which one entity is created."""
+    """The name of the simulator's model of which one entity is created."""
     model_parameters: dict[str, Any] = Field(default_factory=dict)
-    """Of that entity."""
+    """The parameters with which the model's entity is created."""
     connections: list[Connection] = Field(default_factory=list)
-    """Between its entities and the sites."""
+    """The connections between the simulator's entities and the sites."""
 
     model_config = Table.model_config | {"protected_namespaces": ()}
 
     @model_validator(mode="after")
-    def _starts_one_way(self) -> Self:
+    def _check_one_way_to_start(self) -> Self:
         if (self.python is None) == (self.cmd is None):
             raise ValueError("needs either `python` or `cmd`")
         return self

@@ -30,186 +30,236 @@ Days = Annotated[Whole, Field(ge=1, le=365)]
 
 
 class PV(Table):
+    """A PV or wind plant behind an inverter: its available power, and the inverter's limits."""
+
     power: Values
-    """In kW: what the weather allows. The inverter clips it."""
+    """The generation in kW that the weather allows. The inverter clips it."""
     inverter_kva: NotNegative
     """The inverter's rating. With 0 the site has no generation."""
     min_power_factor: Fraction = 0.9
-    """Reactive power is at most kVA·sin(acos of this); 1 allows none."""
+    """The inverter's lowest power factor. Its reactive power is at most kVA·sin(acos of this), so 1 allows none."""
     forecast: Values | None = None
-    """In kW, for `forecast.kind` "series"."""
+    """The forecast of the generation in kW, which is used when `forecast.kind` is "series"."""
 
 
 class Tier(Table):
+    """A second tier of a prosumer's tariff: a fee on imports above a given power."""
+
     above_kw: NotNegative
-    """Imports above this power pay the fee as well."""
+    """The power above which imports pay the tier's fee as well."""
     fee: NotNegative
-    """Per kWh."""
+    """The fee per kWh on imports above `above_kw`."""
 
 
 class Backup(Table):
+    """A prosumer's back-up generator."""
+
     power_kw: Positive
-    """The generator's rating."""
+    """The back-up generator's rated power."""
     cost_per_kwh: NotNegative
-    """Of its output."""
+    """The cost of each kWh that the back-up generator produces."""
 
 
 class Curtailable(Table):
+    """The terms on which a planner may switch a prosumer's whole load off."""
+
     cost_per_kwh: NotNegative
-    """Of the load while it is off."""
+    """The cost of each kWh of load that is switched off."""
     max_down: Duration
-    """For how long it may be off."""
+    """The longest time for which the load may stay off."""
     min_up: Duration
-    """For how long it must then be on."""
+    """The shortest time for which the load must stay on after it was off."""
     allowed: Values = 1.0
-    """In `pu`. The load may be off only where it is 1."""
+    """A series in `pu` that says when the load may be off, which is only where it is 1."""
 
 
 class Prosumer(Table):
+    """An entry of `[[prosumers]]`: a site that has a load, may have PV and a battery, and pays the tariff."""
+
     name: Name
-    """Unique among all sites."""
+    """The prosumer's name, which must be unique among all sites."""
     feeder: Name | None = None
-    """Its feeder's name, if the grid lists several."""
+    """The name of the prosumer's feeder, if the grid lists several."""
     bus: Bus | None = None
-    """Its index or name in the feeder."""
+    """The index or name of the prosumer's bus in the feeder."""
     load: Values = 0.0
-    """In kW."""
+    """The prosumer's load in kW."""
     load_forecast: Values | None = None
-    """In kW, for `forecast.kind` "series"."""
+    """The forecast of the load in kW, which is used when `forecast.kind` is "series"."""
     power_factor: Share = 1.0
-    """Of the load, lagging."""
+    """The lagging power factor of the load."""
     pv: PV | None = None
-    """Its generation."""
+    """The prosumer's generation."""
     battery: Battery | None = None
-    """Its storage."""
+    """The prosumer's battery."""
     curtailable: Curtailable | None = None
-    """With it, the planner may switch the whole load off."""
+    """With this table, the planner may switch the whole load off."""
     backup: Backup | None = None
-    """A generator."""
+    """The prosumer's back-up generator."""
     behind: Name | None = None
-    """The prosumer whose bus, meter, limits and tier it shares. They are planned together, and billed at that one."""
+    """The name of the prosumer whose bus, meter, limits and tier this one shares. The two are planned together, and
+    billed at the one that is named.
+    """
     import_limit_kw: NotNegative | None = None
-    """On active power. With both limits 0 the site is an island."""
+    """The most active power that the site may import. With both limits 0 the site is an island."""
     export_limit_kw: NotNegative | None = None
-    """On active power."""
+    """The most active power that the site may export. With both limits 0 the site is an island."""
     unserved_per_kwh: NotNegative | None = None
-    """The cost of load that the import limit leaves unserved; by default 50 times the run's mean import price.
-    Planners take at least twice the highest price.
+    """The cost of load that the import limit leaves unserved, by default 50 times the run's mean import price. Planners
+    take at least twice the highest price.
     """
     tier: Tier | None = None
-    """A fee on high imports."""
+    """A fee on imports above a given power."""
     outcomes: Outcomes | None = None
-    """It plans for so many outcomes of its load and generation, with a common first step."""
+    """The number of outcomes of its load and generation for which the prosumer plans, with a common first step."""
 
 
 class FleetPV(Table):
+    """The `[fleet.pv]` table: which of a fleet's sites have PV, and how much."""
+
     share: Fraction = 1.0
-    """Of the sites. With the same seed, a larger share keeps those that a smaller one chose."""
+    """The share of the fleet's sites that have PV. With the same seed, a larger share keeps the sites that a smaller
+    one chose.
+    """
     size_kw: Range
-    """One number, or a range such as [5, 12] from which sizes are drawn evenly. With 0 no site has PV."""
+    """The size of each site's PV: one number, or a range such as [5, 12] from which sizes are drawn evenly. With 0 no
+    site has PV.
+    """
     profile: Values | None = None
-    """In `pu`; by default the SimBench grid's PV profiles, else `PV1`."""
+    """The generation in `pu` of each site's size. By default the SimBench grid's PV profiles are used, or else `PV1`.
+    """
     min_power_factor: Fraction = 0.9
-    """As for one site's PV."""
+    """The lowest power factor of each PV inverter. Its reactive power is at most kVA·sin(acos of this), so 1 allows
+    none.
+    """
 
 
 class Fleet(Table):
+    """The `[fleet]` table: the rules that make a prosumer of every load of the grid."""
+
     load_profile: Values | None = None
-    """In `pu`: scales each load. By default SimBench's own, else 1."""
+    """A series in `pu` that scales each load. By default each load follows its SimBench profile, or else stays at its
+    saved power.
+    """
     pv: FleetPV | None = None
-    """Who has PV, and how much."""
+    """Which of the fleet's sites have PV, and how much."""
     battery: FleetBattery | None = None
-    """Who has a battery, and how large."""
+    """Which of the fleet's sites have a battery, and how large it is."""
     outcomes: Outcomes | None = None
-    """As for a prosumer, at each site that has a battery."""
+    """The number of outcomes of its load and generation for which each site with a battery plans, with a common first
+    step.
+    """
 
 
 class Producer(PV):
+    """An entry of `[[producers]]`: a wind or PV plant that bids a day ahead, and may have a battery."""
+
     name: Name
-    """Unique among all sites."""
+    """The producer's name, which must be unique among all sites."""
     feeder: Name | None = None
-    """Its feeder's name, if the grid lists several."""
+    """The name of the producer's feeder, if the grid lists several."""
     bus: Bus | None = None
-    """Without one it trades, but is not on the feeder."""
+    """The index or name of the producer's bus in the feeder. Without a bus the producer trades, but is not on the
+    feeder.
+    """
     export_limit_kw: Positive | None = None
-    """By default `inverter_kva`. It limits import too."""
+    """The most active power that the producer may export, by default `inverter_kva`. It limits imports too."""
     bidding: Bidding = "deterministic"
-    """ "forecast" bids the forecast as it is."""
+    """How the bid is made: "forecast" bids the forecast as it is, "deterministic" optimises for the forecast, and
+    "stochastic" optimises over many outcomes.
+    """
     price_forecast: Values | None = None
-    """The day-ahead price per kWh that its bids expect. By default they go by the prices of past days."""
+    """The day-ahead price per kWh that the producer's bids expect. By default they go by the prices of past days."""
     selection: Selection = "errors"
-    """Of a stochastic bid's outcomes."""
+    """How a stochastic bid chooses its outcomes: the forecast plus past days' "errors", the past days "nearest" to the
+    forecast, or the most "recent" days.
+    """
     past_days: Days = 10
-    """From which it draws generation."""
+    """The number of past days from which outcomes of the generation are drawn."""
     curves: Days = 15
-    """How many "nearest" takes, the forecast included."""
+    """The number of curves of generation that the selection "nearest" takes, the forecast included."""
     price_days: Days = 10
-    """Of day-ahead prices in the tree of "nearest" and "recent"."""
+    """The number of past days of day-ahead prices in the scenario tree of the selections "nearest" and "recent"."""
     imbalance_days: Days = 10
-    """Of imbalance prices in that tree, and in stochastic operation."""
+    """The number of past days of imbalance prices in the scenario tree of the selections "nearest" and "recent", and in
+    stochastic operation.
+    """
     reduce_to: Days | None = None
-    """Keeps only so many curves of generation."""
+    """The number of curves of generation that are kept by scenario reduction. By default all are kept."""
     warm_up: bool = False
-    """Bids from what history there is, rather than refusing too little."""
+    """Whether the producer bids from what history there is. Otherwise too short a history is an error."""
     operation: Operation = "mpc"
-    """Its battery takes part in the coordination, follows the bid's plan, or has its own stochastic MPC."""
+    """How the battery is run: "mpc" takes part in the coordination, "schedule" follows the bid's plan, and "stochastic"
+    has its own stochastic MPC.
+    """
     min_price: Number = 0.0
-    """Per kWh, below which it sells nothing on a market that clears."""
+    """The price per kWh below which the producer sells nothing on a market that clears."""
     no_bid: tuple[dt.date, ...] = ()
-    """Dates without a bid."""
+    """The dates for which the producer makes no bid."""
     battery: ProducerBattery | None = None
-    """Its storage."""
+    """The producer's battery."""
 
 
 class FlywheelLog(Table):
+    """A flywheel's measured log, from which its parameters are identified."""
+
     file: Path
-    """Of time, power and state of charge."""
+    """The path of a table of the flywheel's time, power and state of charge."""
 
 
 class Substation(Table):
+    """An entry of `[[substations]]`: a flywheel that keeps the flow through a transformer within limits."""
+
     name: Name
-    """Unique among all sites."""
+    """The substation's name, which must be unique among all sites."""
     feeder: Name | None = None
-    """Its feeder's name, if the grid lists several."""
+    """The name of the substation's feeder, if the grid lists several."""
     bus: Bus | None = None
-    """It guards the branches that feed this bus; by default the only transformer's low side."""
+    """The index or name of the flywheel's bus, by default the only transformer's low side. The flywheel guards the
+    branches that feed this bus.
+    """
     mode: Literal["follower", "site"] = "follower"
-    """A "site" takes part in the coordination."""
+    """The flywheel's role: a "follower" takes the coordinated flow as its forecast, and a "site" takes part in the
+    coordination.
+    """
     import_limit_kw: Positive | None = None
-    """On the transformer's flow. By default a follower keeps to the rating, and a site has none."""
+    """The most that the transformer may import. By default a follower keeps to the rating, and a site has no limit."""
     export_limit_kw: NotNegative | None = None
-    """Likewise."""
+    """The most that the transformer may export. By default a follower keeps to the rating, and a site has no limit."""
     capacity_kwh: Positive
-    """Of the flywheel."""
+    """The most energy that the flywheel stores."""
     power_kw: Positive
-    """Of the flywheel."""
+    """The flywheel's rated power."""
     initial_soc: Fraction = 0.0
-    """As the run starts."""
+    """The flywheel's state of charge as the run starts."""
     preset: Literal["commercial", "prototype"] = "commercial"
-    """The thesis's losses of 0.075 and 0.2 an hour, or its prototype's. A log, a data sheet and single coefficients
-    overrule it in turn.
+    """The flywheel's losses, from Tziovani's thesis: "commercial" loses 0.075 of the power and 0.2 of the energy an
+    hour, and "prototype" what the thesis's prototype does. A log, a data sheet and single coefficients overrule the
+    preset in turn.
     """
     round_trip: Share | None = None
-    """From a data sheet: the efficiency without standby."""
+    """The flywheel's round-trip efficiency without standby losses, from a data sheet."""
     standby_per_h: NotNegative | None = None
-    """From a data sheet: the rate at which it runs down."""
+    """The rate at which the flywheel runs down, from a data sheet."""
     log: FlywheelLog | None = None
-    """From which its parameters are identified."""
+    """A measured log from which the flywheel's parameters are identified."""
     charge_loss: Loss | None = None
-    """A share of the power."""
+    """The share of the power that the flywheel loses while it charges."""
     discharge_loss: Loss | None = None
-    """A share of the power."""
+    """The share of the power that the flywheel loses while it discharges."""
     charge_standby_per_h: NotNegative | None = None
-    """A share of the stored energy."""
+    """The share of its stored energy that the flywheel loses in an hour while it charges."""
     discharge_standby_per_h: NotNegative | None = None
-    """A share of the stored energy."""
+    """The share of its stored energy that the flywheel loses in an hour while it discharges or rests."""
     objective: Objective = "lexicographic"
-    """Or only the violation's peak, or only its energy."""
+    """What the MPC minimises first: "lexicographic" takes the peak of the transformer's violation and then its energy,
+    and "peak" and "energy" take only that one.
+    """
     secondary: bool = True
-    """Whether the secondary controller acts."""
+    """Whether the flywheel's secondary controller acts."""
     reserve_soc: Fraction = 0.15
-    """The reserve that it has built when the load reaches the import limit."""
+    """The state of charge that the flywheel has built up as a reserve when the load reaches the import limit."""
     reserve_from: Loss = 0.7
-    """The share of that limit from which it builds it."""
+    """The share of the import limit from which the flywheel builds up its reserve."""
     horizon: Duration = dt.timedelta(hours=6)
-    """Of its MPC."""
+    """How far the flywheel's MPC looks ahead."""

@@ -18,15 +18,16 @@ _TIME_OF_DAY = r"([01]?\d|2[0-3]):([0-5]\d)(?::00)?"
 
 
 def _names(value: Any) -> str | list[str]:
-    """Meters and buses are often named by numbers."""
-    parts = list(value) if isinstance(value, list | tuple) else [value]
-    if not parts or any(isinstance(part, bool) or not isinstance(part, str | int | np.integer) for part in parts):
+    """A name or a list of names, as text. Whole numbers pass, as meters and buses are often named by them."""
+    names = list(value) if isinstance(value, list | tuple) else [value]
+    if not names or any(isinstance(name, bool) or not isinstance(name, str | int | np.integer) for name in names):
         raise ValueError(f"must be a name in quotes or a list of them, not {value!r}")
-    return list(map(str, parts)) if isinstance(value, list | tuple) else str(value)
+    return list(map(str, names)) if isinstance(value, list | tuple) else str(value)
 
 
 def _name(value: Any) -> str:
-    if not isinstance(name := _names(value), str):
+    name = _names(value)
+    if not isinstance(name, str):
         raise ValueError(f"must be one name, not {value!r}")
     return name
 
@@ -36,11 +37,12 @@ Sheet = Annotated[str, PlainValidator(_name)]
 
 
 def listed(names: str | Sequence[str] | None) -> list[str]:
+    """The names of a key that takes none, one or several, as a list."""
     return [names] if isinstance(names, str) else list(names or ())
 
 
 class Panels(Table):
-    """Turns irradiance into PV power. With a tilt it is horizontal, and otherwise on the panels' plane."""
+    """The orientation and place of PV panels, by which a series of irradiance is turned into PV power."""
 
     tilt: Annotated[Number, Field(ge=0, le=90)] | None = None
     """The panels' tilt in degrees. With it the irradiance is horizontal, and without it on the panels' plane."""
@@ -53,10 +55,10 @@ class Panels(Table):
     temperature: str | None = None
     """The column of air temperatures in °C. By default a weather file's own is used, and otherwise 20 °C."""
     loss: Loss = 0.14
-    """Of the wiring, the inverter and dirt."""
+    """The share of the power that is lost in the wiring, in the inverter and to dirt."""
 
     @model_validator(mode="after")
-    def _is_placed_in_full(self) -> Self:
+    def _check_orientation_and_place(self) -> Self:
         if (self.tilt is None) != (self.azimuth is None):
             raise ValueError("needs both `tilt` and `azimuth`, or neither")
         if (self.latitude is None) != (self.longitude is None):
@@ -67,47 +69,59 @@ class Panels(Table):
 
 
 class Series(Table):
-    """A series in a file, a folder or a pattern of files, or one of SimBench's profiles."""
+    """A time series in a file, a folder or a pattern of files, or one of SimBench's profiles."""
 
     file: Path | None = None
-    """Delimited text, a workbook or Parquet; a folder of them; or a pattern such as "days/*.csv"."""
+    """The path of delimited text, a workbook or a Parquet file, of a folder of them, or a pattern such as "days/*.csv".
+    """
     simbench: str | None = None
-    """In place of `file`: a SimBench profile, such as "PV1", "WP4" or "H0-A_pload". It takes only `scale`."""
+    """The name of a SimBench profile to use in place of `file`, such as "PV1", "WP4" or "H0-A_pload". Of the other
+    keys, only `scale` applies to it.
+    """
     sheet: Sheet | None = None
-    """Of a workbook, if several hold numbers."""
+    """The sheet of a workbook to read. It is needed if several sheets hold numbers."""
     column: Names | None = None
-    """If there are several. Case, accents and a unit in brackets do not count. A list is summed. "a #2" is the
-    second named a.
+    """The column to read, if the file has several, or a list of columns to sum. Case, accents and a unit in brackets do
+    not count. "a #2" is the second column named a.
     """
     where: dict[str, Names] | None = None
-    """The rows of a long table: `{ PriceArea = "DK1" }`. A list takes the rows of any of its labels."""
+    """The labels that select rows of a long table, such as `{ PriceArea = "DK1" }`. A list takes the rows of any of its
+    labels.
+    """
     unit: str | None = None
-    """If the header has none."""
+    """The unit of the values. It is needed if the header states none."""
     scale: Number = 1.0
-    """A factor. For `pu`, irradiance and SimBench it is the rated power in kW."""
+    """A factor that multiplies the values. For `pu`, irradiance and SimBench it is the rated power in kW."""
     cumulative: bool | None = None
-    """True for a meter's readings. It is asked for if energies hardly ever fall."""
+    """Whether the values are a meter's running total. It must be stated if a series of energies hardly ever falls."""
     decimal: Literal[".", ","] | None = None
-    """If only numbers such as 1.250 are there to show it."""
+    """The decimal mark. It is needed if the file has only ambiguous numbers, such as 1.250."""
     blank: Number | None = None
-    """What an empty cell stands for, such as 0. Otherwise it is a gap."""
+    """The value that an empty cell stands for, such as 0. By default an empty cell is a gap."""
     time: Names | None = None
-    """The column of times, or a list of those of dates and of times of day, if the file has several."""
+    """The column of times, or a list of the columns of dates and of times of day. It is needed if the file has several.
+    """
     zone: Zone | None = None
-    """Of stamps without an offset, if the file names none and it is not `time.zone`: "Europe/Madrid" or "UTC+1"."""
+    """The time zone of stamps without an offset, such as "Europe/Madrid" or "UTC+1". It is needed if the file names
+    none and it is not `time.zone`.
+    """
     stamp: Literal["start", "end"] | None = None
-    """What a stamp marks. By default the start, unless the layout, title, heading or a 24:00 shows otherwise."""
+    """Whether a time stamp marks the start or the end of its interval. By default it marks the start, unless the
+    layout, title, heading or a 24:00 shows otherwise.
+    """
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    """If no date shows it. Dates with points have the day first."""
+    """The order of day, month and year. It is needed if no date shows it. Dates with points have the day first."""
     max_gap: Duration = USUAL_GAP
-    """The longest gap that is filled."""
+    """The longest gap in the series that is filled."""
     year: Annotated[Whole, Field(ge=1900, le=2200)] | None = None
-    """Moves the series from this year onto the run's dates, by whole weeks. A typical year moves without it."""
+    """The year from which the series is moved onto the run's dates, by whole weeks. A typical year moves without this
+    key.
+    """
     panels: Panels | None = None
-    """Turns irradiance into PV power."""
+    """The PV panels that turn a series of irradiance into power."""
 
     @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
+    def _check_one_source(self) -> Self:
         if (self.file is None) == (self.simbench is None):
             raise ValueError("needs either `file` or `simbench`")
         return self
@@ -125,7 +139,10 @@ def _daily_values(values: Sequence[Any]) -> tuple[float, ...]:
 
 
 def _daily_list(values: Sequence[Any]) -> tuple[float, ...]:
-    """Its steps are whole minutes, or divide a minute. So 25 hourly values do not pass for a day."""
+    """A daily shape from a list of one day's values.
+
+    Its steps must be whole minutes or divide a minute, so that 25 hourly values do not pass for a day.
+    """
     step_s = DAY_S / max(len(values), 1)
     if not values or not step_s.is_integer() or (step_s % 60 and 60 % step_s):
         raise ValueError(f"has {len(values):,} values, which do not divide a day; give a count such as 24, 48 or 96")
@@ -133,18 +150,21 @@ def _daily_list(values: Sequence[Any]) -> tuple[float, ...]:
 
 
 def _daily_table(table: dict[Any, Any]) -> dict[str, float]:
-    """In order of time, and with each time spelt as 07:00."""
-    clocks = []
+    """A daily shape from a table of times of day, in order of time and with each time spelt as 07:00."""
+    times = []
     for key in table:
-        if not (clock := re.fullmatch(_TIME_OF_DAY, str(key))):
+        match = re.fullmatch(_TIME_OF_DAY, str(key))
+        if not match:
             raise ValueError(f'is a daily shape, whose keys must be times from "00:00" to "23:59", not {key!r:.40}')
-        clocks.append(f"{int(clock[1]):02}:{clock[2]}")
-    if len(set(clocks)) < len(clocks):
+        times.append(f"{int(match[1]):02}:{match[2]}")
+    if len(set(times)) < len(times):
         raise ValueError("is a daily shape that names a time twice; keep one")
-    return dict(sorted(zip(clocks, _daily_values(list(table.values())), strict=True)))
+    values = _daily_values(list(table.values()))
+    return dict(sorted(zip(times, values, strict=True)))
 
 
 def _values(value: Any) -> Any:
+    """The value of a key that takes a series: a Series table, a pandas series, a daily shape or a constant."""
     if isinstance(value, pd.Series | Series):
         return value
     if isinstance(value, dict):
@@ -172,9 +192,9 @@ _DAILY_TABLE = {
     "additionalProperties": {"type": "number"},
     "minProperties": 1,
 }
-_Written = float | Series | list[float] | Annotated[dict[str, float], WithJsonSchema(_DAILY_TABLE)]
-Values = Annotated[Series | float | pd.Series | DailyShape, PlainValidator(_values, json_schema_input_type=_Written)]
+_TomlValues = float | Series | list[float] | Annotated[dict[str, float], WithJsonSchema(_DAILY_TABLE)]
+Values = Annotated[Series | float | pd.Series | DailyShape, PlainValidator(_values, json_schema_input_type=_TomlValues)]
 PriceValues = Annotated[
     Series | float | pd.Series | DailyShape | Literal["stylised"],
-    PlainValidator(_prices, json_schema_input_type=_Written | Literal["stylised"]),
+    PlainValidator(_prices, json_schema_input_type=_TomlValues | Literal["stylised"]),
 ]
