@@ -5,7 +5,7 @@ import datetime as dt
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,18 +20,20 @@ from dercosim.scenarios.builders.bands import starting_band
 from dercosim.scenarios.builders.prepare import prepare
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.grid import NAMED_GRIDS, Grid
-from dercosim.scenarios.keys.scenario import Scenario
+from dercosim.scenarios.keys.scenario import Scenario, Time
 from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.loading.document import override
-from dercosim.scenarios.loading.errors import InputError, InvalidInput, IssueCollector
+from dercosim.scenarios.loading.errors import InputError, InputIssue, InvalidInput, IssueCollector
 from dercosim.scenarios.loading.validation import Document, validated
 from dercosim.scenarios.readers.feeders.facts import feeder_facts
-from dercosim.scenarios.readers.feeders.feeder_file import read_feeder
+from dercosim.scenarios.readers.feeders.feeder_file import FeederFile, read_feeder
 from dercosim.scenarios.readers.series.account import Account
 from dercosim.scenarios.readers.series.file_series import FileSeries, Library
 from dercosim.scenarios.readers.times.zones import epoch_s
 
-_PRICES, _LOAD, _PV = "market.day_ahead", "prosumers.home.load", "prosumers.home.pv.power"
+_PRICES = "market.day_ahead"
+_LOAD = "prosumers.home.load"
+_PV = "prosumers.home.pv.power"
 _HEADING = """\
 # A first scenario. `dercosim check` says how its files are read, and `dercosim run` simulates it.
 # Powers are in kW, energies in kWh and prices per kWh. Paths are relative to this file.
@@ -52,8 +54,15 @@ _COMMENTS = {
     "prosumers.pv.inverter_kva": "an example; it clips the power",
     "prosumers.battery": "an example, sized to the load",
 }
-_STAND_INS = {"stylised": "a synthetic daily curve", "simbench": "a SimBench profile, whose `scale` is the rated power"}
+# The comments on example series, by the word or the key that marks such a series.
+_EXAMPLE_COMMENTS = {
+    "stylised": "a synthetic daily curve",
+    "simbench": "a SimBench profile, whose `scale` is the rated power",
+}
+# These tables get a heading of their own, and all others are written inline.
 _SECTIONS = {"time", "grid", "market", "coordinator", "forecast", "execution", "fleet", "pv", "battery"}
+_BATTERY_HOURS = 12  # for how long the example battery can carry the mean load
+_FULL_SUN_W_PER_M2 = 1e3
 
 
 def init(
@@ -70,38 +79,33 @@ def init(
 
     Its day, zone, currency and sizes come from the files. `settings` sets any key, such as market.day_ahead.column.
     """
-    target = Path(file) if Path(file).suffix and not Path(file).is_dir() else Path(file, "scenario.toml")
-    issues, settings = IssueCollector(str(target)), settings or {}
+    target = Path(file)
+    if not target.suffix or target.is_dir():
+        target = target / "scenario.toml"
+    issues = IssueCollector(str(target))
     if target.suffix != ".toml":
         issues.add("", "is not a .toml file; name one, and give your files with --feeder, --prices, --load or --pv")
     elif os.path.lexists(target) and not force:
         issues.add("", "exists already; name another file, or replace it with --force")
     issues.raise_any()
 
-    document = _example()
-    files = {
-        key: {"file": str(path)} for key, path in {_PRICES: prices, _LOAD: load, _PV: pv}.items() if path is not None
-    }
-    override(document, files | ({} if feeder is None else {"grid.source": str(feeder)}), Path.cwd(), issues)
-    override(document, settings, Path.cwd(), issues)
+    series_paths = {_PRICES: prices, _LOAD: load, _PV: pv}
+    files: Document = {key: {"file": str(path)} for key, path in series_paths.items() if path is not None}
+    if feeder is not None:
+        files["grid.source"] = str(feeder)
     try:
-        validated(Scenario, copy.deepcopy(document), issues, {key: _example()[key] for key in ("time", "market")})
-        issues.raise_any()
-        fitted = _fitted_to_series(document, settings, issues) | _fitted_to_feeder(document, issues)
-        issues.raise_any()
-        override(document, fitted, Path.cwd(), issues)
-        override(document, settings, Path.cwd(), issues)
-        prepare(validated(Scenario, copy.deepcopy(document), issues, {}), issues, once=False)
+        document = _fit_example(files, settings or {}, issues)
     except InputError as error:
-        raise InputError(issue._replace(message=_with_option(*issue[1:])) for issue in error.faults) from None
+        raise InputError(_with_option(issue) for issue in error.faults) from None
     target.parent.mkdir(parents=True, exist_ok=True)
-    text = "\n".join([_HEADING, *_lines(document, "", target.resolve().parent)])
+    text = "\n".join([_HEADING, *_toml_lines(document, "", target.resolve().parent)])
     with target.open("w" if force else "x", encoding="utf-8") as stream:
         stream.write(f"{text}\n")
     return target
 
 
 def _example() -> Document:
+    """The scenario from which a first one starts: one home with PV and a battery, on stylised prices."""
     home = {
         "name": "home",
         "load": {"simbench": "H0-A_pload", "scale": 3},
@@ -124,112 +128,182 @@ def _example() -> Document:
     }
 
 
-def _with_option(key: str, message: str) -> str:
-    """There is no scenario to edit yet, so a cure is given on the command line."""
-    named = re.search(r"(?:set|raise) `([^`]+)`", message)
-    return f"{message} [--set '{key.removesuffix('.source')}.{named[1]}=…']" if named else message
-
-
-def _fitted_to_series(document: Document, settings: Mapping[str, Any], issues: IssueCollector) -> Document:
-    scenario = Scenario.model_validate(document)
-    home = next((site for site in scenario.prosumers if site.name == "home"), None)
-    given = {_PRICES: scenario.market.day_ahead, _LOAD: home and home.load, _PV: home and home.pv and home.pv.power}
-    sources = {key: source for key, source in given.items() if isinstance(source, Series) and source.file}
-    library, records = Library(scenario.time.zone if "time.zone" in settings else None), {}
-    for key, source in sources.items():
-        with issues.catching(key):
-            records[key] = library.read(source, None)
+def _fit_example(files: Document, settings: Mapping[str, Any], issues: IssueCollector) -> Document:
+    """The example with the user's files and settings, fitted to those files and checked as a run would check it."""
+    document = _example()
+    override(document, files, Path.cwd(), issues)
+    override(document, settings, Path.cwd(), issues)
+    stand_ins = {key: _example()[key] for key in ("time", "market")}
+    validated(Scenario, copy.deepcopy(document), issues, stand_ins)
     issues.raise_any()
 
-    zones = [record.repeat.zone if record.repeat else record.zone for record in records.values()]
-    zones = [zone for zone in zones if not zone.startswith("UTC")] or [zone for zone in zones if zone != "UTC"]
-    zone = scenario.time.zone if "time.zone" in settings or not zones else zones[0]
+    fitted = _keys_from_series(document, settings, issues)
+    fitted |= _keys_from_feeder(document, issues)
+    issues.raise_any()
+    override(document, fitted, Path.cwd(), issues)
+    override(document, settings, Path.cwd(), issues)  # the user's settings overrule what was fitted
+
+    scenario = validated(Scenario, copy.deepcopy(document), issues, {})
+    prepare(scenario, issues, once=False)
+    return document
+
+
+def _with_option(issue: InputIssue) -> InputIssue:
+    """The issue, with the command-line option that sets the key which its cure names, as there is no file to edit."""
+    match = re.search(r"(?:set|raise) `([^`]+)`", issue.message)
+    if not match:
+        return issue
+    table = issue.key.removesuffix(".source")
+    return issue._replace(message=f"{issue.message} [--set '{table}.{match[1]}=…']")
+
+
+def _keys_from_series(document: Document, settings: Mapping[str, Any], issues: IssueCollector) -> Document:
+    """The time zone, currency, sizes and first day that suit the user's series, by their dotted keys."""
+    scenario = Scenario.model_validate(document)
+    sources = _file_sources(scenario)
+    stated_zone = scenario.time.zone if "time.zone" in settings else None
+    library = Library(stated_zone)
+    series = {}
+    for key, source in sources.items():
+        with issues.catching(key):
+            series[key] = library.read(source, None)
+    issues.raise_any()
+
+    zone = stated_zone or _zone_of(series.values()) or scenario.time.zone
     fitted: Document = {"time.zone": zone}
-    if _PRICES in records and records[_PRICES].unit.kind == "price":
-        fitted["currency"] = records[_PRICES].unit.currencies[0]
-    for key in {_LOAD, _PV} & set(records):
-        if key == _PV:
-            peak_kw = sources[key].scale * records[key].track.values
-            fitted["prosumers.home.pv.inverter_kva"] = _round_size(
-                peak_kw.max() / (1e3 if _is_sunlight(records[key]) else 1)
-            )
-        else:
-            size_kwh = _round_size(12 * np.abs(sources[key].scale * records[key].track.values).mean())
-            fitted |= {"prosumers.home.battery.capacity_kwh": size_kwh, "prosumers.home.battery.power_kw": size_kwh / 2}
-    dated = {
-        key: (record, sources[key])
-        for key, record in records.items()
-        if sources[key].year is None and record.repeat is None
-    }
+    if _PRICES in series and series[_PRICES].unit.kind == "price":
+        fitted["currency"] = series[_PRICES].unit.currencies[0]
+    if _LOAD in series:
+        mean_load_kw = np.abs(sources[_LOAD].scale * series[_LOAD].track.values).mean()
+        capacity_kwh = _round_size(_BATTERY_HOURS * mean_load_kw)
+        fitted["prosumers.home.battery.capacity_kwh"] = capacity_kwh
+        fitted["prosumers.home.battery.power_kw"] = capacity_kwh / 2
+    if _PV in series:
+        peak_kw = (sources[_PV].scale * series[_PV].track.values).max()
+        if _is_irradiance(series[_PV]):
+            peak_kw /= _FULL_SUN_W_PER_M2
+        fitted["prosumers.home.pv.inverter_kva"] = _round_size(peak_kw)
+
+    # A series that is moved onto the run's dates, or that repeats, covers any day.
+    dated = {key: series[key] for key in series if sources[key].year is None and series[key].repeat is None}
     if dated and "time.start" not in settings:
         with issues.catching("time.start"):
-            fitted |= _first_day(dated, zone, seconds(scenario.time.duration), seconds(scenario.time.step))
+            fitted |= _first_day(dated, sources, zone, scenario.time)
     return fitted
 
 
-def _is_sunlight(record: FileSeries) -> bool:
-    return record.unit.kind == "irradiance" and not record.is_per_unit
+def _file_sources(scenario: Scenario) -> dict[str, Series]:
+    """Those of the prices, the home's load and the home's PV that are read from files, by their dotted keys."""
+    sources: dict[str, object] = {_PRICES: scenario.market.day_ahead}
+    home = next((site for site in scenario.prosumers if site.name == "home"), None)
+    if home:
+        sources[_LOAD] = home.load
+        if home.pv:
+            sources[_PV] = home.pv.power
+    return {key: source for key, source in sources.items() if isinstance(source, Series) and source.file}
+
+
+def _zone_of(all_series: Iterable[FileSeries]) -> str | None:
+    """The first of the series' time zones that is a place's, or else the first with a fixed offset from UTC."""
+    zones = [series.repeat.zone if series.repeat else series.zone for series in all_series]
+    places = [zone for zone in zones if not zone.startswith("UTC")]
+    offsets = [zone for zone in zones if zone != "UTC"]
+    return next(iter(places or offsets), None)
+
+
+def _is_irradiance(series: FileSeries) -> bool:
+    return series.unit.kind == "irradiance" and not series.is_per_unit
 
 
 def _round_size(size: float) -> float:
-    """Up to two digits."""
-    unit = 10.0 ** (math.floor(math.log10(max(size, 0.1))) - 1)
-    return round(math.ceil(max(size, 0.1) / unit) * unit, 2)
+    """The size rounded up to two significant digits, and at least 0.1."""
+    size = max(size, 0.1)
+    unit = 10.0 ** (math.floor(math.log10(size)) - 1)
+    return round(math.ceil(size / unit) * unit, 2)
 
 
-def _first_day(dated: Mapping[str, tuple[FileSeries, Series]], zone: str, duration_s: int, step_s: int) -> Document:
-    """The first midnight from which all series cover the run. Failing that, as much as they cover from their start."""
-    accounts = {key: Account.of(*each) for key, each in dated.items()}
-    tracks = [record.track.filled(accounts[key].short_gaps) for key, (record, _) in dated.items()]
-    first_s, last_s = max(each.start_s for each in accounts.values()), min(each.end_s for each in accounts.values())
-    if last_s - first_s < step_s:
+def _first_day(dated: Mapping[str, FileSeries], sources: Mapping[str, Series], zone: str, time: Time) -> Document:
+    """The keys of a run that starts at the first midnight from which all the series cover it.
+
+    Failing that, the run is as much as they cover from their common start.
+    """
+    duration_s = seconds(time.duration)
+    step_s = seconds(time.step)
+    accounts = {key: Account.of(series, sources[key]) for key, series in dated.items()}
+    tracks = [series.track.filled(accounts[key].short_gaps) for key, series in dated.items()]
+    first_s = max(account.start_s for account in accounts.values())
+    last_s = min(account.end_s for account in accounts.values())
+    shared_s = last_s - first_s
+    if shared_s < step_s:
         ranges = "; ".join(f"{key} covers {account.range}" for key, account in accounts.items())
         raise InvalidInput(f"the files share no time: {ranges}; move one to the others' dates, with --set KEY.year=…")
     first = pd.Timestamp(first_s, unit="s", tz="UTC").tz_convert(zone)
-    days = pd.date_range(first.date(), periods=(last_s - first_s) // DAY_S + 2)
+    days = pd.date_range(first.date(), periods=shared_s // DAY_S + 2)
     midnights = days.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").dropna()
-    starts = epoch_s(midnights)
-    if (covered := np.isfinite(sum(track.means(starts, starts + duration_s) for track in tracks))).any():
-        return {"time.start": midnights[covered][0].tz_localize(None).to_pydatetime()}
-    minutes = min(last_s - first_s, duration_s) // step_s * step_s // 60
-    return {"time.start": first.to_pydatetime(), "time.duration": f"{minutes}min"}
+    starts_s = epoch_s(midnights)
+    is_covered = np.isfinite(sum(track.means(starts_s, starts_s + duration_s) for track in tracks))
+    if is_covered.any():
+        return {"time.start": midnights[is_covered][0].tz_localize(None).to_pydatetime()}
+    steps = min(shared_s, duration_s) // step_s
+    return {"time.start": first.to_pydatetime(), "time.duration": f"{steps * step_s // 60}min"}
 
 
-def _fitted_to_feeder(document: Document, issues: IssueCollector) -> Document:
-    """The site goes where the voltage is lowest."""
-    if "grid" in document:
-        with issues.catching("grid.source"), suppress(ValidationError):
-            keys = Grid.model_validate(document["grid"])
-            grid = read_feeder(keys)
-            voltages = feeder_facts(grid)[1].set_index("bus").vm_pu.fillna(1)[grid.feeder.bus_node >= 0]
-            loaded = voltages[voltages.index.isin(grid.net.load.bus)]
-            bus: Any = (loaded if len(loaded) else voltages).round(6).iloc[::-1].idxmin()
-            fitted = starting_band(keys, grid.feeder) | {"coordinator.kind": "local" if grid.loop else "admm"}
-            has_home = any(site.get("name") == "home" for site in document["prosumers"])
-            return fitted | ({"prosumers.home.bus": int(bus)} if has_home else {})
+def _keys_from_feeder(document: Document, issues: IssueCollector) -> Document:
+    """The voltage band, the coordinator and the home's bus that suit the user's feeder, by their dotted keys."""
+    if "grid" not in document:
+        return {}
+    with issues.catching("grid.source"), suppress(ValidationError):
+        grid = Grid.model_validate(document["grid"])
+        feeder_file = read_feeder(grid)
+        bus = _weakest_bus(feeder_file)
+        fitted = starting_band(grid, feeder_file.feeder)
+        fitted["coordinator.kind"] = "local" if feeder_file.loop else "admm"
+        if any(site.get("name") == "home" for site in document["prosumers"]):
+            fitted["prosumers.home.bus"] = bus
+        return fitted
     return {}
 
 
-def _lines(table: Document, path: str, folder: Path) -> Iterator[str]:
-    """Values first and then tables, as TOML asks. Comments are our own words only."""
+def _weakest_bus(feeder_file: FeederFile) -> int:
+    """The bus with the lowest voltage, among those with loads if there are any. Of equals it is the last."""
+    _, voltages = feeder_facts(feeder_file)
+    is_connected = feeder_file.feeder.bus_node >= 0
+    vm_pu = voltages.set_index("bus").vm_pu.fillna(1)[is_connected]
+    has_load = vm_pu.index.isin(feeder_file.net.load.bus)
+    if has_load.any():
+        vm_pu = vm_pu[has_load]
+    bus: Any = vm_pu.round(6).iloc[::-1].idxmin()
+    return int(bus)
 
-    def commented(line: str, key: str, value: Any = None) -> str:
-        stand_in = next((text for name, text in _STAND_INS.items() if value == name or name in _keys(value)), None)
-        return f"{line} # {comment}" if (comment := stand_in or _COMMENTS.get(key)) else line
 
-    nested = {key: part for key, part in table.items() if key in _SECTIONS or (_is_list_of_tables(part) and not path)}
+def _toml_lines(table: Document, prefix: str, folder: Path) -> Iterator[str]:
+    """The lines of a table whose dotted keys begin with `prefix`: values first and then tables, as TOML asks."""
+    is_top_level = not prefix
+    sections = [key for key, value in table.items() if key in _SECTIONS or (is_top_level and _is_list_of_tables(value))]
+    if is_top_level:  # [time] and [grid] come first
+        sections.sort(key=lambda key: key not in ("time", "grid"))
     for key, value in table.items():
-        if key not in nested and value is not None:
-            yield commented(f"{key} = {_inline(key, value, folder)}", path + key, value)
-    for key in sorted(nested, key=lambda key: key not in ("time", "grid") and not path):
-        for entry in nested[key] if isinstance(nested[key], list) else filter(None, [nested[key]]):
-            heading = f"[[{path}{key}]]" if isinstance(nested[key], list) else f"[{path}{key}]"
-            yield f"\n{commented(heading, path + key)}"
-            yield from _lines(entry, f"{path}{key}.", folder)
+        if key not in sections and value is not None:
+            yield _with_comment(f"{key} = {_inline(key, value, folder)}", prefix + key, value)
+    for key in sections:
+        dotted_key = prefix + key
+        if isinstance(table[key], list):
+            heading = f"[[{dotted_key}]]"
+            entries = table[key]
+        else:
+            heading = f"[{dotted_key}]"
+            entries = [table[key]] if table[key] else []
+        for entry in entries:
+            yield f"\n{_with_comment(heading, dotted_key)}"
+            yield from _toml_lines(entry, f"{dotted_key}.", folder)
 
 
-def _keys(value: Any) -> list[str]:
-    return list(value) if isinstance(value, dict) else []
+def _with_comment(line: str, key: str, value: Any = None) -> str:
+    """The line with the comment on its example series or on its key. No comment holds any of the user's text."""
+    for mark, comment in _EXAMPLE_COMMENTS.items():
+        if value == mark or (isinstance(value, dict) and mark in value):
+            return f"{line} # {comment}"
+    return f"{line} # {_COMMENTS[key]}" if key in _COMMENTS else line
 
 
 def _is_list_of_tables(value: Any) -> bool:
@@ -237,18 +311,20 @@ def _is_list_of_tables(value: Any) -> bool:
 
 
 def _inline(key: str, value: Any, folder: Path) -> str:
+    """A key's value as inline TOML. A path that lies near the folder is written relative to it."""
     if isinstance(value, dict):
-        names = {
-            name: tomli_w.dumps({name: 0}).removesuffix(" = 0\n") for name, part in value.items() if part is not None
-        }
-        parts = [
-            f"{text} = {_inline('' if key == 'where' else name, value[name], folder)}" for name, text in names.items()
-        ]
-        return f"{{ {', '.join(parts)} }}" if parts else "{}"
+        pairs = []
+        for name, item in value.items():
+            if item is not None:
+                quoted_name = tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
+                inner_key = "" if key == "where" else name  # a user's column that is called "file" holds no path
+                pairs.append(f"{quoted_name} = {_inline(inner_key, item, folder)}")
+        return f"{{ {', '.join(pairs)} }}" if pairs else "{}"
     if isinstance(value, list):
-        return f"[{', '.join(_inline('', part, folder) for part in value)}]"
+        return f"[{', '.join(_inline('', item, folder) for item in value)}]"
     if key in ("file", "source") and not value.startswith(NAMED_GRIDS):
-        with suppress(ValueError):  # on another drive
-            nearby = Path(os.path.relpath(value, folder))
-            value = nearby.as_posix() if nearby.parts.count("..") <= 2 else value
+        with suppress(ValueError):  # a path on another drive has no relative form
+            relative = Path(os.path.relpath(value, folder))
+            if relative.parts.count("..") <= 2:
+                value = relative.as_posix()
     return tomli_w.dumps({"key": value}).removeprefix("key = ").removesuffix("\n")

@@ -23,13 +23,17 @@ from dercosim.scenarios.readers.series.file_series import Library
 from dercosim.scenarios.readers.tables.cells import read_cells
 from dercosim.scenarios.readers.times.zones import moments
 
-_LARGEST_LINE_TABLE = 20_000_000  # bytes; a larger table is not opened twice to find out what it is
-_OPTIONS = "column", "zone", "unit"
+_LARGEST_LINE_TABLE_BYTES = 20_000_000  # a larger table is not opened twice to find out what it is
+_KEYS_WITH_OPTIONS = "column", "zone", "unit"  # the command line has --column, --zone and --unit
 
 
 @dataclass(frozen=True)
 class Inspection:
-    """`table` has the columns time and value (UTC; kW, or price per MWh; short gaps filled), or bus and vm_pu."""
+    """How a series or a feeder was read: the facts about it, notes on what was assumed, and its values.
+
+    For a series, `table` has the columns time (UTC) and value (kW, or price per MWh), with short gaps filled. For a
+    feeder it has the columns bus and vm_pu.
+    """
 
     title: str
     facts: dict[str, str]
@@ -37,11 +41,14 @@ class Inspection:
     table: pd.DataFrame
 
     def __str__(self) -> str:
-        return "\n".join([format_facts(self.title, self.facts), *(printable(f"Note: {note}.") for note in self.notes)])
+        notes = [printable(f"Note: {note}.") for note in self.notes]
+        return "\n".join([format_facts(self.title, self.facts), *notes])
 
 
 def format_facts(title: str, facts: Mapping[str, str]) -> str:
-    return "\n".join(map(printable, [title, *(f"  {name:<10}{fact}" for name, fact in facts.items())]))
+    """The title, and below it one line for each fact, as text that is safe to print."""
+    lines = [title, *(f"  {name:<10}{fact}" for name, fact in facts.items())]
+    return "\n".join(map(printable, lines))
 
 
 def inspect(
@@ -54,55 +61,68 @@ def inspect(
 ) -> Inspection:
     """Read a series or a feeder as a scenario would. Print the result, or use its `facts`, `notes` and `table`.
 
-    `settings` holds any other keys of a series or of [grid]. Raises InputError on bad input.
+    `settings` holds any other keys of a series or of [grid]. Bad input raises InputError.
     """
-    given = {key: value for key, value in zip(_OPTIONS, (column, zone, unit), strict=True) if value is not None}
-    issues, is_feeder = IssueCollector(""), _is_feeder(str(file), settings or {})
+    settings = settings or {}
+    is_feeder = _is_feeder(str(file), settings)
+    options = {"column": column, "zone": zone, "unit": unit}
+    keys = {key: value for key, value in options.items() if value is not None}
+    keys.update(settings)
+    keys["source" if is_feeder else "file"] = str(file)
+    issues = IssueCollector("")
     document: Document = {}
-    override(document, {**given, **(settings or {}), "source" if is_feeder else "file": str(file)}, Path.cwd(), issues)
+    override(document, keys, Path.cwd(), issues)
     try:
         if is_feeder:
-            keys = validated(Grid, document, issues, {})
-            issues.raise_any()
-            grid = read_feeder(keys)
-            facts, voltages = feeder_facts(grid)
-            return Inspection(str(file), facts, grid.notes, voltages)
-        for key in {"year", "simbench"} & set(document):
-            issues.add(key, "needs a scenario; leave it out")
-            del document[key]
-        source = validated(Series, document, issues, {})
-        issues.raise_any()
-        return _series(str(file), source)
+            return _inspect_feeder(str(file), document, issues)
+        return _inspect_series(str(file), document, issues)
     except InvalidInput as invalid:
-        raise InputError(InputIssue("", "", _with_options(reason)) for reason in invalid.args) from None
+        messages = [_with_option(reason) for reason in invalid.args]
+        raise InputError(InputIssue(file="", key="", message=message) for message in messages) from None
 
 
 def _is_feeder(file: str, settings: Mapping[str, Any]) -> bool:
-    if (
-        file.startswith(NAMED_GRIDS)
-        or Path(file).suffix.lower() in SUFFIXES
-        or {"voltage_kv", "source_bus"} & {*settings}
-    ):
+    """Whether the file holds a feeder and not a series, by its name, by the keys given, or else by its header."""
+    if file.startswith(NAMED_GRIDS) or Path(file).suffix.lower() in SUFFIXES:
+        return True
+    if "voltage_kv" in settings or "source_bus" in settings:
         return True
     sheet = settings.get("sheet")
     with suppress(ValueError, OSError):
-        if Path(file).stat().st_size < _LARGEST_LINE_TABLE:
-            return find_header(read_cells(Path(file), None if sheet is None else str(sheet))) is not None
+        if Path(file).stat().st_size < _LARGEST_LINE_TABLE_BYTES:
+            cells = read_cells(Path(file), None if sheet is None else str(sheet))
+            return find_header(cells) is not None
     return False
 
 
-def _series(title: str, source: Series) -> Inspection:
-    record = Library(zone=None).read(source, quantity=None)
-    account = Account.of(record, source)
-    track = record.track.filled(account.short_gaps)
-    table = pd.DataFrame(
-        {"time": moments(track.starts), "value": shown_unit(record)[1] * source.scale * track.values + 0}
-    )
-    return Inspection(title, account.facts(), record.notes, table)
+def _inspect_feeder(title: str, document: Document, issues: IssueCollector) -> Inspection:
+    grid = validated(Grid, document, issues, {})
+    issues.raise_any()
+    feeder_file = read_feeder(grid)
+    facts, voltages = feeder_facts(feeder_file)
+    return Inspection(title=title, facts=facts, notes=feeder_file.notes, table=voltages)
 
 
-def _with_options(reason: str) -> str:
-    """Outside a scenario, the key that a cure names is given on the command line."""
-    if not (key := re.search(r"(?:set|raise) `([^`]+)`", reason)):
+def _inspect_series(title: str, document: Document, issues: IssueCollector) -> Inspection:
+    """Read the series that the document's keys describe, on its own dates."""
+    for key in {"year", "simbench"} & set(document):
+        issues.add(key, "needs a scenario; leave it out")
+        del document[key]
+    source = validated(Series, document, issues, {})
+    issues.raise_any()
+    series = Library(zone=None).read(source, quantity=None)
+    account = Account.of(series, source)
+    track = series.track.filled(account.short_gaps)
+    _, unit_factor = shown_unit(series)
+    values = unit_factor * source.scale * track.values + 0  # adding 0 turns -0.0 into 0.0
+    table = pd.DataFrame({"time": moments(track.starts), "value": values})
+    return Inspection(title=title, facts=account.facts(), notes=series.notes, table=table)
+
+
+def _with_option(reason: str) -> str:
+    """The reason, with the command-line option that sets the key which its cure names, as there is no scenario."""
+    match = re.search(r"(?:set|raise) `([^`]+)`", reason)
+    if not match:
         return reason
-    return f"{reason} [--{key[1]} …]" if key[1] in _OPTIONS else f"{reason} [--set '{key[1]}=…']"
+    key = match[1]
+    return f"{reason} [--{key} …]" if key in _KEYS_WITH_OPTIONS else f"{reason} [--set '{key}=…']"

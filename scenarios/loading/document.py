@@ -29,8 +29,15 @@ _TOO_DEEP = f"nests tables and lists more than {MAX_DEPTH} deep; flatten it"
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _DEEP_KEY = re.compile(rf"\.(?:[ \t]*+{_KEY_PART}[ \t]*+\.){{{MAX_DEPTH}}}")
 _SHOWN_KEY_LENGTH = 60
-_UNITS = dict.fromkeys(("profile", "load_profile", "tan_phi", "allowed"), "pu") | {"carbon_kg_per_kwh": "kg/kWh"}
-# They let the checks go on when a required table is beyond repair.
+# The units of series that are neither powers nor prices, by their keys.
+_SERIES_UNITS = {
+    "profile": "pu",
+    "load_profile": "pu",
+    "tan_phi": "pu",
+    "allowed": "pu",
+    "carbon_kg_per_kwh": "kg/kWh",
+}
+# These tables let the checks go on when a required table is beyond repair.
 _STAND_INS: Document = {"time": {"start": dt.datetime(2016, 1, 1)}, "market": {"day_ahead": 0.0}}
 _QUOTED_PATH = re.compile(r'\b((?:file|source)\s*=\s*")([^"\n]*)(?="\s*[,}#\n])')
 # In a Windows path such as "data\new", TOML takes the backslash and the next letter for a control character.
@@ -38,24 +45,37 @@ _SLASHES = str.maketrans({"\\": "/", "\n": "/n", "\t": "/t", "\r": "/r", "\b": "
 
 
 def bundled() -> dict[str, Path]:
+    """The file of each scenario that comes with dercosim, by its name."""
     folder = Path(str(resources.files("dercosim.scenarios.bundled")))
     return {file.stem: file for file in sorted(folder.glob("*.toml"))}
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
-    """`key=value` with a TOML value. Anything else is a string."""
-    key, equals, text = (part.strip() for part in setting.partition("="))
+    """The key and the value of `key=value`. A value that is not valid TOML is taken as a string."""
+    key, equals, text = setting.partition("=")
+    key = key.strip()
     if not key or not equals:
-        raise InputError([InputIssue("--set", setting, "write it as key=value, such as coordinator.kind=local")])
+        cure = "write it as key=value, such as coordinator.kind=local"
+        raise InputError([InputIssue(file="--set", key=setting, message=cure)])
     try:
-        value = _loaded(text)
+        value = _parse_value(text.strip())
         _check_depth(value, key.count(".") + 1)
     except InvalidInput as invalid:
-        raise InputError([InputIssue("--set", _shortened(key), invalid.args[0])]) from None
+        raise InputError([InputIssue(file="--set", key=_shorten(key), message=invalid.args[0])]) from None
     return key, value
 
 
-def _loaded(text: str) -> Any:
+def parse_values(setting: str) -> tuple[str, list[Any]]:
+    """The key and the values of `key=values`, where the values are a TOML list or stand between commas."""
+    key, value = parse_setting(setting)
+    if isinstance(value, list):
+        return key, value
+    _, _, listing = setting.partition("=")
+    texts = listing.strip().strip("[]").split(",")
+    return key, [parse_setting(f"{key}={text}")[1] for text in texts]
+
+
+def _parse_value(text: str) -> Any:
     try:
         return parse_toml(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
@@ -63,7 +83,7 @@ def _loaded(text: str) -> Any:
 
 
 def parse_toml(text: str) -> Document:
-    """Raises Refusal for a document that is nested too deeply, as every step that follows is recursive."""
+    """Parse TOML. A document that is nested too deeply raises InvalidInput, as every later step is recursive."""
     # The parser's memory grows with the square of a dotted key's length, so such a key must not reach it.
     if _DEEP_KEY.search(text):
         raise InvalidInput(_TOO_DEEP)
@@ -76,38 +96,34 @@ def parse_toml(text: str) -> Document:
 
 
 def _check_depth(value: Any, depth: int) -> None:
-    """`depth` counts the tables and lists that the value is within."""
+    """Refuse a value that is nested too deeply. `depth` counts the tables and lists that it is within."""
     if depth > MAX_DEPTH:
         raise InvalidInput(_TOO_DEEP)
     if type(value) is dict:
         value = list(value.values())
     if isinstance(value, list | tuple):
-        for part in value:
-            _check_depth(part, depth + 1)
+        for item in value:
+            _check_depth(item, depth + 1)
 
 
-def _shortened(key: str) -> str:
+def _shorten(key: str) -> str:
     return key if len(key) <= _SHOWN_KEY_LENGTH else f"{key[:_SHOWN_KEY_LENGTH]}…"
 
 
-def parse_values(setting: str) -> tuple[str, list[Any]]:
-    """`key=` and a TOML list, or values between commas."""
-    key, value = parse_setting(setting)
-    if isinstance(value, list):
-        return key, value
-    return key, [parse_setting(f"{key}={text}")[1] for text in setting.partition("=")[2].strip().strip("[]").split(",")]
-
-
 def open_scenario(source: str | Path | Scenario, settings: Mapping[str, Any]) -> tuple[Scenario, IssueCollector]:
-    """As much of the scenario as is valid, with absolute paths, and the faults of the rest."""
+    """As much of the scenario as is valid, with the settings applied and absolute paths, and the issues of the rest."""
     if isinstance(source, Scenario):
-        document, folder, issues = _plain(source), Path.cwd(), IssueCollector("scenario")
+        document = _as_document(source)
+        folder = Path.cwd()
+        issues = IssueCollector("scenario")
     else:
-        document, folder, issues = *_read(source), IssueCollector(str(source))
-    document = _anchored(document, "", [folder])
+        document, folder = _read_scenario(source)
+        issues = IssueCollector(str(source))
+    document = _with_absolute_paths(document, "", [folder])
     override(document, settings, folder, issues)
-    _house_simulators(document, folder)
-    if isinstance(version := document.get("format_version"), int) and version > FORMAT_VERSION:
+    _locate_simulators(document, folder)
+    version = document.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
         issues.add("format_version", f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim")
         issues.raise_any()
     return validated(Scenario, document, issues, _STAND_INS), issues
@@ -117,140 +133,194 @@ def override(document: Document, settings: Mapping[str, Any], folder: Path, issu
     """Set dotted keys. A path is relative to `folder`, or else, as one typed in a shell, to the working folder."""
     for key, value in settings.items():
         with issues.catching(key):
-            parts = key.split(".")
-            _check_depth(value, len(parts))
-            last = "where" if parts[-2:-1] == ["where"] else parts[-1]
-            _assign(document, parts, _anchored(_plain(value), last, [folder, Path.cwd()]))
+            names = key.split(".")
+            _check_depth(value, len(names))
+            last_key = "where" if names[-2:-1] == ["where"] else names[-1]
+            new_value = _with_absolute_paths(_as_document(value), last_key, [folder, Path.cwd()])
+            _assign(document, names, new_value)
 
 
-def _house_simulators(document: Document, folder: Path) -> None:
-    """Another simulator's command runs beside the scenario, and so do the files that its parameters name."""
+def _locate_simulators(document: Document, folder: Path) -> None:
+    """Let other simulators run in the scenario's folder, and find there the files that their parameters name."""
 
-    def found(key: str, value: Any) -> Any:
+    def path_if_file(key: str, value: Any) -> Any:
         with suppress(OSError, ValueError):
             if isinstance(value, str) and (folder / value).is_file():
                 return str(folder / value)
         return value
 
-    for table in listed if isinstance(listed := document.get("simulators"), list) else ():
+    simulators = document.get("simulators")
+    if not isinstance(simulators, list):
+        return
+    for table in simulators:
         if type(table) is dict:
-            table |= {key: _mapped(table[key], key, found) for key in table if key.endswith("parameters")}
+            table |= {key: _map_values(table[key], key, path_if_file) for key in table if key.endswith("parameters")}
             table.setdefault("folder", str(folder))
 
 
-def _read(source: str | Path) -> tuple[Document, Path]:
-    names, file = bundled(), Path(source)
-    is_bundled = not file.is_file() and str(source) in names
-    if file.is_dir() and not is_bundled:
+def _read_scenario(source: str | Path) -> tuple[Document, Path]:
+    """The document of a scenario file, a result folder or a bundled name, and the folder that holds it."""
+    bundled_files = bundled()
+    file = Path(source)
+    is_bundled = not file.is_file() and str(source) in bundled_files
+    if is_bundled:
+        file = bundled_files[str(source)]
+    elif file.is_dir():
         file = file / SCENARIO_FILE
     try:
-        if not is_bundled and not file.exists():
-            raise InvalidInput(f"there is no such file; give a scenario file or a bundled name: {', '.join(names)}")
-        document = _parsed(read_text(names[str(source)] if is_bundled else file))
+        if not file.exists():
+            names = ", ".join(bundled_files)
+            raise InvalidInput(f"there is no such file; give a scenario file or a bundled name: {names}")
+        document = _parse_scenario(read_text(file))
     except InvalidInput as invalid:
-        raise InputError([InputIssue(str(source), "", invalid.args[0])]) from None
+        raise InputError([InputIssue(file=str(source), key="", message=invalid.args[0])]) from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError([InputIssue(str(source), "", f"is not valid TOML: {error}")]) from None
-    return document, (names[str(source)] if is_bundled else file.resolve()).parent
+        raise InputError([InputIssue(file=str(source), key="", message=f"is not valid TOML: {error}")]) from None
+    folder = file.parent if is_bundled else file.resolve().parent
+    return document, folder
 
 
-def _parsed(text: str) -> Document:
-    """A Windows path in double quotes is seldom valid TOML, and then its backslashes are taken as they stand."""
+def _parse_scenario(text: str) -> Document:
+    """Parse a scenario's TOML. If it is invalid, try again with the backslashes in its paths taken as they stand.
+
+    A Windows path in double quotes is seldom valid TOML.
+    """
     try:
         return parse_toml(text)
     except tomllib.TOMLDecodeError:
-        return parse_toml(_QUOTED_PATH.sub(lambda path: path[1] + path[2].replace("\\", "\\\\"), f"{text}\n"))
+        escaped = _QUOTED_PATH.sub(lambda match: match[1] + match[2].replace("\\", "\\\\"), f"{text}\n")
+        return parse_toml(escaped)
 
 
-def _plain(value: Any, *, defaults: bool = False) -> Any:
-    """Models as dictionaries. Series and nets are left as they are."""
+def _as_document(value: Any, *, defaults: bool = False) -> Any:
+    """A copy of a value in which models are dictionaries. Series and nets are left as they are.
+
+    A model gives the keys that were stated, or with `defaults` all keys. TOML has no null, so None is left out of
+    models, and with `defaults` out of dictionaries too.
+    """
     if isinstance(value, BaseModel):
-        stated = ((key, part) for key, part in value if defaults or key in value.model_fields_set)
-        return {key: _plain(part, defaults=defaults) for key, part in stated if part is not None}
+        items = [(key, item) for key, item in value if defaults or key in value.model_fields_set]
+        return {key: _as_document(item, defaults=defaults) for key, item in items if item is not None}
     if type(value) is dict:
-        return {key: _plain(part, defaults=defaults) for key, part in value.items() if part is not None or not defaults}
-    return [_plain(part, defaults=defaults) for part in value] if isinstance(value, list | tuple) else value
+        items = [(key, item) for key, item in value.items() if item is not None or not defaults]
+        return {key: _as_document(item, defaults=defaults) for key, item in items}
+    if isinstance(value, list | tuple):
+        return [_as_document(item, defaults=defaults) for item in value]
+    return value
 
 
-def _mapped(value: Any, key: str, change: Callable[[str, Any], Any]) -> Any:
-    """A copy of a document with `change` applied to each value and its last key. Users name the keys of `where`."""
-    if key == "where":
+def _map_values(value: Any, key: str, change: Callable[[str, Any], Any]) -> Any:
+    """A copy of a document in which each value is replaced by `change` of its last key and itself."""
+    if key == "where":  # its keys are the names of users' columns, which may be spelt like ours
         return value
     if type(value) is dict:
-        return {inner: _mapped(part, inner, change) for inner, part in value.items()}
-    return [_mapped(part, key, change) for part in value] if isinstance(value, list) else change(key, value)
+        return {inner_key: _map_values(item, inner_key, change) for inner_key, item in value.items()}
+    if isinstance(value, list):
+        return [_map_values(item, key, change) for item in value]
+    return change(key, value)
 
 
-def _anchored(value: Any, key: str, folders: Sequence[Path]) -> Any:
-    def anchor(key: str, value: Any) -> Any:
+def _with_absolute_paths(value: Any, key: str, folders: Sequence[Path]) -> Any:
+    """A copy of the value of a key in which the paths of files and of plug-ins' modules are absolute."""
+
+    def make_absolute(key: str, value: Any) -> Any:
         if key in ("kind", "planner", "python"):
             return kinds.with_module_path(value, folders)
-        if (
-            key not in ("file", "source", "folder")
-            or not isinstance(value, str | Path)
-            or str(value).startswith(NAMED_GRIDS)
-        ):
-            return value
-        paths = [folder / text for text in (str(value), str(value).translate(_SLASHES)) for folder in folders]
-        with suppress(OSError, ValueError, RuntimeError):
-            found = (path for path in [*paths, Path(value).expanduser()] if path.exists() or matching(path))
-            return str(next(found, paths[0]).resolve())
-        return str(paths[0])
+        is_path = key in ("file", "source", "folder") and isinstance(value, str | Path)
+        if is_path and not str(value).startswith(NAMED_GRIDS):
+            return _absolute_path(str(value), folders)
+        return value
 
-    return _mapped(value, key, anchor)
+    return _map_values(value, key, make_absolute)
 
 
-def _assign(node: Any, parts: list[str], value: Any) -> None:
-    """In a list, a part is an entry's name or its position."""
-    key: Any = parts[0]
+def _absolute_path(text: str, folders: Sequence[Path]) -> str:
+    """The path in the first of the folders in which it exists, or else in the first folder."""
+    spellings = text, text.translate(_SLASHES)
+    paths = [folder / spelling for spelling in spellings for folder in folders]
+    with suppress(OSError, ValueError, RuntimeError):
+        for path in [*paths, Path(text).expanduser()]:
+            if path.exists() or matching(path):
+                return str(path.resolve())
+        return str(paths[0].resolve())
+    return str(paths[0])
+
+
+def _assign(node: Any, names: list[str], value: Any) -> None:
+    """Set the value at the names of a dotted key, making tables on the way as needed."""
+    key: Any = names[0]
     if isinstance(node, list):
-        names = [entry.get("name") if isinstance(entry, dict) else None for entry in node]
-        if key not in names and not (key.isdecimal() and int(key) < len(node)):
-            raise InvalidInput(f"no entry is named {key!r}; {suggest(key, filter(None, names))}")
-        key = names.index(key) if key in names else int(key)
-    elif len(parts) > 1 and type(node.get(key)) not in (dict, list):
+        key = _position(node, key)
+    elif len(names) > 1 and type(node.get(key)) not in (dict, list):
         node[key] = {}
-    if len(parts) == 1:
+    if len(names) == 1:
         node[key] = value
     elif type(node[key]) in (dict, list):
-        _assign(node[key], parts[1:], value)
+        _assign(node[key], names[1:], value)
+
+
+def _position(entries: list[Any], key: str) -> int:
+    """The position of the list's entry that a key gives by its name or by its position."""
+    names = [entry.get("name") if isinstance(entry, dict) else None for entry in entries]
+    if key in names:
+        return names.index(key)
+    if key.isdecimal() and int(key) < len(entries):
+        return int(key)
+    raise InvalidInput(f"no entry is named {key!r}; {suggest(key, filter(None, names))}")
 
 
 def write_scenario(scenario: Scenario, folder: Path) -> None:
     """Write scenario.toml with every default stated. Series and nets that came from memory go to inputs/."""
-    count = 0
+    file_count = 0
 
-    def stored(key: str, value: Any) -> Any:
-        nonlocal count
-        if isinstance(value, dt.timedelta):
-            return duration_text(value)
-        if isinstance(value, dt.datetime) and value.tzinfo:
-            return pd.Timestamp(value).tz_convert("UTC").to_pydatetime()
-        if isinstance(value, Path):
-            return str(value)
-        if isinstance(value, type):
-            return f"{value.__module__}:{value.__qualname__}"
-        if isinstance(value, np.ndarray | np.generic):
-            return value.tolist()
-        if not isinstance(value, pd.Series) and not hasattr(value, "ext_grid"):
-            return value if isinstance(value, str | int | float | dt.date | dt.time) else repr(value)
+    def store(key: str, value: Any) -> Any:
+        nonlocal file_count
+        if not isinstance(value, pd.Series) and not _is_net(value):
+            return _toml_value(value)
         (folder / "inputs").mkdir(exist_ok=True)
-        count += 1
+        file_count += 1
         if key == "source":
-            import pandapower
+            return _write_net(scenario, value, folder, file_count)
+        return _write_series(scenario, key, value, folder, file_count)
 
-            file = (
-                "inputs/feeder.json"
-                if scenario.grid and value is scenario.grid.source
-                else f"inputs/{count}-feeder.json"
-            )
-            pandapower.to_json(value, str(folder / file))
-            return file
-        file = f"inputs/{count}-{key}.csv"
-        value.rename("value").rename_axis("time").to_csv(folder / file)
-        prices = dict.fromkeys(type(scenario.market).model_fields, f"{scenario.currency}/kWh")
-        unit = (prices | _UNITS).get(key, "kW")
-        return {"file": file, "column": "value", "unit": unit}
+    document = _map_values(_as_document(scenario, defaults=True), "", store)
+    (folder / SCENARIO_FILE).write_text(tomli_w.dumps(document), encoding="utf-8")
 
-    text = tomli_w.dumps(_mapped(_plain(scenario, defaults=True), "", stored))
-    (folder / SCENARIO_FILE).write_text(text, encoding="utf-8")
+
+def _is_net(value: Any) -> bool:
+    """Whether a value is a pandapower net. It is told by its tables, as pandapower is slow to import."""
+    return hasattr(value, "ext_grid") and not isinstance(value, type)
+
+
+def _toml_value(value: Any) -> Any:
+    """A value in a type that TOML has. One that has no such form is written as its repr."""
+    if isinstance(value, dt.timedelta):
+        return duration_text(value)
+    if isinstance(value, dt.datetime) and value.tzinfo:
+        return pd.Timestamp(value).tz_convert("UTC").to_pydatetime()
+    if isinstance(value, Path):
+        return str(value)
+    if isinstance(value, type):
+        return f"{value.__module__}:{value.__qualname__}"
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return value if isinstance(value, str | int | float | dt.date | dt.time) else repr(value)
+
+
+def _write_net(scenario: Scenario, net: Any, folder: Path, number: int) -> str:
+    """Write a pandapower net to inputs/, and return its path from the folder."""
+    import pandapower
+
+    is_only_feeder = scenario.grid and net is scenario.grid.source
+    file = "inputs/feeder.json" if is_only_feeder else f"inputs/{number}-feeder.json"
+    pandapower.to_json(net, str(folder / file))
+    return file
+
+
+def _write_series(scenario: Scenario, key: str, series: "pd.Series[float]", folder: Path, number: int) -> Document:
+    """Write a pandas series to inputs/, and return the table that reads it back."""
+    file = f"inputs/{number}-{key}.csv"
+    series.rename("value").rename_axis("time").to_csv(folder / file)
+    is_market_key = key in type(scenario.market).model_fields
+    usual_unit = f"{scenario.currency}/kWh" if is_market_key else "kW"
+    return {"file": file, "column": "value", "unit": _SERIES_UNITS.get(key, usual_unit)}

@@ -36,46 +36,56 @@ _FORMER_PATHS = {
     "dercosim.coordinator.admm:Admm": BUILT_IN["coordinators"]["admm"],
     "dercosim.coordinator.central:Central": BUILT_IN["coordinators"]["central"],
 }
-_METHODS = {
-    "agents": ("state or pose", "rule or pose", "act"),
-    "planners": ("plan or state",),
-    "forecasters": ("predict",),
-    "coordinators": ("coordinate",),
-    "simulators": ("step",),
+# The methods that a class of each group needs. Each tuple lists alternatives, of which it needs one.
+_REQUIRED_METHODS: dict[str, list[tuple[str, ...]]] = {
+    "agents": [("state", "pose"), ("rule", "pose"), ("act",)],
+    "planners": [("plan", "state")],
+    "forecasters": [("predict",)],
+    "coordinators": [("coordinate",)],
+    "simulators": [("step",)],
 }
-_REFERENCE = re.compile(r"(.+):([^\W\d][\w.]*)")
+_REFERENCE = re.compile(r"(.+):([^\W\d][\w.]*)")  # "module:Class"
 
 
-def _registered(group: str) -> dict[str, str]:
-    return {each.name: each.value for each in entry_points(group=f"dercosim.{group}")} | BUILT_IN.get(group, {})
+def _registry(group: str) -> dict[str, str]:
+    """The reference to the class of each kind that an entry point registers or that is built in."""
+    installed = {point.name: point.value for point in entry_points(group=f"dercosim.{group}")}
+    return installed | BUILT_IN.get(group, {})
 
 
-def kind_validator(group: str, own: Sequence[str] = ()) -> Callable[[Any], Any]:
-    """The check of a key that names a kind."""
+def kind_validator(group: str, built_in_names: Sequence[str] = ()) -> Callable[[Any], Any]:
+    """The validator of a key that takes a class, "module:Class", a registered name or one of `built_in_names`."""
 
     def check(value: Any) -> Any:
-        is_text = isinstance(value, str)
-        if isinstance(value, type) or (is_text and (value in own or _REFERENCE.fullmatch(value))):
+        if isinstance(value, type):
             return value
-        if not is_text or value not in _registered(group):
-            cure = suggest(value, known) if (known := dict.fromkeys([*own, *_registered(group)])) else "correct it"
-            raise ValueError(f'{value!r:.60} is no kind of {group[:-1]}, nor "module:Class"; {cure}')
-        return value
+        if isinstance(value, str) and (
+            value in built_in_names or _REFERENCE.fullmatch(value) or value in _registry(group)
+        ):
+            return value
+        known = dict.fromkeys([*built_in_names, *_registry(group)])
+        cure = suggest(value, known) if known else "correct it"
+        raise ValueError(f'{value!r:.60} is no kind of {group[:-1]}, nor "module:Class"; {cure}')
 
     return check
 
 
 def with_module_path(kind: Any, folders: Sequence[Path]) -> Any:
     """A reference with its module as a path, if one of the folders holds that file."""
-    if isinstance(kind, str) and (found := _REFERENCE.fullmatch(kind)):
-        name = found[1] if found[1].endswith(".py") else found[1].replace(".", "/") + ".py"
-        for file in (folder / name for folder in folders):
-            if file.is_file():
-                return f"{file.resolve()}:{found[2]}"
+    reference = _REFERENCE.fullmatch(kind) if isinstance(kind, str) else None
+    if not reference:
+        return kind
+    module, class_name = reference.groups()
+    file_name = module if module.endswith(".py") else module.replace(".", "/") + ".py"
+    for folder in folders:
+        file = folder / file_name
+        if file.is_file():
+            return f"{file.resolve()}:{class_name}"
     return kind
 
 
 def label(kind: Kind) -> str:
+    """The short name by which messages and results call a kind."""
     if isinstance(kind, type):
         return kind.__name__
     module, _, name = kind.rpartition(":")
@@ -83,79 +93,108 @@ def label(kind: Kind) -> str:
 
 
 def find(group: str, kind: Kind) -> type:
-    """This runs the code of its module."""
-    found: Any = kind
-    if isinstance(kind, str):
-        reference = kind if ":" in kind else BUILT_IN.get(group, {}).get(kind) or _registered(group)[kind]
-        module, _, name = _FORMER_PATHS.get(reference, reference).rpartition(":")
-        try:
-            found = _from_file(Path(module)) if module.endswith(".py") else importlib.import_module(module)
-        except (Exception, SystemExit) as error:
-            cure = "correct it" if module.endswith(".py") else f"install it, or put {module}.py beside the scenario"
-            raise InvalidInput(f"{label(kind)} cannot be imported: {error!r:.300}; {cure}") from None
-        for part in name.split("."):
-            if not hasattr(found, part):
-                classes = [key for key, value in vars(found).items() if isinstance(value, type)]
-                raise InvalidInput(f"{module} has no class {name}; {suggest(name, classes)}")
-            found = getattr(found, part)
+    """The class of a kind, which must have the methods of its group. Importing it runs the code of its module."""
+    found = _import_kind(group, kind) if isinstance(kind, str) else kind
     if not isinstance(found, type):
         raise InvalidInput(f"{label(kind)} is not a class; name one")
-    if missing := [
-        method
-        for method in _METHODS[group]
-        if not any(callable(getattr(found, name, None)) for name in method.split(" or "))
-    ]:
-        raise InvalidInput(f"{label(kind)} lacks the method {missing[0]}; add it")
+    for alternatives in _REQUIRED_METHODS[group]:
+        if not any(callable(getattr(found, name, None)) for name in alternatives):
+            raise InvalidInput(f"{label(kind)} lacks the method {' or '.join(alternatives)}; add it")
+    return found
+
+
+def _import_kind(group: str, kind: str) -> Any:
+    """The object that a kind's name or reference stands for."""
+    reference = kind
+    if ":" not in kind:
+        reference = BUILT_IN.get(group, {}).get(kind) or _registry(group)[kind]
+    reference = _FORMER_PATHS.get(reference, reference)
+    module, _, class_name = reference.rpartition(":")
+    is_file = module.endswith(".py")
+    try:
+        found: Any = _import_file(Path(module)) if is_file else importlib.import_module(module)
+    except (Exception, SystemExit) as error:
+        cure = "correct it" if is_file else f"install it, or put {module}.py beside the scenario"
+        raise InvalidInput(f"{label(kind)} cannot be imported: {error!r:.300}; {cure}") from None
+    for attribute in class_name.split("."):
+        if not hasattr(found, attribute):
+            classes = [name for name, value in vars(found).items() if isinstance(value, type)]
+            raise InvalidInput(f"{module} has no class {class_name}; {suggest(class_name, classes)}")
+        found = getattr(found, attribute)
     return found
 
 
 def built_in(name: str) -> type:
     """The class of a built-in coordinator, of "persistence" or of "vehicles", to derive from or to call on."""
-    groups = {own: group for group, kinds in BUILT_IN.items() for own in kinds}
+    groups = {kind: group for group, kinds in BUILT_IN.items() for kind in kinds}
     if name not in groups:
         raise ValueError(f"{name!r:.60} is no built-in class; {suggest(name, groups)}")
     return find(groups[name], name)
 
 
 def loadable(group: str, kind: Kind) -> type | None:
-    """None for one that `plugin_spec` refuses."""
+    """The class of a kind, or None if it cannot be found. `plugin_spec` is what reports the reason."""
     with suppress(InvalidInput):
         return find(group, kind)
     return None
 
 
 def plugin_spec(group: str, kind: Kind, parameters: Mapping[str, Any], owner: str = "") -> PluginSpec:
-    """Checked by making one. A coordinator needs its network for that, so only its signature is checked."""
-    made = PluginSpec(label(kind) + f" of {owner}" * bool(owner), find(group, kind), parameters)
+    """A plug-in's class with its parameters, which are checked by making an instance.
+
+    A coordinator needs its network for that, so only its signature is checked. `owner` names the site or key that
+    uses the plug-in, for messages.
+    """
+    spec_label = f"{label(kind)} of {owner}" if owner else label(kind)
+    spec = PluginSpec(label=spec_label, kind=find(group, kind), parameters=parameters)
     try:
         if group == "coordinators":
-            inspect.signature(made.kind).bind(None, **parameters)
+            inspect.signature(spec.kind).bind(None, **parameters)
         else:
-            made.make()
+            spec.make()
     except (PluginError, TypeError) as error:
-        if isinstance(cause := error.__cause__ or error, ValidationError):
-            issues = (f"parameters.{'.'.join(map(str, each['loc']))}: {each['msg']}" for each in cause.errors())
-            raise InvalidInput(*(f"{issue}; correct it" for issue in issues)) from None
+        cause = error.__cause__ or error
+        if isinstance(cause, ValidationError):
+            raise InvalidInput(*_parameter_messages(cause)) from None
         raise InvalidInput(f"{label(kind)} cannot be made: {cause!r:.300}; check its `parameters`") from None
-    return made
+    return spec
 
 
-def _from_file(file: Path) -> ModuleType:
-    """Under a name of its own, so that it hides no other module, and is read again once it has changed."""
+def _parameter_messages(failure: ValidationError) -> list[str]:
+    """A message for each parameter that a plug-in's own pydantic model refused."""
+    messages = []
+    for error in failure.errors():
+        key = ".".join(map(str, error["loc"]))
+        messages.append(f"parameters.{key}: {error['msg']}; correct it")
+    return messages
+
+
+def _import_file(file: Path) -> ModuleType:
+    """Import a file under a name made from its path and content.
+
+    It then hides no other module, and is read again once it has changed.
+    """
     source = file.read_bytes()
-    name = f"{file.stem}_{hashlib.sha256(bytes(file) + source).hexdigest()[:12]}"
-    if name not in sys.modules:
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__, before = str(file), set(sys.modules)
-        sys.path.insert(0, str(file.parent))
-        try:
-            exec(compile(source, file, "exec", dont_inherit=True), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-        finally:
-            sys.path.remove(str(file.parent))
-        for each in module, *(sys.modules[other] for other in set(sys.modules) - before):
-            if Path(getattr(each, "__file__", None) or "/").parent == file.parent:
-                setattr(each, SHIPPED, True)
+    digest = hashlib.sha256(bytes(file) + source).hexdigest()
+    name = f"{file.stem}_{digest[:12]}"
+    if name in sys.modules:
+        return sys.modules[name]
+    module = ModuleType(name)
+    module.__file__ = str(file)
+    sys.modules[name] = module
+    imported_before = set(sys.modules)
+    sys.path.insert(0, str(file.parent))
+    try:
+        exec(compile(source, file, "exec", dont_inherit=True), vars(module))
+    except BaseException:
+        del sys.modules[name]
+        raise
+    finally:
+        sys.path.remove(str(file.parent))
+    # Workers may not have the file or its neighbours, so these are marked to be sent to them.
+    dependencies = [sys.modules[other] for other in set(sys.modules) - imported_before]
+    for imported in module, *dependencies:
+        imported_file = Path(getattr(imported, "__file__", None) or "/")
+        if imported_file.parent == file.parent:
+            setattr(imported, SHIPPED, True)
     return sys.modules[name]

@@ -1,4 +1,4 @@
-"""Checks a document of keys against its model, and words each fault with its cure."""
+"""Checks a document of keys against its model, and words each issue with its cure."""
 
 import copy
 import re
@@ -20,79 +20,112 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def validated(model: type[_Model], document: Document, issues: IssueCollector, stand_ins: Document) -> _Model:
-    """Note each fault, cut it out and try again, so that the files which the rest names can be checked too.
+    """The model of as much of the document as is valid. Each invalid key is recorded in `issues`.
 
-    `stand_ins` take the place of required tables that are beyond repair.
+    Invalid keys are removed from the document and the rest is tried again, so that the files which it names can be
+    checked too. `stand_ins` take the place of required tables that are beyond repair.
     """
-    first = True
+    is_first_attempt = True
     while True:
         try:
             return model.model_validate(document)
         except ValidationError as failure:
             errors = failure.errors()
-        if first:
-            unknown = [error["loc"] for error in errors if error["type"] == "extra_forbidden"]
-            meant = {(*where[:-1], closest(where[-1], _keys(model, document, where))) for where in unknown}
-            for error in errors:
-                misspelt = error["type"] == "missing" and error["loc"] in meant
-                issues.add(_key(document, error["loc"]), *([] if misspelt else [_explained(model, document, error)]))
-        first = False
-        cuts = {error["loc"][: -1 if error["type"] == "missing" else None] for error in errors}
-        for location in sorted(cuts, key=lambda cut: [f"{part:>9}" for part in cut], reverse=True):
-            _cut(document, location)
+        if is_first_attempt:  # later errors only follow from what was removed
+            _record_errors(model, document, errors, issues)
+        is_first_attempt = False
+        _remove_invalid(document, errors)
         document = copy.deepcopy(stand_ins) | document
 
 
-def _cut(node: Any, location: Location) -> None:
-    for depth, part in enumerate(location):
-        if depth == len(location) - 1 or type(node[part]) not in (dict, list):
-            del node[part]
+def _record_errors(
+    model: type[BaseModel], document: Document, errors: Sequence[ErrorDetails], issues: IssueCollector
+) -> None:
+    """Record pydantic's errors as issues. A required key that was misspelt is not reported as missing too."""
+    misspelt = set()
+    for error in errors:
+        if error["type"] == "extra_forbidden":
+            location = error["loc"]
+            meant = closest(location[-1], _known_keys(model, document, location))
+            misspelt.add((*location[:-1], meant))
+    for error in errors:
+        key = _dotted_key(document, error["loc"])
+        if error["type"] == "missing" and error["loc"] in misspelt:
+            issues.add(key)  # without a message, this only silences the issues that would follow from it
+        else:
+            issues.add(key, _message(model, document, error))
+
+
+def _remove_invalid(document: Document, errors: Sequence[ErrorDetails]) -> None:
+    """Remove each invalid key from the document, and each table that lacks a required key."""
+    locations = {error["loc"][:-1] if error["type"] == "missing" else error["loc"] for error in errors}
+    # Later and deeper locations go first, so that the others stay valid. The padding sorts positions as numbers.
+    for location in sorted(locations, key=lambda location: [f"{step:>9}" for step in location], reverse=True):
+        _remove(document, location)
+
+
+def _remove(node: Any, location: Location) -> None:
+    """Remove the value at a location, or the first value on the way there that is neither a table nor a list."""
+    for depth, step in enumerate(location):
+        if depth == len(location) - 1 or type(node[step]) not in (dict, list):
+            del node[step]
             return
-        node = node[part]
+        node = node[step]
 
 
-def _key(node: Any, location: Location) -> str:
-    """The dotted key, which names a list's entry as `--set` does."""
-    parts = []
-    for part in location:
+def _dotted_key(node: Any, location: Location) -> str:
+    """The dotted key of a location, which names a list's entry as `--set` does."""
+    names = []
+    for step in location:
         with suppress(LookupError, TypeError):
-            node = node[part]
-        name = node.get("name") if isinstance(part, int) and type(node) is dict else None
-        parts.append(name if isinstance(name, str) and name else str(part))
-    return ".".join(parts)
+            node = node[step]
+        name = node.get("name") if isinstance(step, int) and type(node) is dict else None
+        names.append(name if isinstance(name, str) and name else str(step))
+    return ".".join(names)
 
 
-def _keys(model: type[BaseModel], node: Any, location: Location) -> list[str]:
+def _known_keys(model: type[BaseModel], node: Any, location: Location) -> list[str]:
     """The keys of the table that holds a location. Where a key takes one of several tables, its `kind` says which."""
-
-    def tables(annotation: Any) -> list[type[BaseModel]]:
-        if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-            return [annotation]
-        return [table for argument in typing.get_args(annotation) for table in tables(argument)]
-
-    for part in location[:-1]:
+    for step in location[:-1]:
         with suppress(LookupError, TypeError):
-            node = node[part]
-        if isinstance(part, str) and part in model.model_fields:
-            options = tables(model.model_fields[part].annotation)
-            model = PLANNERS.get(node["kind"], OwnPlanner) if len(options) > 1 else next(iter(options), Series)
+            node = node[step]
+        if isinstance(step, str) and step in model.model_fields:
+            tables = _tables_in(model.model_fields[step].annotation)
+            if len(tables) > 1:
+                model = PLANNERS.get(node["kind"], OwnPlanner)
+            elif tables:
+                model = tables[0]
+            else:
+                model = Series
     return list(model.model_fields)
 
 
-def _explained(model: type[BaseModel], document: Document, error: ErrorDetails) -> str:
+def _tables_in(annotation: Any) -> list[type[BaseModel]]:
+    """The classes of table that a key's type mentions."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [table for argument in typing.get_args(annotation) for table in _tables_in(argument)]
+
+
+def _message(model: type[BaseModel], document: Document, error: ErrorDetails) -> str:
+    """One of pydantic's errors in our own words, with its cure."""
+    location = error["loc"]
+    value = error["input"]
     match error["type"]:
         case "extra_forbidden":
-            return f"is not a known key; {suggest(error['loc'][-1], _keys(model, document, error['loc']))}"
+            return f"is not a known key; {suggest(location[-1], _known_keys(model, document, location))}"
         case "missing":
             return "is missing; add it"
         case "value_error":
             return str(error["ctx"]["error"])
         case "model_type":
-            return f"must be a table, with keys from: {', '.join(_keys(model, document, (*error['loc'], '')))}"
+            keys = _known_keys(model, document, (*location, ""))
+            return f"must be a table, with keys from: {', '.join(keys)}"
         case "tuple_type":
-            return f"must be a list such as [1, 2], not {error['input']!r:.60}"
+            return f"must be a list such as [1, 2], not {value!r:.60}"
         case "list_type":
-            return f"must be a list of tables, each under [[{error['loc'][-1]}]]"
-    is_percentage = error.get("ctx", {}).get("le") == 1 and 1 < error["input"] <= 100
-    hint = f"; write a fraction, such as {error['input'] / 100:g}" if is_percentage else ""
-    return f"{re.sub(r'^[A-Z][a-z]+ should', 'must', error['msg'])}, not {error['input']!r:.60}{hint}"
+            return f"must be a list of tables, each under [[{location[-1]}]]"
+    requirement = re.sub(r"^[A-Z][a-z]+ should", "must", error["msg"])
+    is_percentage = error.get("ctx", {}).get("le") == 1 and 1 < value <= 100
+    hint = f"; write a fraction, such as {value / 100:g}" if is_percentage else ""
+    return f"{requirement}, not {value!r:.60}{hint}"
