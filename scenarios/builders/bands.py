@@ -19,26 +19,32 @@ _UNLIMITED_PU = -np.inf, np.inf
 
 @dataclass(frozen=True)
 class VoltageBands:
+    """The voltage limits of each node, and the widest and the tightest band among them."""
+
     node_pu: Floats  # shape (nodes, 2): the lowest and the highest voltage, infinite where there is no limit
     widest_pu: tuple[float, float]  # no bus that a branch feeds may leave this band
     tightest_pu: tuple[float, float]  # every such bus may be anywhere within this one
 
     @classmethod
     def of(cls, feeder: FeederModel, grid: Grid | None) -> "VoltageBands":
-        given_pu = (grid.v_min, grid.v_max) if grid else _WITHOUT_GRID_PU
+        """The bands of a feeder. Each limit is the scenario's, or else the file's, or else the usual one."""
+        scenario_pu = (grid.v_min, grid.v_max) if grid else _WITHOUT_GRID_PU
         node_pu = np.empty((feeder.node_count, 2))
-        general_pu = np.empty((1, 2))
-        for side, limit_pu in enumerate(given_pu):
+        general_pu = np.empty((1, 2))  # the band that is reported if no branch feeds any node
+        for side, limit_pu in enumerate(scenario_pu):
             if limit_pu is not None:
-                node_pu[:, side] = general_pu[:, side] = limit_pu
+                node_pu[:, side] = limit_pu
+                general_pu[:, side] = limit_pu
                 continue
             stated_pu = feeder.stated_band_pu[:, side]
             general_pu[:, side] = USUAL_BAND_PU[side]
             node_pu[:, side] = np.where(np.isnan(stated_pu), USUAL_BAND_PU[side], stated_pu)
             # A source holds its set-point whatever band the file gives its bus, as in pandapower's optimal power flow.
-            node_pu[feeder.sources[np.isfinite(stated_pu[feeder.sources])], side] = _UNLIMITED_PU[side]
+            stated_sources = feeder.sources[np.isfinite(stated_pu[feeder.sources])]
+            node_pu[stated_sources, side] = _UNLIMITED_PU[side]
         fed_nodes = feeder.fed_nodes
-        lowest_pu, highest_pu = (node_pu[fed_nodes] if fed_nodes.size else general_pu).T
+        fed_pu = node_pu[fed_nodes] if fed_nodes.size else general_pu
+        lowest_pu, highest_pu = fed_pu.T
         return cls(
             node_pu=node_pu,
             widest_pu=(float(lowest_pu.min()), float(highest_pu.max())),
@@ -46,52 +52,57 @@ class VoltageBands:
         )
 
     def at(self, nodes: Ints) -> Floats:
-        """Shape (nodes, 2). What is not on the feeder has no limits."""
+        """The bands of these nodes, with shape (nodes, 2). What is not on the feeder has no limits."""
         return np.where((nodes == NOWHERE)[:, None], _UNLIMITED_PU, self.node_pu[nodes])
 
     def for_droop(self, nodes: Ints) -> Floats:
-        """The same, with the widest band where there is no limit, as an inverter's curves need one."""
+        """The bands of these nodes, with the widest band where there is no limit, as an inverter's curves need one."""
         bands_pu = self.at(nodes)
         return np.where(np.isfinite(bands_pu), bands_pu, self.widest_pu)
 
 
 def check_bands(grid: Grid | None, grids: Grids, issues: IssueCollector) -> None:
-    """A limit of the scenario's may meet the opposite one of the file's."""
+    """Check that no bus's band is empty. A limit of the scenario's may meet the opposite one of the file's."""
     if grid is None:
         return
     if grid.v_min is not None and grid.v_max is not None:
         if grid.v_min >= grid.v_max:
             issues.add("grid.v_min", f"must be below v_max, {grid.v_max:g}")
         return
-    for part in grids.read:
-        feeder = part.file.feeder
+    for instance in grids.read:
+        feeder = instance.file.feeder
         lowest_pu, highest_pu = VoltageBands.of(feeder, grid).at(feeder.bus_node).T
-        if not (closed := lowest_pu >= highest_pu).any():
+        is_empty = lowest_pu >= highest_pu
+        if not is_empty.any():
             continue
-        place = f"bus {some(feeder.bus_index[closed])} of {part.file.label}"
+        place = f"bus {some(feeder.bus_index[is_empty])} of {instance.file.label}"
         if grid.v_max is not None:
-            issue = f"must be above v_min, which is {lowest_pu[closed].max():g} at {place}"
+            issue = f"must be above v_min, which is {lowest_pu[is_empty].max():g} at {place}"
             issues.add("grid.v_max", f"{issue}; raise it, or set grid.v_min too")
         elif grid.v_min is not None:
-            issue = f"must be below v_max, which is {highest_pu[closed].min():g} at {place}"
+            issue = f"must be below v_max, which is {highest_pu[is_empty].min():g} at {place}"
             issues.add("grid.v_min", f"{issue}; lower it, or set grid.v_max too")
         else:
             issue = f"{place} has one voltage limit, which lies beyond the usual band of 0.9 to 1.1 p.u."
-            issues.add(f"{part.key}.source", f"{issue}; state the other too, or set grid.v_min and grid.v_max")
+            issues.add(f"{instance.key}.source", f"{issue}; state the other too, or set grid.v_min and grid.v_max")
 
 
 def without_usual_limits(grid: Grid) -> Grid:
-    """For a run's digest. The usual limits were once the keys' defaults, so stored digests leave them out."""
+    """The grid without those of its limits that are the usual ones, for a run's digest.
+
+    The usual limits were once the keys' defaults, so stored digests leave them out.
+    """
     usual = {"v_min": USUAL_BAND_PU[0], "v_max": USUAL_BAND_PU[1], "max_loading": 1}
     return grid.model_copy(update={key: None for key, value in usual.items() if getattr(grid, key) == value})
 
 
 def limits_from_files(feeder: FeederModel, grid: Grid) -> Iterator[Floats]:
-    """For a run's digest: the limits that the keys leave to the feeder files, unless they are the usual ones."""
+    """The limits that the keys leave to the feeder files, unless they are the usual ones, for a run's digest."""
     bands_pu = VoltageBands.of(feeder, grid).node_pu
-    for side, given_pu in enumerate((grid.v_min, grid.v_max)):
-        if given_pu is None and (bands_pu[feeder.fed_nodes, side] != USUAL_BAND_PU[side]).any():
-            yield bands_pu[feeder.fed_nodes, side]
+    for side, scenario_pu in enumerate((grid.v_min, grid.v_max)):
+        limits_pu = bands_pu[feeder.fed_nodes, side]
+        if scenario_pu is None and (limits_pu != USUAL_BAND_PU[side]).any():
+            yield limits_pu
     if grid.max_loading is None and (feeder.branches.max_loading != 1).any():
         yield feeder.branches.max_loading
 

@@ -1,4 +1,4 @@
-"""A scenario's series and buses, read under their keys so that every fault has an address."""
+"""A scenario's series and buses, read under their keys so that every issue names its key."""
 
 import hashlib
 from collections import defaultdict
@@ -23,119 +23,154 @@ _MOST_NOTES = 20
 
 
 def coarse(values: Any) -> bytes:
-    """Numbers to seven digits, which machines and library versions agree on."""
-    return bytes((np.nan_to_num(np.asarray(values, dtype=np.float32), nan=-1e30) + 0).astype("<f4").tobytes())
+    """The bytes of numbers to seven digits, on which machines and library versions agree, for a digest."""
+    rounded = np.asarray(values, dtype=np.float32)
+    canonical = np.nan_to_num(rounded, nan=-1e30) + 0  # adding 0 turns -0.0 into 0.0
+    return bytes(canonical.astype("<f4").tobytes())
+
+
+def _keys_text(keys: list[str]) -> str:
+    """The first of the keys that share a note, and how many more there are."""
+    if len(keys) == 1:
+        return keys[0]
+    return f"{keys[0]} (and {len(keys) - 1:,} more)"
 
 
 class Inputs:
-    """What cannot be read is noted as a fault and replaced by a stand-in, so that the checks go on."""
+    """Reads a scenario's feeders, series and buses, and keeps the notes and digests of what was read.
+
+    What cannot be read is recorded as an issue and replaced by a stand-in, so that the checks go on.
+    """
 
     def __init__(self, scenario: Scenario, clock: Clock, issues: IssueCollector) -> None:
-        self.clock, self.issues = clock, issues
+        self.clock = clock
+        self.issues = issues
         self.currency = scenario.currency
         self.reader = SeriesReader(clock, scenario.currency)
         self.data_end = clock.data_end  # the first step after the run for which some series has no value
-        self.zero = np.zeros(clock.history + clock.data_end)
-        self.clipped: list[str] = []  # keys of generation far above its inverter's rating
+        self.zero = np.zeros(clock.history + clock.data_end)  # a series of zeros, which spans the clock
+        self.clipped_keys: list[str] = []  # of generation far above its inverter's rating
         self.grids = Grids(scenario.grid, issues)
-        self._noted: dict[str, list[str]] = defaultdict(list)  # the keys of each note
-        self._accounts: dict[str, tuple[Series, Account]] = {}
         self.digests: dict[str, Any] = defaultdict(hashlib.sha256)  # of the values read under each top-level key
-        for part in (part for part in self.grids.read if part.file.loop):
-            issue = f"{part.file.label} is not radial: {part.file.loop}; open one of them"
-            if scenario.coordinator.sees_grid or scenario.audit:
-                issues.add(
-                    f"{part.key}.source",
-                    f'{issue}, or set coordinator.kind to "none" or "local"'
-                    + ", without an audit" * bool(scenario.audit),
-                )
-            elif scenario.substations:
-                cure = "or leave out the substations, which follow a radial feeder's flows"
-                issues.add(f"{part.key}.source", f"{issue}, {cure}")
+        self._keys_by_note: dict[str, list[str]] = defaultdict(list)
+        self._accounts: dict[str, tuple[Series, Account]] = {}
+        _check_radial(scenario, self.grids, issues)
 
     def readings(self) -> Iterator[tuple[str, dict[str, str]]]:
-        """How each file was read, under its key."""
-        for part in self.grids.read:
-            yield f"{part.key}.source: {part.file.label}", feeder_facts(part.file)[0]
+        """For each file, a title with its key, and the facts of how it was read."""
+        for instance in self.grids.read:
+            facts, _ = feeder_facts(instance.file)
+            yield f"{instance.key}.source: {instance.file.label}", facts
         for key, (source, account) in self._accounts.items():
             yield f"{key}: {source.file}", account.facts()
 
     @property
     def notes(self) -> list[str]:
         """What users must know of how their files were read."""
-        notes = [f"{_first(keys)}: {note}" for note, keys in self._noted.items()]
+        notes = [f"{_keys_text(keys)}: {note}" for note, keys in self._keys_by_note.items()]
         if len(notes) > _MOST_NOTES:
-            notes[_MOST_NOTES:] = [
-                f"series have {len(notes) - _MOST_NOTES:,} more notes; `dercosim check` lists their gaps"
-            ]
-        notes += [
-            f"{part.name}: " * (len(self.grids.read) > 1) + note for part in self.grids.read for note in part.file.notes
-        ]
-        if self.clipped:
-            notes.append(
-                f"{_first(self.clipped)} passes twice its inverter's rating and is clipped; check its unit and scale"
-            )
+            rest = f"series have {len(notes) - _MOST_NOTES:,} more notes; `dercosim check` lists their gaps"
+            notes = [*notes[:_MOST_NOTES], rest]
+        for instance in self.grids.read:
+            prefix = f"{instance.name}: " if len(self.grids.read) > 1 else ""
+            notes += [prefix + note for note in instance.file.notes]
+        if self.clipped_keys:
+            keys = _keys_text(self.clipped_keys)
+            notes.append(f"{keys} passes twice its inverter's rating and is clipped; check its unit and scale")
         return notes
 
     def note(self, key: str, note: str) -> None:
-        self._noted[note].append(key)
+        """Keep a note on a key. Keys with the same note share one line."""
+        self._keys_by_note[note].append(key)
 
     def series(self, key: str, source: PriceValues, quantity: Quantity, history: int = 0) -> Floats:
-        """A series that must cover the run, and `history` steps before it."""
+        """The values of a series on the clock's steps, or zeros if it cannot be read.
+
+        It must cover the run, and `history` steps before it. A series that ends after the run lowers `data_end`.
+        """
         clock = self.clock
         with self.issues.catching(key, once=isinstance(source, Series)):
             fitted = self.reader.read(source, quantity)
             values = fitted.values
-            missing = np.flatnonzero(np.isnan(values[clock.span(-history, clock.data_end)])) - history
-            if (needed := missing[missing < clock.steps]).size and not self.issues.under("time"):
-                raise InvalidInput(self._uncovered(source, fitted.account, needed))
+            is_missing = np.isnan(values[clock.span(-history, clock.data_end)])
+            missing_steps = np.flatnonzero(is_missing) - history
+            needed_steps = missing_steps[missing_steps < clock.steps]
+            if needed_steps.size and not self.issues.under("time"):
+                raise InvalidInput(_missing_values_message(clock, source, fitted.account, needed_steps))
             for note in fitted.notes:
                 self.note(key, note)
             if isinstance(source, Series) and fitted.account:
                 self._accounts[key] = source, fitted.account
-            self.data_end = min([self.data_end, *missing[:1].tolist()])
-            self.digests[key.partition(".")[0]].update(coarse(values))
+            if missing_steps.size:
+                self.data_end = min(self.data_end, int(missing_steps[0]))
+            top_level_key, _, _ = key.partition(".")
+            self.digests[top_level_key].update(coarse(values))
             return values
         return self.zero
 
-    def _uncovered(self, source: PriceValues, account: Account | None, missing: Ints) -> str:
-        gap = missing[missing - missing[0] == np.arange(len(missing))]
-        label = source.file if isinstance(source, Series) else "the series"
-        issue = f"{label} has no values from {self.clock.local(int(gap[0]))} to {self.clock.local(int(gap[-1]) + 1)}"
-        cure = "change time.start or time.duration"
-        if account and account.repeat:
-            issue = f"{issue}, as its {account.repeat.period} covers {account.range}"
-            if account.long_gaps.size:
-                issue = f"{issue} but for {spans_text(account.long_gaps, account.zone, account.repeat)}"
-                cure = f"{cure}, or raise `max_gap`"
-        elif account and isinstance(source, Series) and source.year is None:
-            time_s, gaps = self.clock.time(int(gap[0])).timestamp(), account.long_gaps
-            if (met := gaps[(gaps[:, 0] < time_s + self.clock.step_s) & (gaps[:, 1] > time_s)]).size:
-                issue, cure = f"{issue}, in its gap of {spans_text(met, account.zone)}", f"{cure}, or raise `max_gap`"
-            else:
-                issue, cure = f"{issue}, as it covers {account.range}", f"{cure}, or set `year` to move it"
-        elif account:
-            issue = f"{issue} once it is moved, as it covers {account.range}"
-            cure = f"{cure}, or check `year` and `max_gap`"
-        if gap[0] < 0:
-            return f"{issue}, which a producer's first bid needs; add them, start later, or set forecast.kind=perfect"
-        return f"{issue}; add them, or {cure}"
-
-    def place(
+    def locate(
         self, key: str, feeder: str | None, bus: int | str | None, *, optional: bool = False
     ) -> tuple[int | None, int]:
-        """A bus's index and node."""
-        is_given = self.grids.is_given
+        """The index of a site's bus in its feeder, and its node in the whole grid.
+
+        Without a grid all sites are at node 0. With one, a site without a valid bus is at NOWHERE, which is an issue
+        unless the bus is `optional` and was left out.
+        """
+        has_grid = self.grids.is_given
         with self.issues.catching(key):
-            if bus is not None and (part := self.grids.part(feeder)):
-                index, node = part.file.locate(bus)
-                return index, part.first + node
-            if (bus is not None or feeder) and not is_given:
+            if bus is not None and (instance := self.grids.find(feeder)):
+                index, node = instance.file.locate(bus)
+                return index, instance.first_node + node
+            if (bus is not None or feeder) and not has_grid:
                 raise InvalidInput("the scenario has no [grid]; add one, or leave `bus` out")
-            if bus is None and is_given and (feeder or not optional):
+            if bus is None and has_grid and (feeder or not optional):
                 raise InvalidInput("is missing; give the index or name of a bus of the feeder")
-        return None, NOWHERE if is_given else 0
+        return None, NOWHERE if has_grid else 0
 
 
-def _first(keys: list[str]) -> str:
-    return keys[0] + f" (and {len(keys) - 1:,} more)" * (len(keys) > 1)
+def _check_radial(scenario: Scenario, grids: Grids, issues: IssueCollector) -> None:
+    """Check that no feeder has a loop, if the coordinator, an audit or a substation needs a radial one."""
+    for instance in grids.read:
+        if not instance.file.loop:
+            continue
+        if scenario.audit:
+            cure = 'set coordinator.kind to "none" or "local", without an audit'
+        elif scenario.coordinator.sees_grid:
+            cure = 'set coordinator.kind to "none" or "local"'
+        elif scenario.substations:
+            cure = "leave out the substations, which follow a radial feeder's flows"
+        else:
+            continue
+        issue = f"{instance.file.label} is not radial: {instance.file.loop}"
+        issues.add(f"{instance.key}.source", f"{issue}; open one of them, or {cure}")
+
+
+def _missing_values_message(clock: Clock, source: PriceValues, account: Account | None, missing_steps: Ints) -> str:
+    """A message that names the first stretch of steps which a series lacks, the reason, and the cure."""
+    first_gap = missing_steps[missing_steps - missing_steps[0] == np.arange(len(missing_steps))]
+    first_step = int(first_gap[0])
+    end_step = int(first_gap[-1]) + 1
+    label = source.file if isinstance(source, Series) else "the series"
+    issue = f"{label} has no values from {clock.local(first_step)} to {clock.local(end_step)}"
+    cure = "change time.start or time.duration"
+    if account and account.repeat:
+        issue += f", as its {account.repeat.period} covers {account.range}"
+        if account.long_gaps.size:
+            issue += f" but for {spans_text(account.long_gaps, account.zone, account.repeat)}"
+            cure += ", or raise `max_gap`"
+    elif account and isinstance(source, Series) and source.year is None:
+        time_s = clock.time(first_step).timestamp()
+        gaps = account.long_gaps
+        gaps_in_step = gaps[(gaps[:, 0] < time_s + clock.step_s) & (gaps[:, 1] > time_s)]
+        if gaps_in_step.size:
+            issue += f", in its gap of {spans_text(gaps_in_step, account.zone)}"
+            cure += ", or raise `max_gap`"
+        else:
+            issue += f", as it covers {account.range}"
+            cure += ", or set `year` to move it"
+    elif account:
+        issue += f" once it is moved, as it covers {account.range}"
+        cure += ", or check `year` and `max_gap`"
+    if first_step < 0:
+        return f"{issue}, which a producer's first bid needs; add them, start later, or set forecast.kind=perfect"
+    return f"{issue}; add them, or {cure}"

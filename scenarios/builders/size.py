@@ -8,6 +8,7 @@ import psutil
 from dercosim.coordinator.methods import central
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.keys.scenario import Scenario
+from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.kinds import label, loadable
 
 # A cell is one site or bus in one step.
@@ -18,7 +19,7 @@ _BYTES_A_SERIES_CELL = 40
 
 
 def memory_bytes() -> int:
-    """What this machine has, or what this process's container allows."""
+    """The memory that this machine has, or that this process's container allows if that is less."""
     limits = [int(psutil.virtual_memory().total)]
     for file in "memory.max", "memory/memory.limit_in_bytes":
         with suppress(OSError, ValueError):
@@ -27,32 +28,55 @@ def memory_bytes() -> int:
 
 
 def check_size(scenario: Scenario, inputs: Inputs) -> None:
-    issues, parts = inputs.issues, inputs.grids.read
-    listed = len(scenario.prosumers) + len(scenario.producers) + len(scenario.agents)
-    count = listed * max((part.keys.copies for part in parts), default=1)
-    for part in parts:
-        tables = "bus", *(("load", "sgen", "storage") if part.keys.background else ("load",) * bool(scenario.fleet))
-        count += part.keys.copies * sum(len(part.file.net[table]) for table in tables)
+    """Raise InputError at once if the plans, the series or a central programme would be too large."""
+    issues = inputs.issues
+    count = _site_and_bus_count(scenario, inputs)
     horizon = min(inputs.clock.horizon, inputs.clock.data_end)
-    for key, steps, most, each, cure in (
-        (
-            "time.horizon",
-            horizon,
-            MOST_PLANNED_CELLS,
-            _BYTES_A_PLANNED_CELL,
-            "shorten it, lengthen time.step, or run the feeders apart",
-        ),
-        ("time.duration", len(inputs.zero), MOST_SERIES_CELLS, _BYTES_A_SERIES_CELL, "shorten the run"),
-    ):
-        if count * steps > most:
-            size = f"{count:,} sites and buses over {steps:,} steps pass the limit of {most:,} in all"
-            issues.add(key, f"{size}, and would need about {count * steps * each / 1e9:,.0f} GB; {cure}")
-            issues.raise_any()
-    if (needed := count * horizon * central.BYTES_A_CELL) > (memory := memory_bytes()):
-        issue = f"needs about {needed / 1e9:,.1f} GB for {count:,} sites and buses, and there are {memory / 1e9:,.1f}"
-        if issubclass(loadable("coordinators", kind := scenario.coordinator.kind) or object, central.Central):
-            issues.add("coordinator.kind", f'"{label(kind)}" {issue}; use "admm", which finds the same plan')
-            issues.raise_any()
-        if scenario.audit and scenario.audit.method == "central":
-            issues.add("audit.method", f'"central" {issue}; use "bound"')
-            issues.raise_any()
+    series_steps = len(inputs.zero)
+    if count * horizon > MOST_PLANNED_CELLS:
+        excess = _excess_text(count, horizon, MOST_PLANNED_CELLS, _BYTES_A_PLANNED_CELL)
+        issues.add("time.horizon", f"{excess}; shorten it, lengthen time.step, or run the feeders apart")
+        issues.raise_any()
+    if count * series_steps > MOST_SERIES_CELLS:
+        excess = _excess_text(count, series_steps, MOST_SERIES_CELLS, _BYTES_A_SERIES_CELL)
+        issues.add("time.duration", f"{excess}; shorten the run")
+        issues.raise_any()
+    _check_central_memory(scenario, count, horizon, issues)
+
+
+def _site_and_bus_count(scenario: Scenario, inputs: Inputs) -> int:
+    """An upper bound on the number of sites and buses, those of the feeders' copies included."""
+    instances = inputs.grids.read
+    listed_sites = len(scenario.prosumers) + len(scenario.producers) + len(scenario.agents)
+    count = listed_sites * max((instance.keys.copies for instance in instances), default=1)
+    for instance in instances:
+        tables = ["bus"]
+        if instance.keys.background:
+            tables += ["load", "sgen", "storage"]
+        elif scenario.fleet:
+            tables.append("load")
+        count += instance.keys.copies * sum(len(instance.file.net[table]) for table in tables)
+    return count
+
+
+def _excess_text(count: int, steps: int, most_cells: int, cell_bytes: int) -> str:
+    size = f"{count:,} sites and buses over {steps:,} steps pass the limit of {most_cells:,} in all"
+    return f"{size}, and would need about {count * steps * cell_bytes / 1e9:,.0f} GB"
+
+
+def _check_central_memory(scenario: Scenario, count: int, horizon: int, issues: IssueCollector) -> None:
+    """Check that a central programme fits in memory, if the coordinator or the audit solves one."""
+    needed_bytes = count * horizon * central.BYTES_A_CELL
+    available_bytes = memory_bytes()
+    if needed_bytes <= available_bytes:
+        return
+    need = f"needs about {needed_bytes / 1e9:,.1f} GB for {count:,} sites and buses"
+    issue = f"{need}, and there are {available_bytes / 1e9:,.1f}"
+    kind = scenario.coordinator.kind
+    coordinator_class = loadable("coordinators", kind)
+    if coordinator_class and issubclass(coordinator_class, central.Central):
+        issues.add("coordinator.kind", f'"{label(kind)}" {issue}; use "admm", which finds the same plan')
+        issues.raise_any()
+    if scenario.audit and scenario.audit.method == "central":
+        issues.add("audit.method", f'"central" {issue}; use "bound"')
+        issues.raise_any()

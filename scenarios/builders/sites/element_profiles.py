@@ -14,30 +14,31 @@ from dercosim.scenarios.readers.times.zones import epoch_s
 
 
 class ElementProfiles:
-    """SimBench's for a grid that is named by its code, and else those that the net carries.
+    """A feeder's profiles by name: SimBench's for a grid that is named by its code, and else those in the net.
 
-    A net's own move by whole weeks like SimBench's if they are its whole year, and else stay on their dates.
+    A net's profiles move by whole weeks like SimBench's if they span its whole year, and else stay on their dates.
     """
 
-    def __init__(self, inputs: Inputs, part: FeederInstance) -> None:
+    def __init__(self, inputs: Inputs, instance: FeederInstance) -> None:
         self._inputs = inputs
-        self._file = part.file
-        self._key = f"{part.key}.source"
-        self._made: dict[str, Floats] = {}
+        self._file = instance.file
+        self._key = f"{instance.key}.source"
+        self._profiles: dict[str, Floats] = {}
 
     def __getitem__(self, name: str) -> Floats:
-        """A profile per unit of an element's saved power. One that cannot be read is a fault, and gives zeros."""
+        """A profile per unit of an element's saved power. One that cannot be read is an issue, and gives zeros."""
         if self._file.simbench_scenario is not None:
             return self._inputs.reader.simbench(self._file.simbench_scenario)[name]
         issues = self._inputs.issues
-        if name not in self._made and not issues.under(self._key):
+        if name not in self._profiles and not issues.under(self._key):
             try:
-                self._made[name] = self._from_net(name)
+                self._profiles[name] = self._from_net(name)
             except InvalidInput as invalid:
                 issues.add(self._key, f"{self._file.label}: {invalid}")
-        return self._made.get(name, self._inputs.zero)
+        return self._profiles.get(name, self._inputs.zero)
 
     def _from_net(self, name: str) -> Floats:
+        """One of the net's own profiles, on the run's steps."""
         if name not in self._table:
             raise InvalidInput(f"an element names the profile {name!r}, which it lacks; {suggest(name, self._table)}")
         values = self._table[name]
@@ -53,6 +54,7 @@ class ElementProfiles:
 
     @cached_property
     def _year(self) -> Profiles | None:
+        """The net's profiles moved onto the run's dates, or None unless they span a whole year."""
         if not spans_year(self._table):
             return None
         clock = self._inputs.clock

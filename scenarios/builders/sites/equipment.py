@@ -7,42 +7,60 @@ from itertools import pairwise
 import numpy as np
 
 from dercosim.agents.site.general.builder import MeterLayout
+from dercosim.agents.site.general.premises import SiteConstraint
 from dercosim.models.battery.parameters import Batteries
 from dercosim.models.battery.plants import BatteryPlants
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.connection import Connections
 from dercosim.models.site.inverter import Inverters
 from dercosim.models.site.plant import Devices
-from dercosim.scenarios.builders.sites.site import MeterTerms, Site
+from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.keys.batteries import AaslidPlanner
 
-_PROBE_HOURS = 1 / 60
+_PROBE_HOURS = 1 / 60  # the length of the discharge by which a plant's efficiency is measured
+
+
+def _column(values: Sequence[float | None]) -> Floats:
+    """One value for each site, with shape (sites, 1). None becomes NaN."""
+    return np.array(values, dtype=np.float64).reshape(-1, 1)
+
+
+def _battery_column(sites: Sequence[Site], key: str, default: float | Floats = 0.0) -> Floats:
+    """A key of each site's battery. `default` stands for a site without a battery, and a battery without that key."""
+    values = _column([getattr(site.battery, key, None) for site in sites])
+    return np.where(np.isnan(values), default, values)
 
 
 def make_devices(sites: Sequence[Site]) -> Devices:
-    def column(name: str, absent: float | Floats = 0.0) -> Floats:
-        """`absent` stands for a site without a battery, and for a battery without that key."""
-        values = np.array([[getattr(site.battery, name, None)] for site in sites], dtype=np.float64)
-        return np.where(np.isnan(values), absent, values)
-
-    capacity_kwh, kva = column("capacity_kwh"), column("inverter_kva", column("power_kw"))
-    min_soc, max_soc, initial_soc = column("min_soc"), column("max_soc"), column("initial_soc")
+    """The sites' batteries and inverters, with a row for each site."""
+    capacity_kwh = _battery_column(sites, "capacity_kwh")
+    power_kw = _battery_column(sites, "power_kw")
+    battery_kva = _battery_column(sites, "inverter_kva", power_kw)
+    min_soc = _battery_column(sites, "min_soc")
+    max_soc = _battery_column(sites, "max_soc")
+    initial_soc = _battery_column(sites, "initial_soc")
+    final_soc = _battery_column(sites, "final_soc", np.minimum(initial_soc, max_soc))
     battery = Batteries(
         capacity_kwh=capacity_kwh,
-        power_kw=np.minimum(column("power_kw"), kva),
+        power_kw=np.minimum(power_kw, battery_kva),
         min_kwh=capacity_kwh * min_soc,
         max_kwh=capacity_kwh * max_soc,
         initial_kwh=capacity_kwh * initial_soc,
-        final_kwh=capacity_kwh * column("final_soc", np.minimum(initial_soc, max_soc)),
-        charge_efficiency=column("charge_efficiency", 1),
-        discharge_efficiency=column("discharge_efficiency", 1),
-        wear_per_kwh=column("wear_per_kwh"),
-        wear_per_kw2h=column("wear_per_kw2h"),
+        final_kwh=capacity_kwh * final_soc,
+        charge_efficiency=_battery_column(sites, "charge_efficiency", 1),
+        discharge_efficiency=_battery_column(sites, "discharge_efficiency", 1),
+        wear_per_kwh=_battery_column(sites, "wear_per_kwh"),
+        wear_per_kw2h=_battery_column(sites, "wear_per_kw2h"),
     )
-    pv_kva, pv_power_factor = np.array([[site.pv_kva, site.pv_power_factor] for site in sites]).T[..., None].copy()
-    active_only = np.array([[site.is_active_only] for site in sites])
-    factors = (np.where(active_only, 1, factor) for factor in (pv_power_factor, column("min_power_factor", 1)))
-    return Devices(Inverters.rated(pv_kva, next(factors)), Inverters.rated(kva, next(factors)), battery)
+    is_active_only = np.array([[site.is_active_only] for site in sites])
+    pv_kva = _column([site.pv_kva for site in sites])
+    pv_power_factor = np.where(is_active_only, 1, _column([site.pv_power_factor for site in sites]))
+    battery_power_factor = np.where(is_active_only, 1, _battery_column(sites, "min_power_factor", 1))
+    return Devices(
+        pv_inverter=Inverters.rated(pv_kva, pv_power_factor),
+        battery_inverter=Inverters.rated(battery_kva, battery_power_factor),
+        battery=battery,
+    )
 
 
 def delivery_efficiencies(sites: Sequence[Site]) -> Floats:
@@ -52,52 +70,64 @@ def delivery_efficiencies(sites: Sequence[Site]) -> Floats:
     """
     devices = make_devices(sites)
     batteries = replace(devices.battery, initial_kwh=(devices.battery.min_kwh + devices.battery.max_kwh) / 2)
-    builds = {row: site.battery_models.build for row, site in enumerate(sites) if site.battery_models}
-    battery_plants = BatteryPlants(batteries, devices.battery_inverter.kva, builds, _PROBE_HOURS)
+    plant_specs = {row: site.battery_models.build for row, site in enumerate(sites) if site.battery_models}
+    battery_plants = BatteryPlants(batteries, devices.battery_inverter.kva, plant_specs, _PROBE_HOURS)
     response = battery_plants.respond(-batteries.power_kw / 2, np.zeros_like(batteries.power_kw))
     delivered_kwh = -_PROBE_HOURS * response.power_kw[:, 0]
     drained_kwh = (batteries.initial_kwh - response.energy_kwh)[:, 0]
-    return np.divide(delivered_kwh, drained_kwh, out=batteries.discharge_efficiency[:, 0].copy(), where=drained_kwh > 0)
+    stated_efficiencies = batteries.discharge_efficiency[:, 0].copy()  # these stand where nothing was drained
+    return np.divide(delivered_kwh, drained_kwh, out=stated_efficiencies, where=drained_kwh > 0)
 
 
 def as_planned(site: Site) -> Site:
     """The site with the battery that its planner takes it to have."""
-    if not (battery := site.battery):
+    battery = site.battery
+    if not battery:
         return site
-    changes: dict[str, float] = {}
+    changes: dict[str, float]
     if battery.planner.kind == "lossless":
         changes = {"charge_efficiency": 1, "discharge_efficiency": 1}
     elif isinstance(battery.planner, AaslidPlanner) and battery.planner.end_value_per_kwh:
         changes = {"final_soc": battery.min_soc}
-    return replace(site, battery=battery.model_copy(update=changes)) if changes else site
+    else:
+        return site
+    return replace(site, battery=battery.model_copy(update=changes))
 
 
 def make_connections(sites: Sequence[Site]) -> Connections:
-    behind, *columns = (
-        np.array([site.terms for site in sites], dtype=np.float64).reshape(-1, len(MeterTerms._fields)).T[..., None]
+    """The limits and prices at the sites' meters, with a row for each site."""
+    all_terms = [site.terms for site in sites]
+    return Connections(
+        behind=np.array([terms.behind for terms in all_terms], dtype=bool).reshape(-1, 1),
+        import_kw=_column([terms.import_kw for terms in all_terms]),
+        export_kw=_column([terms.export_kw for terms in all_terms]),
+        unserved_per_kwh=_column([terms.unserved_per_kwh for terms in all_terms]),
+        tier_kw=_column([terms.tier_kw for terms in all_terms]),
+        tier_fee=_column([terms.tier_fee for terms in all_terms]),
+        backup_kw=_column([terms.backup_kw for terms in all_terms]),
+        backup_per_kwh=_column([terms.backup_per_kwh for terms in all_terms]),
+        shed_per_kwh=_column([terms.shed_per_kwh for terms in all_terms]),
     )
-    return Connections(behind > 0, *columns)
 
 
 def meters(sites: Sequence[Site]) -> list[slice]:
-    """The rows behind each meter."""
-    starts = [row for row, site in enumerate(sites) if not site.terms.behind]
-    return [slice(*ends) for ends in pairwise([*starts, len(sites)])]
+    """The rows of the sites behind each meter."""
+    first_rows = [row for row, site in enumerate(sites) if not site.terms.behind]
+    return [slice(first, end) for first, end in pairwise([*first_rows, len(sites)])]
 
 
 def make_layout(rows: slice, group: Sequence[Site]) -> MeterLayout:
-    site_constraints = {
-        type(c): c for site in reversed(group) if site.battery_models for c in site.battery_models.site_constraints
-    }  # the first of a kind holds
-    planners, loads = (
-        [site.battery_models.planner if site.battery_models else None for site in group],
-        [site.curtailable for site in group],
-    )
+    """What the general site model needs to know of the sites behind one meter, which have these rows."""
+    constraints_by_type: dict[type, SiteConstraint] = {}
+    for site in reversed(group):  # of each type, the first site's constraint holds
+        if site.battery_models:
+            for constraint in site.battery_models.site_constraints:
+                constraints_by_type[type(constraint)] = constraint
     return MeterLayout(
-        rows,
-        make_connections(group),
-        planners,
-        loads,
-        list(site_constraints.values()),
-        group[0].has_kernel and len(group) == 1,
+        rows=rows,
+        connections=make_connections(group),
+        planners=[site.battery_models.planner if site.battery_models else None for site in group],
+        loads=[site.curtailable for site in group],
+        site_constraints=list(constraints_by_type.values()),
+        has_kernel=len(group) == 1 and group[0].has_kernel,
     )

@@ -20,9 +20,9 @@ _STANDBY = 0.01  # a plant may draw this share of its rating at night; more mean
 
 
 class MeterTerms(NamedTuple):
-    """One site's row of Connections."""
+    """The limits and prices at one site's meter. They become that site's row of Connections."""
 
-    behind: bool = False
+    behind: bool = False  # it shares the meter of the site before it
     import_kw: float = np.inf
     export_kw: float = np.inf
     unserved_per_kwh: float = 0.0  # NaN stands for the default until the prices are known
@@ -34,12 +34,16 @@ class MeterTerms(NamedTuple):
 
     @property
     def is_island(self) -> bool:
+        """Whether the meter passes no power either way."""
         return self.import_kw == self.export_kw == 0
 
 
 @dataclass(frozen=True)
 class Site:
-    """Series span the clock. A forecast is None unless the user gave one."""
+    """A prosumer, producer, user's agent or element of a feeder, with its place, series and equipment.
+
+    Its series span the clock. A forecast is None unless the user gave one.
+    """
 
     name: str
     kind: SiteKind
@@ -57,11 +61,11 @@ class Site:
     load_forecast: tuple[Floats, Floats] | None = None  # kW and kvar
     pv_forecast_kw: Floats | None = None
     price_forecast: Floats | None = None  # a producer's, of the day-ahead price
-    outcomes: int | None = None  # for how many it plans
+    outcomes: int | None = None  # the number of outcomes for which it plans
     producer: Producer | None = None
-    agent: tuple[PluginSpec, Mapping[str, Floats]] | None = None  # with its series
+    agent: tuple[PluginSpec, Mapping[str, Floats]] | None = None  # a user's agent, with its series
 
-    def priced(self, unserved_per_kwh: float) -> "Site":
+    def with_default_unserved_price(self, unserved_per_kwh: float) -> "Site":
         """The site with this price of unserved load, unless it has its own."""
         if np.isnan(self.terms.unserved_per_kwh):
             return replace(self, terms=self.terms._replace(unserved_per_kwh=unserved_per_kwh))
@@ -69,43 +73,53 @@ class Site:
 
     @property
     def is_standard(self) -> bool:
-        """The standard problem, which has a fast kernel, describes it."""
-        return (
-            self.has_plain_meter
-            and not (self.agent or self.outcomes)
-            and (self.battery_models is None or self.battery_models.is_standard)
-        )
+        """Whether the standard problem, which has a fast kernel, describes the site."""
+        has_standard_battery = self.battery_models is None or self.battery_models.is_standard
+        return self.has_plain_meter and has_standard_battery and not (self.agent or self.outcomes)
 
     @property
     def has_kernel(self) -> bool:
-        """It is standard but for its meter's limits, so the kernel solves it while its load alone keeps them."""
-        return replace(self, terms=self.terms._replace(import_kw=np.inf, export_kw=np.inf)).is_standard
+        """Whether the site is standard but for its meter's limits.
+
+        The kernel then solves it for as long as its load alone keeps those limits.
+        """
+        unlimited = self.terms._replace(import_kw=np.inf, export_kw=np.inf)
+        return replace(self, terms=unlimited).is_standard
 
     @property
     def has_plain_meter(self) -> bool:
+        """Whether the site has its own meter, with no prosumer's limit, tier, back-up or curtailable load."""
         terms = self.terms
-        limited = self.kind == SiteKind.PROSUMER and min(terms.import_kw, terms.export_kw) < np.inf
-        return not (limited or terms.behind or terms.tier_fee or terms.backup_kw or self.curtailable)
+        is_limited = self.kind == SiteKind.PROSUMER and min(terms.import_kw, terms.export_kw) < np.inf
+        return not (is_limited or terms.behind or terms.tier_fee or terms.backup_kw or self.curtailable)
 
     @property
     def is_active_only(self) -> bool:
-        """Reactive power has nowhere to go on an island, and is not modelled for a converter that PV shares."""
+        """Whether the site gives no reactive power.
+
+        That has nowhere to go on an island, and is not modelled for a converter that PV shares.
+        """
+        if self.terms.is_island:
+            return True
         battery = self.battery
-        shared = battery and battery.dc_coupled and (battery.plant == "cell" or battery.planner.kind == "aaslid")
-        return self.terms.is_island or bool(shared)
+        if not battery or not battery.dc_coupled:
+            return False
+        return battery.plant == "cell" or battery.planner.kind == "aaslid"
 
 
 def with_battery(site: Site, model_cache: ModelCache, key: str, battery: SizedStorage | None) -> Site:
+    """The site with this battery and its models, unless there is no battery or it has size 0."""
     if battery is None or not has_size(battery):
         return site
     return replace(site, battery=battery, battery_models=model_cache.battery_models(key, battery))
 
 
-def generation(inputs: Inputs, key: str, power: Floats, rating: float) -> Floats:
-    """The inverter clips what it cannot pass."""
-    if (negative := np.flatnonzero(power < -_STANDBY * rating)).size:
+def clip_generation(inputs: Inputs, key: str, power: Floats, rating: float) -> Floats:
+    """The generation that an inverter of this rating passes. A wrong sign is an issue, and a wrong scale a note."""
+    negative = np.flatnonzero(power < -_STANDBY * rating)
+    if negative.size:
         when = inputs.clock.local(int(negative[0]) - inputs.clock.history)
         inputs.issues.add(key, f"is negative at {when}; generation is positive here, so try `scale = -1`")
     if (power > _OVERSIZED * rating).any():
-        inputs.clipped.append(key)
+        inputs.clipped_keys.append(key)
     return np.clip(power, 0, rating)

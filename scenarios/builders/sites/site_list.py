@@ -1,5 +1,6 @@
 """The sites of a scenario: listed prosumers, users' agents, the fleet, the feeders' own loads, and producers."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,194 +12,253 @@ from dercosim.agents.site.general.premises import PLANNING
 from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.sites.batteries import ModelCache
-from dercosim.scenarios.builders.sites.fleet import copy_sites, elements, make_fleet
-from dercosim.scenarios.builders.sites.site import MeterTerms, Site, generation, with_battery
+from dercosim.scenarios.builders.sites.copies import copy_sites
+from dercosim.scenarios.builders.sites.elements import element_sites
+from dercosim.scenarios.builders.sites.fleet import make_fleet
+from dercosim.scenarios.builders.sites.site import MeterTerms, Site, clip_generation, with_battery
 from dercosim.scenarios.builders.timing import history_needed
 from dercosim.scenarios.keys.plugins import Agent
 from dercosim.scenarios.keys.scenario import Scenario
-from dercosim.scenarios.keys.sites import PV, Producer, Prosumer
+from dercosim.scenarios.keys.sites import PV, Curtailable, Producer, Prosumer
 from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.loading import kinds
-from dercosim.scenarios.loading.errors import InvalidInput, suggest
+from dercosim.scenarios.loading.errors import InvalidInput, IssueCollector, suggest
+
+# The keys of a meter, which a prosumer that stands behind another's may not contradict.
+_METER_KEYS = "feeder", "bus", "import_limit_kw", "export_limit_kw", "unserved_per_kwh", "tier"
+
+
+def has_forecast_series(scenario: Scenario) -> bool:
+    """Whether any site has a forecast of its load or its generation."""
+    if any(prosumer.load_forecast is not None for prosumer in scenario.prosumers):
+        return True
+    generators = [prosumer.pv for prosumer in scenario.prosumers if prosumer.pv]
+    return any(generator.forecast is not None for generator in (*generators, *scenario.producers))
 
 
 def make_sites(scenario: Scenario, model_cache: ModelCache) -> list[Site]:
-    """Producers come last."""
-    inputs, sites = model_cache.inputs, _prosumers(scenario, model_cache)
-    sites += [_agent(inputs, agent, None) for agent in scenario.agents if agent.behind is None]
+    """All sites but the substations, in the order of rows that Setup describes."""
+    inputs = model_cache.inputs
+    sites = _make_prosumers(scenario, model_cache)
+    sites += [_make_agent(inputs, agent, host=None) for agent in scenario.agents if agent.behind is None]
+    sites += _make_feeder_sites(scenario, model_cache)
+    sites = _with_agents_behind(scenario, inputs, sites)
+    producers = [_make_producer(scenario, model_cache, producer) for producer in scenario.producers]
+
+    variation = scenario.grid.variation if scenario.grid else 0
+    site_copies = copy_sites(sites, inputs.grids.copies, scenario.seed, variation)
+    producer_copies = copy_sites(producers, inputs.grids.copies, scenario.seed, variation)
+    return [*sites, *site_copies, *producers, *producer_copies]
+
+
+def _make_feeder_sites(scenario: Scenario, model_cache: ModelCache) -> list[Site]:
+    """For each feeder, the fleet on its loads, and then those of its own elements that stay as background."""
+    inputs = model_cache.inputs
     if scenario.fleet and not inputs.grids.is_given:
         inputs.issues.add("fleet", "makes prosumers of a feeder's loads; add a [grid]")
-    for part in inputs.grids.read:
+    background_tables = ("sgen", "storage") if scenario.fleet else ("load", "sgen", "storage")
+    sites: list[Site] = []
+    for instance in inputs.grids.read:
         if scenario.fleet:
-            sites += make_fleet(scenario.fleet, scenario.seed, model_cache, part)
-        if part.keys.background:
-            for kind in ("sgen", "storage") if scenario.fleet else ("load", "sgen", "storage"):
-                sites += elements(inputs, part, kind, None)
-    groups = (
-        _with_agents_behind(scenario, inputs, sites),
-        [_producer(scenario, model_cache, each) for each in scenario.producers],
-    )
-    variation = scenario.grid.variation if scenario.grid else 0
-    return [site for own in groups for site in (*own, *copy_sites(own, inputs.grids.parts, scenario.seed, variation))]
-
-
-def _with_agents_behind(scenario: Scenario, inputs: Inputs, sites: list[Site]) -> list[Site]:
-    """An agent behind a prosumer's meter follows it."""
-    rows = {site.name: row for row, site in enumerate(sites) if site.kind == SiteKind.PROSUMER}
-    groups = [[site] for site in sites]
-    for agent in (agent for agent in scenario.agents if agent.behind):
-        key, row = f"agents.{agent.name}.behind", rows.get(str(agent.behind))
-        if row is None:
-            if not inputs.issues.under("prosumers") and not inputs.issues.under("grid"):
-                inputs.issues.add(key, f"must name a prosumer; {suggest(agent.behind, rows)}")
-        elif not sites[row].is_standard or any(site.terms.behind for site in sites[row + 1 : row + 2]):
-            cure = "give the agent a `bus` of its own instead"
-            inputs.issues.add(key, f"needs a prosumer with the default planner and a plain meter of its own; {cure}")
-        elif agent.bus is not None or agent.feeder:
-            inputs.issues.add(key, "puts it at the prosumer's bus; leave `bus` and `feeder` out")
-        else:
-            groups[row].append(_agent(inputs, agent, sites[row]))
-    return [site for group in groups for site in group]
-
-
-def _agent(inputs: Inputs, agent: Agent, host: Site | None) -> Site:
-    key, zero = f"agents.{agent.name}", inputs.zero
-    bus, node = (host.bus, host.node) if host else inputs.place(f"{key}.bus", agent.feeder, agent.bus)
-    site = Site(
-        agent.name,
-        SiteKind.AGENT,
-        bus,
-        node,
-        zero,
-        zero,
-        zero,
-        terms=host.terms._replace(behind=True) if host else MeterTerms(),
-    )
-    series = {
-        name: inputs.series(
-            f"{key}.series.{name}", given, "profile" if isinstance(given, Series) and given.unit == "pu" else "power"
-        )
-        for name, given in agent.series.items()
-    }
-    with inputs.issues.catching(key):
-        plugin_spec = kinds.plugin_spec("agents", agent.kind, agent.parameters, agent.name)
-        try:
-            Device(inputs.clock, plugin_spec, series).owed_kwh(
-                step=0
-            )  # some parameters can be checked only in their zone
-        except PluginError as error:
-            raise InvalidInput(f"{error.__cause__ or error}; check its `parameters`") from None
-        return replace(site, agent=(plugin_spec, series))
-    return site
-
-
-def _prosumers(scenario: Scenario, model_cache: ModelCache) -> list[Site]:
-    """Those that stand behind another's meter follow it."""
-    issues, own = model_cache.inputs.issues, [given for given in scenario.prosumers if given.behind is None]
-    followers: dict[str, list[Prosumer]] = {given.name: [] for given in own}
-    for given in scenario.prosumers:
-        if given.behind in followers:
-            followers[given.behind].append(given)
-        elif given.behind and not issues.under(f"prosumers.{given.behind}"):
-            cure = f"must name a prosumer that has its own meter; {suggest(given.behind, followers)}"
-            issues.add(f"prosumers.{given.name}.behind", cure)
-    sites = []
-    for host in own:
-        sites += (group := [_prosumer(scenario, model_cache, given, host) for given in (host, *followers[host.name])])
-        for site in group:
-            is_alone = len(group) == 1 and site.has_plain_meter
-            if site.outcomes and not (is_alone and replace(site, outcomes=None).is_standard):
-                issues.add(
-                    f"prosumers.{site.name}.outcomes",
-                    "needs the default planner and a plain meter of its own; leave it out",
-                )
-            if (
-                site.battery_models
-                and site.battery_models.planner.family in ("smooth", *PLANNING)
-                and (len(group) > 1 or site.curtailable)
-            ):
-                cure = "plans one site with no curtailable load; for more, choose silva, tenfen or a loss model"
-                issues.add(f"prosumers.{site.name}.battery.planner", cure)
+            sites += make_fleet(scenario.fleet, scenario.seed, model_cache, instance)
+        if instance.keys.background:
+            for table_name in background_tables:
+                sites += element_sites(inputs, instance, table_name, profile=None)
     return sites
 
 
-def _prosumer(scenario: Scenario, model_cache: ModelCache, prosumer: Prosumer, host: Prosumer) -> Site:
-    inputs, key, terms = model_cache.inputs, f"prosumers.{prosumer.name}", _terms(prosumer, host)
+def _with_agents_behind(scenario: Scenario, inputs: Inputs, sites: list[Site]) -> list[Site]:
+    """The sites, with each agent that stands behind a prosumer's meter inserted after that prosumer."""
+    issues = inputs.issues
+    prosumer_rows = {site.name: row for row, site in enumerate(sites) if site.kind == SiteKind.PROSUMER}
+    groups = [[site] for site in sites]
+    for agent in scenario.agents:
+        if not agent.behind:
+            continue
+        key = f"agents.{agent.name}.behind"
+        row = prosumer_rows.get(agent.behind)
+        if row is None:
+            if not issues.under("prosumers") and not issues.under("grid"):
+                issues.add(key, f"must name a prosumer; {suggest(agent.behind, prosumer_rows)}")
+            continue
+        is_meter_shared = row + 1 < len(sites) and sites[row + 1].terms.behind
+        if not sites[row].is_standard or is_meter_shared:
+            cure = "give the agent a `bus` of its own instead"
+            issues.add(key, f"needs a prosumer with the default planner and a plain meter of its own; {cure}")
+        elif agent.bus is not None or agent.feeder:
+            issues.add(key, "puts it at the prosumer's bus; leave `bus` and `feeder` out")
+        else:
+            groups[row].append(_make_agent(inputs, agent, host=sites[row]))
+    return [site for group in groups for site in group]
+
+
+def _make_agent(inputs: Inputs, agent: Agent, host: Site | None) -> Site:
+    """The site of a user's agent, at its own bus or behind the meter of the prosumer `host`."""
+    key = f"agents.{agent.name}"
+    if host:
+        bus = host.bus
+        node = host.node
+        terms = host.terms._replace(behind=True)
+    else:
+        bus, node = inputs.locate(f"{key}.bus", agent.feeder, agent.bus)
+        terms = MeterTerms()
+    site = Site(
+        name=agent.name,
+        kind=SiteKind.AGENT,
+        bus=bus,
+        node=node,
+        load_kw=inputs.zero,
+        load_kvar=inputs.zero,
+        available_kw=inputs.zero,
+        terms=terms,
+    )
+    series = {}
+    for name, source in agent.series.items():
+        is_per_unit = isinstance(source, Series) and source.unit == "pu"
+        series[name] = inputs.series(f"{key}.series.{name}", source, "profile" if is_per_unit else "power")
+    with inputs.issues.catching(key):
+        spec = kinds.plugin_spec("agents", agent.kind, agent.parameters, agent.name)
+        try:
+            # Some parameters can be checked only in their time zone, which the agent first sees in this call.
+            Device(inputs.clock, spec, series).owed_kwh(step=0)
+        except PluginError as error:
+            raise InvalidInput(f"{error.__cause__ or error}; check its `parameters`") from None
+        return replace(site, agent=(spec, series))
+    return site
+
+
+def _make_prosumers(scenario: Scenario, model_cache: ModelCache) -> list[Site]:
+    """The listed prosumers. Each that has a meter of its own is followed by those that stand behind it."""
+    issues = model_cache.inputs.issues
+    hosts = [prosumer for prosumer in scenario.prosumers if prosumer.behind is None]
+    behind_host: dict[str, list[Prosumer]] = {host.name: [] for host in hosts}
+    for prosumer in scenario.prosumers:
+        if prosumer.behind in behind_host:
+            behind_host[prosumer.behind].append(prosumer)
+        elif prosumer.behind and not issues.under(f"prosumers.{prosumer.behind}"):
+            message = f"must name a prosumer that has its own meter; {suggest(prosumer.behind, behind_host)}"
+            issues.add(f"prosumers.{prosumer.name}.behind", message)
+    sites = []
+    for host in hosts:
+        group = [_make_prosumer(scenario, model_cache, prosumer, host) for prosumer in (host, *behind_host[host.name])]
+        _check_planners(group, issues)
+        sites += group
+    return sites
+
+
+def _check_planners(group: Sequence[Site], issues: IssueCollector) -> None:
+    """Check that the prosumers behind one meter ask only for what their planners can model."""
+    is_meter_shared = len(group) > 1
+    for site in group:
+        key = f"prosumers.{site.name}"
+        if site.outcomes and (is_meter_shared or not replace(site, outcomes=None).is_standard):
+            issues.add(f"{key}.outcomes", "needs the default planner and a plain meter of its own; leave it out")
+        plans_one_site = site.battery_models and site.battery_models.planner.family in ("smooth", *PLANNING)
+        if plans_one_site and (is_meter_shared or site.curtailable):
+            message = "plans one site with no curtailable load; for more, choose silva, tenfen or a loss model"
+            issues.add(f"{key}.battery.planner", message)
+
+
+def _make_prosumer(scenario: Scenario, model_cache: ModelCache, prosumer: Prosumer, host: Prosumer) -> Site:
+    """The site of a listed prosumer. `host` is the prosumer that owns its meter, which may be itself."""
+    inputs = model_cache.inputs
+    key = f"prosumers.{prosumer.name}"
+    terms = _meter_terms(prosumer, host)
     if terms.behind:
-        for name in "feeder", "bus", "import_limit_kw", "export_limit_kw", "unserved_per_kwh", "tier":
+        for name in _METER_KEYS:
             if getattr(prosumer, name) not in (Prosumer.model_fields[name].default, getattr(host, name)):
                 inputs.issues.add(f"{key}.{name}", f"belongs to the meter that it shares; set it on {host.name}")
-    tangent = np.tan(np.arccos(prosumer.power_factor)) * (not terms.is_island)
+    tan_phi = 0.0 if terms.is_island else np.tan(np.arccos(prosumer.power_factor))
     load_kw = inputs.series(f"{key}.load", prosumer.load, "power")
-    bus, node = inputs.place(f"prosumers.{host.name}.bus", host.feeder, host.bus)
+    bus, node = inputs.locate(f"prosumers.{host.name}.bus", host.feeder, host.bus)
     site = Site(
-        prosumer.name,
-        SiteKind.PROSUMER,
-        bus,
-        node,
-        load_kw,
-        tangent * load_kw,
-        inputs.zero,
+        name=prosumer.name,
+        kind=SiteKind.PROSUMER,
+        bus=bus,
+        node=node,
+        load_kw=load_kw,
+        load_kvar=tan_phi * load_kw,
+        available_kw=inputs.zero,
         terms=terms,
         outcomes=prosumer.outcomes,
     )
     if prosumer.load_forecast is not None and scenario.forecast.kind == "series":
         forecast_kw = inputs.series(f"{key}.load_forecast", prosumer.load_forecast, "power")
-        site = replace(site, load_forecast=(forecast_kw, tangent * forecast_kw))
+        site = replace(site, load_forecast=(forecast_kw, tan_phi * forecast_kw))
     if prosumer.pv:
         site = _with_pv(site, scenario, inputs, f"{key}.pv", prosumer.pv, history=0)
-    if load := prosumer.curtailable:
-        times = (model_cache.steps(f"{key}.curtailable.{name}", getattr(load, name)) for name in ("max_down", "min_up"))
-        allowed = inputs.series(f"{key}.curtailable.allowed", load.allowed, "profile") > 1 - 1e-9
-        site = replace(site, curtailable=SwitchableLoad(load.cost_per_kwh, next(times), next(times), allowed))
+    if prosumer.curtailable:
+        site = replace(site, curtailable=_switchable_load(model_cache, f"{key}.curtailable", prosumer.curtailable))
     return with_battery(site, model_cache, f"{key}.battery", prosumer.battery)
 
 
-def _terms(prosumer: Prosumer, host: Prosumer) -> MeterTerms:
-    limits_kw = [np.inf if limit_kw is None else limit_kw for limit_kw in (host.import_limit_kw, host.export_limit_kw)]
-    unserved_per_kwh = np.nan if host.unserved_per_kwh is None else host.unserved_per_kwh
-    terms = MeterTerms(prosumer is not host, limits_kw[0], limits_kw[1], unserved_per_kwh)
+def _switchable_load(model_cache: ModelCache, key: str, curtailable: Curtailable) -> SwitchableLoad:
+    allowed = model_cache.inputs.series(f"{key}.allowed", curtailable.allowed, "profile")
+    return SwitchableLoad(
+        cost_per_kwh=curtailable.cost_per_kwh,
+        most_off=model_cache.steps(f"{key}.max_down", curtailable.max_down),
+        least_on=model_cache.steps(f"{key}.min_up", curtailable.min_up),
+        allowed=allowed > 1 - 1e-9,
+    )
+
+
+def _meter_terms(prosumer: Prosumer, host: Prosumer) -> MeterTerms:
+    """The limits, price of unserved load and tier of the host's meter, with the prosumer's own back-up and shedding."""
+    terms = MeterTerms(
+        behind=prosumer is not host,
+        import_kw=np.inf if host.import_limit_kw is None else host.import_limit_kw,
+        export_kw=np.inf if host.export_limit_kw is None else host.export_limit_kw,
+        unserved_per_kwh=np.nan if host.unserved_per_kwh is None else host.unserved_per_kwh,
+    )
     if host.tier:
         terms = terms._replace(tier_kw=host.tier.above_kw, tier_fee=host.tier.fee)
     if prosumer.backup:
         terms = terms._replace(backup_kw=prosumer.backup.power_kw, backup_per_kwh=prosumer.backup.cost_per_kwh)
-    return terms._replace(shed_per_kwh=prosumer.curtailable.cost_per_kwh) if prosumer.curtailable else terms
+    if prosumer.curtailable:
+        terms = terms._replace(shed_per_kwh=prosumer.curtailable.cost_per_kwh)
+    return terms
 
 
-def _producer(scenario: Scenario, model_cache: ModelCache, producer: Producer) -> Site:
-    inputs, key, zero = model_cache.inputs, f"producers.{producer.name}", model_cache.inputs.zero
+def _make_producer(scenario: Scenario, model_cache: ModelCache, producer: Producer) -> Site:
+    """The site of a producer, whose series must cover the history that its first bid needs."""
+    inputs = model_cache.inputs
+    key = f"producers.{producer.name}"
+    bus, node = inputs.locate(f"{key}.bus", producer.feeder, producer.bus, optional=True)
+    limit_kw = producer.export_limit_kw or producer.inverter_kva
     site = Site(
-        producer.name,
-        SiteKind.PRODUCER,
-        *inputs.place(f"{key}.bus", producer.feeder, producer.bus, optional=True),
-        zero,
-        zero,
-        zero,
+        name=producer.name,
+        kind=SiteKind.PRODUCER,
+        bus=bus,
+        node=node,
+        load_kw=inputs.zero,
+        load_kvar=inputs.zero,
+        available_kw=inputs.zero,
+        terms=MeterTerms(import_kw=limit_kw, export_kw=limit_kw),
         producer=producer,
     )
-    history = min(history_needed(scenario, inputs.clock, producer)[0], inputs.clock.history)
+    history = min(history_needed(scenario, inputs.clock, producer).power, inputs.clock.history)
     site = _with_pv(site, scenario, inputs, key, producer, history)
     if producer.price_forecast is not None and scenario.forecast.kind == "perfect":
-        model_cache.remark(key, 'price_forecast has no effect, as forecast.kind is "perfect"; "series" uses it')
+        model_cache.note(key, 'price_forecast has no effect, as forecast.kind is "perfect"; "series" uses it')
     elif producer.price_forecast is not None:
-        site = replace(site, price_forecast=inputs.series(f"{key}.price_forecast", producer.price_forecast, "price"))
-    limit_kw = producer.export_limit_kw or producer.inverter_kva
-    site = replace(site, terms=MeterTerms(import_kw=limit_kw, export_kw=limit_kw))
+        price_forecast = inputs.series(f"{key}.price_forecast", producer.price_forecast, "price")
+        site = replace(site, price_forecast=price_forecast)
     site = with_battery(site, model_cache, f"{key}.battery", producer.battery)
     if producer.operation != "mpc" and not site.is_standard:
-        inputs.issues.add(
-            f"{key}.operation", 'runs the battery by the bid\'s own model; leave its planner out, or set "mpc"'
-        )
+        message = 'runs the battery by the bid\'s own model; leave its planner out, or set "mpc"'
+        inputs.issues.add(f"{key}.operation", message)
     return site
 
 
 def _with_pv(site: Site, scenario: Scenario, inputs: Inputs, key: str, pv: PV, history: int) -> Site:
+    """The site with its generation and the forecast of it, unless its inverter has size 0."""
     power_kw = inputs.series(f"{key}.power", pv.power, "power", history)
     if not pv.inverter_kva:
         return site
-    available_kw = generation(inputs, f"{key}.power", power_kw, pv.inverter_kva)
+    available_kw = clip_generation(inputs, f"{key}.power", power_kw, pv.inverter_kva)
     site = replace(site, available_kw=available_kw, pv_kva=pv.inverter_kva, pv_power_factor=pv.min_power_factor)
     if pv.forecast is None or scenario.forecast.kind != "series":
         return site
     forecast_kw = inputs.series(f"{key}.forecast", pv.forecast, "power", history)
-    return replace(site, pv_forecast_kw=generation(inputs, f"{key}.forecast", forecast_kw, pv.inverter_kva))
+    forecast_kw = clip_generation(inputs, f"{key}.forecast", forecast_kw, pv.inverter_kva)
+    return replace(site, pv_forecast_kw=forecast_kw)
