@@ -1,1 +1,1 @@
-"""Who decides: prosumers, producers, flywheel substations and the market."""
+"""The agents that make decisions: prosumers, producers, flywheel substations and the market."""

@@ -1,4 +1,4 @@
-"""What an agent or a forecaster is given, and must give back. docs/extending.md has examples."""
+"""What a user's agent or forecaster is given, and must give back. docs/extending.md has examples."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,9 +16,9 @@ NO_PRICES: Floats = np.empty(0)
 
 @dataclass(frozen=True, kw_only=True)
 class Horizon:
-    """The steps ahead. Arrays have one value a step, and prices are per kWh."""
+    """The steps for which an agent plans. Arrays have one value a step, and prices are per kWh."""
 
-    step: int  # of the run, with which it begins
+    step: int  # of the run, with which the horizon begins
     times: pd.DatetimeIndex  # of the steps' starts, in the scenario's zone
     hours: float  # of one step
     import_price: Floats
@@ -33,7 +33,7 @@ class Horizon:
 
 @dataclass(frozen=True)
 class Model:
-    """A convex problem over a horizon. The bill for `p_kw` is added to `cost`, which is for the whole horizon."""
+    """An agent's convex problem over a horizon. `cost` is for the whole horizon, and the bill for `p_kw` is added."""
 
     p_kw: cp.Expression
     constraints: Sequence[cp.Constraint] = ()
@@ -47,37 +47,43 @@ class Action:
 
     p_kw: float
     q_kvar: float = field(default=0.0, kw_only=True)
-    energy_kwh: float = field(default=0.0, kw_only=True)  # that it holds afterwards
+    energy_kwh: float = field(default=0.0, kw_only=True)  # that the device holds after the step
     wear_cost: float = field(default=0.0, kw_only=True)
     supply_cost: float = field(default=0.0, kw_only=True)  # of fuel, discomfort or unmet demand
-    shortfall_kwh: float = field(default=0.0, kw_only=True)  # demand that it gave up, which becomes a warning
+    shortfall_kwh: float = field(default=0.0, kw_only=True)  # demand that the device gave up, which becomes a warning
 
 
 class Agent(Protocol):
-    """One site. Only `act` may change it: the other methods are called on copies, perhaps on another machine.
+    """A user's device, which is one site.
 
-    One that stores energy or puts demand off should have `owed_kwh_at(time)`, which gives the energy that it would
-    have to draw to be full or served. A run's `stock_cost` prices the rise in it.
+    Only `act` may change the agent: the other methods are called on copies, perhaps on another machine.
+
+    An agent that stores energy or puts demand off should have `owed_kwh_at(time)`, which gives the energy that it would
+    have to draw to be full or served. A run's `stock_cost` prices the rise in that energy.
     """
 
     def pose(self, horizon: Horizon) -> Problem:
-        """With its bill. An agent that lacks this method must be Modelled, and poses a ModelProblem."""
+        """Return the agent's problem over the horizon, including its bill.
+
+        An agent that lacks this method must be `Modelled`, and poses a `ModelProblem`.
+        """
 
     def act(self, now: Horizon, p_kw: float, q_kvar: float) -> Action:
         """Follow a set-point for one step, as far as the device can."""
 
 
 class Modelled(Protocol):
-    """The short way to pose a problem."""
+    """An agent that gives only a convex model and a rule, from which its problem is posed for it."""
 
     @property
     def flexible_kw(self) -> float:
-        """Roughly how far it can move its power. With reactive power, it needs a `flexible_kvar` too."""
+        """Roughly how far the agent can move its power. With reactive power, it needs a `flexible_kvar` too."""
 
-    def state(self, horizon: Horizon) -> Model: ...
+    def state(self, horizon: Horizon) -> Model:
+        """Formulate the agent's convex model over the horizon, without the bill."""
 
     def rule(self, horizon: Horizon) -> Floats:
-        """Its power in each step if it is left alone."""
+        """Return the agent's power in each step if it is left alone."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,13 +94,16 @@ class Past:
     sites: "pd.Index[str]"
     times: pd.DatetimeIndex
     hours: float  # of one step
-    values: Floats  # shape (sites, times), as is the next
-    measured: Bools  # where it is not, the value is the latest
-    latest: Floats  # shape (sites, 1); as a run begins, it is of that moment
+    values: Floats  # shape (sites, times)
+    measured: Bools  # shape (sites, times); where it is false, the value is the latest reading
+    latest: Floats  # shape (sites, 1): the latest reading, which as a run begins is of that moment
 
 
 class Forecaster(Protocol):
-    """One that may have nothing to go by can say so in `knows(past, times)`. A producer then makes no bid."""
+    """A forecaster predicts one quantity at some sites from their meters' past readings.
+
+    A forecaster that may have nothing to go by can say so in `knows(past, times)`. A producer then makes no bid.
+    """
 
     def predict(self, past: Past, times: pd.DatetimeIndex) -> Floats:
-        """Shape (sites, times)."""
+        """Return the forecast for these times, with the shape (sites, times)."""

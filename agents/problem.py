@@ -10,51 +10,58 @@ from dercosim.agents.contract import Offer, Schedule, Solver, Statement
 from dercosim.agents.optimisation.solve import MODELLING, solve
 from dercosim.models.numerics.arrays import Ints
 
-_STRAYING = 1e-6  # share of a schedule's largest power, within which its cost is sought
+_DISTANCE_TOLERANCE = 1e-6  # share of a schedule's largest power, within which its cost is sought
 
 
 class Problem(ABC):
-    """The horizon problems of one or more sites of a kind. It is immutable, and can be sent to a worker."""
+    """The horizon problems of one or more sites of a kind. A problem is immutable, and can be sent to a worker."""
 
-    is_whole: ClassVar[bool] = True  # its sites are solved together; or else `take` gives any of them
+    is_whole: ClassVar[bool] = True  # its sites must be solved together; if false, `take` gives any of them
 
     @abstractmethod
-    def offer(self) -> Offer: ...
+    def offer(self) -> Offer:
+        """Return the sites' idle power and flexibility."""
 
     @abstractmethod
     def statement(self, *, cones: bool = True) -> Statement:
-        """The convex problem. Without `cones`, it must be a quadratic programme that is no less strict."""
+        """Return the convex problem. Without `cones`, it must be a quadratic programme that is no less strict."""
 
     @abstractmethod
     def rule(self) -> Schedule:
-        """What the sites do without optimising. Devices can always follow it."""
+        """Return what the sites do without optimising. Devices can always follow this schedule."""
 
     def kernel(self) -> Solver | None:
-        """The kind's own way to answer a signal, if it has one. Otherwise cvxpy solves the statement."""
+        """Return the kind's own solver for a signal, or None to have cvxpy solve the statement."""
         return None
 
     def tightened(self, schedule: Schedule) -> Self:
-        """The problem restricted so that the sites that are loose in `schedule` are less so, or not at all."""
+        """Return the problem restricted so that the sites that are loose in `schedule` are less so, or not at all."""
         return self
 
     def cost(self, schedule: Schedule) -> float:
-        """What a schedule costs its sites: by default, the least at which the statement gives its powers."""
+        """Return what a schedule costs its sites: by default, the least cost at which the statement gives its powers.
+
+        A schedule is feasible only to within its solver's rounding, so the nearest feasible one is costed.
+        """
         with MODELLING:
-            own = self.statement()
+            statement = self.statement()
             size_kw = np.abs([schedule.p_kw, schedule.q_kvar]).max() or 1.0
-            strayed = cp.sum(cp.abs(own.p_kw - schedule.p_kw) + cp.abs(own.q_kvar - schedule.q_kvar)) / size_kw
-            least = cp.Parameter(nonneg=True)
-            nearest = cp.Problem(cp.Minimize(strayed), own.constraints)
-            cheapest = cp.Problem(cp.Minimize(own.cost), [*own.constraints, strayed <= least + _STRAYING])
-        # A schedule is feasible only to within its solver's rounding, so the nearest feasible one is costed.
+            deviations = cp.abs(statement.p_kw - schedule.p_kw) + cp.abs(statement.q_kvar - schedule.q_kvar)
+            distance = cp.sum(deviations) / size_kw
+            least_distance = cp.Parameter(nonneg=True)
+            nearest = cp.Problem(cp.Minimize(distance), statement.constraints)
+            stays_near = distance <= least_distance + _DISTANCE_TOLERANCE
+            cheapest = cp.Problem(cp.Minimize(statement.cost), [*statement.constraints, stays_near])
         solver = cp.HIGHS if cheapest.is_lp() else cp.CLARABEL
         solve(nearest, solver)
-        least.value = max(nearest.value, 0)
+        least_distance.value = max(nearest.value, 0)
         solve(cheapest, solver)
-        return float(np.asarray(own.cost.value))
+        return float(np.asarray(statement.cost.value))
 
     def take(self, rows: slice | Ints) -> Self:
+        """Return the problem of the sites in these rows. A problem that `is_whole` returns itself."""
         return self
 
     def __len__(self) -> int:
+        """Return the number of sites."""
         return 1

@@ -1,4 +1,4 @@
-"""The built-in forecasters."""
+"""The built-in forecasters, and the noise from which forecast errors are made."""
 
 import zlib
 from collections.abc import Sequence
@@ -11,61 +11,89 @@ from dercosim.agents.plugin_api import Past
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
 
-_DAY, _HOUR = np.timedelta64(1, "D"), np.timedelta64(1, "h")
+_DAY = np.timedelta64(1, "D")
+_HOUR = np.timedelta64(1, "h")
 
 
 class Persistence:
-    """The same time on the last day seen. Until a day has been seen, it holds the latest reading."""
+    """A forecaster that repeats the same time of the last day seen, or the latest reading until it has seen a day.
+
+    With `update`, the next step's forecast P is averaged with the last measurement A (Tziovani 2023, section 4.5.4):
+
+        P(t + 1) ← (A(t) + P(t + 1))/2
+    """
 
     def __init__(self, update: bool = False) -> None:
         self.update = update
 
     def predict(self, past: Past, times: pd.DatetimeIndex) -> Floats:
-        forecast = self._known(past, times)
+        """Return the forecast for these times, with the shape (sites, times)."""
+        forecast = self._forecast_or_nan(past, times)
         forecast = np.where(np.isnan(forecast), past.latest, forecast)
-        if self.update and np.isclose((times.values[0] - past.times.values[-1]) / _HOUR, past.hours):
-            # Tziovani 2023, section 4.5.4: P(t + 1) ← (A(t) + P(t + 1))/2.
-            forecast[:, 0] = np.where(past.measured[:, -1], (forecast[:, 0] + past.values[:, -1]) / 2, forecast[:, 0])
+        if self.update and _follows_directly(past, times):
+            averaged = (forecast[:, 0] + past.values[:, -1]) / 2
+            forecast[:, 0] = np.where(past.measured[:, -1], averaged, forecast[:, 0])
         return forecast
 
     def knows(self, past: Past, times: pd.DatetimeIndex) -> bool:
-        return not np.isnan(self._known(past, times)).any()
+        """Return whether there is something to go by for every site at each of these times."""
+        return not np.isnan(self._forecast_or_nan(past, times)).any()
 
-    def _known(self, past: Past, times: pd.DatetimeIndex) -> Floats:
-        """NaN where it has nothing to go by."""
-        seen = past.times.values
-        wanted = times.values + _DAY * np.minimum((seen[-1] - times.values) // _DAY, 0)
-        columns = np.searchsorted(seen, wanted)
-        return np.where(past.measured[:, columns] & (seen[columns] == wanted), past.values[:, columns], np.nan)
+    def _forecast_or_nan(self, past: Past, times: pd.DatetimeIndex) -> Floats:
+        """Return the readings at the same times of the last day seen, and NaN where there is none."""
+        past_times = past.times.values
+        offset_days = np.minimum((past_times[-1] - times.values) // _DAY, 0)
+        source_times = times.values + _DAY * offset_days
+        columns = np.searchsorted(past_times, source_times)
+        is_known = past.measured[:, columns] & (past_times[columns] == source_times)
+        return np.where(is_known, past.values[:, columns], np.nan)
 
 
 class SeriesForecast(Persistence):
-    """Forecasts that are fixed in advance, and persistence where they are NaN."""
+    """A forecaster that gives series that are fixed in advance, and falls back on persistence where they are NaN."""
 
     def __init__(self, series: pd.DataFrame, update: bool = False) -> None:
         """`series` has a row for each site, and a column for each time."""
         super().__init__(update)
         self._series = series
 
-    def _known(self, past: Past, times: pd.DatetimeIndex) -> Floats:
+    def _forecast_or_nan(self, past: Past, times: pd.DatetimeIndex) -> Floats:
         series = self._series
         first = int(np.searchsorted(series.columns.values, times.values[0]))
         rows = slice(None) if past.sites.is_(series.index) else series.index.get_indexer(past.sites)
-        given: Floats = series.to_numpy()[rows, first : first + len(times)]
-        return np.where(missing, super()._known(past, times), given) if (missing := np.isnan(given)).any() else given
+        forecast: Floats = series.to_numpy()[rows, first : first + len(times)]
+        is_missing = np.isnan(forecast)
+        if not is_missing.any():
+            return forecast
+        return np.where(is_missing, super()._forecast_or_nan(past, times), forecast)
+
+
+def _follows_directly(past: Past, times: pd.DatetimeIndex) -> bool:
+    """Return whether the times begin with the step after the last one of the past."""
+    gap_h = (times.values[0] - past.times.values[-1]) / _HOUR
+    return bool(np.isclose(gap_h, past.hours))
 
 
 def noise(clock: Clock, seed: int, names: Sequence[str], correlation_h: float) -> Floats:
-    """Autoregressive noise of unit variance over the clock's series, with one stream for each name.
+    """Return autoregressive noise of unit variance over the clock's series, with one row for each name.
 
-    It is drawn outward from the start, so a name's noise depends neither on other names nor on the series' length.
+        x(t ± 1) = φ·x(t) + √(1 − φ²)·ε,   φ = exp(−step/correlation time),   ε standard normal
+
+    Each name has its own random stream, which is drawn outward from the run's start. A name's noise therefore depends
+    neither on other names nor on the series' length.
     """
-    kept = np.exp(-clock.hours / correlation_h)
+    correlation = np.exp(-clock.hours / correlation_h)
+    innovation_scale = np.sqrt(1 - correlation**2)
     rows = np.empty((len(names), clock.history + clock.data_end))
     for row, name in zip(rows, names, strict=True):
-        ahead, behind = np.random.default_rng([seed, zlib.crc32(name.encode())]).spawn(2)
-        row[clock.history] = first = ahead.normal()
-        for rng, part in (ahead, row[clock.history + 1 :]), (behind, row[: clock.history][::-1]):
-            if part.size:
-                part[:], _ = lfilter([np.sqrt(1 - kept**2)], [1, -kept], rng.normal(size=part.size), zi=[kept * first])
+        name_rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
+        forward_rng, backward_rng = name_rng.spawn(2)
+        at_start = forward_rng.normal()
+        row[clock.history] = at_start
+        after_start = row[clock.history + 1 :]
+        before_start = row[: clock.history][::-1]
+        for rng, view in (forward_rng, after_start), (backward_rng, before_start):
+            if view.size:
+                innovations = rng.normal(size=view.size)
+                view[:], _ = lfilter([innovation_scale], [1, -correlation], innovations, zi=[correlation * at_start])
     return rows
