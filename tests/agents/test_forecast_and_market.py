@@ -7,8 +7,10 @@ import pytest
 
 from dercosim.agents.forecast.forecasters import SeriesForecast, noise
 from dercosim.agents.forecast.history import MeterHistory
-from dercosim.agents.market.agent import Accounts, Bid, DayAheadMarket, Rules, auctions
+from dercosim.agents.market.agent import DayAheadMarket, Rules
+from dercosim.agents.market.auction import Bid, auctions
 from dercosim.agents.market.prices import Pricing, Tariff
+from dercosim.agents.market.settlement import Accounts
 from dercosim.agents.plugins.guard import PluginInstance, PluginSpec
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
@@ -19,39 +21,58 @@ CLOCK = Clock(pd.Timestamp("2022-10-28T22:00Z"), "Europe/Madrid", 3600, 48, 24, 
 RAMP = np.arange(-48.0, 73)
 
 
-def forecaster(given, past=RAMP[:48], update=False):
-    series = pd.DataFrame(np.full((1, 121), given), ["home"], CLOCK.times(-48, 73))
-    own = PluginInstance(PluginSpec("series", SeriesForecast, {"update": update}), series)
-    return MeterHistory(CLOCK, own, 24, "load_kw", pd.Index(["home"]), np.full((1, 48), past), np.array([[0.5]]))
-
-
-def market(day_ahead, surplus, deficit, foresight=False):
-    day_ahead, surplus, deficit, one = (np.full(121, values) for values in (day_ahead, surplus, deficit, 1.0))
-    pricing = Pricing(Tariff(one, 0.1 * one), Tariff(one, 0 * one), surplus, deficit, 0)
-    accounts = Accounts(
-        np.array([0, 1]), Connections.plain(np.full((2, 1), np.inf)), np.array([2]), np.array([], dtype=int)
+def meter_history(forecast_kw, past_kw=RAMP[:48], update=False):
+    """Return one site's history, whose forecaster falls back on persistence where `forecast_kw` is NaN."""
+    series = pd.DataFrame(np.full((1, 121), forecast_kw), ["home"], CLOCK.times(-48, 73))
+    return MeterHistory(
+        clock=CLOCK,
+        forecaster=PluginInstance(PluginSpec("series", SeriesForecast, {"update": update}), series),
+        shown=24,
+        quantity="load_kw",
+        sites=pd.Index(["home"]),
+        past=np.full((1, 48), past_kw),
+        opening=np.array([[0.5]]),
     )
-    return DayAheadMarket(CLOCK, day_ahead, pricing, Rules(dt.time(12), dt.time(13), foresight), accounts, EventLog())
+
+
+def make_market(day_ahead, surplus, deficit, foresight=False):
+    """Return a market of two prosumers, who pay a fee of 0.1 on imports, and one producer."""
+    ones = np.ones(121)
+    pricing = Pricing(
+        importing=Tariff(factor=ones, fixed=0.1 * ones),
+        exporting=Tariff(factor=ones, fixed=0 * ones),
+        surplus=surplus * ones,
+        deficit=deficit * ones,
+        spread=0,
+    )
+    accounts = Accounts(
+        retail=np.array([0, 1]),
+        meters=Connections.plain(np.full((2, 1), np.inf)),
+        producers=np.array([2]),
+        flywheels=np.array([], dtype=int),
+    )
+    rules = Rules(gate_closure=dt.time(12), publication=dt.time(13), foresight=foresight)
+    return DayAheadMarket(CLOCK, day_ahead * ones, pricing, rules, accounts, EventLog())
 
 
 def test_persistence_repeats_the_last_day_seen():
-    sites = forecaster(np.nan)
-    sites.observe(0, np.array([[100.0]]))
-    assert sites.predict(1, 1, 27)[0].tolist() == [*range(-23, 0), 100, -23, -22]
-    assert sites.predict(-12, 11, 13)[0].tolist() == [-13, -36]
+    history = meter_history(np.nan)
+    history.observe(0, np.array([[100.0]]))
+    assert history.predict(1, 1, 27)[0].tolist() == [*range(-23, 0), 100, -23, -22]
+    assert history.predict(-12, 11, 13)[0].tolist() == [-13, -36]
 
 
 def test_persistence_without_history_holds_the_last_reading():
-    sites = forecaster(np.nan, past=np.nan)
-    assert sites.predict(0, 0, 2).tolist() == [[0.5, 0.5]]
-    sites.observe(0, np.array([[3.0]]))
-    assert sites.predict(1, 1, 3).tolist() == [[3, 3]]
+    history = meter_history(np.nan, past_kw=np.nan)
+    assert history.predict(0, 0, 2).tolist() == [[0.5, 0.5]]
+    history.observe(0, np.array([[3.0]]))
+    assert history.predict(1, 1, 3).tolist() == [[3, 3]]
 
 
 def test_the_update_averages_the_next_step_with_the_last_measurement():
-    sites = forecaster(10.0, update=True)
-    sites.observe(0, np.array([[4.0]]))
-    assert sites.predict(1, 1, 4).tolist() == [[7, 10, 10]]
+    history = meter_history(10.0, update=True)
+    history.observe(0, np.array([[4.0]]))
+    assert history.predict(1, 1, 4).tolist() == [[7, 10, 10]]
 
 
 def test_noise_has_the_stated_variance_and_memory_and_depends_on_seed_and_name_alone():
@@ -67,11 +88,11 @@ def test_gates_close_at_local_noon_and_a_long_day_is_bid_whole():
 
 
 def test_tomorrows_prices_are_unknown_until_published_and_imbalance_prices_until_past():
-    exchange = market(RAMP, RAMP - 1, 2 * RAMP + 100)
-    assert exchange.quote(12).expected(23, 26).day_ahead.tolist() == [23, 0, 1]
-    assert exchange.quote(13).expected(23, 26).day_ahead.tolist() == [23, 24, 25]
-    assert exchange.quote(12).expected(11, 13).deficit.tolist() == [122, 12 + 88]
-    assert market(RAMP, RAMP, RAMP, foresight=True).quote(0).expected(60, 61).day_ahead == [60]
+    market = make_market(RAMP, RAMP - 1, 2 * RAMP + 100)
+    assert market.quote(12).expected(23, 26).day_ahead.tolist() == [23, 0, 1]
+    assert market.quote(13).expected(23, 26).day_ahead.tolist() == [23, 24, 25]
+    assert market.quote(12).expected(11, 13).deficit.tolist() == [122, 12 + 88]
+    assert make_market(RAMP, RAMP, RAMP, foresight=True).quote(0).expected(60, 61).day_ahead == [60]
 
 
 @pytest.mark.parametrize(
@@ -85,10 +106,11 @@ def test_tomorrows_prices_are_unknown_until_published_and_imbalance_prices_until
     ],
 )
 def test_settlement_of_a_bid_of_ten(prices, delivered_kw, curtailed_kw, bill, curtailment_cost):
-    exchange, p_kw = market(*prices), np.array([[2.0], [-3], [-delivered_kw], [50]])
-    exchange.close(exchange.auctions[-13], [Bid(0, 0, np.array([10.0]))])
-    settled = exchange.settle(
-        0, replace(Reading.of_storage(p_kw, 0 * p_kw, p_kw, p_kw), curtailed_kw=0 * p_kw + curtailed_kw)
-    )
-    assert settled.bills == pytest.approx([2 * (prices[0] + 0.1), -3 * prices[0], bill, 0])
+    day_ahead, surplus, deficit = prices
+    market = make_market(day_ahead, surplus, deficit)
+    market.close(market.auctions[-13], [Bid(producer=0, first=0, sold_kw=np.array([10.0]))])
+    p_kw = np.array([[2.0], [-3], [-delivered_kw], [50]])  # the last site has no account
+    reading = replace(Reading.of_storage(p_kw, 0 * p_kw, p_kw, p_kw), curtailed_kw=np.full_like(p_kw, curtailed_kw))
+    settled = market.settle(0, reading)
+    assert settled.bills == pytest.approx([2 * (day_ahead + 0.1), -3 * day_ahead, bill, 0])
     assert settled.trades.curtailment_cost == pytest.approx([curtailment_cost])
