@@ -13,9 +13,12 @@ import dercosim as dc
 
 
 def bid() -> Iterator[Figure]:
-    """15·10·10 synthetic scenarios, 48 steps and 50 wear segments. Both times include building the model."""
+    """Time a bid against the full tree, on 15·10·10 synthetic scenarios, 48 steps and 50 wear segments.
+
+    Both times include building the model.
+    """
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from dercosim.agents.producer.bid_lp import ProducerPlant, Programme
+    from dercosim.agents.producer.bid_lp import ProducerPlant, TradingOptimiser
     from dercosim.agents.producer.curves import Curves
     from dercosim.agents.producer.recourse import RecourseCosts
     from dercosim.models.battery.ageing import Segments
@@ -23,21 +26,38 @@ def bid() -> Iterator[Figure]:
 
     from support.full_tree import full_tree_profit
 
-    rng, hours = np.random.default_rng(0), np.arange(48) / 2
-    battery = Batteries(*np.reshape([10e3, 10e3, 1500, 9500, 2000, 2000, 0.96, 0.96, 0, 0], (-1, 1, 1)))
-    park = ProducerPlant(10_800, 9450, battery, Segments.of(10e3, 100, 5.24e-4, 2.03, 50))
-    tree = (
-        Curves.of(rng.random(15), (6000 + rng.normal(0, 600, (15, 48)).cumsum(axis=1)).clip(0, 10_800)),
-        Curves.of(rng.random(10), 0.1 + 0.06 * np.cos(hours / 12 * 2 * np.pi) + rng.normal(0, 0.02, (10, 48))),
-        Curves.of(rng.random(10), rng.exponential(0.03, (10, 2, 48)) * [[-1], [1]]),
-    )
-    held_kwh, profits = park.wear.fill(2000), []
+    rng = np.random.default_rng(0)
+    hours = np.arange(48) / 2
+    parameters = {
+        "capacity_kwh": 10e3,
+        "power_kw": 10e3,
+        "min_kwh": 1500,
+        "max_kwh": 9500,
+        "initial_kwh": 2000,
+        "final_kwh": 2000,
+        "charge_efficiency": 0.96,
+        "discharge_efficiency": 0.96,
+        "wear_per_kwh": 0,
+        "wear_per_kw2h": 0,
+    }
+    battery = Batteries(**{name: np.array([[float(value)]]) for name, value in parameters.items()})
+    wear = Segments.of(capacity_kwh=10e3, replacement_per_kwh=100, factor=5.24e-4, exponent=2.03, count=50)
+    plant = ProducerPlant(rating_kw=10_800, limit_kw=9450, battery=battery, wear=wear)
+    generation = Curves.of(rng.random(15), (6000 + rng.normal(0, 600, (15, 48)).cumsum(axis=1)).clip(0, 10_800))
+    day_ahead = Curves.of(rng.random(10), 0.1 + 0.06 * np.cos(hours / 12 * 2 * np.pi) + rng.normal(0, 0.02, (10, 48)))
+    spreads = Curves.of(rng.random(10), rng.exponential(0.03, (10, 2, 48)) * [[-1], [1]])
+    held_kwh = wear.fill(2000)
+    profits = []
 
     def collapsed() -> None:
-        profits.append(Programme(park, 0.5).stochastic_bid(held_kwh, RecourseCosts.of_tree(*tree)).profit)
+        recourse = RecourseCosts.of_tree(generation, day_ahead, spreads)
+        profits.append(TradingOptimiser(plant, 0.5).stochastic_bid(held_kwh, recourse).profit)
+
+    def full() -> None:
+        profits.append(full_tree_profit(plant, held_kwh, 0.5, generation, day_ahead, spreads))
 
     collapsed_s = statistics.median(seconds(collapsed) for _ in range(5))
-    full_s = seconds(lambda: profits.append(full_tree_profit(park, held_kwh, 0.5, *tree)))
+    full_s = seconds(full)
     yield Figure("1,500 scenarios, collapsed, s", collapsed_s)
     yield Figure("the full tree, s", full_s)
     yield Figure("  times the collapsed one", full_s / collapsed_s, at_least=50)
@@ -64,7 +84,8 @@ def flywheel() -> Iterator[Figure]:
     from dercosim.studies.substation.flywheel import forecast
     from dercosim.studies.substation.station import violations
 
-    keys = keys_of("flywheel", {"time.duration": "24h", "time.horizon": "24h"}, issues := IssueCollector("flywheel"))
+    issues = IssueCollector("flywheel")
+    keys = keys_of("flywheel", {"time.duration": "24h", "time.horizon": "24h"}, issues)
     yield Figure(
         "a flywheel's day, 24 h ahead, s", seconds(violations, keys, *forecast(keys, issues), {"both": {}}), at_most=60
     )

@@ -1,7 +1,23 @@
-"""The linear programme of bids and of real-time operation (Tziovani 2023, sections 6.3, 6.4). Selling is positive."""
+"""The linear programme of a producer's bids and real-time operation (Tziovani 2023, sections 6.3 and 6.4).
+
+Selling is positive. Over steps of h hours, with the sale s, the grid's limit L and the power available a, it solves
+
+    maximise   Σ h·(expected revenue of s, g and b) − Σ_n wear price_n·taken_n      eqs. 6.21 and 6.16
+    subject to b = charge − discharge,   g = s + b                                  eq. 6.1
+               0 ≤ g ≤ rating                                                       eq. 6.24
+               −L ≤ s ≤ L,   −L ≤ b ≤ L + (the least a of any outcome)              eqs. 6.2 and 6.25
+               charge + discharge ≤ the battery's power                             eqs. 6.14a and 6.15
+               energy' = energy + h·(η_charge·charge − discharge/η_discharge)       eq. 6.4
+               min ≤ energy ≤ max,   energy at the end ≥ final                      eq. 6.5
+               held_n' ≥ held_n − taken_n,   0 ≤ held_n ≤ a segment's size          eqs. 6.18 and 6.19
+               Σ_n held_n = energy,   Σ_n taken_n = h·discharge/η_discharge         eq. 6.20
+               Σ h·discharge/η_discharge ≤ the daily cap                            Silva et al. 2022, eqs. 26 and 27
+
+Wear segment n holds the energy held_n, and gives up taken_n in a step. `RecourseCosts` has the expected revenue.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +31,15 @@ from dercosim.models.battery.parameters import Batteries
 from dercosim.models.numerics.arrays import Bools, Floats
 
 _NEGLIGIBLE = 1e-6  # share of the battery's rating
-_REACH = 1 - 1e-6
+_REACHABLE_SHARE = 1 - 1e-6  # of what full power achieves, so that a bound that is moved there stays feasible
 _KEPT_MODELS = 8
-_WINDOW_H = 12
+_WINDOW_H = 12  # problems of operation are padded to a multiple of this length
 
 
 @dataclass(frozen=True)
 class ProducerPlant:
+    """The ratings of one producer's generator, grid connection and battery."""
+
     rating_kw: float
     limit_kw: float  # on exchange with the grid, either way
     battery: Batteries  # of one row
@@ -31,6 +49,8 @@ class ProducerPlant:
 
 @dataclass(frozen=True)
 class DayPlan:
+    """A producer's optimal sale and battery power, with one value a step."""
+
     sold_kw: Floats
     charge_kw: Floats
     discharge_kw: Floats
@@ -38,168 +58,308 @@ class DayPlan:
     wear_cost: float
     profit: float  # expected, after wear
 
+    @property
+    def battery_kw(self) -> Floats:
+        return self.charge_kw - self.discharge_kw
 
-class _Terms(NamedTuple):
+
+class _LpBounds(NamedTuple):
+    """The bounds on a block of variables or rows."""
+
+    low: Floats | float
+    high: Floats | float
+
+
+class _TradingInputs(NamedTuple):
+    """The data in which one solve of the programme differs from another of the same size."""
+
     recourse: RecourseCosts
-    held_kwh: Floats
-    sold_kw: tuple[Floats | float, Floats | float]  # bounds, as are the next
-    counted_kw: tuple[Floats | float, Floats | float]
+    held_kwh: Floats  # in each wear segment before the first step
+    sold_kw: _LpBounds
+    scheduled_kw: _LpBounds
 
 
-class Programme:
-    """It keeps a model and its basis for each size of problem, as one day is much like the last."""
+class TradingOptimiser:
+    """The solver of one producer's bids, or of its operation. Its methods raise SolveError if HiGHS fails.
 
-    def __init__(self, park: ProducerPlant, hours: float) -> None:
-        self.park, self._hours = park, hours
-        self._models: dict[tuple[int, ...], _Model] = {}
+    It keeps a model and its basis for each size of problem, as one day is much like the last.
+    """
+
+    def __init__(self, plant: ProducerPlant, hours: float) -> None:
+        self._plant = plant
+        self._hours = hours
+        self._models: dict[tuple[int, int], _TradingLp] = {}
 
     def deterministic_bid(self, held_kwh: Floats, available_kw: Floats, day_ahead: Floats) -> DayPlan:
-        """Problem P^D: the best plan if the forecast comes true."""
-        limits_kw = -self.park.limit_kw, self.park.limit_kw
-        return self._exact(
-            _Terms(RecourseCosts.certain(available_kw, day_ahead), held_kwh, limits_kw, (0, available_kw))
+        """Solve problem P^D: find the best plan if the forecast comes true."""
+        inputs = _TradingInputs(
+            recourse=RecourseCosts.certain(available_kw, day_ahead),
+            held_kwh=held_kwh,
+            sold_kw=_LpBounds(-self._plant.limit_kw, self._plant.limit_kw),
+            scheduled_kw=_LpBounds(0, available_kw),
         )
+        return self._solve_exactly(inputs)
 
     def stochastic_bid(self, held_kwh: Floats, recourse: RecourseCosts) -> DayPlan:
-        """Problem P^S: one bid and battery plan for all outcomes, each of which settles its own imbalance."""
-        return self._exact(
-            _Terms(recourse, held_kwh, (-self.park.limit_kw, self.park.limit_kw), (0, self.park.rating_kw))
+        """Solve problem P^S: find one bid and battery plan for all outcomes, which each settle their own imbalance."""
+        inputs = _TradingInputs(
+            recourse=recourse,
+            held_kwh=held_kwh,
+            sold_kw=_LpBounds(-self._plant.limit_kw, self._plant.limit_kw),
+            scheduled_kw=_LpBounds(0, self._plant.rating_kw),
         )
+        return self._solve_exactly(inputs)
 
     def operation(self, held_kwh: Floats, recourse: RecourseCosts, sold_kw: Floats) -> DayPlan:
-        """P^S for a sale that is already made.
+        """Solve problem P^S for a sale that is already made.
 
-        Idle steps in front bring it to one of a few lengths. Each step then keeps its place from solve to solve.
+        Idle steps in front bring the problem to one of a few lengths. Each step then keeps its place from solve to
+        solve.
         """
-        idle = -len(sold_kw) % max(round(_WINDOW_H / self._hours), 1)
-        sold_kw, *padded = (np.pad(part, [(0, 0)] * (part.ndim - 1) + [(idle, 0)]) for part in (sold_kw, *recourse))
-        plan = self._exact(_Terms(RecourseCosts(*padded), held_kwh, (sold_kw, sold_kw), (-np.inf, np.inf)), idle)
-        powers_kw = plan.sold_kw[idle:], plan.charge_kw[idle:], plan.discharge_kw[idle:]
-        return DayPlan(*powers_kw, plan.held_kwh, plan.wear_cost, plan.profit)
+        window_steps = max(round(_WINDOW_H / self._hours), 1)
+        idle_steps = -len(sold_kw) % window_steps
+        padded_kw = _pad_front(sold_kw, idle_steps)
+        padded_costs = {name: _pad_front(values, idle_steps) for name, values in recourse._asdict().items()}
+        inputs = _TradingInputs(
+            recourse=RecourseCosts(**padded_costs),
+            held_kwh=held_kwh,
+            sold_kw=_LpBounds(padded_kw, padded_kw),
+            scheduled_kw=_LpBounds(-np.inf, np.inf),
+        )
+        plan = self._solve_exactly(inputs, idle_steps)
+        return replace(
+            plan,
+            sold_kw=plan.sold_kw[idle_steps:],
+            charge_kw=plan.charge_kw[idle_steps:],
+            discharge_kw=plan.discharge_kw[idle_steps:],
+        )
 
-    def _exact(self, terms: _Terms, idle: int = 0) -> DayPlan:
-        """Negative prices can make the relaxed battery charge and discharge at once. Its directions are then fixed."""
-        battery, size = self.park.battery, terms.recourse.available_kw.shape
-        if size not in self._models:
-            self._models = dict(list(self._models.items())[1 - _KEPT_MODELS :]) | {
-                size: _Model(self.park, self._hours, *size)
-            }
-        free = np.arange(size[1]) >= idle
-        plan = self._models[size].solve(terms, free, free)
-        if np.minimum(plan.charge_kw, plan.discharge_kw).max() <= _NEGLIGIBLE * battery.power_kw.item():
+    def _solve_exactly(self, inputs: _TradingInputs, idle_steps: int = 0) -> DayPlan:
+        """Return a plan in which the battery never charges and discharges at once.
+
+        Negative prices can make the relaxed battery do so. Its directions are then fixed for a second solve.
+        """
+        battery = self._plant.battery
+        curves, steps = inputs.recourse.available_kw.shape
+        model = self._model(curves, steps)
+        is_free = np.arange(steps) >= idle_steps
+        plan = model.solve(inputs, may_charge=is_free, may_discharge=is_free)
+        simultaneous_kw = np.minimum(plan.charge_kw, plan.discharge_kw).max()
+        if simultaneous_kw <= _NEGLIGIBLE * battery.power_kw.item():
             return plan
         stored_kw = battery.stored_kw(plan.charge_kw) + battery.stored_kw(-plan.discharge_kw)
         direction = directions(battery.terminal_kw(stored_kw) / battery.power_kw)[0]
-        return self._models[size].solve(terms, free & (direction > 0), free & (direction < 0))
+        return model.solve(inputs, may_charge=is_free & (direction > 0), may_discharge=is_free & (direction < 0))
+
+    def _model(self, curves: int, steps: int) -> "_TradingLp":
+        """Return the model of this size. A new one takes the place of the oldest if too many are kept."""
+        if (curves, steps) not in self._models:
+            if len(self._models) == _KEPT_MODELS:
+                oldest = next(iter(self._models))
+                del self._models[oldest]
+            self._models[curves, steps] = _TradingLp(self._plant, self._hours, curves, steps)
+        return self._models[curves, steps]
 
 
-class _Model:
-    """Power is in units of the park's rating, and energy in hours at that power."""
-
-    def __init__(self, park: ProducerPlant, hours: float, curves: int, steps: int) -> None:
-        self._park, self._hours, battery, count = park, hours, park.battery, len(park.wear.cost_per_kwh)
-        self._gain, self._drain = hours * battery.charge_efficiency.item(), hours / battery.discharge_efficiency.item()
-        widths = dict.fromkeys(("charge", "discharge", "sold", "energy", "forced", "stuck"), 1)
-        widths |= {"held": count, "taken": count, "lacking": curves, "spilt": curves}
-        self._columns = slices({name: steps * width for name, width in widths.items()})
-        identity = sparse.eye_array(steps * sum(widths.values()), format="csr")
-        x = {name: identity[where] for name, where in self._columns.items()}
-        total = {name: sparse.kron(sparse.eye_array(steps), np.ones((1, widths[name]))) @ x[name] for name in x}
-        battery_power = x["charge"] - x["discharge"]
-        counted = x["sold"] + battery_power  # eq. 6.1
-
-        def change(name: str) -> sparse.csr_array:
-            return sparse.csr_array(x[name] - sparse.eye_array(x[name].shape[0], k=-widths[name]) @ x[name])
-
-        rows = {
-            "put": change("held") + x["taken"],  # ≥ 0: what enters each segment, eq. 6.19
-            "balance": change("energy") - self._gain * x["charge"] + self._drain * x["discharge"],
-            "sums": sparse.vstack([total["held"] - x["energy"], total["taken"] - self._drain * x["discharge"]]),  # 6.18
-            "hull": x["charge"] + x["discharge"],  # eqs. 6.14a and 6.15
-            # Eqs. 26 and 27 of Silva et al. 2022. A bid covers one local day.
-            "drained": sparse.csr_array(np.full((1, steps), self._drain)) @ x["discharge"],
-            "counted": counted,  # eq. 6.24
-            "fits": battery_power,  # eq. 6.25
-            "lacking": counted - total["lacking"],
-            "spilt": -battery_power - total["spilt"],
-            "forced": -counted - x["forced"],
-            "stuck": battery_power - x["stuck"],
-        }
-        self._rows = slices({name: block.shape[0] for name, block in rows.items()})
-        self._programme = LinearProgramme(sparse.csr_array(sparse.vstack(list(rows.values()))))
-
-    def solve(self, terms: _Terms, may_charge: Bools, may_discharge: Bools) -> DayPlan:
-        park, battery, recourse, hours = self._park, self._park.battery, terms.recourse, self._hours
-        power_kw = battery.power_kw.item()
-        limit_kw = park.limit_kw
-        start_kwh = terms.held_kwh.sum()
-        steps = len(may_charge)
-        # A bound that is out of reach gives way to what full power achieves.
-        rate_kw = _REACH * min(power_kw, limit_kw)
-        low_kwh = np.append(np.full(steps - 1, battery.min_kwh.item()), np.maximum(battery.min_kwh, battery.final_kwh))
-        low_kwh = np.minimum(low_kwh, start_kwh + self._gain * rate_kw * may_charge.cumsum())
-        drainable_kwh = np.minimum(self._drain * rate_kw * may_discharge.cumsum(), _REACH * park.daily_drain_kwh)
-        high_kwh = np.maximum(battery.max_kwh.item(), start_kwh - drainable_kwh)
-        lacks = _hinges(recourse.available_kw, recourse.lacking)
-        spills = _hinges(limit_kw - recourse.available_kw, recourse.spilt)
-        columns: dict[str, tuple[Floats | float, ...]] = {  # least, most and price
-            "charge": (0, np.where(may_charge, power_kw, 0.0), hours * recourse.counted),
-            "discharge": (0, np.where(may_discharge, power_kw, 0.0), -hours * recourse.counted),
-            "sold": (*terms.sold_kw, hours * (recourse.counted - recourse.day_ahead)),
-            "energy": (low_kwh, high_kwh, 0),
-            "forced": (0, np.inf, hours * recourse.forced),
-            "stuck": (0, np.inf, hours * recourse.stuck),
-            "held": (0, park.wear.size_kwh, 0),
-            "taken": (0, np.inf, np.tile(park.wear.cost_per_kwh, steps)),  # eq. 6.16
-            "lacking": (0, lacks.widths, hours * lacks.slopes),
-            "spilt": (0, spills.widths, hours * spills.slopes),
-        }
-        opening_kwh = start_kwh * (np.arange(steps) == 0)
-        rows: dict[str, tuple[Floats | float, ...]] = {
-            "put": (np.pad(terms.held_kwh, (0, (steps - 1) * len(terms.held_kwh))), np.inf),
-            "balance": (opening_kwh, opening_kwh),
-            "sums": (0, 0),
-            "hull": (0, power_kw),
-            "drained": (-np.inf, park.daily_drain_kwh),
-            "counted": terms.counted_kw,
-            "fits": (-limit_kw, limit_kw + recourse.available_kw.min(axis=0)),
-            "lacking": (-np.inf, lacks.first),
-            "spilt": (-np.inf, spills.first),
-            "forced": (-np.inf, 0),
-            "stuck": (-np.inf, limit_kw),
-        }
-        low, high, prices = _filled(self._columns, columns)
-        self._programme.price(prices / (np.abs(prices).max() or 1))
-        unit_kw = park.rating_kw or power_kw or 1.0
-        bounds = np.array([low, high]) / unit_kw, _filled(self._rows, rows) / unit_kw
-        solution = unit_kw * self._programme.minimise(*bounds[0], *bounds[1])[1]
-        sold_kw, charge_kw, discharge_kw, held_kwh = (
-            solution[self._columns[n]] for n in ("sold", "charge", "discharge", "held")
-        )
-        wear_cost = prices[self._columns["taken"]] @ solution[self._columns["taken"]]
-        profit = hours * (recourse.spilt * recourse.available_kw).sum() - prices @ solution
-        return DayPlan(
-            sold_kw, charge_kw, discharge_kw, held_kwh[-len(terms.held_kwh) :], float(wear_cost), float(profit)
-        )
+def _pad_front(values: Floats, steps: int) -> Floats:
+    """Return the values with so many steps of zeros in front, along the last axis."""
+    other_axes = [(0, 0)] * (values.ndim - 1)
+    return np.pad(values, [*other_axes, (steps, 0)])
 
 
 class _Hinges(NamedTuple):
-    """In each step, Σ price·(x − knot)⁺ as stretches of rising slope that begin at the first knot."""
+    """The convex cost Σ price·(x − knot)⁺ of each step, as pieces of rising slope that begin at the first knot."""
 
-    first: Floats
-    widths: Floats
+    first_knots: Floats  # one a step
+    widths: Floats  # of the pieces, step after step
     slopes: Floats
 
+    @classmethod
+    def of(cls, knots: Floats, prices: Floats) -> "_Hinges":
+        """Return the pieces of hinges whose knots and prices have the shape (hinges, steps)."""
+        order = np.argsort(knots, axis=0)
+        knots = np.take_along_axis(knots, order, axis=0)
+        prices = np.take_along_axis(prices, order, axis=0)
+        widths = np.diff(knots, axis=0, append=np.inf)
+        slopes = prices.cumsum(axis=0)
+        return cls(first_knots=knots[0], widths=widths.T.ravel(), slopes=slopes.T.ravel())
 
-def _hinges(knots: Floats, prices: Floats) -> _Hinges:
-    order = np.argsort(knots, axis=0)
-    knots, prices = np.take_along_axis(knots, order, axis=0), np.take_along_axis(prices, order, axis=0)
-    return _Hinges(knots[0], np.diff(knots, axis=0, append=np.inf).T.ravel(), prices.cumsum(axis=0).T.ravel())
+
+class _TradingLp:
+    """The programme in HiGHS, for one number of generation curves and of steps. Only its bounds and costs change.
+
+    In the solver, power is in units of the plant's rating, and energy in hours at that power.
+    """
+
+    def __init__(self, plant: ProducerPlant, hours: float, curves: int, steps: int) -> None:
+        self._plant = plant
+        self._hours = hours
+        self._gain_kwh_per_kw = hours * plant.battery.charge_efficiency.item()
+        self._drain_kwh_per_kw = hours / plant.battery.discharge_efficiency.item()
+        segments = len(plant.wear.cost_per_kwh)
+        variables_per_step = {
+            "charge": 1,
+            "discharge": 1,
+            "sold": 1,
+            "energy": 1,
+            "forced_surplus": 1,
+            "over_limit": 1,
+            "held": segments,
+            "taken": segments,
+            "deficit": curves,  # the pieces of its hinges
+            "curtailed": curves,  # the pieces of its hinges
+        }
+        self._columns = slices({name: steps * count for name, count in variables_per_step.items()})
+        rows = self._row_blocks(variables_per_step, steps)
+        self._rows = slices({name: block.shape[0] for name, block in rows.items()})
+        self._programme = LinearProgramme(sparse.csr_array(sparse.vstack(list(rows.values()))))
+
+    def _row_blocks(self, variables_per_step: dict[str, int], steps: int) -> dict[str, sparse.csr_array]:
+        """Return the left-hand side of each family of constraints. `_row_bounds` has their bounds."""
+        # x[name] picks a block of variables, so a sum of such matrices reads like the linear expression.
+        identity = sparse.eye_array(steps * sum(variables_per_step.values()), format="csr")
+        x = {name: identity[columns] for name, columns in self._columns.items()}
+        # total[name] is the sum of a block's variables in each step.
+        total = {
+            name: sparse.kron(sparse.eye_array(steps), np.ones((1, count))) @ x[name]
+            for name, count in variables_per_step.items()
+        }
+
+        def change(name: str) -> sparse.csr_array:
+            """Return a block's variables less those of the step before. The first step has nothing subtracted."""
+            delay = sparse.eye_array(x[name].shape[0], k=-variables_per_step[name])
+            return sparse.csr_array(x[name] - delay @ x[name])
+
+        battery_power = x["charge"] - x["discharge"]
+        scheduled = x["sold"] + battery_power
+        gained = self._gain_kwh_per_kw * x["charge"]
+        drained = self._drain_kwh_per_kw * x["discharge"]
+        return {
+            "segment_inflow": change("held") + x["taken"],
+            "energy_balance": change("energy") - gained + drained,
+            "segment_sums": sparse.vstack([total["held"] - x["energy"], total["taken"] - drained]),
+            "power_hull": x["charge"] + x["discharge"],
+            # A bid covers one local day.
+            "daily_drain": sparse.csr_array(np.full((1, steps), self._drain_kwh_per_kw)) @ x["discharge"],
+            "scheduled": scheduled,
+            "grid_limit": battery_power,
+            # The last four hold each hinge's variables above its argument.
+            "deficit": scheduled - total["deficit"],
+            "curtailed": -battery_power - total["curtailed"],
+            "forced_surplus": -scheduled - x["forced_surplus"],
+            "over_limit": battery_power - x["over_limit"],
+        }
+
+    def solve(self, inputs: _TradingInputs, may_charge: Bools, may_discharge: Bools) -> DayPlan:
+        """Return the most profitable plan of the relaxed battery, which charges and discharges only where it may."""
+        plant = self._plant
+        recourse = inputs.recourse
+        power_kw = plant.battery.power_kw.item()
+        deficit = _Hinges.of(knots=recourse.available_kw, prices=recourse.deficit)
+        curtailed = _Hinges.of(knots=plant.limit_kw - recourse.available_kw, prices=recourse.curtailed)
+        column_bounds = {
+            "charge": _LpBounds(0, np.where(may_charge, power_kw, 0.0)),
+            "discharge": _LpBounds(0, np.where(may_discharge, power_kw, 0.0)),
+            "sold": inputs.sold_kw,
+            "energy": self._energy_bounds_kwh(inputs.held_kwh.sum(), may_charge, may_discharge),
+            "forced_surplus": _LpBounds(0, np.inf),
+            "over_limit": _LpBounds(0, np.inf),
+            "held": _LpBounds(0, plant.wear.size_kwh),
+            "taken": _LpBounds(0, np.inf),
+            "deficit": _LpBounds(0, deficit.widths),
+            "curtailed": _LpBounds(0, curtailed.widths),
+        }
+        column_low, column_high = _join_bounds(self._columns, column_bounds)
+        row_low, row_high = _join_bounds(self._rows, self._row_bounds(inputs, deficit, curtailed))
+        costs = self._costs(recourse, deficit, curtailed)
+
+        self._programme.price(costs / (np.abs(costs).max() or 1))
+        unit_kw = plant.rating_kw or power_kw or 1.0
+        _, per_unit_solution = self._programme.minimise(
+            column_low / unit_kw, column_high / unit_kw, row_low / unit_kw, row_high / unit_kw
+        )
+        solution = unit_kw * per_unit_solution
+
+        columns = self._columns
+        segments = len(inputs.held_kwh)
+        # What the available power earns depends on no variable, so the objective leaves it out.
+        fixed_revenue = self._hours * (recourse.curtailed * recourse.available_kw).sum()
+        return DayPlan(
+            sold_kw=solution[columns["sold"]],
+            charge_kw=solution[columns["charge"]],
+            discharge_kw=solution[columns["discharge"]],
+            held_kwh=solution[columns["held"]][-segments:],
+            wear_cost=float(costs[columns["taken"]] @ solution[columns["taken"]]),
+            profit=float(fixed_revenue - costs @ solution),
+        )
+
+    def _costs(self, recourse: RecourseCosts, deficit: _Hinges, curtailed: _Hinges) -> Floats:
+        """Return the cost of each variable, which is the wear less the expected revenue."""
+        hours = self._hours
+        steps = len(recourse.day_ahead)
+        costs: dict[str, Floats | float] = {
+            "charge": hours * recourse.scheduled,
+            "discharge": -hours * recourse.scheduled,
+            "sold": hours * (recourse.scheduled - recourse.day_ahead),
+            "energy": 0,
+            "forced_surplus": hours * recourse.forced_surplus,
+            "over_limit": hours * recourse.over_limit,
+            "held": 0,
+            "taken": np.tile(self._plant.wear.cost_per_kwh, steps),
+            "deficit": hours * deficit.slopes,
+            "curtailed": hours * curtailed.slopes,
+        }
+        return _join_blocks(self._columns, costs)
+
+    def _energy_bounds_kwh(self, start_kwh: float, may_charge: Bools, may_discharge: Bools) -> _LpBounds:
+        """Return the bounds on the energy after each step. One that is out of reach gives way to full power."""
+        plant = self._plant
+        battery = plant.battery
+        rate_kw = _REACHABLE_SHARE * min(battery.power_kw.item(), plant.limit_kw)
+        gainable_kwh = self._gain_kwh_per_kw * rate_kw * may_charge.cumsum()
+        drainable_kwh = self._drain_kwh_per_kw * rate_kw * may_discharge.cumsum()
+        drainable_kwh = np.minimum(drainable_kwh, _REACHABLE_SHARE * plant.daily_drain_kwh)
+        required_kwh = np.full(len(may_charge), battery.min_kwh.item())
+        required_kwh[-1] = np.maximum(battery.min_kwh, battery.final_kwh).item()
+        return _LpBounds(
+            low=np.minimum(required_kwh, start_kwh + gainable_kwh),
+            high=np.maximum(battery.max_kwh.item(), start_kwh - drainable_kwh),
+        )
+
+    def _row_bounds(self, inputs: _TradingInputs, deficit: _Hinges, curtailed: _Hinges) -> dict[str, _LpBounds]:
+        """Return the bounds on each family of constraints of `_row_blocks`."""
+        plant = self._plant
+        steps = len(inputs.recourse.day_ahead)
+        # The state before the first step is no variable, so it enters as the right-hand side of that step's rows.
+        initial_held_kwh = np.pad(inputs.held_kwh, (0, (steps - 1) * len(inputs.held_kwh)))
+        initial_kwh = np.zeros(steps)
+        initial_kwh[0] = inputs.held_kwh.sum()
+        least_available_kw = inputs.recourse.available_kw.min(axis=0)
+        return {
+            "segment_inflow": _LpBounds(initial_held_kwh, np.inf),
+            "energy_balance": _LpBounds(initial_kwh, initial_kwh),
+            "segment_sums": _LpBounds(0, 0),
+            "power_hull": _LpBounds(0, plant.battery.power_kw.item()),
+            "daily_drain": _LpBounds(-np.inf, plant.daily_drain_kwh),
+            "scheduled": inputs.scheduled_kw,
+            "grid_limit": _LpBounds(-plant.limit_kw, plant.limit_kw + least_available_kw),
+            "deficit": _LpBounds(-np.inf, deficit.first_knots),
+            "curtailed": _LpBounds(-np.inf, curtailed.first_knots),
+            "forced_surplus": _LpBounds(-np.inf, 0),
+            "over_limit": _LpBounds(-np.inf, plant.limit_kw),
+        }
 
 
-def _filled(places: dict[str, slice], blocks: Mapping[str, tuple[Floats | float, ...]]) -> Floats:
-    table = np.empty((len(next(iter(blocks.values()))), max(place.stop for place in places.values())))
-    for name, parts in blocks.items():
-        for row, part in zip(table, parts, strict=True):
-            row[places[name]] = part
-    return table
+def _join_blocks(layout: dict[str, slice], blocks: Mapping[str, Floats | float]) -> Floats:
+    """Return one vector with each block in its place. A number fills its whole block."""
+    vector = np.empty(max(place.stop for place in layout.values()))
+    for name, values in blocks.items():
+        vector[layout[name]] = values
+    return vector
+
+
+def _join_bounds(layout: dict[str, slice], blocks: Mapping[str, _LpBounds]) -> tuple[Floats, Floats]:
+    """Return the vectors of all lower bounds and of all upper bounds."""
+    low = _join_blocks(layout, {name: bounds.low for name, bounds in blocks.items()})
+    high = _join_blocks(layout, {name: bounds.high for name, bounds in blocks.items()})
+    return low, high
