@@ -16,51 +16,97 @@ _NEGLIGIBLE = 1e-4  # share of the capacity
 
 @dataclass(frozen=True)
 class FlywheelProblem(Problem):
-    """Minimise the cost of energy at the day-ahead price, with losses priced as the grid's are. It is one site."""
+    """The problem of one flywheel that trades at the day-ahead price, with its losses priced as the grid's are.
+
+    Over steps of h hours, with the charging power P and the energy C before a step and C' after it, it solves
+
+        minimise   Σ price·h·P + (loss price − price)·(h·P − (C' − C))
+        subject to 0 ≤ C' ≤ capacity,   |P| ≤ rating                          eqs. 5.1f and 5.1g
+                   C' ≤ kept·C + gain·P, for charging and for discharging     eqs. 5.1e, 5.5a and 5.5b
+                   |P| ≤ each chord of the power limit, at C and at C'        eqs. 5.5c and 5.5d
+
+    The equations are those of Tziovani 2023. A further chord bounds the losses from above. Once the steps have
+    directions, the loss plane of each step's direction is an equality instead.
+    """
 
     hours: float
     flywheel: Flywheel
     energy_kwh: float
     price: Floats
     loss_price: Floats
-    direction: Floats  # 1 where it may only charge, −1 where it may only discharge or idle, else 0
+    direction: Floats  # 1 where the flywheel may only charge, −1 where it may only discharge or idle, else 0
 
     is_whole = False
 
     def offer(self) -> Offer:
+        """Return an offer of no idle power, and of as much flexibility as the flywheel has for a whole step."""
         idle = np.zeros((1, len(self.price)))
         # Over a long step its capacity limits it more than its rating.
         flexible_kw = min(self.flywheel.power_kw, self.flywheel.capacity_kwh / self.hours)
-        return Offer(idle, idle, np.array([[flexible_kw]]), np.zeros((1, 1)), np.array([True]), np.array([False]))
+        return Offer(
+            p_kw=idle,
+            q_kvar=idle,
+            flexible_kw=np.array([[flexible_kw]]),
+            flexible_kvar=np.zeros((1, 1)),
+            convex=np.array([True]),
+            heuristic=np.array([False]),
+        )
 
     def statement(self, *, cones: bool = True) -> Statement:
-        """Eqs. 5.1e to 5.1g and 5.5, in shares of the rating, with a chord that bounds the losses from above."""
-        flywheel, steps, rated_kw = self.flywheel, len(self.price), self.flywheel.power_kw
-        power = cp.Variable(steps, bounds=[np.where(self.direction > 0, 0, -1), np.where(self.direction < 0, 0, 1)])
-        after = cp.Variable(steps, bounds=[0, flywheel.capacity_kwh / rated_kw])
-        energy, limit = cp.hstack([self.energy_kwh / rated_kw, after]), cp.Variable(steps + 1)
-        before = energy[:-1]
-        intercepts_kw, slopes = flywheel.chords()
-        constraints = [limit[None] <= intercepts_kw[:, None] / rated_kw + slopes[:, None] @ energy[None]]
-        constraints += [sign * power <= end for sign in (1, -1) for end in (limit[:-1], limit[1:])]
-        (kept_c, gain_c), (kept_d, gain_d) = (flywheel.plane(self.hours, charging=side) for side in (True, False))
-        charging, discharging = kept_c * before + gain_c * power, kept_d * before + gain_d * power
-        if self.direction.any():
-            constraints.append(after == cp.multiply(self.direction > 0, charging - discharging) + discharging)
-        else:
-            chord = min(kept_c, kept_d) * before + ((gain_c + gain_d) * power - abs(gain_c - gain_d)) / 2
-            constraints += [after <= charging, after <= discharging, after >= chord]
-        losses = self.hours * power - (after - before)
+        """Return the linear programme, with power in units of the rating and energy in hours at that power."""
+        steps = len(self.price)
+        rated_kw = self.flywheel.power_kw
+        least_power = np.where(self.direction > 0, 0, -1)
+        most_power = np.where(self.direction < 0, 0, 1)
+        power = cp.Variable(steps, bounds=[least_power, most_power])
+        energy_after = cp.Variable(steps, bounds=[0, self.flywheel.capacity_kwh / rated_kw])
+        energy = cp.hstack([self.energy_kwh / rated_kw, energy_after])
+        energy_before = energy[:-1]
+
+        constraints = self._power_limits(power, energy)
+        constraints += self._energy_balance(power, energy_before, energy_after)
+        losses = self.hours * power - (energy_after - energy_before)
         cost = rated_kw * (self.hours * self.price @ power + (self.loss_price - self.price) @ losses)
 
         def schedule() -> Schedule:
-            power_kw, path_kwh = rated_kw * np.asarray(power.value), rated_kw * np.asarray(after.value)
-            loose = np.abs(self._path_kwh(power_kw) - path_kwh).max() > _NEGLIGIBLE * flywheel.capacity_kwh
-            return Schedule.of_storage(power_kw[None], path_kwh[None], np.array([loose and not self.direction.any()]))
+            power_kw = rated_kw * np.asarray(power.value)
+            planned_kwh = rated_kw * np.asarray(energy_after.value)
+            error_kwh = np.abs(self._simulate_kwh(power_kw) - planned_kwh).max()
+            is_loose = error_kwh > _NEGLIGIBLE * self.flywheel.capacity_kwh and not self.direction.any()
+            return Schedule.of_storage(power_kw[None], planned_kwh[None], loose=np.array([is_loose]))
 
         return Statement(
-            self.hours, cost, constraints, rated_kw * power[None], cp.Constant(np.zeros((1, steps))), schedule
+            hours=self.hours,
+            cost=cost,
+            constraints=constraints,
+            p_kw=rated_kw * power[None],
+            q_kvar=cp.Constant(np.zeros((1, steps))),
+            schedule=schedule,
         )
+
+    def _power_limits(self, power: cp.Expression, energy: cp.Expression) -> list[cp.Constraint]:
+        """Return the constraints that keep the power within the chords of its limit, at both ends of each step."""
+        limit = cp.Variable(len(self.price) + 1)
+        intercepts_kw, slopes = self.flywheel.chords()
+        chords = intercepts_kw[:, None] / self.flywheel.power_kw + slopes[:, None] @ energy[None]
+        constraints = [limit[None] <= chords]
+        for sign in 1, -1:
+            constraints.append(sign * power <= limit[:-1])
+            constraints.append(sign * power <= limit[1:])
+        return constraints
+
+    def _energy_balance(self, power: cp.Expression, before: cp.Expression, after: cp.Expression) -> list[cp.Constraint]:
+        """Return the constraints that tie the energy after each step to the power and to the energy before it."""
+        charge_kept, charge_gain = self.flywheel.plane(self.hours, charging=True)
+        discharge_kept, discharge_gain = self.flywheel.plane(self.hours, charging=False)
+        if_charging = charge_kept * before + charge_gain * power
+        if_discharging = discharge_kept * before + discharge_gain * power
+        if self.direction.any():
+            return [after == cp.multiply(self.direction > 0, if_charging - if_discharging) + if_discharging]
+        # The chord joins what the planes gain at full power in either direction.
+        chord_gain = ((charge_gain + discharge_gain) * power - abs(charge_gain - discharge_gain)) / 2
+        chord = min(charge_kept, discharge_kept) * before + chord_gain
+        return [after <= if_charging, after <= if_discharging, after >= chord]
 
     def cost(self, schedule: Schedule) -> float:
         drawn_kwh = self.hours * schedule.p_kw[0]
@@ -68,18 +114,29 @@ class FlywheelProblem(Problem):
         return float(self.price @ drawn_kwh + (self.loss_price - self.price) @ lost_kwh)
 
     def tightened(self, schedule: Schedule) -> Self:
-        """It may charge only where the plan both draws power and loses less than it would idle."""
+        """Return the problem with a direction for every step, if the schedule is loose.
+
+        The flywheel may charge only where the schedule both draws power and loses less energy than it would idle.
+        """
         if not schedule.loose.any():
             return self
-        path_kwh, (kept, _) = schedule.energy_kwh[0], self.flywheel.plane(self.hours, charging=False)
-        gained_kwh = path_kwh - kept * np.append(self.energy_kwh, path_kwh[:-1])
-        return replace(self, direction=np.where(gained_kwh > _NEGLIGIBLE * self.flywheel.capacity_kwh, 1.0, -1.0))
+        after_kwh = schedule.energy_kwh[0]
+        before_kwh = np.append(self.energy_kwh, after_kwh[:-1])
+        idle_kept, _ = self.flywheel.plane(self.hours, charging=False)
+        gained_kwh = after_kwh - idle_kept * before_kwh
+        may_charge = gained_kwh > _NEGLIGIBLE * self.flywheel.capacity_kwh
+        return replace(self, direction=np.where(may_charge, 1.0, -1.0))
 
     def rule(self) -> Schedule:
-        idle = np.zeros(len(self.price))
-        return Schedule.of_storage(idle[None], self._path_kwh(idle)[None], np.zeros(1, dtype=bool))
+        """Return the schedule of an idle flywheel, which runs down by its standby losses."""
+        idle_kw = np.zeros(len(self.price))
+        return Schedule.of_storage(idle_kw[None], self._simulate_kwh(idle_kw)[None], loose=np.zeros(1, dtype=bool))
 
-    def _path_kwh(self, power_kw: Floats) -> Floats:
-        """The energy that the plant would hold after each step."""
+    def _simulate_kwh(self, power_kw: Floats) -> Floats:
+        """Return the energy that the plant would hold after each step at these powers."""
         energy_kwh = self.energy_kwh
-        return np.array([energy_kwh := self.flywheel.after_kwh(energy_kwh, kw, self.hours) for kw in power_kw])
+        path_kwh = []
+        for step_kw in power_kw:
+            energy_kwh = self.flywheel.after_kwh(energy_kwh, step_kw, self.hours)
+            path_kwh.append(energy_kwh)
+        return np.array(path_kwh)
