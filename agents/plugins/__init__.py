@@ -1,1 +1,1 @@
-"""Users' own agents, planners and forecasters, and the vehicles that are written as one."""
+"""The wrappers that run users' own agents, planners and forecasters, and check all that they return."""

@@ -17,7 +17,7 @@ from dercosim.models.numerics.arrays import Bools, Floats
 
 
 class Device(PluginInstance):
-    """A user's agent with its series, which span the clock. It is its own plant."""
+    """A user's agent in a run, with its series, which span the clock. The agent is also its own plant."""
 
     def __init__(
         self,
@@ -27,26 +27,29 @@ class Device(PluginInstance):
         shortfall_price: float = Horizon.shortfall_price,
     ) -> None:
         super().__init__(plugin_spec)
-        self._clock, self._series = clock, series
+        self._clock = clock
+        self._series = series
         self._shortfall_price = shortfall_price
 
     def copied(self, step: int) -> Any:
+        """Return a deep copy of the user's agent, on which it can plan without changing its state."""
         with blame_plugin(self.label, "copying it", step):
             return deepcopy(self.own)
 
     def pose(self, agent: Any, horizon: Horizon) -> Problem:
-        """`agent` is a copy of its own."""
+        """Return the agent's problem, with its bill. `agent` is a copy of the user's agent."""
         if not hasattr(agent, "pose"):
             return ModelProblem(agent, horizon, self.label)
         with blame_plugin(self.label, "pose", horizon.step):
-            return PluginProblem(of_kind(agent.pose(deepcopy(horizon)), Problem), horizon, self.label)
+            problem = of_kind(agent.pose(deepcopy(horizon)), Problem)
+        return PluginProblem(wrapped=problem, horizon=horizon, label=self.label)
 
     def pose_unbilled(self, agent: Any, horizon: Horizon) -> Problem:
-        """Its problem behind another's meter, which has the bill."""
+        """Return the agent's problem behind a prosumer's meter. It has no bill, as the meter has that."""
         if not hasattr(agent, "pose"):
-            return UnbilledProblem(agent, horizon, self.label)
-        free = replace(horizon, import_price=0 * horizon.import_price, export_price=0 * horizon.export_price)
-        problem = self.pose(agent, free)
+            return UnbilledProblem(agent=agent, horizon=horizon, label=self.label)
+        unpriced = replace(horizon, import_price=0 * horizon.import_price, export_price=0 * horizon.export_price)
+        problem = self.pose(agent, unpriced)
         with blame_plugin(self.label, "pose", horizon.step):
             if problem.offer().heuristic.any():
                 raise ContractViolation(
@@ -55,12 +58,15 @@ class Device(PluginInstance):
         return problem
 
     def act(self, step: int, buy: Floats, sell: Floats, p_kw: float, q_kvar: float) -> Action:
+        """Send the agent its set-point for one step, and return a checked copy of what it did."""
+        now = self.horizon(step, buy, sell)
         with blame_plugin(self.label, "act", step):
-            action = of_kind(self.own.act(self.horizon(step, buy, sell), p_kw, q_kvar), Action)
-            return Action(**{name: checked(value, (), name).item() for name, value in vars(action).items()})
+            action = of_kind(self.own.act(now, p_kw, q_kvar), Action)
+            numbers = {name: checked(value, (), name).item() for name, value in vars(action).items()}
+            return Action(**numbers)
 
     def owed_kwh(self, step: int) -> float:
-        """The energy that it has yet to draw as this step begins, or 0 if its class does not say."""
+        """Return the energy that the agent has yet to draw as this step begins, or 0 if its class does not say."""
         if not hasattr(self.own, "owed_kwh_at"):
             return 0.0
         time = self._clock.time(step).tz_convert(self._clock.zone)
@@ -68,7 +74,9 @@ class Device(PluginInstance):
             return float(checked(self.own.owed_kwh_at(time), (), "the energy owed"))
 
     def horizon(self, step: int, buy: Floats, sell: Floats, later_price: Floats = NO_PRICES) -> Horizon:
-        clock, end = self._clock, step + len(buy)
+        """Return the horizon that begins with this step and has these prices. Its arrays are all copies."""
+        clock = self._clock
+        end = step + len(buy)
         return Horizon(
             step=step,
             times=clock.local_times(step, end),
@@ -83,19 +91,25 @@ class Device(PluginInstance):
 
 @dataclass(frozen=True)
 class SharedMeterBuilder(ProblemBuilder):
-    """Its last rows are the devices'. A row before them is the prosumer's."""
+    """The builder of the problem of a device with a meter of its own, or of a prosumer and the devices behind it.
+
+    The last rows are the devices'. A row before them is the prosumer's.
+    """
 
     rows: slice
     devices: Sequence[Device]
 
     def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> Problem:
-        prices = standard.meter.buy[0], standard.meter.sell[0], later_price
-        first = self.devices[0]
+        """Return the problem of all sites behind the meter, which is posed on copies of the users' agents."""
+
+        def horizon_of(device: Device) -> Horizon:
+            return device.horizon(step, standard.meter.buy[0], standard.meter.sell[0], later_price)
+
+        first_device = self.devices[0]
         if len(standard) == 1:
-            return first.pose(first.copied(step), first.horizon(step, *prices))
+            return first_device.pose(first_device.copied(step), horizon_of(first_device))
         host = standard.take(slice(1))
-        unbilled = replace(host, meter=replace(host.meter, buy=0 * host.meter.buy, sell=0 * host.meter.buy))
-        device_problems = [
-            device.pose_unbilled(device.copied(step), device.horizon(step, *prices)) for device in self.devices
-        ]
-        return SharedMeterProblem(first.horizon(step, *prices), unbilled, device_problems)
+        unpriced_meter = replace(host.meter, buy=0 * host.meter.buy, sell=0 * host.meter.buy)
+        unbilled_host = replace(host, meter=unpriced_meter)
+        device_problems = [device.pose_unbilled(device.copied(step), horizon_of(device)) for device in self.devices]
+        return SharedMeterProblem(horizon_of(first_device), unbilled_host, device_problems)

@@ -1,4 +1,4 @@
-"""Calls into users' code, so that whatever goes wrong there is put down to it."""
+"""Calls into users' code, made so that whatever goes wrong there is attributed to the plug-in."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -12,7 +12,7 @@ import numpy as np
 from dercosim.models.checkpointing import Saved, Stateful, is_plain
 from dercosim.models.numerics.arrays import Floats
 
-_Given = TypeVar("_Given")
+_Expected = TypeVar("_Expected")
 
 SHIPPED = "__dercosim_shipped__"  # marks a module that workers are sent, as they may not have its file
 
@@ -22,26 +22,35 @@ class PluginError(RuntimeError):
 
 
 class ContractViolation(ValueError):
-    """How it broke the contract, from code that does not know which plug-in it was."""
+    """A broken contract, as reported by code that does not know the plug-in's name. `blame_plugin` adds the name."""
 
 
 @contextmanager
 def blame_plugin(label: str, method: str, step: int | None) -> Iterator[None]:
+    """Turn an error within the block into a PluginError that names the plug-in, its method and the step."""
     who = label if step is None else f"{label} at step {step}"
     try:
         yield
-    except ContractViolation as breach:
-        raise PluginError(f"{who}: {method} {breach}") from None
+    except ContractViolation as violation:
+        raise PluginError(f"{who}: {method} {violation}") from None
     except Exception as error:
         if isinstance(error, MemoryError) or type(error).__module__.startswith("dercosim."):
             raise  # these have their own messages
-        trace: Any = error.__traceback__
-        own = trace.tb_next.tb_next if trace.tb_next else None  # past this manager and its caller
-        place = f" ({own.tb_frame.f_code.co_filename}, line {own.tb_lineno})" if own else ""
-        raise PluginError(f"{who}: {method} raised {error!r}{place}") from error
+        raise PluginError(f"{who}: {method} raised {error!r}{_place_in_plugin(error)}") from error
+
+
+def _place_in_plugin(error: Exception) -> str:
+    """Return the file and line in the function that the guarded block called, or "" if the block itself raised."""
+    in_manager = error.__traceback__
+    in_block = in_manager.tb_next if in_manager else None
+    in_plugin = in_block.tb_next if in_block else None
+    if in_plugin is None:
+        return ""
+    return f" ({in_plugin.tb_frame.f_code.co_filename}, line {in_plugin.tb_lineno})"
 
 
 def checked(values: Any, shape: tuple[int, ...], name: str = "values") -> Floats:
+    """Return a copy of the values as floats. Raises ContractViolation unless they are finite and have this shape."""
     try:
         array = np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -53,74 +62,91 @@ def checked(values: Any, shape: tuple[int, ...], name: str = "values") -> Floats
     return array
 
 
-def of_kind(given: Any, kind: Callable[..., _Given]) -> _Given:
+def of_kind(given: Any, kind: Callable[..., _Expected]) -> _Expected:
+    """Return what a plug-in gave. Raises ContractViolation unless it is an instance of the class `kind`."""
     if not isinstance(given, cast(type, kind)):
         article = "an" if kind.__name__[0] in "AEIOU" else "a"
         raise ContractViolation(f"gave {given!r:.60}; it must give {article} {kind.__name__}")
-    return cast(_Given, given)
+    return cast(_Expected, given)
 
 
 def check_convex(cost: cp.Expression | float, constraints: Sequence[cp.Constraint], *, integers: bool = False) -> None:
-    whole = cp.Problem(cp.Minimize(cost), list(constraints))
-    if not whole.is_dcp() or (whole.is_mixed_integer() and not integers):
-        rules = "cvxpy's DCP rules" + ", without integers" * (not integers)
+    """Raise ContractViolation if a model is not convex or holds NaN. With `integers`, it may have integer variables."""
+    problem = cp.Problem(cp.Minimize(cost), list(constraints))
+    if not problem.is_dcp() or (problem.is_mixed_integer() and not integers):
+        rules = "cvxpy's DCP rules" if integers else "cvxpy's DCP rules, without integers"
         raise ContractViolation(f"gave a model that is not convex; it must follow {rules}")
-    if any(np.isnan(each.value.sum()) for each in whole.constants()):
+    if any(np.isnan(constant.value.sum()) for constant in problem.constants()):
         raise ContractViolation("gave a model that holds NaN")
 
 
 @dataclass(frozen=True)
 class PluginSpec:
-    """How to make a plug-in."""
+    """A plug-in's class and keyword arguments, with the label that names it in errors."""
 
     label: str
     kind: type
     parameters: Mapping[str, Any]
 
     def make(self, *arguments: Any) -> Any:
+        """Return a new instance of the class, made with these arguments and its own copy of the parameters."""
         with blame_plugin(self.label, "__init__", 0):
-            return self.kind(*arguments, **deepcopy(dict(self.parameters)))
+            parameters = deepcopy(dict(self.parameters))
+            return self.kind(*arguments, **parameters)
 
 
 class PluginInstance:
-    """A plug-in at work. Its state is its attributes, unless its class has `save` and `restore`."""
+    """A plug-in in a run, whose state can be checkpointed. `own` is the user's object.
+
+    The state is the object's attributes, unless its class has `save` and `restore`.
+    """
 
     def __init__(self, plugin_spec: PluginSpec, *arguments: Any) -> None:
-        self.label, self.own, self._plugin_spec, self._arguments = (
-            plugin_spec.label,
-            plugin_spec.make(*arguments),
-            plugin_spec,
-            arguments,
-        )
+        self.label = plugin_spec.label
+        self.own = plugin_spec.make(*arguments)
+        self._plugin_spec = plugin_spec
+        self._arguments = arguments
         self._is_stateful = isinstance(self.own, Stateful)
-        # A class that only inherits those two may have added state that they do not know.
+        # A class that only inherits `save` and `restore` may have added state that they do not know.
         self._saves_all = self._is_stateful and "save" in vars(plugin_spec.kind)
 
     def save(self) -> Saved:
-        """An attribute that a checkpoint cannot hold must be as it was made, or else the run cannot be resumed."""
+        """Return the plug-in's state.
+
+        An attribute that a checkpoint cannot hold must still be as in a new instance. Otherwise it is listed as lost,
+        and the run cannot be resumed.
+        """
         if self._saves_all:
-            return self._own_state()
-        attributes, new = _attributes(self.own), _attributes(fresh := self._plugin_spec.make(*self._arguments))
-        inherited = {"inherited": self._own_state()} if self._is_stateful else {}
-        if inherited:
-            fresh.restore(deepcopy(inherited["inherited"]))
-            restored = {name for name, value in _attributes(fresh).items() if value is not new.get(name)}
-            attributes = {name: value for name, value in attributes.items() if name not in restored}
-        plain = {name: value for name, value in attributes.items() if is_plain(value)}
-        streams = {n: v.bit_generator.state for n, v in attributes.items() if isinstance(v, np.random.Generator)}
-        lost = [n for n, v in attributes.items() if n not in plain | streams and not _is_same(v, new.get(n))]
-        return {"plain": plain, "streams": streams, "lost": lost} | inherited
+            return self._call_save()
+        attributes = _attributes(self.own)
+        fresh = self._plugin_spec.make(*self._arguments)
+        initial = _attributes(fresh)
+        saved: Saved = {"plain": {}, "streams": {}, "lost": []}
+        if self._is_stateful:
+            # Restoring a new instance shows which attributes the inherited `save` covers.
+            saved["inherited"] = self._call_save()
+            fresh.restore(deepcopy(saved["inherited"]))
+            covered = {name for name, value in _attributes(fresh).items() if value is not initial.get(name)}
+            attributes = {name: value for name, value in attributes.items() if name not in covered}
+        for name, value in attributes.items():
+            if is_plain(value):
+                saved["plain"][name] = value
+            elif isinstance(value, np.random.Generator):
+                saved["streams"][name] = value.bit_generator.state
+            elif not _is_same(value, initial.get(name)):
+                saved["lost"].append(name)
+        return saved
 
     def restore(self, saved: Saved | None) -> None:
-        """None stands for a kind that had nothing to save."""
+        """Put back a state that `save` returned. None stands for a kind that had nothing to save."""
         if saved is None:
             return
         if self._saves_all:
             self.own.restore(saved)
             return
         if lost := saved["lost"]:
-            cure = "keep its state in numbers, text, arrays, lists and dictionaries, and run it again"
-            raise PluginError(f"{self.label} cannot be resumed, as no checkpoint can hold its {lost[0]}; {cure}")
+            advice = "keep its state in numbers, text, arrays, lists and dictionaries, and run it again"
+            raise PluginError(f"{self.label} cannot be resumed, as no checkpoint can hold its {lost[0]}; {advice}")
         if "inherited" in saved:
             self.own.restore(saved["inherited"])
         for name, value in saved["plain"].items():
@@ -128,25 +154,31 @@ class PluginInstance:
         for name, state in saved["streams"].items():
             getattr(self.own, name).bit_generator.state = state
 
-    def _own_state(self) -> Saved:
+    def _call_save(self) -> Saved:
+        """Return what the plug-in's own `save` gives, after checking that a checkpoint can hold it."""
         saved: Saved = self.own.save()
         if not isinstance(saved, dict) or not is_plain(saved):
-            cure = "it must give a dictionary of numbers, text, arrays, lists and dictionaries"
-            raise PluginError(f"{self.label}: save gave {saved!r:.60}; {cure}")
+            advice = "it must give a dictionary of numbers, text, arrays, lists and dictionaries"
+            raise PluginError(f"{self.label}: save gave {saved!r:.60}; {advice}")
         return saved
 
 
-def _attributes(own: object) -> dict[str, Any]:
-    state = object.__getstate__(own)  # a pair, where it has slots
-    parts: Any = state if isinstance(state, tuple) else (state,)
-    return {name: value for part in parts for name, value in (part or {}).items()}
+def _attributes(instance: object) -> dict[str, Any]:
+    """Return an object's attributes by name, including those in slots."""
+    state: Any = object.__getstate__(instance)  # a pair of dictionaries, where the class has slots
+    namespaces = state if isinstance(state, tuple) else (state,)
+    attributes: dict[str, Any] = {}
+    for namespace in namespaces:
+        attributes.update(namespace or {})
+    return attributes
 
 
 def _is_same(one: Any, other: Any) -> bool:
+    """Return whether two values are equal. Values that cannot be compared count as different."""
     if one is other:
         return True
     if is_dataclass(one) and type(one) is type(other):
-        return all(_is_same(getattr(one, each.name), getattr(other, each.name)) for each in fields(one))
+        return all(_is_same(getattr(one, field.name), getattr(other, field.name)) for field in fields(one))
     with suppress(Exception):
         return bool(np.all(one == other))
     return False

@@ -1,4 +1,4 @@
-"""The Problem that a user's agent poses, held to the contract. It is of one site."""
+"""The Problem that a user's agent poses, held to the contract."""
 
 from contextlib import AbstractContextManager
 from copy import deepcopy
@@ -15,67 +15,96 @@ from dercosim.agents.problem import Problem
 
 @dataclass(frozen=True)
 class PluginProblem(Problem):
-    own: Problem
+    """A wrapper around a user's problem of one site, which checks all that the problem's methods return."""
+
+    wrapped: Problem
     horizon: Horizon
     label: str
 
     def offer(self) -> Offer:
-        with self._calling("offer"):
-            offer = of_kind(self.own.offer(), Offer)
-            p_kw, q_kvar = (checked(power, self._shape, "powers") for power in (offer.p_kw, offer.q_kvar))
-            kw, kvar = (checked(size, (1, 1), "flexibilities") for size in (offer.flexible_kw, offer.flexible_kvar))
-            if kw.item() <= 0 or kvar.item() < 0:
+        """Return a checked copy of the user's offer."""
+        with self._blame("offer"):
+            offer = of_kind(self.wrapped.offer(), Offer)
+            p_kw = checked(offer.p_kw, self._shape, "powers")
+            q_kvar = checked(offer.q_kvar, self._shape, "powers")
+            flexible_kw = checked(offer.flexible_kw, (1, 1), "flexibilities")
+            flexible_kvar = checked(offer.flexible_kvar, (1, 1), "flexibilities")
+            if flexible_kw.item() <= 0 or flexible_kvar.item() < 0:
                 raise ContractViolation("gave a flexibility that is not above 0")
-            convex, heuristic = (checked(flag, (1,), "flags") > 0 for flag in (offer.convex, offer.heuristic))
-        return Offer(p_kw, q_kvar, kw, kvar, convex, heuristic)
+            return Offer(
+                p_kw=p_kw,
+                q_kvar=q_kvar,
+                flexible_kw=flexible_kw,
+                flexible_kvar=flexible_kvar,
+                convex=checked(offer.convex, (1,), "flags") > 0,
+                heuristic=checked(offer.heuristic, (1,), "flags") > 0,
+            )
 
     def statement(self, *, cones: bool = True) -> Statement:
-        with self._calling("statement"):
-            own = of_kind(self.own.statement(), Statement)
-            cost, p_kw, q_kvar = (cp.Constant(0) + part for part in (own.cost, own.p_kw, own.q_kvar))
-            if wrong := {p_kw.shape, q_kvar.shape} - {self._shape}:
-                raise ContractViolation(f"gave a power of the shape {wrong.pop()}; it must be {self._shape}")
-            check_convex(cost, [*own.constraints, p_kw == q_kvar])
+        """Return the user's statement, once its shapes and its convexity have been checked."""
+        with self._blame("statement"):
+            statement = of_kind(self.wrapped.statement(), Statement)
+            # Adding a constant turns plain numbers into expressions.
+            cost = cp.Constant(0) + statement.cost
+            p_kw = cp.Constant(0) + statement.p_kw
+            q_kvar = cp.Constant(0) + statement.q_kvar
+            if wrong_shapes := {p_kw.shape, q_kvar.shape} - {self._shape}:
+                wrong_shape = wrong_shapes.pop()
+                raise ContractViolation(f"gave a power of the shape {wrong_shape}; it must be {self._shape}")
+            # The equality is convex only if both powers are affine.
+            check_convex(cost, [*statement.constraints, p_kw == q_kvar])
 
         def schedule() -> Schedule:
-            with self._calling("the statement's schedule"):
-                return self._sound(own.schedule())
+            with self._blame("the statement's schedule"):
+                return self._check_schedule(statement.schedule())
 
-        return Statement(self.horizon.hours, cost, list(own.constraints), p_kw, q_kvar, schedule)
+        return Statement(
+            hours=self.horizon.hours,
+            cost=cost,
+            constraints=list(statement.constraints),
+            p_kw=p_kw,
+            q_kvar=q_kvar,
+            schedule=schedule,
+        )
 
     def rule(self) -> Schedule:
-        with self._calling("rule"):
-            return self._sound(self.own.rule())
+        with self._blame("rule"):
+            return self._check_schedule(self.wrapped.rule())
 
     def kernel(self) -> Solver | None:
-        with self._calling("kernel"):
-            if (solver := self.own.kernel()) is None:
-                return None
+        """Return the user's solver, if there is one, wrapped so that it gets a copy of each signal."""
+        with self._blame("kernel"):
+            solver = self.wrapped.kernel()
+        if solver is None:
+            return None
 
         def answer(signal: Signal) -> Schedule:
-            with self._calling("kernel"):
-                return self._sound(solver(deepcopy(signal)))
+            with self._blame("kernel"):
+                return self._check_schedule(solver(deepcopy(signal)))
 
         return answer
 
     def tightened(self, schedule: Schedule) -> Self:
-        with self._calling("tightened"):
-            return replace(self, own=of_kind(self.own.tightened(schedule), Problem))
+        with self._blame("tightened"):
+            tightened = of_kind(self.wrapped.tightened(schedule), Problem)
+        return replace(self, wrapped=tightened)
 
     def cost(self, schedule: Schedule) -> float:
-        with self._calling("cost"):
-            return float(checked(self.own.cost(schedule), (), "the cost"))
+        with self._blame("cost"):
+            return float(checked(self.wrapped.cost(schedule), (), "the cost"))
 
     @property
     def _shape(self) -> tuple[int, int]:
         return 1, len(self.horizon)
 
-    def _calling(self, method: str) -> AbstractContextManager[None]:
+    def _blame(self, method: str) -> AbstractContextManager[None]:
         return blame_plugin(self.label, method, self.horizon.step)
 
-    def _sound(self, given: Any) -> Schedule:
-        """Whatever its orders, `act` is sent its net power."""
-        own = of_kind(given, Schedule)
-        p_kw, q_kvar = (checked(power, self._shape, "powers") for power in (own.p_kw, own.q_kvar))
-        energy_kwh, loose = checked(own.energy_kwh, self._shape, "energies"), checked(own.loose, (1,), "loose") > 0
+    def _check_schedule(self, returned: Any) -> Schedule:
+        """Return a checked copy of the user's schedule. Its orders are dropped, as `act` is sent the net power."""
+        schedule = of_kind(returned, Schedule)
+        p_kw = checked(schedule.p_kw, self._shape, "powers")
+        q_kvar = checked(schedule.q_kvar, self._shape, "powers")
+        energy_kwh = checked(schedule.energy_kwh, self._shape, "energies")
+        loose = checked(schedule.loose, (1,), "loose") > 0
         return replace(Schedule.of_power(p_kw, q_kvar), energy_kwh=energy_kwh, loose=loose)

@@ -4,23 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from dercosim.agents.contract import Signal, usual_price
+from dercosim.agents.contract import Schedule, Signal, usual_price
 from dercosim.agents.forecast.history import SiteForecasts
-from dercosim.agents.market.agent import Auction, Bid, Quote
+from dercosim.agents.market.auction import Auction, Bid
 from dercosim.agents.market.prices import Prices
+from dercosim.agents.market.quote import Quote
 from dercosim.agents.plugin_api import NO_PRICES
 from dercosim.agents.problem import Problem
 from dercosim.agents.site.site_agents import SiteAgents, SiteData
-from dercosim.agents.site.standard import Meter
+from dercosim.agents.site.standard import Meter, SiteProblem
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Bools
 from dercosim.models.site.connection import Connections
 
 _TIE_BREAK = 1e-4  # share of the usual price, at a site's full flexibility
+_LEAST_FLEXIBLE_KW = 1e-3
 
 
 class Prosumers(SiteAgents):
+    """The agent of a group of prosumers, and of the retailer that bids for them on a market that clears."""
+
     def __init__(
         self,
         clock: Clock,
@@ -33,39 +37,64 @@ class Prosumers(SiteAgents):
         """`bidding` marks the sites for which a retailer buys on a market that clears."""
         super().__init__(clock, site_data, forecasts, event_log)
         self._bidding = bidding
-        # The limits of a shared meter hold for its sites together, which only their steward can state.
+        # The limits of a shared meter hold for its sites together, which only their problem builder can state.
         is_shared = meters.total(np.ones_like(meters.import_kw)) > 1
         self._import_limit_kw = np.where(is_shared, np.inf, meters.import_kw)
         self._export_limit_kw = np.where(is_shared, np.inf, meters.export_kw)
 
     def pose(self, step: int, quote: Quote) -> list[Problem]:
-        """Tziovani 2023, eq. 4.2, plus wear."""
+        """Return the prosumers' problems over the horizon that begins with this step.
+
+        A prosumer's cost is its wear plus its bill for the net power p (Tziovani 2023, eqs. 4.1a and 4.2):
+
+            bill = Σ hours·(import price·p⁺ − export price·(−p)⁺)
+        """
         end = self._clock.horizon_end(step)
         meter = self._meter(quote.expected(step, end))
         later_price = quote.import_price_after(end) if self._builders else NO_PRICES
         return self._posed(step, self._devices, meter, has_contract=meter.contract_kw > 0, later_price=later_price)
 
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
-        """Their retailer bids what they would draw at the prices that it expects, with the standard planner."""
+        """Return the retailer's bid: what the sites would draw under the standard planner, at the expected prices."""
         if not self._bidding.any():
             return []
-        meter, battery = self._meter(quote.expected(auction.first, auction.end)), self._devices.battery
-        opening_kwh = battery.final_kwh if auction.first else battery.initial_kwh
-        problem = self._standard(self._devices, meter, self._forecasts.predict(*auction), opening_kwh)
-        # A site whose load alone passes a limit is expected to ignore its limits.
-        fits = problem.fits_limits()[:, None]
-        import_kw = np.where(fits, meter.import_limit_kw, np.inf)
-        export_kw = np.where(fits, meter.export_limit_kw, np.inf)
-        problem = replace(problem, meter=replace(meter, import_limit_kw=import_kw, export_limit_kw=export_kw))
-        offer = problem.offer()
-        rho = _TIE_BREAK * usual_price(meter.buy) / np.maximum(offer.flexible_kw, 1e-3) + 0 * offer.p_kw
-        schedule = problem.kernel()(Signal(offer.p_kw, offer.q_kvar, rho, rho))
+        meter = self._meter(quote.expected(auction.first, auction.end))
+        expected = self._forecasts.predict(auction.step, auction.first, auction.end)
+        battery = self._devices.battery
+        start_kwh = battery.final_kwh if auction.first else battery.initial_kwh
+        problem = self._standard(self._devices, meter, expected, start_kwh)
+        schedule = _cheapest_schedule(_without_unmeetable_limits(problem))
         bought_kw = schedule.p_kw[self._bidding].sum(axis=0)
         storing_kw = schedule.orders.battery_kw[self._bidding].sum(axis=0)
         return [Bid(producer=None, first=auction.first, sold_kw=-bought_kw, storing_kw=storing_kw)]
 
     def _meter(self, prices: Prices) -> Meter:
+        """Return the sites' meters, which all have these retail prices and no contract."""
         zero = np.zeros((len(self.names), len(prices.import_price)))
         return Meter(
-            zero + prices.import_price, zero + prices.export_price, zero, self._import_limit_kw, self._export_limit_kw
+            buy=zero + prices.import_price,
+            sell=zero + prices.export_price,
+            contract_kw=zero,
+            import_limit_kw=self._import_limit_kw,
+            export_limit_kw=self._export_limit_kw,
         )
+
+
+def _without_unmeetable_limits(problem: SiteProblem) -> SiteProblem:
+    """Return the problem in which a site whose load alone passes a limit of its meter ignores its limits."""
+    fits = problem.fits_limits()[:, None]
+    meter = replace(
+        problem.meter,
+        import_limit_kw=np.where(fits, problem.meter.import_limit_kw, np.inf),
+        export_limit_kw=np.where(fits, problem.meter.export_limit_kw, np.inf),
+    )
+    return replace(problem, meter=meter)
+
+
+def _cheapest_schedule(problem: SiteProblem) -> Schedule:
+    """Return the sites' own optimum. A faint pull toward their idle power breaks ties."""
+    offer = problem.offer()
+    site_rho = _TIE_BREAK * usual_price(problem.meter.buy) / np.maximum(offer.flexible_kw, _LEAST_FLEXIBLE_KW)
+    rho = site_rho + np.zeros_like(offer.p_kw)
+    solver = problem.kernel()
+    return solver(Signal(target_kw=offer.p_kw, target_kvar=offer.q_kvar, rho_p=rho, rho_q=rho))

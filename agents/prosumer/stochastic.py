@@ -1,8 +1,4 @@
-"""A prosumer that plans for several outcomes of its load and generation (after Tziovani 2023, chapter 8).
-
-It minimises its expected cost. The steps that will be applied have one set of orders for all outcomes, and later ones
-may differ. The coordination sees its expected power.
-"""
+"""A prosumer that plans for several outcomes of its load and generation (after Tziovani 2023, chapter 8)."""
 
 import zlib
 from dataclasses import dataclass, replace
@@ -23,72 +19,110 @@ from dercosim.models.site.plant import SetPoints
 
 @dataclass(frozen=True)
 class StochasticSiteProblem(Problem):
+    """The two-stage stochastic programme of one site, which minimises its expected cost.
+
+    The steps that will be applied have one set of orders for all outcomes, and later steps may differ. The
+    coordination sees the site's expected power.
+    """
+
     expected: SiteProblem
     outcomes: SiteProblem  # with one row an outcome, all equally likely
-    common: int  # steps
+    first_stage_steps: int
 
     def offer(self) -> Offer:
         return self.expected.offer()
 
     def statement(self, *, cones: bool = True) -> Statement:
-        each, count, first = self.outcomes.statement(cones=cones), len(self.outcomes), slice(self.common)
-        pv_kw, *controls = (control[:, first] for control in each.controls)
-        available_kw = self.outcomes.available_kw[:, first]
-        # PV is curtailed by the same share.
-        shared = [pv_kw == cp.multiply(available_kw, cp.vstack([cp.Variable(pv_kw.shape[1])] * count))]
-        shared += [control[1:] == control[:-1] for control in controls]
-        p_kw, q_kvar = (cp.sum(power, axis=0, keepdims=True) / count for power in (each.p_kw, each.q_kvar))
+        """Return the mean of the outcomes' statements, with their first stages tied together."""
+        by_outcome = self.outcomes.statement(cones=cones)
+        count = len(self.outcomes)
         return Statement(
-            each.hours, each.cost / count, each.constraints + shared, p_kw, q_kvar, lambda: self._mean(each.schedule())
+            hours=by_outcome.hours,
+            cost=by_outcome.cost / count,
+            constraints=by_outcome.constraints + self._non_anticipativity(by_outcome),
+            p_kw=cp.sum(by_outcome.p_kw, axis=0, keepdims=True) / count,
+            q_kvar=cp.sum(by_outcome.q_kvar, axis=0, keepdims=True) / count,
+            schedule=lambda: self._mean_schedule(by_outcome.schedule()),
         )
 
+    def _non_anticipativity(self, by_outcome: Statement) -> list[cp.Constraint]:
+        """Return the constraints that give all outcomes the same orders in the first stage."""
+        first_stage = slice(self.first_stage_steps)
+        pv_kw, *set_points = (control[:, first_stage] for control in by_outcome.controls)
+        available_kw = self.outcomes.available_kw[:, first_stage]
+        # The outcomes differ in their weather, so PV is curtailed by the same share and not to the same power.
+        pv_share = cp.Variable(pv_kw.shape[1])
+        constraints = [pv_kw == cp.multiply(available_kw, cp.vstack([pv_share] * len(self.outcomes)))]
+        constraints += [set_point[1:] == set_point[:-1] for set_point in set_points]
+        return constraints
+
     def cost(self, schedule: Schedule) -> float:
-        """In the expected outcome."""
+        """Return what the schedule costs in the expected outcome."""
         return self.expected.cost(schedule)
 
     def tightened(self, schedule: Schedule) -> Self:
-        return replace(
-            self, outcomes=self.outcomes.tightened(schedule.take(np.zeros(len(self.outcomes), dtype=np.int64)))
-        )
+        for_each_outcome = schedule.take(np.zeros(len(self.outcomes), dtype=np.int64))
+        return replace(self, outcomes=self.outcomes.tightened(for_each_outcome))
 
     def rule(self) -> Schedule:
         return self.expected.rule()
 
-    def _mean(self, each: Schedule) -> Schedule:
-        def mean(values: Floats) -> Floats:
-            return np.asarray(values.mean(axis=0, keepdims=True))
-
-        pv_kw, own = mean(each.pv_kw), each.orders
-        cap_kw = pv_cap_kw(pv_kw, mean(self.outcomes.available_kw), self.expected.devices.pv_inverter)
-        orders = SetPoints.of(cap_kw, mean(own.pv_kvar), mean(own.battery_kw), mean(own.battery_kvar))
-        return Schedule.of(
-            mean(each.p_kw), mean(each.q_kvar), pv_kw, mean(each.energy_kwh), orders, np.array([each.loose.any()])
+    def _mean_schedule(self, by_outcome: Schedule) -> Schedule:
+        """Return the site's one schedule, which is the mean of the outcomes' and is loose if any of them is."""
+        pv_kw = _mean(by_outcome.pv_kw)
+        orders = SetPoints.of(
+            pv_cap_kw=pv_cap_kw(pv_kw, _mean(self.outcomes.available_kw), self.expected.devices.pv_inverter),
+            pv_kvar=_mean(by_outcome.orders.pv_kvar),
+            battery_kw=_mean(by_outcome.orders.battery_kw),
+            battery_kvar=_mean(by_outcome.orders.battery_kvar),
         )
+        return Schedule.of(
+            p_kw=_mean(by_outcome.p_kw),
+            q_kvar=_mean(by_outcome.q_kvar),
+            pv_kw=pv_kw,
+            energy_kwh=_mean(by_outcome.energy_kwh),
+            orders=orders,
+            loose=np.array([by_outcome.loose.any()]),
+        )
+
+
+def _mean(by_outcome: Floats) -> Floats:
+    return np.asarray(by_outcome.mean(axis=0, keepdims=True))
 
 
 @dataclass(frozen=True)
 class StochasticSiteBuilder(ProblemBuilder):
-    """Its outcomes are the forecast times autoregressive errors, centred on the forecast."""
+    """The builder of one site's stochastic problem, whose outcomes are the forecast times autoregressive errors."""
 
     rows: slice
     clock: Clock
     seed: int
     name: str
-    count: int
-    error: float
+    count: int  # of outcomes
+    error: float  # the standard deviation, as a share of the forecast
     correlation_h: float
 
     def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> StochasticSiteProblem:
-        rng = np.random.default_rng([self.seed, zlib.crc32(f"outcomes of {self.name}".encode()), step])
-        kept = np.exp(-self.clock.hours / self.correlation_h)
-        draws = rng.normal(size=(2, self.count, standard.load_kw.shape[1]))
-        draws[..., 1:] *= np.sqrt(1 - kept**2)
-        errors = self.error * lfilter([1], [1, -kept], draws)
-        factors = np.maximum(1 + errors - errors.mean(axis=1, keepdims=True), 0)
-        load, weather = factors / factors.mean(axis=1, keepdims=True)
-        same = standard.take(np.zeros(self.count, dtype=np.int64))
-        available_kw = np.minimum(weather * same.available_kw, same.devices.pv_inverter.kva)
+        load_factors, weather_factors = self._draw_factors(step, steps=standard.load_kw.shape[1])
+        copies = standard.take(np.zeros(self.count, dtype=np.int64))
         outcomes = replace(
-            same, load_kw=load * same.load_kw, load_kvar=load * same.load_kvar, available_kw=available_kw
+            copies,
+            load_kw=load_factors * copies.load_kw,
+            load_kvar=load_factors * copies.load_kvar,
+            available_kw=np.minimum(weather_factors * copies.available_kw, copies.devices.pv_inverter.kva),
         )
-        return StochasticSiteProblem(standard, outcomes, self.clock.replan)
+        return StochasticSiteProblem(expected=standard, outcomes=outcomes, first_stage_steps=self.clock.replan)
+
+    def _draw_factors(self, step: int, steps: int) -> Floats:
+        """Draw the factors on the forecasts of load and of generation, with the shape (2, outcomes, steps).
+
+        A factor is 1 + error·x, where x(t) = φ·x(t − 1) + √(1 − φ²)·ε and φ = exp(−step/correlation time). Factors are
+        kept from going negative, and are centred so that the mean outcome is the forecast.
+        """
+        rng = np.random.default_rng([self.seed, zlib.crc32(f"outcomes of {self.name}".encode()), step])
+        correlation = np.exp(-self.clock.hours / self.correlation_h)
+        innovations = rng.normal(size=(2, self.count, steps))
+        innovations[..., 1:] *= np.sqrt(1 - correlation**2)
+        errors = self.error * lfilter([1], [1, -correlation], innovations)
+        factors = np.maximum(1 + errors - errors.mean(axis=1, keepdims=True), 0)
+        return np.asarray(factors / factors.mean(axis=1, keepdims=True))
