@@ -1,4 +1,11 @@
-"""The trust regions of successive convexification (Tziovani 2023, section 3.4). Powers are shares of a rating."""
+"""The trust regions of successive convexification, which repairs a plan that wastes stored energy.
+
+A relaxed battery's losses may lie anywhere between the true loss curve and its chord. Narrowing the range of power
+pulls that chord down onto the curve. Powers are shares of a rating.
+
+The source is section 3.4 of L. Tziovani, "Optimization and Management of Distributed Energy Resources in Power
+Systems", PhD dissertation, University of Cyprus, 2023.
+"""
 
 from typing import NamedTuple
 
@@ -7,44 +14,56 @@ import numpy as np
 from dercosim.models.numerics.arrays import Floats
 
 _REPAIR_SHRINK = 0.7  # three such steps leave less than 0.1% of the waste that the whole hull allows
-_IDLE = 1e-5
+_IDLE_POWER = 1e-5  # up to which a step counts as idle
 
 
 class Region(NamedTuple):
+    """A trust region: the range within which a store's power must stay in each step."""
+
     low: Floats | float
     high: Floats | float
-    width: float
+    width: float  # before the range was cut to the rating, or opened to a whole direction
 
     @property
     def is_whole(self) -> bool:
+        """Whether the region still spans all powers from −1 to 1."""
         return self.width == 2
 
     def narrowed(self, centre: Floats, shrink: float, *, opens: bool) -> "Region":
-        """Lines 10 to 14 of Algorithm 1 (SCA-GN), which pull the chord down onto the losses.
+        """Return the next region around the powers `centre`, by lines 10 to 14 of Algorithm 1 (SCA-GN).
 
-        With `opens` it is Algorithm 2 (SCA-PL): linear losses are exact over a whole direction, so a region within
-        one opens to all of it.
+            width ← (1 − shrink)·width,   low = max(centre − width/2, −1),   high = min(centre + width/2, 1)
+
+        With `opens` it is Algorithm 2 (SCA-PL): linear losses are exact over a whole direction, so a region that lies
+        within one direction opens to all of it.
         """
-        width, centre = self.width * (1 - shrink), np.clip(centre, -1, 1)
-        low, high = np.maximum(centre - width / 2, -1), np.minimum(centre + width / 2, 1)
-        sides = [opens & (low > 0), opens & (high < 0)]
-        return Region(np.select(sides, [0, -1], low), np.select(sides, [1, 0], high), width)
+        width = self.width * (1 - shrink)
+        centre = np.clip(centre, -1, 1)
+        low = np.maximum(centre - width / 2, -1)
+        high = np.minimum(centre + width / 2, 1)
+        if opens:
+            only_charges = low > 0
+            only_discharges = high < 0
+            low = np.select([only_charges, only_discharges], [0, -1], low)
+            high = np.select([only_charges, only_discharges], [1, 0], high)
+        return Region(low=low, high=high, width=width)
 
-    def repaired(self, realisable: Floats, *, linear: bool) -> "Region":
-        """The next region for a wasteful plan, around the powers that would change the energy as planned.
+    def repair_region(self, realisable: Floats, *, linear: bool) -> "Region":
+        """Return the next region for a wasteful plan, around the powers that would change the energy as planned.
 
-        Those powers stay feasible, so no region is empty. That lets SCA-PL shrink all the way at once, which gives
-        each step a direction. An idle step may then charge.
+        Those `realisable` powers stay feasible, so no region is empty. For `linear` losses, that lets SCA-PL shrink all
+        the way at once, which gives each step a direction. An idle step may then charge.
         """
         if linear:
-            return self.narrowed(np.where(np.abs(realisable) <= _IDLE, _IDLE, realisable), 1, opens=True)
-        return self.narrowed(realisable, _REPAIR_SHRINK, opens=False)
+            centre = np.where(np.abs(realisable) <= _IDLE_POWER, _IDLE_POWER, realisable)
+            return self.narrowed(centre, shrink=1, opens=True)
+        return self.narrowed(realisable, shrink=_REPAIR_SHRINK, opens=False)
 
 
-WHOLE = Region(-1.0, 1.0, 2.0)
+WHOLE = Region(low=-1.0, high=1.0, width=2.0)
 
 
 def directions(realisable: Floats) -> Floats:
-    """The repair of linear losses, as 1 where a store may only charge and −1 where it may only discharge."""
-    region = WHOLE.repaired(realisable, linear=True)
+    """Return the repair of linear losses, as 1 where a store may only charge and −1 where it may only discharge."""
+    region = WHOLE.repair_region(realisable, linear=True)
     return np.asarray(region.low + region.high)

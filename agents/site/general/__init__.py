@@ -1,1 +1,4 @@
-"""Planners of batteries, and the one model of a site that they share. Charging is positive."""
+"""The general site model, which all battery planners share, for meters that the standard problem cannot describe.
+
+Charging is positive.
+"""

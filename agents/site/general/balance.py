@@ -1,7 +1,15 @@
 """The site model that all planners share: power balance, tariff, curtailment, back-up and unserved load.
 
-It is eqs. 7 and 8 of Silva et al. 2022, eqs. 22, 24 and 25 of Tenfen et al. 2016, and eqs. 16 to 20 of Aaslid et al.
-2020. `state_premises` writes it for a solver, and `dispatch` solves it outright once the battery's power is given.
+    minimise   Σ hours·(buy·P_bought − sell·P_sold + tier_fee·(P − tier)⁺ + wear + costs of back-up and lost load)
+    subject to P = Σ over assets of (P_load − P_shed − P_unserved − P_pv − P_backup + P_battery)
+               P = contract + P_bought − P_sold,   −export limit ≤ P ≤ import limit
+               0 ≤ P_pv ≤ available,   0 ≤ P_backup ≤ its rating,   0 ≤ P_unserved ≤ shortage
+
+P is the net power at the meter. Each battery's planner adds the equations that tie P_battery to its stored energy.
+
+This is eqs. 7 and 8 of Silva et al. 2022, eqs. 22, 24 and 25 of Tenfen et al. 2016, and eqs. 16 to 20 of Aaslid et al.
+2020, which their modules in `agents/planners/` cite in full. `state_premises` writes the model for a solver, and
+`dispatch` solves it in closed form once the battery's power is given.
 """
 
 from typing import NamedTuple
@@ -13,91 +21,140 @@ from dercosim.agents.optimisation.algebra.model import NEGLIGIBLE, Algebra, Expr
 from dercosim.agents.site.general.premises import Asset, BatteryState, Flows, Premises
 from dercosim.models.numerics.arrays import Floats
 
-_LEEWAY_H = 3e-7  # times the site's size: a solver's rounding in what must be missed
+_MISS_TOLERANCE_H = 3e-7  # times the site's size: a solver's rounding in what must be missed
 
 
 def state_premises(model: Algebra, premises: Premises) -> list[Flows]:
+    """Write the whole site model, with its planners' batteries, and return each asset's decisions."""
     flows = [_state_asset(model, premises, str(row), asset) for row, asset in enumerate(premises.assets)]
-    _state_meter(model, premises, sum(each.p_kw for each in flows))
+    _state_meter(model, premises, net_power_kw(flows))
     for site_constraint in premises.site_constraints:
         site_constraint.state(model, premises, flows)
     for kind, most_kwh in premises.most_missed_kwh.items():
         if kind in model.missed_kwh:
-            model.require((model.missed_kwh[kind] - most_kwh) / premises.size_kw <= _LEEWAY_H)
+            model.require((model.missed_kwh[kind] - most_kwh) / premises.size_kw <= _MISS_TOLERANCE_H)
     return flows
+
+
+def net_power_kw(flows: list[Flows]) -> Expr:
+    """Return the net power of all assets together."""
+    return sum(asset_flows.p_kw for asset_flows in flows)
 
 
 def _state_asset(model: Algebra, premises: Premises, name: str, asset: Asset) -> Flows:
-    hours, zero = premises.hours, np.zeros(premises.steps)
+    """Write one asset's variables, constraints and costs, and return its decisions."""
+    hours = premises.hours
+    zero = np.zeros(premises.steps)
+    demand_kw = np.maximum(asset.load_kw, 0)
+    most_unserved_kw = np.minimum(demand_kw, premises.shortage_kw)
 
-    def optional(low_kw: float, high_kw: Floats) -> Expr:
+    def variable_or_zero(low_kw: float, high_kw: Floats) -> Expr:
         return model.variable(low_kw, high_kw) if high_kw.any() else zero
 
-    pv_kw, backup_kw = optional(0, asset.available_kw), optional(0, zero + asset.backup_kw)
-    battery_kw, demand_kw = optional(-asset.power_kw, zero + asset.power_kw), np.maximum(asset.load_kw, 0)
-    unserved_kw = optional(0, np.minimum(demand_kw, premises.shortage_kw))
-    if np.minimum(demand_kw, premises.shortage_kw).any():
+    pv_kw = variable_or_zero(0, asset.available_kw)
+    backup_kw = variable_or_zero(0, zero + asset.backup_kw)
+    battery_kw = variable_or_zero(-asset.power_kw, zero + asset.power_kw)
+    unserved_kw = variable_or_zero(0, most_unserved_kw)
+    if most_unserved_kw.any():
         model.miss("load", premises.unserved_price, model.times(hours, unserved_kw))
-    served, shed_kw = zero + 1, zero
-    if load := asset.curtailable:
-        served = load.state(model, name)
+
+    served = np.ones(premises.steps)
+    shed_kw = zero
+    if asset.curtailable:
+        served = asset.curtailable.state(model, name)
         shed_kw = model.times(demand_kw, 1 - served)
         model.require(unserved_kw + shed_kw <= demand_kw)
-        model.spend(hours * load.cost_per_kwh, shed_kw)
+        model.spend(hours * asset.curtailable.cost_per_kwh, shed_kw)
     if asset.backup_kw:
         model.spend(hours * asset.backup_per_kwh, backup_kw)
-    p_kw = battery_kw - pv_kw - shed_kw - unserved_kw - backup_kw + asset.load_kw
-    flows = Flows(pv_kw, battery_kw, served, unserved_kw, backup_kw, p_kw, zero, zero, dictated=zero > 0)
+
+    flows = Flows(
+        pv_kw=pv_kw,
+        battery_kw=battery_kw,
+        served=served,
+        unserved_kw=unserved_kw,
+        backup_kw=backup_kw,
+        p_kw=battery_kw - pv_kw - shed_kw - unserved_kw - backup_kw + asset.load_kw,
+        pv_kvar=zero,
+        battery_kvar=zero,
+        has_reactive_duty=np.zeros(premises.steps, dtype=bool),
+    )
     if asset.storage:
         battery, planner = asset.storage
         flows.path = planner.state(model, premises, name, battery, flows)
-        if battery.wear_per_kwh:
-            model.require((discharge_kw := model.variable(0, battery.power_kw)) >= -battery_kw)
-            model.spend(hours * battery.wear_per_kwh, discharge_kw)
-        if battery.wear_per_kw2h:
-            model.spend(
-                hours * battery.wear_per_kw2h * battery.power_kw**2, model.square(battery_kw / battery.power_kw)
-            )
+        _spend_on_wear(model, hours, battery, battery_kw)
     return flows
 
 
+def _spend_on_wear(model: Algebra, hours: Floats, battery: BatteryState, battery_kw: Expr) -> None:
+    """Add the battery's priced wear to the cost: Σ hours·(wear_per_kwh·P_discharge + wear_per_kw2h·P_battery²)."""
+    if battery.wear_per_kwh:
+        discharge_kw = model.variable(0, battery.power_kw)
+        model.require(discharge_kw >= -battery_kw)
+        model.spend(hours * battery.wear_per_kwh, discharge_kw)
+    if battery.wear_per_kw2h:
+        cost_at_rating = hours * battery.wear_per_kw2h * battery.power_kw**2
+        model.spend(cost_at_rating, model.square(battery_kw / battery.power_kw))
+
+
 def _state_meter(model: Algebra, premises: Premises, net_kw: Expr) -> None:
-    hours, size_kw = premises.hours, premises.size_kw
+    """Write the meter's balance with the assets' net power, and its limits, bill and tier fee."""
+    hours = premises.hours
+    size_kw = premises.size_kw
     contract_kw = np.clip(premises.contract_kw, -premises.export_kw, premises.import_kw)
     bought_kw = model.variable(0, premises.import_kw - contract_kw, size=size_kw)
     sold_kw = model.variable(0, premises.export_kw + contract_kw, size=size_kw)
     metered_kw = bought_kw - sold_kw + contract_kw
     model.spend(hours, model.times(premises.buy, bought_kw) - model.times(premises.sell, sold_kw))
+
     if premises.surplus_kw.any():
         excess_kw = model.variable(0, premises.surplus_kw, size=size_kw)
         metered_kw = metered_kw - excess_kw
-        # The plant absorbs a surplus for as long as it can, so the plan must too.
-        model.miss("export", premises.miss_price * np.linspace(1.001, 1, premises.steps), model.times(hours, excess_kw))
+        # The plant absorbs a surplus for as long as it can, so the plan must too: an early excess costs more.
+        excess_price = premises.miss_price * np.linspace(1.001, 1, premises.steps)
+        model.miss("export", excess_price, model.times(hours, excess_kw))
     model.require(metered_kw / size_kw == net_kw / size_kw)
-    if (concave := np.flatnonzero(premises.sell > premises.buy)).size:
-        model.exclusive("import", bought_kw[concave], sold_kw[concave], size_kw + np.abs(contract_kw[concave]))
+
+    concave_steps = np.flatnonzero(premises.sell > premises.buy)
+    if concave_steps.size:  # buying and selling at once would pay
+        most_kw = size_kw + np.abs(contract_kw[concave_steps])
+        model.exclusive("import", bought_kw[concave_steps], sold_kw[concave_steps], most_kw)
+
     if premises.tier_fee:
-        model.require((above_kw := model.variable(size=size_kw)) >= metered_kw - premises.tier_kw)
-        model.spend(hours * premises.tier_fee, above_kw)
+        above_tier_kw = model.variable(size=size_kw)
+        model.require(above_tier_kw >= metered_kw - premises.tier_kw)
+        model.spend(hours * premises.tier_fee, above_tier_kw)
 
 
 def energy_variable(
     model: Algebra, premises: Premises, battery: BatteryState, kept: Floats | None = None, *, ends_on: bool = False
 ) -> Expr:
-    """A battery's energy before the first step and after each, within its range and at least at its end target.
+    """Return a battery's energy before the first step and after each, within its range and at least at its end target.
+
+        E[0] = energy_kwh,   min_kwh ≤ E ≤ max_kwh,   E[last] ≥ final_kwh
+
+    The target is soft: each kWh by which it is missed costs the premises' `miss_price`. So is the range, for a battery
+    that starts outside it or would leave it by self-discharge. Energy above the target earns the premises' `end_value`.
 
     An idle battery keeps the share `kept` of its energy in each step. With `ends_on` it may not end above its target.
     """
-    start_kwh, size_kwh, steps = battery.energy_kwh, battery.capacity_kwh, premises.steps
-    low_kwh = np.minimum(battery.min_kwh, start_kwh * np.cumprod(np.ones(steps) if kept is None else kept))
+    steps = premises.steps
+    start_kwh = battery.energy_kwh
+    capacity_kwh = battery.capacity_kwh
+    idle_kwh = start_kwh * np.cumprod(np.ones(steps) if kept is None else kept)
+    low_kwh = np.minimum(battery.min_kwh, idle_kwh)
     high_kwh = np.full(steps, max(battery.max_kwh, start_kwh))
     path_kwh = model.variable(np.append(start_kwh, low_kwh), np.append(start_kwh, high_kwh), guess=start_kwh)
-    after_kwh, target_kwh = path_kwh[1:], max(battery.final_kwh, battery.min_kwh)
-    if max(battery.min_kwh - low_kwh[-1], high_kwh[0] - battery.max_kwh) > NEGLIGIBLE * size_kwh:
-        outside_kwh = model.variable(size=size_kwh)
+
+    most_outside_kwh = max(battery.min_kwh - low_kwh[-1], high_kwh[0] - battery.max_kwh)
+    if most_outside_kwh > NEGLIGIBLE * capacity_kwh:
+        after_kwh = path_kwh[1:]
+        outside_kwh = model.variable(size=capacity_kwh)
         model.require(outside_kwh >= battery.min_kwh - after_kwh, outside_kwh >= after_kwh - battery.max_kwh)
         model.miss("range", premises.miss_price, outside_kwh)
-    missed_kwh = model.variable(np.zeros(1), size=size_kwh)
+
+    target_kwh = max(battery.final_kwh, battery.min_kwh)
+    missed_kwh = model.variable(np.zeros(1), size=capacity_kwh)
     model.require(missed_kwh >= target_kwh - path_kwh[steps:])
     if ends_on:
         model.require(missed_kwh >= path_kwh[steps:] - target_kwh)
@@ -107,6 +164,8 @@ def energy_variable(
 
 
 class SupplyDispatch(NamedTuple):
+    """The best use of an asset's supplies. Arrays have the shape of the battery powers that it was found for."""
+
     cost: Floats  # of each step
     pv_kw: Floats
     backup_kw: Floats
@@ -114,31 +173,45 @@ class SupplyDispatch(NamedTuple):
 
 
 def dispatch(premises: Premises, battery_kw: Floats, signal: Signal | None) -> SupplyDispatch:
-    """The best use of the rest of a single asset, beside each row of battery powers.
+    """Return the best use of the rest of a single asset, beside each row of battery powers.
 
-    A step's cost is piecewise quadratic in net power, so its least lies at a corner or where a piece is level.
+    Three supplies can lower the net power, and are used in the order of their prices: PV, the back-up generator, and
+    leaving load unserved. A step's cost is then piecewise quadratic in net power, so its least lies at a corner or
+    where a piece is level. All those net powers are tried.
     """
-    (asset,), contract_kw = premises.assets, premises.contract_kw
-    drawn_kw = asset.load_kw + battery_kw
-    may_fail_kw = np.minimum(np.maximum(asset.load_kw, 0), premises.shortage_kw)
-    rooms_kw = np.array(np.broadcast_arrays(asset.available_kw, asset.backup_kw, may_fail_kw))[:, None]
-    prices = np.array(np.broadcast_arrays(0, asset.backup_per_kwh, premises.unserved_price))[:, None]
-    order = np.argsort(prices[:, 0, -1], kind="stable")
-    cheaper_kw = (rooms_kw[order].cumsum(axis=0) - rooms_kw[order])[np.argsort(order)]
+    (asset,) = premises.assets
+    drawn_kw = asset.load_kw + battery_kw  # shape (rows, steps)
 
-    trials = [*(drawn_kw - cheaper_kw - rooms_kw), drawn_kw, contract_kw, premises.tier_kw]
-    if signal:
-        slopes = premises.sell, premises.buy, premises.sell + premises.tier_fee, premises.buy + premises.tier_fee
-        trials += [signal.target_kw + (price - slope) / signal.rho_p for price in prices for slope in slopes]
-    allowed_kw = np.clip(np.broadcast_arrays(*trials), -premises.export_kw, premises.import_kw)
-    net_kw = np.clip(allowed_kw, drawn_kw - rooms_kw.sum(axis=0), drawn_kw)
-    supplied_kw = np.clip((drawn_kw - net_kw)[:, None] - cheaper_kw, 0, rooms_kw)
+    # These have the shape (supplies, 1, steps).
+    most_unserved_kw = np.minimum(np.maximum(asset.load_kw, 0), premises.shortage_kw)
+    capacities_kw = np.array(np.broadcast_arrays(asset.available_kw, asset.backup_kw, most_unserved_kw))[:, None]
+    supply_prices = np.array(np.broadcast_arrays(0, asset.backup_per_kwh, premises.unserved_price))[:, None]
+    merit_order = np.argsort(supply_prices[:, 0, -1], kind="stable")
+    ordered_kw = capacities_kw[merit_order]
+    cheaper_kw = (ordered_kw.cumsum(axis=0) - ordered_kw)[np.argsort(merit_order)]  # all that is used before a supply
 
-    above_kw = net_kw - contract_kw
-    rate = (prices * supplied_kw).sum(axis=1) + np.where(above_kw > 0, premises.buy, premises.sell) * above_kw
-    rate += premises.tier_fee * np.maximum(net_kw - premises.tier_kw, 0)
-    rate += premises.miss_price * np.abs(net_kw - np.clip(net_kw, -premises.export_kw, premises.import_kw))
+    # The corners lie where a supply runs out, where none is used, and where the meter's price changes.
+    candidates_kw = [*(drawn_kw - cheaper_kw - capacities_kw), drawn_kw, premises.contract_kw, premises.tier_kw]
     if signal:
-        rate += signal.rho_p / 2 * (net_kw - signal.target_kw) ** 2
-    best = rate.argmin(axis=0)[None, None]
-    return SupplyDispatch(premises.hours * rate.min(axis=0), *np.take_along_axis(supplied_kw, best, axis=0)[0])
+        meter_prices = premises.sell, premises.buy, premises.sell + premises.tier_fee, premises.buy + premises.tier_fee
+        for supply_price in supply_prices:
+            for meter_price in meter_prices:
+                candidates_kw.append(signal.target_kw + (supply_price - meter_price) / signal.rho_p)
+    allowed_kw = np.clip(np.broadcast_arrays(*candidates_kw), -premises.export_kw, premises.import_kw)
+    net_kw = np.clip(allowed_kw, drawn_kw - capacities_kw.sum(axis=0), drawn_kw)  # shape (candidates, rows, steps)
+    supplied_kw = np.clip((drawn_kw - net_kw)[:, None] - cheaper_kw, 0, capacities_kw)  # with supplies on axis 1
+
+    above_kw = net_kw - premises.contract_kw
+    bill_per_hour = np.where(above_kw > 0, premises.buy, premises.sell) * above_kw
+    beyond_limits_kw = np.abs(net_kw - np.clip(net_kw, -premises.export_kw, premises.import_kw))
+    cost_per_hour = (supply_prices * supplied_kw).sum(axis=1) + bill_per_hour
+    cost_per_hour += premises.tier_fee * np.maximum(net_kw - premises.tier_kw, 0)
+    cost_per_hour += premises.miss_price * beyond_limits_kw
+    if signal:
+        cost_per_hour += signal.rho_p / 2 * (net_kw - signal.target_kw) ** 2
+
+    best_candidate = cost_per_hour.argmin(axis=0)
+    pv_kw, backup_kw, unserved_kw = np.take_along_axis(supplied_kw, best_candidate[None, None], axis=0)[0]
+    return SupplyDispatch(
+        cost=premises.hours * cost_per_hour.min(axis=0), pv_kw=pv_kw, backup_kw=backup_kw, unserved_kw=unserved_kw
+    )

@@ -15,23 +15,24 @@ from dercosim.agents.site.metering import PowerRange, one_way
 from dercosim.models.numerics.arrays import Bools, Floats, Ints
 from dercosim.models.site.inverter import Inverters
 
-# Those that state an LP or SOCP, a MILP, or an NLP; and those that plan any powers, or only a few levels.
+# How a planner is solved. It states an LP or SOCP ("convex"), a MILP ("mixed") or an NLP ("smooth"); or by a method of
+# its own it plans any powers ("own") or only a few levels ("finite").
 Family = Literal["convex", "mixed", "smooth", "own", "finite"]
-PLANNING: tuple[Family, ...] = "own", "finite"
+PLANNING: tuple[Family, ...] = "own", "finite"  # the families that have the method `plan`, and not `state`
 
-_MISS_PRICE = 50  # times the highest price
-_STANDBY_ROOM = 1.1  # a converter loses a little more than its standby while it draws that
+_MISS_PRICE_FACTOR = 50  # times the highest price
+_STANDBY_MARGIN = 1.1  # a converter loses a little more than its standby while it draws that
 
 
 class BatteryState(NamedTuple):
-    """A battery as a plan begins."""
+    """A battery's parameters, and its state as a plan begins."""
 
     capacity_kwh: float
     power_kw: float
     kva: float
     min_kwh: float
     max_kwh: float
-    final_kwh: float
+    final_kwh: float  # the target for the horizon's end
     charge_efficiency: float
     discharge_efficiency: float
     wear_per_kwh: float
@@ -43,9 +44,13 @@ class BatteryState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SiteHorizon(Horizon):
-    """Its series are the site's forecasts, `load_kw` and `available_kw`."""
+    """The steps ahead, as a planner's method `plan` sees them.
 
-    # From rows of battery powers to what each step then costs, with wear and the pull, if all else is used at its best.
+    Its series are the site's forecasts, `load_kw` and `available_kw`. The function `costs` takes rows of battery
+    powers, and returns what each step then costs if all else at the site is used at its best. That cost includes the
+    wear and the coordinator's proximal term.
+    """
+
     costs: Callable[[Floats], Floats]
     miss_price: float  # of each kWh short of the end target
     end_value: float = 0.0  # of each kWh that is stored at the end
@@ -53,27 +58,31 @@ class SiteHorizon(Horizon):
 
 @dataclass
 class Flows:
-    """One asset's decisions in a model."""
+    """One asset's decisions, as expressions of a model."""
 
     pv_kw: Expr
     battery_kw: Expr
     served: Expr  # 0 where its load is switched off, else 1
     unserved_kw: Expr
     backup_kw: Expr
-    p_kw: Expr
-    pv_kvar: Expr  # which a clause dictates in some steps; 0 in the others
+    p_kw: Expr  # net power
+    pv_kvar: Expr  # this and the next are what a reactive duty requires in its steps, and 0 in the others
     battery_kvar: Expr
-    dictated: Bools
+    has_reactive_duty: Bools
     path: Expr = None  # of the battery's state: before the first step, and after each
 
 
 class Planner:
-    """It has either `state`, a model of the battery for a solver, or `plan`, a method of its own."""
+    """The way in which one battery is planned.
+
+    A planner has either `state`, a model of the battery for a solver, or `plan`, a method of its own.
+    """
 
     limit_s: float = 60.0  # of each solve
 
     @property
     def family(self) -> Family:
+        """How the planner is solved. By default it is "own" if its class has the method `plan`, and else "convex"."""
         return "convex" if type(self).plan is Planner.plan else "own"
 
     def state(self, model: Algebra, premises: "Premises", name: str, battery: BatteryState, flows: Flows) -> Expr:
@@ -81,47 +90,55 @@ class Planner:
         raise NotImplementedError
 
     def plan(self, horizon: SiteHorizon, battery: BatteryState, target_kw: Floats, rho: Floats) -> Floats:
-        """The battery's power in each step. The coordinator asks it to add hours·rho/2·(power − target)² to its cost.
+        """Return the battery's power in each step.
 
-        It is cut to what the battery can follow, unless a second row gives the energy after each step.
+        The coordinator asks the planner to add hours·rho/2·(power − target)² to its cost. The power is clipped to what
+        the battery can follow, unless a second row gives the energy after each step.
         """
         raise NotImplementedError
 
     def starts(self, premises: "Premises") -> Ints:
-        """The control steps at which a smooth planner's own begin."""
+        """Return the control steps at which a smooth planner's own steps begin. Those may be longer."""
         return np.arange(premises.steps)
 
     def energy_kwh(self, battery: BatteryState, path: Floats) -> Floats:
-        """The energy along a path of its state."""
+        """Return the stored energy along a path of the state that `state` returned."""
         return path
 
     def standby_kw(self, battery: BatteryState) -> float:
-        """What its model of the converter draws while the battery rests."""
+        """Return the power that the planner's model of the converter draws while the battery rests."""
         return 0.0
 
     def fitted(self, battery: BatteryState, hours: float) -> Self:
-        """The planner made ready for a battery of this size."""
+        """Return the planner made ready for a battery of this size, and for steps of this length."""
         return self
 
     def narrowed(self, battery: BatteryState, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
-        """One step of successive convexification around a plan, if this planner relaxes its losses."""
+        """Return the planner after one step of successive convexification around a plan, if it relaxes its losses."""
         return self
 
 
 @dataclass(frozen=True)
 class SiteConstraint:
-    """What a planner adds to the problem of its whole site. Its arrays are series that span the clock."""
+    """A constraint or a cost that a planner adds to the problem of its whole site, and not only of its battery.
+
+    Its arrays are series that span the clock, until `during` cuts them to a horizon.
+    """
 
     is_convex: ClassVar[bool] = True
 
     def during(self, steps: slice | Ints) -> Self:
-        parts = {each.name: getattr(self, each.name) for each in fields(self)}
-        return replace(self, **{name: part[steps] for name, part in parts.items() if isinstance(part, np.ndarray)})
+        """Return the constraint with each of its series cut to these steps."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        series = {name: value[steps] for name, value in values.items() if isinstance(value, np.ndarray)}
+        return replace(self, **series)
 
-    def amended(self, premises: "Premises") -> "Premises":
+    def amend(self, premises: "Premises") -> "Premises":
+        """Return the premises with any prices or contract that this constraint changes."""
         return premises
 
     def state(self, model: Algebra, premises: "Premises", flows: list[Flows]) -> None:
+        """Add the constraint's variables, rows and costs to a model. `flows` has one entry an asset."""
         return
 
 
@@ -140,13 +157,22 @@ class Asset:
     backup_per_kwh: float = 0.0
 
     @property
+    def battery(self) -> BatteryState | None:
+        """The asset's battery, if it has one."""
+        return self.storage[0] if self.storage else None
+
+    @property
     def power_kw(self) -> float:
+        """The rated power of the asset's battery, or 0 without one."""
         return self.storage[0].power_kw if self.storage else 0.0
 
 
 @dataclass(frozen=True)
 class Premises:
-    """Net power above the contract costs `buy` per kWh, and net power below it earns `sell`."""
+    """The assets behind one meter, with that meter's prices and limits over a horizon.
+
+    Net power above the contract costs `buy` per kWh, and net power below it earns `sell`.
+    """
 
     times: pd.DatetimeIndex  # local
     hours: Floats
@@ -156,57 +182,75 @@ class Premises:
     contract_kw: Floats
     has_contract: Bools
     site_constraints: tuple[SiteConstraint, ...] = ()
-    import_kw: float = np.inf
+    import_kw: float = np.inf  # the connection's limits
     export_kw: float = np.inf
     unserved_per_kwh: float = 0.0
-    tier_kw: float = 0.0
+    tier_kw: float = 0.0  # above which each kWh also costs `tier_fee`
     tier_fee: float = 0.0
-    first: int = 0  # step
+    first: int = 0  # the step of the run with which the horizon begins
     last_kw: float = np.nan  # net power in the step before
-    # By how much its own limits and targets may be missed, by kind. Without an entry, only the price holds them.
+    # By how much the site's own limits and targets may be missed, by kind. Without an entry, only the price holds them.
     most_missed_kwh: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def steps(self) -> int:
+        """The number of steps in the horizon."""
         return len(self.hours)
 
     @property
     def days(self) -> Ints:
-        """Local days after that of the first step."""
+        """The local day of each step, counted from 0 for that of the first step."""
         dates = self.times.tz_localize(None).normalize()
         return np.asarray((dates - dates[0]).days)
 
     @property
     def planners(self) -> list[Planner]:
+        """The planners of the assets that have a battery."""
         return [asset.storage[1] for asset in self.assets if asset.storage]
 
     @property
     def family(self) -> Family:
-        if families := [planner.family for planner in self.planners if planner.family != "convex"]:
-            return families[0]
-        switched = any(asset.curtailable for asset in self.assets) or not all(
-            c.is_convex for c in self.site_constraints
-        )
-        return "mixed" if switched else "convex"
+        """How the premises are solved: as the first planner that is not convex, or as "mixed" if anything switches."""
+        for planner in self.planners:
+            if planner.family != "convex":
+                return planner.family
+        has_switchable_load = any(asset.curtailable for asset in self.assets)
+        has_convex_constraints = all(constraint.is_convex for constraint in self.site_constraints)
+        return "convex" if has_convex_constraints and not has_switchable_load else "mixed"
 
     @property
     def limit_s(self) -> float:
+        """The time limit of each solve, which is the longest of the planners' limits."""
         return max((planner.limit_s for planner in self.planners), default=60.0)
 
     @property
     def idle_kw(self) -> Floats:
-        """Each asset's net power if its devices were left alone."""
+        """Each asset's net power if its devices were left alone, in the shape (assets, steps)."""
         return np.array([asset.load_kw - asset.available_kw for asset in self.assets])
 
     @property
     def size_kw(self) -> float:
-        """More than net power can be."""
-        sizes = (np.abs(a.load_kw).max() + a.available_kw.max() + a.power_kw + a.backup_kw for a in self.assets)
-        return float(sum(sizes)) or 1.0
+        """A bound on the size of the net power, by which variables and constraints are scaled."""
+        sizes_kw = (
+            np.abs(asset.load_kw).max() + asset.available_kw.max() + asset.power_kw + asset.backup_kw
+            for asset in self.assets
+        )
+        return float(sum(sizes_kw)) or 1.0
 
     @property
     def usual_price(self) -> float:
+        """The size of the horizon's prices, by which penalties are scaled."""
         return usual_price(self.buy, self.sell)
+
+    @property
+    def highest_price(self) -> float:
+        """The largest size that the price of buying or of selling has in any step."""
+        return float(max(np.abs(self.buy).max(), np.abs(self.sell).max()))
+
+    @property
+    def highest_wear_per_kwh(self) -> float:
+        """The largest cost of wear among the batteries."""
+        return max((asset.battery.wear_per_kwh for asset in self.assets if asset.battery), default=0)
 
     @property
     def end_value(self) -> float:
@@ -215,80 +259,106 @@ class Premises:
 
     @property
     def shortage_kw(self) -> Floats:
-        """The load that neither the connection nor the renewables can supply. No other may go unserved."""
-        batteries = (asset.storage for asset in self.assets if asset.storage)
-        standby_kw = sum(planner.standby_kw(battery) for battery, planner in batteries)
-        return np.asarray(np.maximum(self.idle_kw.sum(axis=0) + _STANDBY_ROOM * standby_kw - self.import_kw, 0))
+        """The load that neither the connection nor the renewables can supply. No other load may go unserved."""
+        storages = (asset.storage for asset in self.assets if asset.storage)
+        standby_kw = sum(planner.standby_kw(battery) for battery, planner in storages)
+        needed_kw = self.idle_kw.sum(axis=0) + _STANDBY_MARGIN * standby_kw
+        return np.asarray(np.maximum(needed_kw - self.import_kw, 0))
 
     @property
     def surplus_kw(self) -> Floats:
-        """What negative loads feed in beyond the export limit. No curtailment can stop it."""
-        return np.asarray(np.maximum(-sum(asset.load_kw for asset in self.assets) - self.export_kw, 0))
+        """The power that negative loads feed in beyond the export limit. No curtailment can stop it."""
+        load_kw = sum(asset.load_kw for asset in self.assets)
+        return np.asarray(np.maximum(-load_kw - self.export_kw, 0))
 
     @property
     def power_range(self) -> PowerRange:
-        """Bounds on net power above the contract."""
-        lowest_kw = highest_kw = np.zeros(self.steps)
+        """The bounds on net power above the contract."""
+        lowest_kw = np.zeros(self.steps)
+        highest_kw = np.zeros(self.steps)
         for asset in self.assets:
             least_load_kw = np.minimum(asset.load_kw, 0) if asset.curtailable else asset.load_kw
             lowest_kw = lowest_kw + least_load_kw - asset.available_kw - asset.power_kw - asset.backup_kw
             highest_kw = highest_kw + asset.load_kw + asset.power_kw
         lowest_kw = np.maximum(lowest_kw - self.shortage_kw, -self.export_kw)
         highest_kw = np.minimum(highest_kw, self.import_kw)
-        return PowerRange(lowest_kw - self.contract_kw, highest_kw - self.contract_kw)
+        return PowerRange(lowest_kw=lowest_kw - self.contract_kw, highest_kw=highest_kw - self.contract_kw)
 
     @property
-    def unit(self) -> float:
-        """A typical cost of one step, or a little less."""
+    def typical_step_cost(self) -> float:
+        """A typical cost of one step, or a little less, by which the objective is scaled."""
         return 0.1 * self.usual_price * self.size_kw * float(self.hours.mean())
 
     @property
     def unserved_price(self) -> Floats:
-        """More than buying costs, and a little dearer now than later, when the shortage may not come true."""
-        least = max(self.unserved_per_kwh, 2 * (self.buy.max() + self.tier_fee))
-        return least * np.linspace(1.001, 1, self.steps)
+        """The price at which a plan counts each kWh of unserved load.
+
+        It is more than buying costs, and a little dearer now than later, when the shortage may not come true.
+        """
+        last_price = max(self.unserved_per_kwh, 2 * (self.buy.max() + self.tier_fee))
+        return last_price * np.linspace(1.001, 1, self.steps)
 
     @property
     def miss_price(self) -> float:
-        """Of each kWh by which a target is missed. Such a target is soft, so that one out of reach ends nothing."""
-        highest = max(np.abs(self.buy).max(), np.abs(self.sell).max(), self.usual_price) + self.tier_fee
-        wear = max((asset.storage[0].wear_per_kwh for asset in self.assets if asset.storage), default=0)
-        unserved = 2 * self.unserved_price[0] if self.shortage_kw.any() else 0
-        return float(max(_MISS_PRICE * (highest + wear), unserved))
+        """The price of each kWh by which a target is missed. Targets are soft, so one out of reach fails no solve."""
+        highest_price = max(self.highest_price, self.usual_price) + self.tier_fee
+        price = _MISS_PRICE_FACTOR * (highest_price + self.highest_wear_per_kwh)
+        if self.shortage_kw.any():
+            price = max(price, 2 * self.unserved_price[0])
+        return float(price)
 
     def offer(self) -> Offer:
-        def flexible_kw(asset: Asset) -> float:
-            sheds = asset.curtailable is not None or self.shortage_kw.any()
-            return float(
-                asset.power_kw + asset.backup_kw + (asset.available_kw.max() + sheds * asset.load_kw.max()) / 2
-            )
+        """Return the assets' idle powers, roughly how far they can move, and whether their plan is a heuristic's."""
+        heuristic = np.full(len(self.assets), self.family != "convex")
+        has_undecided_steps = self.power_range.undecided(self.buy, self.sell).any()
+        flexible_kvar = [asset.pv_inverter.max_kvar + asset.battery_inverter.max_kvar for asset in self.assets]
+        return Offer(
+            p_kw=self.idle_kw,
+            q_kvar=np.array([asset.load_kvar for asset in self.assets]),
+            flexible_kw=np.array([[self._flexible_kw(asset)] for asset in self.assets]),
+            flexible_kvar=np.vstack(flexible_kvar),
+            convex=heuristic | ~has_undecided_steps,
+            heuristic=heuristic,
+        )
 
-        kw = np.array([[max(flexible_kw(asset), 0)] for asset in self.assets])
-        kvar = np.vstack([asset.pv_inverter.max_kvar + asset.battery_inverter.max_kvar for asset in self.assets])
-        heuristic = np.full(len(kw), self.family != "convex")
-        convex = heuristic | ~self.power_range.undecided(self.buy, self.sell).any()
-        return Offer(self.idle_kw, np.array([asset.load_kvar for asset in self.assets]), kw, kvar, convex, heuristic)
+    def _flexible_kw(self, asset: Asset) -> float:
+        """Return the ratings of an asset's battery and generator, plus half of the peaks that it can curtail."""
+        curtailable_kw = asset.available_kw.max()
+        if asset.curtailable is not None or self.shortage_kw.any():
+            curtailable_kw = curtailable_kw + asset.load_kw.max()
+        return max(float(asset.power_kw + asset.backup_kw + curtailable_kw / 2), 0)
 
-    def one_way(self, exports: Bools) -> Self:
-        """With a convex bill, which is the true one if the meter exports in these steps and imports in the others."""
-        reach = self.power_range
-        exports = np.where(reach.undecided(self.buy, self.sell), exports, reach.only_exports)
+    def with_meter_directions(self, exports: Bools) -> Self:
+        """Return the premises with a convex bill, which is the true one if the meter exports in just these steps."""
+        power_range = self.power_range
+        exports = np.where(power_range.undecided(self.buy, self.sell), exports, power_range.only_exports)
         buy, sell = one_way(self.buy, self.sell, exports)
         return replace(self, buy=buy, sell=sell)
 
-    def merged(self, starts: Ints) -> Self:
-        """With longer steps, each of which begins at one of these."""
-        hours = np.add.reduceat(self.hours, starts)
+    def with_merged_steps(self, starts: Ints) -> Self:
+        """Return the premises on longer steps, each of which begins at one of `starts` and has its steps' means."""
+        merged_hours = np.add.reduceat(self.hours, starts)
 
-        def means(record: object, *names: str) -> dict[str, Expr]:
-            return {name: np.add.reduceat(self.hours * getattr(record, name), starts) / hours for name in names}
+        def means(series: Floats) -> Floats:
+            return np.asarray(np.add.reduceat(self.hours * series, starts) / merged_hours)
 
-        assets = tuple(replace(asset, **means(asset, "load_kw", "load_kvar", "available_kw")) for asset in self.assets)
-        site_constraints, prices = (
-            tuple(c.during(starts) for c in self.site_constraints),
-            means(self, "buy", "sell", "contract_kw"),
+        assets = tuple(
+            replace(
+                asset,
+                load_kw=means(asset.load_kw),
+                load_kvar=means(asset.load_kvar),
+                available_kw=means(asset.available_kw),
+            )
+            for asset in self.assets
         )
-        prices["has_contract"] = self.has_contract[starts]
         return replace(
-            self, times=self.times[starts], hours=hours, assets=assets, site_constraints=site_constraints, **prices
+            self,
+            times=self.times[starts],
+            hours=merged_hours,
+            assets=assets,
+            buy=means(self.buy),
+            sell=means(self.sell),
+            contract_kw=means(self.contract_kw),
+            has_contract=self.has_contract[starts],
+            site_constraints=tuple(constraint.during(starts) for constraint in self.site_constraints),
         )

@@ -1,7 +1,8 @@
-"""How planners that are not convex answer the rounds of a coordination.
+"""How premises answer the rounds of a coordination, with one responder for each family of planners.
 
-Their discrete choices are first those of their own plan. They choose again, under the signal, ever more rarely, and in
-between they answer with what those choices leave free. So the rounds can settle, though not surely at the optimum.
+Planners that are not convex answer by heuristics. Their discrete choices are first those of their own plan. They choose
+again, under the signal, ever more rarely, and in between they optimise only what those choices leave free. So the
+rounds can settle, though not surely at the optimum.
 """
 
 from collections.abc import Callable
@@ -11,112 +12,170 @@ from functools import cached_property, partial
 import numpy as np
 
 from dercosim.agents.contract import Schedule, Signal, Solver
-from dercosim.agents.optimisation.algebra.convex import Decided, Relaxed
+from dercosim.agents.optimisation.algebra.convex import Decided, RelaxedModel
 from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.site.general.balance import state_premises
-from dercosim.agents.site.general.plan import ConvexFormulation, Plan
+from dercosim.agents.site.general.formulation import ConvexFormulation
+from dercosim.agents.site.general.plan import Plan
 from dercosim.agents.site.general.premises import Premises
-from dercosim.agents.site.general.search import SmoothSearch, around_battery, asked_plan, mixed_plan, own_plan
+from dercosim.agents.site.general.search import (
+    NlpSearch,
+    ProximalChords,
+    custom_plan,
+    milp_plan,
+    own_plan,
+    plan_around_battery,
+)
 from dercosim.models.numerics.arrays import Floats
 
-_SOFTNESS = 0.3  # under the whole pull, a discrete move would seldom pay
+_RHO_SHARE = 0.3  # of the signal's ρ: under the whole proximal term, a discrete move would seldom pay
+
+
+class ConvexResponder:
+    """The responder of convex premises, which answers each signal exactly.
+
+    A signal that only breaks ties is too weak to make the site miss its own limits. Only the others need the limits
+    on what may be missed, which take one more solve.
+    """
+
+    def __init__(self, formulate: Callable[[], ConvexFormulation], limit_s: float) -> None:
+        self._formulate = formulate
+        self._limit_s = limit_s
+        self._solvers: dict[bool, Solver] = {}  # by whether the signal only breaks ties
+
+    def __call__(self, signal: Signal) -> Schedule:
+        if signal.breaks_ties not in self._solvers:
+            formulation = self._formulate()
+            if not signal.breaks_ties:
+                formulation = formulation.with_miss_limits()
+            self._solvers[signal.breaks_ties] = ProximalSolver(formulation, "clarabel", self._limit_s)
+        return self._solvers[signal.breaks_ties](signal)
 
 
 class HeuristicResponder:
+    """The base of the responders that are not exact. It counts the rounds, and keeps the last net power.
+
+    A signal that only breaks ties is answered with the premises' own plan, and is no round.
+    """
+
     def __init__(self, premises: Premises) -> None:
-        self._premises, self._round = premises, 0
+        self._premises = premises
+        self._round = 0
         self._last_kw: Floats
 
     def __call__(self, signal: Signal) -> Schedule:
         if signal.breaks_ties:
             return own_plan(self._premises).schedule(self._premises)
         schedule = self._answer(signal)
-        self._round, self._last_kw = self._round + 1, schedule.p_kw
+        self._round += 1
+        self._last_kw = schedule.p_kw
         return schedule
 
     def _answer(self, signal: Signal) -> Schedule:
+        """Return the schedule for one round."""
         raise NotImplementedError
 
-    def _softened(self, signal: Signal, share: float) -> Signal:
-        """A weaker pull with the same price at the last plan. It yields most where the coordinator has stiffened."""
+    def _weaker_signal(self, signal: Signal, share: float) -> Signal:
+        """Return a signal with a smaller ρ, and with the same price ρ·(P − target) at the last plan's power P.
+
+            ρ ← s·ρ,   target ← P + (target − P)/s,   s = share/√max(rho_scale, 1)
+
+        `rho_scale` is ρ in units of the usual price over the site's flexibility. So the signal is weakened most where
+        the coordinator has raised ρ.
+        """
         rho_scale = signal.rho_p * self._premises.offer().flexible_kw / self._premises.usual_price
-        shares, last_kw = share / np.sqrt(np.maximum(rho_scale, 1)), self._last_kw
-        return replace(signal, rho_p=shares * signal.rho_p, target_kw=last_kw + (signal.target_kw - last_kw) / shares)
-
-
-class ConvexResponder:
-    """It is no heuristic: it answers each signal exactly. Only one that can pull hard needs the firm problem."""
-
-    def __init__(self, stated: Callable[[], ConvexFormulation], limit_s: float) -> None:
-        self._stated = stated
-        self._limit_s = limit_s
-        self._solvers: dict[bool, Solver] = {}
-
-    def __call__(self, signal: Signal) -> Schedule:
-        if signal.breaks_ties not in self._solvers:
-            stated = self._stated() if signal.breaks_ties else self._stated().firm()
-            self._solvers[signal.breaks_ties] = ProximalSolver(stated, "clarabel", self._limit_s)
-        return self._solvers[signal.breaks_ties](signal)
+        shares = share / np.sqrt(np.maximum(rho_scale, 1))
+        target_kw = self._last_kw + (signal.target_kw - self._last_kw) / shares
+        return replace(signal, rho_p=shares * signal.rho_p, target_kw=target_kw)
 
 
 class MilpResponder(HeuristicResponder):
+    """The responder of mixed-integer premises.
+
+    It answers with the convex relaxation for as long as that is exact. After that it fixes the binaries, and optimises
+    only the continuous variables. The MILP chooses the binaries again in rounds 4, 8, 16 and so on, counted from 0.
+    """
+
     def __init__(self, premises: Premises) -> None:
         super().__init__(premises)
-        self._decided: Solver | None = None
+        self._fixed_solver: Solver | None = None  # of the problem with its binaries fixed
         self._own_plan: Plan | None = None
 
     @cached_property
-    def _relaxed(self) -> Solver | None:
+    def _relaxed_solver(self) -> Solver | None:
+        """The solver of the relaxation, or None if the model has binaries whose relaxation is seldom exact."""
         with MODELLING:
-            state_premises(model := Relaxed(self._premises.steps), self._premises)
-        return None if model.has_switches else self._solver(ConvexFormulation(self._premises, Relaxed))
+            model = RelaxedModel(self._premises.steps)
+            state_premises(model, self._premises)
+        if model.has_switches:
+            return None
+        return self._solver(ConvexFormulation(premises=self._premises, make_model=RelaxedModel))
 
-    def _solver(self, stated: ConvexFormulation) -> Solver:
-        return ProximalSolver(stated, "clarabel", self._premises.limit_s)
+    def _solver(self, formulation: ConvexFormulation) -> Solver:
+        return ProximalSolver(formulation, "clarabel", self._premises.limit_s)
 
     def _answer(self, signal: Signal) -> Schedule:
+        """Return the relaxation's schedule while it is exact, and then the best one under the latest binaries."""
         if self._own_plan is None:
-            self._own_plan = mixed_plan(self._premises, None)
+            self._own_plan = milp_plan(self._premises, None)
             self._premises = replace(self._premises, most_missed_kwh=self._own_plan.missed_kwh)
-        if not self._decided and self._relaxed and not (schedule := self._relaxed(signal)).loose.any():
-            return schedule
-        if not self._decided or (self._round >= 4 and self._round.bit_count() == 1):
-            plan = self._own_plan
-            if self._round:
-                plan = mixed_plan(self._premises, (self._softened(signal, _SOFTNESS), self._last_kw))
-            self._decided = self._solver(
-                ConvexFormulation(self._premises, partial(Decided, choices=plan.choices), plan.gap)
-            )
-        return self._decided(signal)
+        if self._fixed_solver is None and self._relaxed_solver is not None:
+            schedule = self._relaxed_solver(signal)
+            if not schedule.loose.any():
+                return schedule
+        chooses_again = self._round >= 4 and self._round.bit_count() == 1  # a power of two
+        if self._fixed_solver is None or chooses_again:
+            if self._round == 0:
+                plan = self._own_plan
+            else:
+                chords = ProximalChords(signal=self._weaker_signal(signal, _RHO_SHARE), centre_kw=self._last_kw)
+                plan = milp_plan(self._premises, chords)
+            make_model = partial(Decided, choices=plan.choices)
+            formulation = ConvexFormulation(premises=self._premises, make_model=make_model, gap=plan.gap)
+            self._fixed_solver = self._solver(formulation)
+        return self._fixed_solver(signal)
 
 
 class CustomResponder(HeuristicResponder):
-    """It has no discrete choices, so it is asked in each round."""
+    """The responder of a planner with a method of its own and no discrete choices, which is asked in each round."""
 
     def _answer(self, signal: Signal) -> Schedule:
-        return asked_plan(self._premises, signal).with_reactive_support(self._premises, signal).schedule(self._premises)
+        plan = custom_plan(self._premises, signal)
+        return plan.with_reactive_support(self._premises, signal).schedule(self._premises)
 
 
 class DpResponder(HeuristicResponder):
-    _plan: Plan
+    """The responder of a planner with a few power levels, such as the dynamic programme.
+
+    The battery starts with its own plan. It is planned again in each round up to the tenth, then in every second
+    round, then in every third, and so on. The rest of the site is dispatched around the battery in each round.
+    """
+
+    _battery_plan: Plan
 
     def _answer(self, signal: Signal) -> Schedule:
-        premises, count = self._premises, self._round
-        if count == 0:
-            self._plan = asked_plan(premises, None)
-        elif count % (1 + count // 10) == 0:
-            self._plan = asked_plan(premises, self._softened(signal, _SOFTNESS * np.sqrt(count)))
-        plan = around_battery(premises, self._plan.battery_kw, self._plan.path_kwh, signal)
+        premises = self._premises
+        rounds_between_plans = 1 + self._round // 10
+        if self._round == 0:
+            self._battery_plan = custom_plan(premises, None)
+        elif self._round % rounds_between_plans == 0:
+            weaker_signal = self._weaker_signal(signal, _RHO_SHARE * np.sqrt(self._round))
+            self._battery_plan = custom_plan(premises, weaker_signal)
+        plan = plan_around_battery(premises, self._battery_plan.battery_kw, self._battery_plan.path_kwh, signal)
         return plan.with_reactive_support(premises, signal).schedule(premises)
 
 
 class NlpResponder(HeuristicResponder):
-    """It has no discrete choices, so it answers each round in full, from where it ended the last."""
+    """The responder of a smooth planner. It has no discrete choices, so it solves its programme in each round.
+
+    Each solve starts where the last one ended.
+    """
 
     @cached_property
-    def _search(self) -> SmoothSearch:
-        return SmoothSearch(self._premises)
+    def _search(self) -> NlpSearch:
+        return NlpSearch(self._premises)
 
     def _answer(self, signal: Signal) -> Schedule:
-        return self._search(signal).with_reactive_support(self._premises, signal).schedule(self._premises)
+        plan = self._search.plan(signal)
+        return plan.with_reactive_support(self._premises, signal).schedule(self._premises)

@@ -1,11 +1,12 @@
-"""How each family of planner finds its plan, with or without the pull of a signal."""
+"""How each family of planners finds its plan, with or without the proximal term of a signal."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dercosim.agents.contract import Signal
-from dercosim.agents.optimisation.algebra.convex import CvxpyModel, Relaxed
+from dercosim.agents.optimisation.algebra.convex import CvxpyModel, RelaxedModel
 from dercosim.agents.optimisation.algebra.ipopt import IPOPT, IpoptModel
 from dercosim.agents.optimisation.algebra.model import Algebra
 from dercosim.agents.optimisation.algebra.scip import ScipModel
@@ -16,51 +17,77 @@ from dercosim.agents.site.general.premises import PLANNING, BatteryState, Flows,
 from dercosim.models.battery.parameters import Batteries
 from dercosim.models.numerics.arrays import Floats
 
-_PULL_POINTS = np.array([-3, -1, -0.4, -0.1, 0, 0.1, 0.4, 1, 3])[:, None]  # times a site's flexibility
+_CHORD_POINTS = np.array([-3, -1, -0.4, -0.1, 0, 0.1, 0.4, 1, 3])[:, None]  # times a site's flexibility
 
 
 def own_plan(premises: Premises) -> Plan:
-    """The plan that no one pulls on. Raises SolveError."""
+    """Return the plan that premises make without any signal, or raise SolveError if their solver finds none."""
     if premises.family == "smooth":
-        return SmoothSearch(premises)(None)
-    return asked_plan(premises, None) if premises.family in PLANNING else mixed_plan(premises, None)
+        return NlpSearch(premises).plan(None)
+    if premises.family in PLANNING:
+        return custom_plan(premises, None)
+    return milp_plan(premises, None)
 
 
-def mixed_plan(premises: Premises, pull: tuple[Signal, Floats] | None) -> Plan:
-    """The relaxation goes first, where it is often exact. A pull is taken as chords around given net powers."""
+class ProximalChords(NamedTuple):
+    """A signal's proximal term as chords around given net powers, which keeps a mixed-integer programme linear."""
 
-    def stated(model: Algebra) -> list[Flows]:
+    signal: Signal
+    centre_kw: Floats  # shape (assets, steps)
+
+    def spend(self, model: Algebra, premises: Premises, flows: list[Flows]) -> None:
+        """Add the chords of hours·ρ/2·(P − target)² to a model's cost, for each asset that can move."""
+        flexible_kw = premises.offer().flexible_kw
+        for row in np.flatnonzero(flexible_kw):
+            points_kw = self.centre_kw[row] + flexible_kw[row] * _CHORD_POINTS
+            costs_per_hour = self.signal.rho_p[row] / 2 * (points_kw - self.signal.target_kw[row]) ** 2
+            above_least = costs_per_hour - costs_per_hour.min(axis=0)
+            model.spend_on_chords(premises.hours, flows[row].p_kw, points_kw, above_least)
+
+
+def milp_plan(premises: Premises, chords: ProximalChords | None) -> Plan:
+    """Return the best plan of premises that are mixed-integer or convex.
+
+    The relaxation is solved first, unless it has binaries whose relaxation is seldom exact. If it is not exact, HiGHS
+    searches a linear model, and SCIP one with squares or curves.
+    """
+
+    def state(model: Algebra) -> list[Flows]:
         with MODELLING:
             flows = state_premises(model, premises)
-            if pull:
-                signal, flexible_kw = pull[0], premises.offer().flexible_kw
-                for row in np.flatnonzero(flexible_kw):
-                    points_kw = pull[1][row] + flexible_kw[row] * _PULL_POINTS
-                    rates = signal.rho_p[row] / 2 * (points_kw - signal.target_kw[row]) ** 2
-                    model.spend_on_chords(premises.hours, flows[row].p_kw, points_kw, rates - rates.min(axis=0))
-            return flows
+            if chords is not None:
+                chords.spend(model, premises, flows)
+        return flows
 
-    def solved(model: Algebra, flows: list[Flows]) -> Plan:
-        return Plan.read(model, premises, flows, model.minimise(premises.unit, premises.limit_s))
+    def solve(model: Algebra, flows: list[Flows]) -> Plan:
+        gap = model.minimise(premises.typical_step_cost, premises.limit_s)
+        return Plan.read(model, premises, flows, gap)
 
-    flows = stated(relaxed := Relaxed(premises.steps))
-    if not relaxed.has_switches and ((plan := solved(relaxed, flows)).is_exact or not plan.choices):
-        return plan
-    model = (ScipModel if relaxed.has_squares or relaxed.has_curves else CvxpyModel)(premises.steps)
-    return solved(model, stated(model))
+    relaxation = RelaxedModel(premises.steps)
+    relaxed_flows = state(relaxation)
+    if not relaxation.has_switches:
+        plan = solve(relaxation, relaxed_flows)
+        if plan.is_exact or not plan.choices:
+            return plan
+    needs_scip = relaxation.has_squares or relaxation.has_curves
+    exact_model = ScipModel(premises.steps) if needs_scip else CvxpyModel(premises.steps)
+    exact_flows = state(exact_model)
+    return solve(exact_model, exact_flows)
 
 
-def asked_plan(premises: Premises, signal: Signal | None) -> Plan:
-    """The plan of a single asset whose planner has a method of its own."""
+def custom_plan(premises: Premises, signal: Signal | None) -> Plan:
+    """Return the plan of a single asset whose planner has a method of its own."""
     (asset,) = premises.assets
     assert asset.storage
-    (battery, planner), steps = asset.storage, premises.steps
+    battery, planner = asset.storage
 
-    def costs(battery_kw: Floats) -> Floats:
-        rows_kw = np.reshape(battery_kw, (-1, steps))
-        wear = battery.wear_per_kwh * np.maximum(-rows_kw, 0) + battery.wear_per_kw2h * rows_kw**2
-        return np.reshape(dispatch(premises, rows_kw, signal).cost + premises.hours * wear, np.shape(battery_kw))
+    def step_costs(battery_kw: Floats) -> Floats:
+        rows_kw = np.reshape(battery_kw, (-1, premises.steps))
+        wear_per_hour = battery.wear_per_kwh * np.maximum(-rows_kw, 0) + battery.wear_per_kw2h * rows_kw**2
+        costs = dispatch(premises, rows_kw, signal).cost + premises.hours * wear_per_hour
+        return np.reshape(costs, np.shape(battery_kw))
 
+    # The planner may be a user's, so it is given copies.
     horizon = SiteHorizon(
         step=premises.first,
         times=premises.times,
@@ -68,62 +95,125 @@ def asked_plan(premises: Premises, signal: Signal | None) -> Plan:
         import_price=premises.buy.copy(),
         export_price=premises.sell.copy(),
         series={"load_kw": asset.load_kw.copy(), "available_kw": asset.available_kw.copy()},
-        costs=costs,
+        costs=step_costs,
         miss_price=premises.miss_price,
         end_value=premises.end_value,
     )
-    pull = (signal.target_kw[0] - premises.idle_kw[0], signal.rho_p[0].copy()) if signal else np.zeros((2, steps))
-    planned = planner.plan(horizon, battery, *pull)
-    battery_kw, after_kwh = planned if planned.ndim == 2 else _followed(battery, planned, horizon.hours)
-    return around_battery(premises, battery_kw[None], np.append(battery.energy_kwh, after_kwh)[None], signal)
+    if signal:
+        target_kw = signal.target_kw[0] - premises.idle_kw[0]
+        rho = signal.rho_p[0].copy()
+    else:
+        target_kw = np.zeros(premises.steps)
+        rho = np.zeros(premises.steps)
+
+    answer = planner.plan(horizon, battery, target_kw, rho)
+    if answer.ndim == 2:
+        battery_kw, after_kwh = answer
+    else:
+        battery_kw, after_kwh = _follow_with_linear_losses(battery, answer, horizon.hours)
+    path_kwh = np.append(battery.energy_kwh, after_kwh)
+    return plan_around_battery(premises, battery_kw[None], path_kwh[None], signal)
 
 
-def _followed(battery: BatteryState, wanted_kw: Floats, hours: float) -> Floats:
-    """The power and the energy of a battery with linear losses that follows a plan as far as it can."""
-    sizes = battery._asdict() | {"initial_kwh": battery.energy_kwh}
-    linear, rows = Batteries(**{field.name: np.array(sizes[field.name]) for field in fields(Batteries)}), []
-    energy_kwh = linear.initial_kwh
-    for kw in wanted_kw:
-        power_kw = linear.clip_kw(kw, energy_kwh, hours)
-        rows.append((power_kw, energy_kwh := energy_kwh + hours * linear.stored_kw(power_kw)))
-    return np.transpose(rows)
+def _follow_with_linear_losses(battery: BatteryState, wanted_kw: Floats, hours: float) -> tuple[Floats, Floats]:
+    """Return the power in each step and the energy after it, of a battery that follows a plan as far as it can."""
+    linear_battery = Batteries(
+        capacity_kwh=np.array(battery.capacity_kwh),
+        power_kw=np.array(battery.power_kw),
+        min_kwh=np.array(battery.min_kwh),
+        max_kwh=np.array(battery.max_kwh),
+        initial_kwh=np.array(battery.energy_kwh),
+        final_kwh=np.array(battery.final_kwh),
+        charge_efficiency=np.array(battery.charge_efficiency),
+        discharge_efficiency=np.array(battery.discharge_efficiency),
+        wear_per_kwh=np.array(battery.wear_per_kwh),
+        wear_per_kw2h=np.array(battery.wear_per_kw2h),
+    )
+    battery_kw = np.empty(len(wanted_kw))
+    after_kwh = np.empty(len(wanted_kw))
+    energy_kwh = linear_battery.initial_kwh
+    for t in range(len(wanted_kw)):
+        power_kw = linear_battery.clip_kw(wanted_kw[t], energy_kwh, hours)
+        energy_kwh = energy_kwh + hours * linear_battery.stored_kw(power_kw)
+        battery_kw[t] = power_kw
+        after_kwh[t] = energy_kwh
+    return battery_kw, after_kwh
 
 
-def around_battery(premises: Premises, battery_kw: Floats, path_kwh: Floats, signal: Signal | None) -> Plan:
-    """The best plan of a single asset whose battery's is given."""
-    best, zero = dispatch(premises, battery_kw, signal), np.zeros_like(battery_kw)
-    return Plan(best.pv_kw, battery_kw, zero + 1, best.unserved_kw, best.backup_kw, zero, zero, path_kwh)
+def plan_around_battery(premises: Premises, battery_kw: Floats, path_kwh: Floats, signal: Signal | None) -> Plan:
+    """Return the best plan of a single asset whose battery's power and energy are given."""
+    supplies = dispatch(premises, battery_kw, signal)
+    zero = np.zeros_like(battery_kw)
+    return Plan(
+        pv_kw=supplies.pv_kw,
+        battery_kw=battery_kw,
+        served=np.ones_like(battery_kw),
+        unserved_kw=supplies.unserved_kw,
+        backup_kw=supplies.backup_kw,
+        pv_kvar=zero,
+        battery_kvar=zero,
+        path_kwh=path_kwh,
+    )
 
 
-class SmoothSearch:
-    """The non-linear programme of a single asset, on the planner's own steps."""
+class NlpSearch:
+    """The non-linear programme of a single asset, on the planner's own steps, which may merge several control steps.
+
+    A signal's proximal term enters as hours·(ρ/2·P² − ρ·target·P). Its two coefficients are parameters, so the
+    programme is compiled only once.
+    """
 
     def __init__(self, premises: Premises) -> None:
         (planner,) = premises.planners
-        self._premises, self._starts = premises, planner.starts(premises)
-        self._merged = merged = premises.one_way(premises.idle_kw[0] < premises.contract_kw).merged(self._starts)
-        self._rho, self._pull = np.zeros((2, merged.steps))
+        self._premises = premises
+        self._starts = planner.starts(premises)
+        self._lengths = np.diff(self._starts, append=premises.steps)  # of the merged steps, in control steps
+        exports_when_idle = premises.idle_kw[0] < premises.contract_kw
+        self._merged = premises.with_meter_directions(exports_when_idle).with_merged_steps(self._starts)
+        self._rho = np.zeros(self._merged.steps)
+        self._rho_times_target = np.zeros(self._merged.steps)
         with IPOPT:
-            self._model = model = IpoptModel(merged.steps)
-            self._flows = state_premises(model, merged)
+            self._model = IpoptModel(self._merged.steps)
+            self._flows = state_premises(self._model, self._merged)
             p_kw = self._flows[0].p_kw
-            model.spend(merged.hours, model.parameter(self._rho) / 2 * p_kw**2 - model.parameter(self._pull) * p_kw)
+            quadratic_term = self._model.parameter(self._rho) / 2 * p_kw**2
+            linear_term = self._model.parameter(self._rho_times_target) * p_kw
+            self._model.spend(self._merged.hours, quadratic_term - linear_term)
 
-    def __call__(self, signal: Signal | None) -> Plan:
-        premises, merged, starts = self._premises, self._merged, self._starts
-        counts = np.diff(starts, append=premises.steps)
-        if signal:  # each control step's net power lies off its longer step's mean as it would when idle
-            target_kw = signal.target_kw[0] - premises.idle_kw[0] + merged.idle_kw[0].repeat(counts)
-            self._rho[:] = np.add.reduceat(signal.rho_p[0], starts) / counts
-            self._pull[:] = np.add.reduceat(signal.rho_p[0] * target_kw, starts) / counts
+    def plan(self, signal: Signal | None) -> Plan:
+        """Return a locally optimal plan on the control steps. The search starts where the last one ended."""
+        merged = self._merged
+        if signal:
+            # Each control step's net power lies off its merged step's mean as it would when idle.
+            target_kw = signal.target_kw[0] - self._premises.idle_kw[0] + merged.idle_kw[0].repeat(self._lengths)
+            self._rho[:] = np.add.reduceat(signal.rho_p[0], self._starts) / self._lengths
+            self._rho_times_target[:] = np.add.reduceat(signal.rho_p[0] * target_kw, self._starts) / self._lengths
         with IPOPT:
-            plan = Plan.read(self._model, merged, self._flows, self._model.minimise(merged.unit, merged.limit_s))
-        available_kw = merged.assets[0].available_kw
-        used = np.divide(plan.pv_kw, available_kw, out=np.ones_like(plan.pv_kw), where=available_kw > 0)
-        held = ("battery_kw", "served", "unserved_kw", "backup_kw", "pv_kvar", "battery_kvar")
+            gap = self._model.minimise(merged.typical_step_cost, merged.limit_s)
+            plan = Plan.read(self._model, merged, self._flows, gap)
+        return self._on_control_steps(plan)
+
+    def _on_control_steps(self, plan: Plan) -> Plan:
+        """Return a plan that was made on the merged steps, spread over the control steps.
+
+        Powers are held, PV keeps its share of what is available, and the stored energy is interpolated.
+        """
+
+        def hold(values: Floats) -> Floats:
+            return values.repeat(self._lengths, axis=1)
+
+        steps = self._premises.steps
+        available_kw = self._merged.assets[0].available_kw
+        pv_share = np.divide(plan.pv_kw, available_kw, out=np.ones_like(plan.pv_kw), where=available_kw > 0)
+        path_kwh = np.interp(np.arange(steps + 1), [*self._starts, steps], plan.path_kwh[0])
         return replace(
             plan,
-            pv_kw=used.repeat(counts, axis=1) * premises.assets[0].available_kw,
-            path_kwh=np.interp(np.arange(premises.steps + 1), [*starts, premises.steps], plan.path_kwh[0])[None],
-            **{name: getattr(plan, name).repeat(counts, axis=1) for name in held},
+            pv_kw=hold(pv_share) * self._premises.assets[0].available_kw,
+            battery_kw=hold(plan.battery_kw),
+            served=hold(plan.served),
+            unserved_kw=hold(plan.unserved_kw),
+            backup_kw=hold(plan.backup_kw),
+            pv_kvar=hold(plan.pv_kvar),
+            battery_kvar=hold(plan.battery_kvar),
+            path_kwh=path_kwh[None],
         )
