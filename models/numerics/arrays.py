@@ -33,47 +33,60 @@ class Rows:
     """A record whose arrays all have one row a site. Other fields hold for every site."""
 
     def take(self, rows: slice | Ints) -> Self:
-        """The same record for some of the sites."""
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
-        arrays = {name: part[rows] for name, part in parts.items() if isinstance(part, np.ndarray)}
-        records = {name: part.take(rows) for name, part in parts.items() if isinstance(part, Rows)}
-        return replace(self, **arrays, **records)
+        """Return the same record for some of the sites."""
+        changes: dict[str, Any] = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                changes[field.name] = value[rows]
+            elif isinstance(value, Rows):
+                changes[field.name] = value.take(rows)
+        return replace(self, **changes)
 
     @classmethod
     def stack(cls, records: Sequence[Self]) -> Self:
-        """One record for the sites of several, which must hold only arrays and records."""
+        """Return one record for the sites of several, which must hold only arrays and records."""
         if len(records) == 1:
             return records[0]
-        columns = ([getattr(record, field.name) for record in records] for field in fields(cls))
-        return cls(
-            *(parts[0].stack(parts) if isinstance(parts[0], Rows) else np.concatenate(parts) for parts in columns)
-        )
+        columns: dict[str, Any] = {}
+        for field in fields(cls):
+            values = [getattr(record, field.name) for record in records]
+            if isinstance(values[0], Rows):
+                columns[field.name] = values[0].stack(values)
+            else:
+                columns[field.name] = np.concatenate(values)
+        return cls(**columns)
 
     def put(self, rows: Ints, record: Self) -> None:
         """Overwrite some of the sites in place."""
         for field in fields(self):
-            mine, theirs = getattr(self, field.name), getattr(record, field.name)
-            if isinstance(mine, Rows):
-                mine.put(rows, theirs)
+            target = getattr(self, field.name)
+            source = getattr(record, field.name)
+            if isinstance(target, Rows):
+                target.put(rows, source)
             else:
-                mine[rows] = theirs
+                target[rows] = source
 
     def where(self, chosen: Bools, other: Self) -> Self:
-        """A record with the chosen sites from the other one."""
-        parts: dict[str, Any] = {}
+        """Return a record that has the chosen sites from `other`, and the rest from this one."""
+        changes: dict[str, Any] = {}
         for field in fields(self):
-            mine, theirs = getattr(self, field.name), getattr(other, field.name)
-            if isinstance(mine, Rows):
-                parts[field.name] = mine.where(chosen, theirs)
-            elif isinstance(mine, np.ndarray):
-                parts[field.name] = np.where(chosen.reshape(-1, *[1] * (mine.ndim - 1)), theirs, mine)
-        return replace(self, **parts)
+            value = getattr(self, field.name)
+            other_value = getattr(other, field.name)
+            if isinstance(value, Rows):
+                changes[field.name] = value.where(chosen, other_value)
+            elif isinstance(value, np.ndarray):
+                trailing_axes = (1,) * (value.ndim - 1)
+                changes[field.name] = np.where(chosen.reshape(-1, *trailing_axes), other_value, value)
+        return replace(self, **changes)
 
 
 def size_bytes(value: Any) -> int:
-    """Of all the arrays in a record, or in lists of them."""
+    """Return the total size of the arrays in a value, which may be an array, a record, or lists of them."""
     if isinstance(value, np.ndarray):
         return value.nbytes
     if is_dataclass(value):
-        value = [getattr(value, field.name) for field in fields(value)]
-    return sum(map(size_bytes, value)) if isinstance(value, list | tuple) else 0
+        return sum(size_bytes(getattr(value, field.name)) for field in fields(value))
+    if isinstance(value, list | tuple):
+        return sum(map(size_bytes, value))
+    return 0

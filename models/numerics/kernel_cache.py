@@ -37,6 +37,7 @@ class KernelCache(caching.NullCache):
         self._version = _source_digest(function.__module__) + numba.__version__.encode()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return the cached code for a signature, or None if no folder has a valid file."""
         target_context.refresh()
         name = self._file_name(sig, target_context.codegen())
         for folder in self._folders:
@@ -47,7 +48,7 @@ class KernelCache(caching.NullCache):
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        """With nowhere to write, each process compiles the function again."""
+        """Write the code to the first folder that takes it. If none does, each process compiles the function again."""
         if cres.library.has_dynamic_globals:  # addresses that hold only in this process
             return
         data = serialize.dumps(cres._reduce())  # type: ignore[no-untyped-call]
@@ -57,16 +58,17 @@ class KernelCache(caching.NullCache):
                 return
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        """Machines with different processors may share a folder."""
+        """Return a name that depends on the processor and on Python too, as different machines may share a folder."""
         variant = repr((signature, codegen.magic_tuple(), sys.implementation.cache_tag))
         return f"{self._name}-{_short_digest(variant)}.kernel"
 
 
 def _folders(source_folder: Path) -> list[Path]:
-    """In order of preference. Installations that share a folder each have a subfolder."""
+    """Return the cache folders in order of preference. Installations that share a folder each have a subfolder."""
     subfolder = f"{source_folder.name}-{_short_digest(str(source_folder))}"
-    if chosen := getattr(config, "CACHE_DIR", ""):  # NUMBA_CACHE_DIR
-        return [Path(chosen, subfolder)]
+    numba_cache_dir = getattr(config, "CACHE_DIR", "")  # NUMBA_CACHE_DIR
+    if numba_cache_dir:
+        return [Path(numba_cache_dir, subfolder)]
     return [source_folder / "__pycache__", cache_folder() / "kernels" / subfolder]
 
 
@@ -76,7 +78,7 @@ def _short_digest(text: str) -> str:
 
 @cache
 def _source_digest(module: str) -> bytes:
-    """Of a module and all that it imports from its own package, directly or not."""
+    """Return the digest of a module's source and of all that it imports from its own package, directly or not."""
     reached = {module}
     waiting = [module]
     while waiting:
@@ -88,11 +90,15 @@ def _source_digest(module: str) -> bytes:
 
 
 def _imported_modules(module: str) -> set[str]:
-    """Those of its own package. They have all been imported by the time that its functions are defined."""
+    """Return the modules of its own package that a module imports at its top level.
+
+    They have all been imported by the time that its functions are defined.
+    """
     candidates = set()
     for statement in _IMPORT.finditer(_source(module)):
         names = re.findall(r"[\w.]+", statement["names"])
-        if origin := statement["origin"]:
+        origin = statement["origin"]
+        if origin:
             candidates.add(origin)
             candidates.update(f"{origin}.{name}" for name in names)
         else:

@@ -15,15 +15,15 @@ def clip(value: float, low: float, high: float) -> float:
 
 @compiled
 def newton(at: float, excess: float, slope: float, trial: int) -> float:
-    """Newton's next trial, or NaN where it has none to offer."""
+    """Return Newton's next trial, at − excess/slope, or NaN where the function is flat or bisection is due."""
     if slope <= 0 or (trial > _TRUSTED_TRIALS and trial % 2 == 0):
         return math.nan
     return at - excess / slope
 
 
 @compiled
-def inside(proposal: float, low: float, high: float, landmarks: tuple[float, ...], scale: float) -> float:
-    """A trial strictly inside a bracket: the proposal, else a landmark, else the middle or a longer stride.
+def trial_in_bracket(proposal: float, low: float, high: float, landmarks: tuple[float, ...], scale: float) -> float:
+    """Return a trial strictly inside a bracket: the proposal, else a landmark, else the middle or a longer stride.
 
     Landmarks mark ramps so narrow that halving would take long to find them.
     The result is not inside the bracket only if no float is.

@@ -7,6 +7,8 @@ Only the stored energy e links the steps, so a dynamic programme over it needs n
 V is held on an even grid and interpolated between its points. The powers tried are those that lead from point to
 point, and those at which the step's cost has a corner. The grid makes the plan slightly inexact, so only its
 directions are kept, and the convex kernel then solves the site exactly under them.
+
+See "Bills that are not convex" in docs/solvers.md.
 """
 
 from typing import NamedTuple
@@ -22,7 +24,9 @@ _PENALTY = 3.0  # times the most that a stored kWh can be worth, so that no boun
 _CORNERS = 9
 
 
-class _Battery(NamedTuple):
+class _BatteryRatings(NamedTuple):
+    """The power limit, efficiencies and wear costs of one battery."""
+
     power_kw: float
     charge_efficiency: float
     discharge_efficiency: float
@@ -30,10 +34,10 @@ class _Battery(NamedTuple):
     wear_per_kw2h: float
 
 
-class _Horizon(NamedTuple):
+class _GriddedProblem(NamedTuple):
     """One site's problem, with the grid of its stored energy."""
 
-    battery: _Battery
+    battery: _BatteryRatings
     steps: Floats
     hours: float
     penalty: float  # per kWh beyond a bound
@@ -43,112 +47,145 @@ class _Horizon(NamedTuple):
 
 @compiled
 def exporting_steps(batteries: Floats, steps: Floats, hours: float, end_value: float) -> Bools:
-    """Shape (sites, steps). A row of `batteries` has the fields of _Battery, and then the energy at the start."""
+    """Return whether each site exports in each step of its cheapest plan, in the shape (sites, steps).
+
+    A row of `batteries` has the fields of _BatteryRatings, and then the energy at the start.
+    """
     exports = np.zeros(steps.shape[:2], dtype=np.bool_)
     for row in range(len(batteries)):
-        power_kw, charge, discharge, wear, wear_squared, energy_kwh = batteries[row]
-        horizon = _horizon(_Battery(power_kw, charge, discharge, wear, wear_squared), steps[row], hours, energy_kwh)
-        values = _values(horizon, end_value)
+        power_kw, charge_efficiency, discharge_efficiency, wear_per_kwh, wear_per_kw2h, energy_kwh = batteries[row]
+        battery = _BatteryRatings(power_kw, charge_efficiency, discharge_efficiency, wear_per_kwh, wear_per_kw2h)
+        problem = _gridded_problem(battery, steps[row], hours, energy_kwh)
+        costs_to_go = _costs_to_go(problem, end_value)
         for t in range(steps.shape[1]):
-            battery_kw = _best_power_kw(horizon, t, values[t], energy_kwh)
-            exports[row, t] = _step_cost(horizon, t, battery_kw)[1] < 0
-            energy_kwh += _change_kwh(horizon, battery_kw)
+            battery_kw = _best_power_kw(problem, t, costs_to_go[t], energy_kwh)
+            _, net_kw = _step_cost(problem, t, battery_kw)
+            exports[row, t] = net_kw < 0
+            energy_kwh += _change_kwh(problem, battery_kw)
     return exports
 
 
 @compiled
-def _horizon(battery: _Battery, steps: Floats, hours: float, energy_kwh: float) -> _Horizon:
+def _gridded_problem(battery: _BatteryRatings, steps: Floats, hours: float, energy_kwh: float) -> _GriddedProblem:
+    """Set the penalty, and lay the grid over the part of the battery's range that the horizon can reach."""
     highest_price = max(np.abs(steps[:, BUY]).max(), np.abs(steps[:, SELL]).max())
-    wear = battery.wear_per_kwh + 2 * battery.wear_per_kw2h * battery.power_kw
-    penalty = _PENALTY * (highest_price + wear) / battery.charge_efficiency
+    highest_wear = battery.wear_per_kwh + 2 * battery.wear_per_kw2h * battery.power_kw
     reach_kwh = len(steps) * hours * battery.power_kw / battery.discharge_efficiency
     first_kwh = clip(steps[:, LOW_KWH].min(), energy_kwh - reach_kwh, energy_kwh)
     last_kwh = clip(steps[:, HIGH_KWH].max(), energy_kwh, energy_kwh + reach_kwh)
-    return _Horizon(battery, steps, hours, penalty, first_kwh, max(last_kwh - first_kwh, 1e-9) / (_POINTS - 1))
+    return _GriddedProblem(
+        battery=battery,
+        steps=steps,
+        hours=hours,
+        penalty=_PENALTY * (highest_price + highest_wear) / battery.charge_efficiency,
+        first_kwh=first_kwh,
+        spacing_kwh=max(last_kwh - first_kwh, 1e-9) / (_POINTS - 1),
+    )
 
 
 @compiled
-def _values(horizon: _Horizon, end_value: float) -> Floats:
-    """Shape (steps, points): the least cost of all later steps, from the energy that a step ends with."""
-    count = len(horizon.steps)
-    values = np.zeros((count, _POINTS))
-    if horizon.battery.power_kw == 0:
-        return values
-    points_kwh = horizon.first_kwh + horizon.spacing_kwh * np.arange(_POINTS)
-    values[-1] = -end_value * points_kwh
+def _costs_to_go(problem: _GriddedProblem, end_value: float) -> Floats:
+    """Return the least cost of all later steps from the energy that a step ends with, in the shape (steps, points).
+
+    It includes the penalty on that energy.
+    """
+    count = len(problem.steps)
+    costs = np.zeros((count, _POINTS))
+    if problem.battery.power_kw == 0:
+        return costs
+    points_kwh = problem.first_kwh + problem.spacing_kwh * np.arange(_POINTS)
+    costs[-1] = -end_value * points_kwh
     for t in range(count - 1, -1, -1):
         for point in range(_POINTS):
-            below_kwh = horizon.steps[t, LOW_KWH] - points_kwh[point]
-            above_kwh = points_kwh[point] - horizon.steps[t, HIGH_KWH]
-            values[t, point] += horizon.penalty * max(below_kwh, above_kwh, 0.0)
+            below_kwh = problem.steps[t, LOW_KWH] - points_kwh[point]
+            above_kwh = points_kwh[point] - problem.steps[t, HIGH_KWH]
+            costs[t, point] += problem.penalty * max(below_kwh, above_kwh, 0.0)
         if t > 0:
-            _step_back(horizon, t, values[t], values[t - 1])
-    return values
+            _step_back(problem, t, costs[t], costs[t - 1])
+    return costs
 
 
 @compiled
-def _step_back(horizon: _Horizon, t: int, after: Floats, before: Floats) -> None:
-    """A step's cost depends on the change in energy alone, so each move is costed once for all points."""
+def _step_back(problem: _GriddedProblem, t: int, after: Floats, before: Floats) -> None:
+    """Fill `before` with the cost to go ahead of step t: before(e) = min over the power of step cost + after(e').
+
+    A step's cost depends on the change in energy alone, so each move is costed once for all points.
+    """
     before[:] = np.inf
     for move in range(1 - _POINTS, _POINTS):
-        battery_kw = _power_kw(horizon, move * horizon.spacing_kwh)
-        if abs(battery_kw) <= horizon.battery.power_kw:
-            cost = _step_cost(horizon, t, battery_kw)[0]
+        battery_kw = _power_kw(problem, move * problem.spacing_kwh)
+        if abs(battery_kw) <= problem.battery.power_kw:
+            cost, _ = _step_cost(problem, t, battery_kw)
             for point in range(max(-move, 0), min(_POINTS - move, _POINTS)):
                 before[point] = min(before[point], cost + after[point + move])
-    for battery_kw in _corners_kw(horizon, t):
-        cost = _step_cost(horizon, t, battery_kw)[0]
-        shift = _change_kwh(horizon, battery_kw) / horizon.spacing_kwh
+    for battery_kw in _corners_kw(problem, t):
+        cost, _ = _step_cost(problem, t, battery_kw)
+        shift = _change_kwh(problem, battery_kw) / problem.spacing_kwh
         for point in range(_POINTS):
-            before[point] = min(before[point], cost + _interpolated(after, point + shift))
+            before[point] = min(before[point], cost + _interpolate(after, point + shift))
 
 
 @compiled
-def _best_power_kw(horizon: _Horizon, t: int, after: Floats, energy_kwh: float) -> float:
-    position = (energy_kwh - horizon.first_kwh) / horizon.spacing_kwh
+def _best_power_kw(problem: _GriddedProblem, t: int, after: Floats, energy_kwh: float) -> float:
+    """Return the battery's power that minimises step cost + after(e'), from an energy that may lie off the grid."""
+    position = (energy_kwh - problem.first_kwh) / problem.spacing_kwh
     best_kw = 0.0
-    least = _step_cost(horizon, t, 0.0)[0] + _interpolated(after, position)
-    if horizon.battery.power_kw == 0:
+    idle_cost, _ = _step_cost(problem, t, 0.0)
+    least_cost = idle_cost + _interpolate(after, position)
+    if problem.battery.power_kw == 0:
         return best_kw
-    corners_kw = _corners_kw(horizon, t)
+    corners_kw = _corners_kw(problem, t)
     for trial in range(_CORNERS + _POINTS):
         if trial < _CORNERS:
             battery_kw = corners_kw[trial]
         else:
-            battery_kw = _power_kw(horizon, (trial - _CORNERS - position) * horizon.spacing_kwh)
-        if abs(battery_kw) <= horizon.battery.power_kw:
-            later = _interpolated(after, position + _change_kwh(horizon, battery_kw) / horizon.spacing_kwh)
-            cost = _step_cost(horizon, t, battery_kw)[0] + later
-            if cost < least:
-                least = cost
+            point = trial - _CORNERS
+            battery_kw = _power_kw(problem, (point - position) * problem.spacing_kwh)
+        if abs(battery_kw) <= problem.battery.power_kw:
+            later_cost = _interpolate(after, position + _change_kwh(problem, battery_kw) / problem.spacing_kwh)
+            step_cost, _ = _step_cost(problem, t, battery_kw)
+            cost = step_cost + later_cost
+            if cost < least_cost:
+                least_cost = cost
                 best_kw = battery_kw
     return best_kw
 
 
 @compiled
-def _step_cost(horizon: _Horizon, t: int, battery_kw: float) -> tuple[float, float]:
-    """The step's least cost beside this power of the battery, and the net power at which PV gives that."""
-    step, battery = horizon.steps[t], horizon.battery
+def _step_cost(problem: _GriddedProblem, t: int, battery_kw: float) -> tuple[float, float]:
+    """Return the step's least cost at this power of the battery, and the net power at which PV gives that cost.
+
+    The cost is hours·(bill + wear + 2·penalty·(net power beyond the meter's limits)). The bill is linear on each side
+    of zero, so it is least at zero or at an end of the range that curtailment allows.
+    """
+    step = problem.steps[t]
+    battery = problem.battery
     no_sun_kw = step[LOAD_KW] + battery_kw
     full_sun_kw = no_sun_kw - step[AVAILABLE_KW]
     lowest_kw = clip(step[LOW_KW], full_sun_kw, no_sun_kw)
     highest_kw = clip(step[HIGH_KW], full_sun_kw, no_sun_kw)
-    least = np.inf
+    least_bill = np.inf
     best_kw = lowest_kw
     for net_kw in lowest_kw, clip(0.0, lowest_kw, highest_kw), highest_kw:
-        bill = net_kw * (step[BUY] if net_kw > 0 else step[SELL])
-        if bill < least:
-            least = bill
+        price = step[BUY] if net_kw > 0 else step[SELL]
+        bill = net_kw * price
+        if bill < least_bill:
+            least_bill = bill
             best_kw = net_kw
     wear = battery.wear_per_kwh * max(-battery_kw, 0.0) + battery.wear_per_kw2h * battery_kw**2
     beyond_limit_kw = abs(best_kw - clip(best_kw, step[LOW_KW], step[HIGH_KW]))
-    return horizon.hours * (least + wear + 2 * horizon.penalty * beyond_limit_kw), best_kw
+    return problem.hours * (least_bill + wear + 2 * problem.penalty * beyond_limit_kw), best_kw
 
 
 @compiled
-def _corners_kw(horizon: _Horizon, t: int) -> Floats:
-    """The battery's limits and rest, and the powers that bring net power to the contract or to a limit."""
-    step, power_kw = horizon.steps[t], horizon.battery.power_kw
+def _corners_kw(problem: _GriddedProblem, t: int) -> Floats:
+    """Return the battery's powers at which the step's cost has a corner.
+
+    They are its two limits, the powers that bring net power to the contract or to a limit of the meter with PV off
+    and with PV at its maximum, and last zero.
+    """
+    step = problem.steps[t]
+    power_kw = problem.battery.power_kw
     corners_kw = np.zeros(_CORNERS)
     corners_kw[0] = power_kw
     corners_kw[1] = -power_kw
@@ -159,22 +196,24 @@ def _corners_kw(horizon: _Horizon, t: int) -> Floats:
 
 
 @compiled
-def _change_kwh(horizon: _Horizon, battery_kw: float) -> float:
+def _change_kwh(problem: _GriddedProblem, battery_kw: float) -> float:
+    """Return the change in stored energy over one step at a power."""
     if battery_kw > 0:
-        return horizon.hours * battery_kw * horizon.battery.charge_efficiency
-    return horizon.hours * battery_kw / horizon.battery.discharge_efficiency
+        return problem.hours * battery_kw * problem.battery.charge_efficiency
+    return problem.hours * battery_kw / problem.battery.discharge_efficiency
 
 
 @compiled
-def _power_kw(horizon: _Horizon, change_kwh: float) -> float:
+def _power_kw(problem: _GriddedProblem, change_kwh: float) -> float:
+    """Return the power that changes stored energy by an amount over one step."""
     if change_kwh > 0:
-        return change_kwh / horizon.hours / horizon.battery.charge_efficiency
-    return change_kwh / horizon.hours * horizon.battery.discharge_efficiency
+        return change_kwh / problem.hours / problem.battery.charge_efficiency
+    return change_kwh / problem.hours * problem.battery.discharge_efficiency
 
 
 @compiled
-def _interpolated(values: Floats, position: float) -> float:
-    """The value between the grid's points, which is infinite beyond its ends."""
+def _interpolate(values: Floats, position: float) -> float:
+    """Return the value at a position between the grid's points, which is infinite beyond the grid's ends."""
     if not -1e-6 <= position <= _POINTS - 1 + 1e-6:
         return np.inf
     point = min(max(int(position), 0), _POINTS - 2)
