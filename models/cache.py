@@ -12,11 +12,12 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def cache_folder() -> Path:
+    """Return the folder that DERCOSIM_CACHE names, or else the user's cache folder."""
     return Path(os.environ.get("DERCOSIM_CACHE") or platformdirs.user_cache_dir("dercosim"))
 
 
 def read_cached(file: Path, version: bytes = b"") -> bytes | None:
-    """What `write_cached` stored with the same `version`. None if the file is missing, damaged or of another."""
+    """Return what `write_cached` stored, or None if the file is missing, damaged or of another `version`."""
     try:
         with file.open("rb") as stream:
             checksum = stream.read(_CHECKSUM_BYTES)
@@ -29,7 +30,7 @@ def read_cached(file: Path, version: bytes = b"") -> bytes | None:
 
 
 def write_cached(file: Path, data: bytes, version: bytes = b"") -> bool:
-    """Returns whether the file could be written. Other processes see all of it or none."""
+    """Store data behind its checksum, and return whether that succeeded. Other processes see all of it or none."""
     # Not tempfile, which on Windows retries almost for ever in a folder that it may not write to.
     draft = file.with_name(f"{uuid.uuid4().hex}.draft")
     try:

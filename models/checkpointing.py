@@ -11,15 +11,17 @@ Saved = dict[str, Any]
 
 @runtime_checkable
 class Stateful(Protocol):
+    """An object whose state outlasts a step: `restore` takes what `save` returned."""
+
     def save(self) -> Saved: ...
 
     def restore(self, saved: Saved) -> None: ...
 
 
 def is_plain(value: Any) -> bool:
-    """A checkpoint gives it back as it was."""
+    """Return whether a checkpoint can store a value and give it back as it was."""
     if type(value) is dict:
-        return all(isinstance(key, str) and is_plain(part) for key, part in value.items())
+        return all(isinstance(key, str) and is_plain(item) for key, item in value.items())
     if type(value) is list:
         return all(map(is_plain, value))
     if isinstance(value, np.ndarray | np.generic):
@@ -28,5 +30,6 @@ def is_plain(value: Any) -> bool:
 
 
 def restore_each(parts: Sequence[Stateful], saved: Sequence[Saved]) -> None:
-    for part, own in zip(parts, saved, strict=True):
-        part.restore(own)
+    """Restore each object from the saved state at the same position."""
+    for stateful, state in zip(parts, saved, strict=True):
+        stateful.restore(state)

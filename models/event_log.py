@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 
 class Event(NamedTuple):
+    """One thing that happened at one place in one step. Its `amount` is NaN if it has no size."""
+
     step: int
     kind: str
     where: str
@@ -15,10 +17,14 @@ class Event(NamedTuple):
 
 
 class EventLog:
+    """The events of a run, in the order in which they were noted."""
+
     def __init__(self) -> None:
         self.events: list[Event] = []
 
     def note(
         self, step: int, kind: str, places: Iterable[str], what: str, amount: float = math.nan, unit: str = ""
     ) -> None:
-        self.events += [Event(step, kind, str(where), what, amount, unit) for where in places]
+        """Add the same event for each of the places."""
+        for place in places:
+            self.events.append(Event(step=step, kind=kind, where=str(place), what=what, amount=amount, unit=unit))

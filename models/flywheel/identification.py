@@ -7,10 +7,12 @@ import numpy as np
 from dercosim.models.numerics.arrays import Floats
 
 _WINDOW = 0.05  # share of the capacity that passes the terminals or is lost; shorter windows show mostly rounding
-_GAP = 10  # times the usual step
+_GAP = 10  # a step this many times the usual one is a gap in the log
 
 
 class Fit(NamedTuple):
+    """The coefficients of a linear regression, and how well they fit."""
+
     coefficients: Floats
     errors: Floats  # their standard errors, which are infinite if the samples do not tell them apart
     r2: float  # adjusted
@@ -19,41 +21,63 @@ class Fit(NamedTuple):
 
 
 def regress(inputs: Floats, output: Floats) -> Fit:
-    """Least squares, with one column of `inputs` a coefficient."""
+    """Return the least-squares fit of output = inputs·coefficients, with one column of `inputs` a coefficient."""
     count, width = inputs.shape
     scale = np.linalg.norm(inputs, axis=0)
     if count <= width + 1 or not scale.all() or np.linalg.cond(inputs / scale) > 1e3:
-        return Fit(np.full(width, np.nan), np.full(width, np.inf), np.nan, np.nan, count)
+        unknown = np.full(width, np.nan)
+        return Fit(coefficients=unknown, errors=np.full(width, np.inf), r2=np.nan, rmse=np.nan, samples=count)
     coefficients = np.linalg.lstsq(inputs, output)[0].astype(np.float64)
-    squares = float(((output - inputs @ coefficients) ** 2).sum())
-    variance = squares / (count - width)
-    errors = np.sqrt(variance * np.diag(np.linalg.inv(inputs.T @ inputs)))
-    return Fit(coefficients, errors, 1 - variance / (output.var(ddof=1) or 1), np.sqrt(squares / count), count)
+    residuals = output - inputs @ coefficients
+    squares = float((residuals**2).sum())
+    residual_variance = squares / (count - width)
+    output_variance = output.var(ddof=1) or 1
+    return Fit(
+        coefficients=coefficients,
+        errors=np.sqrt(residual_variance * np.diag(np.linalg.inv(inputs.T @ inputs))),
+        r2=1 - residual_variance / output_variance,
+        rmse=np.sqrt(squares / count),
+        samples=count,
+    )
 
 
 def fit_losses(hours: Floats, power_kw: Floats, energy_kwh: Floats, capacity_kwh: float) -> tuple[Fit, Fit]:
-    """Eqs. 5.4c and 5.4b: (b, c) while charging, and otherwise. Each power holds until the next row.
+    """Return the fits of (b, c) in loss = b·|P| + c·C, while charging and otherwise (eqs. 5.4c and 5.4b).
 
-    A window's loss is the energy that came in, less what the flywheel gained.
+    Each power holds until the next row. Rows are summed into windows, each in one direction and without a gap.
     """
-    steps_h, charging, gained_kwh = np.diff(hours), power_kw[:-1] > 0, np.diff(energy_kwh)
-    parts = np.array([steps_h, power_kw[:-1] * steps_h, (energy_kwh[:-1] + gained_kwh / 2) * steps_h, gained_kwh]).T
-    windows: dict[bool, list[Floats]] = {True: [], False: []}
-    open_, longest_h = np.zeros(4), _GAP * np.median(steps_h)
-    for k, part in enumerate(parts):
-        is_new = k and charging[k] != charging[k - 1]
-        open_ = np.zeros(4) if part[0] > longest_h else part + open_ * (not is_new)
-        if max(abs(open_[1]), -open_[3]) >= _WINDOW * capacity_kwh and open_[0]:
-            windows[bool(charging[k])].append(open_[1:] / open_[0])
-            open_ = np.zeros(4)
+    steps_h = np.diff(hours)
+    gained_kwh = np.diff(energy_kwh)
+    entered_kwh = power_kw[:-1] * steps_h
+    held_kwh_h = (energy_kwh[:-1] + gained_kwh / 2) * steps_h
+    integrals = np.array([steps_h, entered_kwh, held_kwh_h, gained_kwh]).T
+    charging = power_kw[:-1] > 0
+    longest_h = _GAP * np.median(steps_h)
 
-    def fit(means: list[Floats]) -> Fit:
-        mean_kw, mean_kwh, gain_kw = np.reshape(means, (-1, 3)).T
-        return regress(np.transpose([np.abs(mean_kw), mean_kwh]), mean_kw - gain_kw)
+    charging_means: list[Floats] = []
+    other_means: list[Floats] = []
+    window = np.zeros(4)
+    for k, step_integrals in enumerate(integrals):
+        if steps_h[k] > longest_h:
+            window = np.zeros(4)
+        elif k > 0 and charging[k] != charging[k - 1]:
+            window = step_integrals
+        else:
+            window = step_integrals + window
+        window_h, window_entered_kwh, _, window_gained_kwh = window
+        if max(abs(window_entered_kwh), -window_gained_kwh) >= _WINDOW * capacity_kwh and window_h:
+            means = charging_means if charging[k] else other_means
+            means.append(window[1:] / window_h)
+            window = np.zeros(4)
+    return _fit_loss_plane(charging_means), _fit_loss_plane(other_means)
 
-    return fit(windows[True]), fit(windows[False])
+
+def _fit_loss_plane(window_means: list[Floats]) -> Fit:
+    """Fit one loss plane. A window's loss is the power that came in, less what the flywheel gained."""
+    mean_kw, mean_kwh, gain_kw = np.reshape(window_means, (-1, 3)).T
+    return regress(np.transpose([np.abs(mean_kw), mean_kwh]), mean_kw - gain_kw)
 
 
 def fit_limit(power_kw: Floats, soc: Floats) -> Fit:
-    """Eq. 5.4e, from powers at which the flywheel could not follow its set-point."""
+    """Return the fit of |P| = α + β·√SoC (eq. 5.4e) to powers at which the flywheel could not follow its set-point."""
     return regress(np.transpose([np.ones_like(soc), np.sqrt(soc)]), np.abs(power_kw))

@@ -14,7 +14,13 @@ _CHORDS = 10
 
 @dataclass(frozen=True)
 class Flywheel:
-    """It loses b·|P| + c·C, with one pair (b, c) while charging and another otherwise (eqs. 5.4a to 5.4d)."""
+    """A flywheel with stored energy C and power P (Tziovani 2023, eqs. 5.1e and 5.4a to 5.4e).
+
+        dC/dt = P − b·|P| − c·C
+        |P| ≤ power_kw·min(empty_share + root_share·√(C/capacity), 1)
+
+    It has one pair of loss coefficients (b, c) while it charges, and another otherwise.
+    """
 
     capacity_kwh: float
     power_kw: float
@@ -27,37 +33,36 @@ class Flywheel:
     root_share: float = 6.22 / 6
 
     def plane(self, hours: float, *, charging: bool) -> tuple[float, float]:
-        """(kept, gain) such that a constant power P takes the energy from C to kept·C + gain·P.
+        """Return (kept, gain) such that a constant power P takes the energy from C to kept·C + gain·P.
 
         This integrates eq. 5.1e exactly, so planners and plant agree whatever their steps.
         """
         standby = self.charge_standby_per_h if charging else self.discharge_standby_per_h
         effective_hours = -math.expm1(-standby * hours) / standby if standby > 0 else hours
-        return math.exp(-standby * hours), effective_hours * (
-            1 - self.charge_loss if charging else 1 + self.discharge_loss
-        )
+        stored_per_kw = 1 - self.charge_loss if charging else 1 + self.discharge_loss
+        return math.exp(-standby * hours), effective_hours * stored_per_kw
 
     def after_kwh(self, energy_kwh: float, power_kw: float, hours: float) -> float:
+        """Return the stored energy after a step at constant power."""
         kept, gain = self.plane(hours, charging=power_kw > 0)
         return kept * energy_kwh + gain * power_kw
 
     def limit_kw(self, energy_kwh: float) -> float:
-        """Eq. 5.4e, within the rating."""
-        return self.power_kw * min(
-            self.empty_share + self.root_share * math.sqrt(max(energy_kwh, 0) / self.capacity_kwh), 1
-        )
+        """Return the most power in either direction at a stored energy: eq. 5.4e, within the rating."""
+        soc = max(energy_kwh, 0) / self.capacity_kwh
+        return self.power_kw * min(self.empty_share + self.root_share * math.sqrt(soc), 1)
 
     def chords(self) -> tuple[Floats, Floats]:
-        """Intercepts in kW and slopes in kW per kWh of lines whose minimum never exceeds the limit (eq. 5.5c)."""
-        energy_kwh = (
-            self.capacity_kwh * np.linspace(0, min((1 - self.empty_share) / self.root_share, 1), _CHORDS + 1) ** 2
-        )
+        """Return lines whose minimum never exceeds the limit (eq. 5.5c): intercepts in kW, and slopes in kW per kWh."""
+        root_soc_at_rating = min((1 - self.empty_share) / self.root_share, 1)
+        energy_kwh = self.capacity_kwh * np.linspace(0, root_soc_at_rating, _CHORDS + 1) ** 2
         limit_kw = np.array([self.limit_kw(energy) for energy in energy_kwh])
         slopes = np.diff(limit_kw) / np.diff(energy_kwh)
         return limit_kw[:-1] - slopes * energy_kwh[:-1], slopes
 
     def clip_kw(self, wanted_kw: float, energy_kwh: float, hours: float) -> float:
-        """The primary controller: the nearest power within the limit that neither overfills nor overdraws."""
+        """Return the primary controller's power: the nearest within the limit that neither overfills nor overdraws."""
         kept, gain = self.plane(hours, charging=wanted_kw > 0)
         room_kwh = self.capacity_kwh - kept * energy_kwh if wanted_kw > 0 else kept * energy_kwh
-        return math.copysign(min(abs(wanted_kw), self.limit_kw(energy_kwh), max(room_kwh, 0) / gain), wanted_kw)
+        size_kw = min(abs(wanted_kw), self.limit_kw(energy_kwh), max(room_kwh, 0) / gain)
+        return math.copysign(size_kw, wanted_kw)

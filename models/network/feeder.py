@@ -33,20 +33,32 @@ class Branches(Rows):
 
     @property
     def is_rated(self) -> Bools:
+        """Whether each branch has a rated current at either end."""
         return np.asarray(np.isfinite(self.rating_kva).any(axis=1))
 
     def label(self, row: int) -> str:
+        """Return a branch's name for messages, such as "line 4", from its kind and index."""
         return f"{self.kind[row]} {self.index[row]}"
 
     def admittance(self) -> Complexes:
-        """Shape (branches, 2, 2): the currents into both ends, from the voltages at both ends, without the shift."""
-        own, mutual = 1 / self.impedance + self.shunt / 2, -1 / (self.impedance * self.ratio)
-        return np.array([[own / self.ratio**2, mutual], [mutual, own]]).transpose(2, 0, 1)
+        """Return the matrices that give the currents into both ends from the voltages there, without the shift.
+
+        With impedance z, shunt y and ratio k, each of the (branches, 2, 2) matrices is
+
+            (1/z + y/2)/k²    −1/(z·k)
+            −1/(z·k)          1/z + y/2
+        """
+        diagonal = 1 / self.impedance + self.shunt / 2
+        mutual = -1 / (self.impedance * self.ratio)
+        return np.array([[diagonal / self.ratio**2, mutual], [mutual, diagonal]]).transpose(2, 0, 1)
 
 
 @dataclass(frozen=True)
 class FeederModel:
-    """Buses that closed switches join share a node. A line behind an open switch ends at a node with no bus."""
+    """The nodes, sources and branches of a feeder.
+
+    Buses that closed switches join share a node. A line behind an open switch ends at a node with no bus.
+    """
 
     bus_index: Ints
     bus_node: Ints
@@ -59,29 +71,43 @@ class FeederModel:
 
     @classmethod
     def joined(cls, feeders: Sequence["FeederModel"]) -> "FeederModel":
-        """Separate feeders as one, with their nodes in turn. Buses and branches keep their own indices."""
-        firsts = np.cumsum([0, *(feeder.node_count for feeder in feeders)])
-        pairs = list(zip(feeders, firsts, strict=False))
+        """Return separate feeders as one, with their nodes in turn. Buses and branches keep their own indices."""
+        bus_nodes = []
+        sources = []
+        branches = []
+        first_nodes = np.cumsum([0, *(feeder.node_count for feeder in feeders)])
+        for feeder, first_node in zip(feeders, first_nodes, strict=False):
+            bus_nodes.append(np.where(feeder.bus_node == NOWHERE, NOWHERE, feeder.bus_node + first_node))
+            sources.append(feeder.sources + first_node)
+            branches.append(replace(feeder.branches, ends=feeder.branches.ends + first_node))
         return cls(
-            np.concatenate([feeder.bus_index for feeder in feeders]),
-            np.concatenate([np.where(f.bus_node == NOWHERE, NOWHERE, f.bus_node + first) for f, first in pairs]),
-            np.concatenate([feeder.node_shunt for feeder in feeders]),
-            np.concatenate([feeder.sources + first for feeder, first in pairs]),
-            np.concatenate([feeder.source_vm_pu for feeder in feeders]),
-            Branches.stack([replace(f.branches, ends=f.branches.ends + first) for f, first in pairs]),
-            np.concatenate([feeder.stated_band_pu for feeder in feeders]),
+            bus_index=np.concatenate([feeder.bus_index for feeder in feeders]),
+            bus_node=np.concatenate(bus_nodes),
+            node_shunt=np.concatenate([feeder.node_shunt for feeder in feeders]),
+            sources=np.concatenate(sources),
+            source_vm_pu=np.concatenate([feeder.source_vm_pu for feeder in feeders]),
+            branches=Branches.stack(branches),
+            stated_band_pu=np.concatenate([feeder.stated_band_pu for feeder in feeders]),
         )
 
     @classmethod
     def copper_plate(cls) -> "FeederModel":
-        """One node with no bus, no limits and no losses."""
-        none, pairs = np.empty(0, dtype=np.int64), np.empty((0, 2), dtype=np.int64)
-        sections = np.empty(0, dtype=np.complex128)
-        reals = np.empty(0)
-        branches = Branches(none.astype(str), none, pairs, sections, sections, reals, reals, np.empty((0, 2)), reals)
+        """Return a feeder of one node, with no bus, no limits and no losses."""
+        no_indices = np.empty(0, dtype=np.int64)
+        branches = Branches(
+            kind=no_indices.astype(str),
+            index=no_indices,
+            ends=np.empty((0, 2), dtype=np.int64),
+            impedance=np.empty(0, dtype=np.complex128),
+            shunt=np.empty(0, dtype=np.complex128),
+            ratio=np.empty(0),
+            shift_rad=np.empty(0),
+            rating_kva=np.empty((0, 2)),
+            max_loading=np.empty(0),
+        )
         return cls(
-            bus_index=none,
-            bus_node=none,
+            bus_index=no_indices,
+            bus_node=no_indices,
             node_shunt=np.zeros(1, dtype=np.complex128),
             sources=np.zeros(1, dtype=np.int64),
             source_vm_pu=np.ones(1),
@@ -97,7 +123,8 @@ class FeederModel:
     @property
     def node_bus(self) -> Ints:
         """The first of each node's buses, or NOWHERE."""
-        buses, rows = np.full(self.node_count, NOWHERE), np.flatnonzero(self.bus_node != NOWHERE)[::-1]
+        buses = np.full(self.node_count, NOWHERE)
+        rows = np.flatnonzero(self.bus_node != NOWHERE)[::-1]  # backwards, so that the first bus is written last
         buses[self.bus_node[rows]] = self.bus_index[rows]
         return buses
 

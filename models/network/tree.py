@@ -27,121 +27,171 @@ _SETTLED = 1e-11
 
 
 class Tree(NamedTuple):
-    """Arrays have one entry a node, and describe the node and the edge from its parent."""
+    """A radial feeder. Arrays have one entry a node, and describe the node and the edge from its parent."""
 
     order: Ints  # every node but the roots: parents first, and all that one edge from a root feeds together
     parent: Ints  # −1 at a root
-    r: Floats
-    x: Floats
-    g: Floats
-    b: Floats
+    r: Floats  # the edge's resistance
+    x: Floats  # the edge's reactance
+    g: Floats  # the node's shunt conductance
+    b: Floats  # the node's shunt susceptance
     g_loss: Floats  # the part of g that belongs to lines and transformers
     g_edge: Floats  # the part of g that belongs to the edge from the parent
     base_pu: Floats  # the node's voltage base, in per unit of its nominal voltage
 
     @classmethod
     def of(cls, feeder: FeederModel) -> "Tree":
-        """Parallel branches become one edge. Those that close any other loop are left out: see `first_loop`."""
-        branches, count = feeder.branches, feeder.node_count
-        order, parent, feeding = _search(feeder)
-        base_pu, head = np.ones(count), np.arange(count)
+        """Return a feeder's tree. Parallel branches become one edge.
+
+        Branches that close any other loop are left out: see `first_loop`.
+        """
+        branches = feeder.branches
+        count = feeder.node_count
+        order, parent, feeding = _breadth_first(feeder)
+        base_pu = np.ones(count)
         base_pu[feeder.sources] = feeder.source_vm_pu
+        head = np.arange(count)  # the first node after the source, on the way to each node
         for node in order:
             ratio = branches.ratio[feeding[node]]
-            downhill = branches.ends[feeding[node], 1] == node
-            base_pu[node] = base_pu[parent[node]] * (1 / ratio if downhill else ratio)
-            head[node] = node if parent[parent[node]] < 0 else head[parent[node]]
+            points_to_node = branches.ends[feeding[node], 1] == node
+            base_ratio = 1 / ratio if points_to_node else ratio
+            base_pu[node] = base_pu[parent[node]] * base_ratio
+            if parent[parent[node]] >= 0:
+                head[node] = head[parent[node]]
         order = order[np.argsort(head[order], kind="stable")]
 
-        nodes, admittance = from_parent(feeder, parent, base_pu)
-        kept = ~_closing(feeder, parent)
-        nodes, admittance = nodes[kept], admittance[kept]
-        series, shunt, edge_shunt = (np.zeros(count, dtype=np.complex128) for _ in range(3))
-        np.add.at(series, nodes[:, 1], -admittance[:, 0, 1])
-        np.add.at(shunt, nodes, admittance.sum(axis=2))
-        np.add.at(edge_shunt, nodes[:, 1], admittance[:, 1].sum(axis=1))
-        z = np.divide(1, series, out=np.zeros_like(series), where=parent >= 0)
-        total = shunt + feeder.node_shunt * base_pu**2
-        columns = [part.copy() for part in (z.real, z.imag, total.real, total.imag, shunt.real, edge_shunt.real)]
+        ends, admittance = from_parent(feeder, parent, base_pu)
+        is_in_tree = ~_closes_loop(feeder, parent)
+        ends = ends[is_in_tree]
+        admittance = admittance[is_in_tree]
+        series = np.zeros(count, dtype=np.complex128)
+        branch_shunt = np.zeros(count, dtype=np.complex128)
+        edge_shunt = np.zeros(count, dtype=np.complex128)
+        np.add.at(series, ends[:, 1], -admittance[:, 0, 1])
+        np.add.at(branch_shunt, ends, admittance.sum(axis=2))
+        np.add.at(edge_shunt, ends[:, 1], admittance[:, 1].sum(axis=1))
+        impedance = np.divide(1, series, out=np.zeros_like(series), where=parent >= 0)
+        shunt = branch_shunt + feeder.node_shunt * base_pu**2
+        tree = cls(  # The copies are contiguous, which compiled code reads faster.
+            order=order,
+            parent=parent,
+            r=impedance.real.copy(),
+            x=impedance.imag.copy(),
+            g=shunt.real.copy(),
+            b=shunt.imag.copy(),
+            g_loss=branch_shunt.real.copy(),
+            g_edge=edge_shunt.real.copy(),
+            base_pu=base_pu,
+        )
         if min(feeder.exchange_kw) < np.inf:
-            order, parent = np.concatenate([[count], feeder.sources, order]), np.append(parent, [count + 1, -1])
-            parent[feeder.sources] = count
-            columns, base_pu = [np.append(column, [0, 0]) for column in columns], np.append(base_pu, [1, 1])
-        r, x, g, b, g_loss, g_edge = columns
-        return cls(order, parent, r, x, g, b, g_loss, g_edge, base_pu)
+            return _with_hub(tree, feeder.sources)
+        return tree
 
     def gather(self, nodes: Ints, values: Floats) -> Floats:
         """Sum the sites' values, of shape (sites, steps), at their nodes, to the shape (steps, nodes)."""
         return self.gather_each(nodes, values[None])[..., 0]
 
     def gather_each(self, nodes: Ints, series: Floats) -> Floats:
-        """The same for several series, from the shape (series, sites, steps) to (steps, nodes, series)."""
+        """Sum several series at the sites' nodes, from the shape (series, sites, steps) to (steps, nodes, series)."""
         return _gather(len(self.parent), nodes, np.ascontiguousarray(series))
 
     def flow(self, load_kw: Floats, load_kvar: Floats) -> Floats:
-        """The AC power flow, of shape (steps, nodes, 4). It is NaN in a step that has no solution."""
+        """Return the AC power flow, in the shape (steps, nodes, 4). It is NaN in a step that has no solution."""
         flow = np.zeros((*load_kw.shape, 4))
         flow[..., V] = 1
         _sweep(self, load_kw, load_kvar, flow)
         return flow
 
     def delivered_kw(self, flow: Floats, node: int) -> Floats:
-        """The power that a node takes from the terminals of its edge."""
+        """Return the power that a node takes from the terminals of its edge."""
         return flow[:, node, P] - float(self.g_edge[node]) * flow[:, node, V]
 
 
+def _with_hub(tree: Tree, sources: Ints) -> Tree:
+    """Return the tree with two more nodes: a hub from which the sources hang, and a root above it."""
+    hub = len(tree.parent)
+    root = hub + 1
+    parent = np.append(tree.parent, [root, -1])
+    parent[sources] = hub
+    return Tree(
+        order=np.concatenate([[hub], sources, tree.order]),
+        parent=parent,
+        r=np.append(tree.r, [0, 0]),
+        x=np.append(tree.x, [0, 0]),
+        g=np.append(tree.g, [0, 0]),
+        b=np.append(tree.b, [0, 0]),
+        g_loss=np.append(tree.g_loss, [0, 0]),
+        g_edge=np.append(tree.g_edge, [0, 0]),
+        base_pu=np.append(tree.base_pu, [1, 1]),
+    )
+
+
 def from_parent(feeder: FeederModel, parent: Ints, base_pu: Floats) -> tuple[Ints, Complexes]:
-    """Each branch's nodes and admittance matrix, with the parent first and on the nodes' own bases."""
-    nodes, admittance = feeder.branches.ends.copy(), feeder.branches.admittance()
-    uphill = parent[nodes[:, 0]] == nodes[:, 1]
-    nodes[uphill], admittance[uphill] = nodes[uphill, ::-1], admittance[uphill, ::-1, ::-1]
-    return nodes, admittance * base_pu[nodes][:, :, None] * base_pu[nodes][:, None, :]
+    """Return each branch's nodes and admittance matrix, with the parent first and on the nodes' own bases."""
+    ends = feeder.branches.ends.copy()
+    admittance = feeder.branches.admittance()
+    starts_at_child = parent[ends[:, 0]] == ends[:, 1]
+    ends[starts_at_child] = ends[starts_at_child, ::-1]
+    admittance[starts_at_child] = admittance[starts_at_child, ::-1, ::-1]
+    return ends, admittance * base_pu[ends][:, :, None] * base_pu[ends][:, None, :]
 
 
 def first_loop(feeder: FeederModel) -> tuple[list[str], int]:
-    """The branches of one loop, or of one path between two sources, and how many branches must open to leave none."""
-    _, parent, feeding = _search(feeder)
-    closing = np.flatnonzero(_closing(feeder, parent))
+    """Return the branches of one loop, or of one path between two sources, and how many must open to leave none."""
+    _, parent, feeding = _breadth_first(feeder)
+    closing = np.flatnonzero(_closes_loop(feeder, parent))
     rows = set(closing[:1].tolist())
     for node in feeder.branches.ends[closing[:1]].ravel():
         while parent[node] >= 0:
-            rows ^= {feeding[node]}
+            rows ^= {feeding[node]}  # what both ends' paths to the source share is no part of the loop
             node = parent[node]
     return [feeder.branches.label(row) for row in sorted(rows)], len(closing)
 
 
 def loop_shifts(feeder: FeederModel, source_rad: Floats) -> Floats:
-    """The branches' phase shifts once each node's angle counts from what the shifts on its way from the source give."""
-    order, parent, feeding = _search(feeder)
-    ends, shift_rad, angle_rad = feeder.branches.ends, feeder.branches.shift_rad, np.zeros(feeder.node_count)
+    """Return the phase shift that is left in each branch, which is 0 unless the branch closes a loop.
+
+    Each node's angle is counted from what the shifts on its way from the source give.
+    """
+    order, parent, feeding = _breadth_first(feeder)
+    ends = feeder.branches.ends
+    shift_rad = feeder.branches.shift_rad
+    angle_rad = np.zeros(feeder.node_count)
     angle_rad[feeder.sources] = source_rad
     for node in order:
-        downhill = ends[feeding[node], 1] == node
-        angle_rad[node] = angle_rad[parent[node]] + (-1 if downhill else 1) * shift_rad[feeding[node]]
-    left_rad = np.angle(np.exp(1j * (shift_rad - angle_rad[ends[:, 0]] + angle_rad[ends[:, 1]])))
-    return np.where(_closing(feeder, parent), left_rad, 0)
+        branch = feeding[node]
+        if ends[branch, 1] == node:
+            angle_rad[node] = angle_rad[parent[node]] - shift_rad[branch]
+        else:
+            angle_rad[node] = angle_rad[parent[node]] + shift_rad[branch]
+    left_rad = shift_rad - angle_rad[ends[:, 0]] + angle_rad[ends[:, 1]]
+    wrapped_rad = np.angle(np.exp(1j * left_rad))
+    return np.where(_closes_loop(feeder, parent), wrapped_rad, 0)
 
 
-def _closing(feeder: FeederModel, parent: Ints) -> Bools:
+def _closes_loop(feeder: FeederModel, parent: Ints) -> Bools:
+    """Return whether each branch closes a loop, as neither of its ends is the other's parent."""
     ends = feeder.branches.ends
     return np.asarray((parent[ends] != ends[:, ::-1]).all(axis=1))
 
 
-def _search(feeder: FeederModel) -> tuple[Ints, Ints, Ints]:
-    """Breadth first from the sources: the order of the nodes, their parents, and a branch that feeds each."""
+def _breadth_first(feeder: FeederModel) -> tuple[Ints, Ints, Ints]:
+    """Search from the sources, and return the order of the other nodes, all parents, and a branch that feeds each."""
     neighbours = defaultdict(list)
     for row, (start, end) in enumerate(feeder.branches.ends.tolist()):
         neighbours[start].append((end, row))
         neighbours[end].append((start, row))
-    parent, feeding = np.full(feeder.node_count, -1), np.full(feeder.node_count, -1)
+    parent = np.full(feeder.node_count, -1)
+    feeding = np.full(feeder.node_count, -1)
     order = feeder.sources.tolist()
     seen = set(order)
     for node in order:
-        for other, row in neighbours[node]:
-            if other not in seen:
-                parent[other], feeding[other] = node, row
-                order.append(other)
-                seen.add(other)
+        for neighbour, row in neighbours[node]:
+            if neighbour not in seen:
+                parent[neighbour] = node
+                feeding[neighbour] = row
+                order.append(neighbour)
+                seen.add(neighbour)
     return np.array(order[len(feeder.sources) :], dtype=np.int64), parent, feeding
 
 
@@ -157,8 +207,11 @@ def _gather(count: int, nodes: Ints, series: Floats) -> Floats:
 
 @compiled
 def _sweep(tree: Tree, load_kw: Floats, load_kvar: Floats, flows: Floats) -> None:
-    """Powers backward and voltages forward, until the voltages settle."""
-    order, parent, r, x = tree.order, tree.parent, tree.r, tree.x
+    """Solve the power flow into `flows`, summing powers backward and voltages forward until the voltages settle."""
+    order = tree.order
+    parent = tree.parent
+    r = tree.r
+    x = tree.x
     for t, flow in enumerate(flows):
         change = np.inf
         for _ in range(_SWEEPS):
@@ -175,7 +228,11 @@ def _sweep(tree: Tree, load_kw: Floats, load_kvar: Floats, flows: Floats) -> Non
             for j in order:
                 drop = 2 * (r[j] * flow[j, P] + x[j] * flow[j, Q]) + (r[j] ** 2 + x[j] ** 2) * flow[j, L]
                 v = flow[parent[j], V] - drop
-                change = max(change, abs(v - flow[j, V]) if v > LOWEST_V else np.inf)
-                flow[j, V] = v if v > LOWEST_V else LOWEST_V
+                if v > LOWEST_V:
+                    change = max(change, abs(v - flow[j, V]))
+                    flow[j, V] = v
+                else:
+                    change = np.inf
+                    flow[j, V] = LOWEST_V
         else:
             flow[:] = np.nan

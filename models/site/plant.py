@@ -15,7 +15,7 @@ from dercosim.models.site.inverter import Inverters
 
 @dataclass(frozen=True)
 class Devices(Rows):
-    """What stands at each site."""
+    """The ratings of each site's inverters and battery."""
 
     pv_inverter: Inverters
     battery_inverter: Inverters
@@ -24,14 +24,17 @@ class Devices(Rows):
 
 @dataclass(frozen=True)
 class Conditions(Rows):
-    """What sites cannot control, with one column a step."""
+    """The load and the renewable power that sites cannot control, with one column a step."""
 
     load_kw: Floats
     load_kvar: Floats
     available_kw: Floats  # renewable power, within the inverter's rating
 
     def during(self, steps: slice) -> "Conditions":
-        return Conditions(self.load_kw[:, steps], self.load_kvar[:, steps], self.available_kw[:, steps])
+        """Return the conditions of some of the steps."""
+        return Conditions(
+            load_kw=self.load_kw[:, steps], load_kvar=self.load_kvar[:, steps], available_kw=self.available_kw[:, steps]
+        )
 
 
 @dataclass(frozen=True)
@@ -49,21 +52,31 @@ class SetPoints(Rows):
 
     @classmethod
     def of(cls, pv_cap_kw: Floats, pv_kvar: Floats, battery_kw: Floats, battery_kvar: Floats) -> Self:
-        """Orders for PV and battery alone."""
+        """Return orders for PV and the battery alone."""
         shape = battery_kw.shape
-        return cls(pv_cap_kw, pv_kvar, battery_kw, battery_kvar, np.full(shape, np.nan), *np.zeros((3, *shape)))
+        return cls(
+            pv_cap_kw=pv_cap_kw,
+            pv_kvar=pv_kvar,
+            battery_kw=battery_kw,
+            battery_kvar=battery_kvar,
+            hold_kw=np.full(shape, np.nan),
+            shed=np.zeros(shape),
+            unserved_kw=np.zeros(shape),
+            backup_kw=np.zeros(shape),
+        )
 
     def during(self, steps: slice) -> "SetPoints":
-        return SetPoints(*(values[:, steps] for values in vars(self).values()))
+        """Return the orders for some of the steps."""
+        return SetPoints(**{name: values[:, steps] for name, values in vars(self).items()})
 
 
 @dataclass(frozen=True)
 class Reading(Rows):
-    """Means over one control step, as columns of shape (sites, 1)."""
+    """What each site's meter and devices measured, as means over one control step in columns of shape (sites, 1)."""
 
     p_kw: Floats
     q_kvar: Floats
-    load_kw: Floats  # what is left of the demand after the next three
+    load_kw: Floats  # what is left of the demand after shed, unserved and back-up power
     load_kvar: Floats
     shed_kw: Floats
     unserved_kw: Floats
@@ -75,76 +88,100 @@ class Reading(Rows):
     battery_kvar: Floats
     battery_loss_kw: Floats
     clipped_kw: Floats  # by how much the battery fell short of its order
-    energy_kwh: Floats  # at the step's end, as is the next
-    capacity_kwh: Floats
-    wear_cost: Floats  # of the whole step, as is the next
-    supply_cost: Floats  # of load that was shed, unserved or supplied by a back-up generator
+    energy_kwh: Floats  # at the step's end
+    capacity_kwh: Floats  # at the step's end
+    wear_cost: Floats  # of the whole step
+    supply_cost: Floats  # of the whole step, for load that was shed, unserved or supplied by a back-up generator
 
     @classmethod
     def of_storage(cls, power_kw: Floats, loss_kw: Floats, energy_kwh: Floats, capacity_kwh: Floats) -> Self:
-        absent = dict.fromkeys(cls.__annotations__, np.zeros_like(power_kw))
-        stored = {"energy_kwh": energy_kwh, "capacity_kwh": capacity_kwh}
-        return cls(**absent | {"p_kw": power_kw, "battery_kw": power_kw, "battery_loss_kw": loss_kw} | stored)
+        """Return the reading of sites that have only storage. Every other quantity is zero."""
+        columns = dict.fromkeys(cls.__annotations__, np.zeros_like(power_kw))
+        columns.update(
+            p_kw=power_kw,
+            battery_kw=power_kw,
+            battery_loss_kw=loss_kw,
+            energy_kwh=energy_kwh,
+            capacity_kwh=capacity_kwh,
+        )
+        return cls(**columns)
 
     @property
     def demand_kw(self) -> Floats:
+        """The load before any of it was shed, left unserved or supplied by the back-up generator."""
         return self.load_kw + self.shed_kw + self.unserved_kw + self.backup_kw
 
 
 class StepResult(NamedTuple):
+    """The outcome of one step of the sites' plant."""
+
     reading: Reading
-    clipped_kwh: Floats  # by cells, with a column for each bound
-    health: Health | None
+    clipped_kwh: Floats  # what the cells' limits kept them from, with a column for each limit
+    health: Health | None  # only if the step ended with a count of cycles
 
 
 class SitePlant:
-    """Primary control keeps each device's limits, and those of each connection to the grid.
+    """The simulated devices of all standard sites, under primary control (Tziovani 2023, section 4.2).
 
-    Against an import limit it lifts the cap on PV, then turns to the battery and the back-up generator, and last
-    leaves load unserved. Against an export limit it turns down the generator, then PV, and last the battery.
+        p = demand − shed − unserved − backup − pv + battery,   with −export limit ≤ Σ p ≤ import limit at each meter
+
+    Primary control keeps each device's limits, and those of each connection to the grid. Against an import limit it
+    lifts the cap on PV, then turns to the battery and the back-up generator, and last leaves load unserved. Against an
+    export limit it turns down the generator, then PV, and last the battery.
     """
 
     def __init__(
         self, devices: Devices, connections: Connections, builds: Mapping[int, BatteryPlantSpec], hours: float
     ) -> None:
-        self._devices, self._connections, self._hours = devices, connections, hours
+        self._devices = devices
+        self._connections = connections
+        self._hours = hours
         self.battery_plants = BatteryPlants(devices.battery, devices.battery_inverter.kva, builds, hours)
 
     def run(self, now: Conditions, orders: SetPoints, *, ages: bool = False) -> StepResult:
-        """With `ages`, the step ends with a count of the batteries' cycles."""
-        devices, meters, battery_plants = self._devices, self._connections, self.battery_plants
-        total, share, before_kwh = meters.total, meters.share, battery_plants.energy_kwh
-        shed_kw = np.maximum(orders.shed * now.load_kw, 0)
-        on_kw = now.load_kw - shed_kw
-        unserved_kw = np.clip(orders.unserved_kw, 0, np.maximum(on_kw, 0))
-        load_kw = on_kw - unserved_kw - (backup_kw := orders.backup_kw)
-        pv_kw, wanted_kw = self._wanted_kw(load_kw, now.available_kw, orders)
+        """Follow the orders for one step. With `ages`, the step ends with a count of the batteries' cycles."""
+        devices = self._devices
+        meters = self._connections
+        battery_plants = self.battery_plants
+        before_kwh = battery_plants.energy_kwh
 
-        offered_kw = pv_kw - share(-meters.export_kw - total(load_kw - pv_kw + wanted_kw), pv_kw)
+        shed_kw = np.maximum(orders.shed * now.load_kw, 0)
+        switched_on_kw = now.load_kw - shed_kw
+        unserved_kw = np.clip(orders.unserved_kw, 0, np.maximum(switched_on_kw, 0))
+        backup_kw = orders.backup_kw
+        load_kw = switched_on_kw - unserved_kw - backup_kw
+        pv_kw, wanted_kw = self._primary_control_kw(load_kw, now.available_kw, orders)
+
+        # The batteries see PV as the export limit will leave it, which matters where the two share a converter.
+        over_export_kw = -meters.export_kw - meters.total(load_kw - pv_kw + wanted_kw)
+        offered_kw = pv_kw - meters.share(over_export_kw, pv_kw)
         response, wear_cost = battery_plants.run(wanted_kw, offered_kw)
         battery_kw = response.power_kw
         pv_kw = np.where(response.pv_kw < offered_kw - 1e-9, response.pv_kw, pv_kw)
 
         # What the batteries could not do falls to the generator and the loads, or to PV.
-        net_kw = total(load_kw - pv_kw + battery_kw)
-        started_kw = share(net_kw - meters.import_kw, meters.backup_kw - backup_kw)
-        stopped_kw = share(-meters.export_kw - net_kw, backup_kw)
-        net_kw = net_kw - total(started_kw - stopped_kw)
+        net_kw = meters.total(load_kw - pv_kw + battery_kw)
+        started_kw = meters.share(net_kw - meters.import_kw, meters.backup_kw - backup_kw)
+        stopped_kw = meters.share(-meters.export_kw - net_kw, backup_kw)
+        net_kw = net_kw - meters.total(started_kw - stopped_kw)
         backup_kw = backup_kw + started_kw - stopped_kw
-        unserved_kw = unserved_kw + share(net_kw - meters.import_kw, on_kw - unserved_kw)
-        pv_kw = pv_kw - share(-meters.export_kw - net_kw, pv_kw)
+        unserved_kw = unserved_kw + meters.share(net_kw - meters.import_kw, switched_on_kw - unserved_kw)
+        pv_kw = pv_kw - meters.share(-meters.export_kw - net_kw, pv_kw)
 
-        load_kw = on_kw - unserved_kw - backup_kw
-        served = np.divide(on_kw - unserved_kw, now.load_kw, out=np.ones_like(on_kw), where=now.load_kw > 0)
+        served_kw = switched_on_kw - unserved_kw
+        load_kw = served_kw - backup_kw
+        served_share = np.divide(served_kw, now.load_kw, out=np.ones_like(switched_on_kw), where=now.load_kw > 0)
+        load_kvar = served_share * now.load_kvar
         pv_kvar = devices.pv_inverter.clip_kvar(pv_kw, orders.pv_kvar)
         battery_kvar = devices.battery_inverter.clip_kvar(battery_kw, orders.battery_kvar)
-        supply = meters.shed_per_kwh * shed_kw + meters.unserved_per_kwh * unserved_kw
+        lost_load_cost_per_h = meters.shed_per_kwh * shed_kw + meters.unserved_per_kwh * unserved_kw
+        has_battery_order = np.isnan(orders.hold_kw)
         health = battery_plants.age() if ages else None
         reading = Reading(
             p_kw=load_kw - pv_kw + battery_kw,
-            q_kvar=served * now.load_kvar + pv_kvar + battery_kvar,
+            q_kvar=load_kvar + pv_kvar + battery_kvar,
             load_kw=load_kw,
-            load_kvar=served * now.load_kvar,
+            load_kvar=load_kvar,
             shed_kw=shed_kw,
             unserved_kw=unserved_kw,
             backup_kw=backup_kw,
@@ -154,30 +191,47 @@ class SitePlant:
             battery_kw=battery_kw,
             battery_kvar=battery_kvar,
             battery_loss_kw=battery_kw - (battery_plants.energy_kwh - before_kwh) / self._hours,
-            clipped_kw=np.isnan(orders.hold_kw) * np.abs(wanted_kw - battery_kw),
+            clipped_kw=has_battery_order * np.abs(wanted_kw - battery_kw),
             energy_kwh=battery_plants.energy_kwh,
             capacity_kwh=battery_plants.batteries.capacity_kwh,
             wear_cost=wear_cost,
-            supply_cost=self._hours * (supply + meters.backup_per_kwh * backup_kw),
+            supply_cost=self._hours * (lost_load_cost_per_h + meters.backup_per_kwh * backup_kw),
         )
-        return StepResult(reading, response.clipped_kwh, health)
+        return StepResult(reading=reading, clipped_kwh=response.clipped_kwh, health=health)
 
-    def _wanted_kw(self, load_kw: Floats, available_kw: Floats, orders: SetPoints) -> tuple[Floats, Floats]:
-        """The power of PV, and what is asked of the batteries so that the connections' limits hold."""
-        meters, rated_kw = self._connections, self._devices.battery.power_kw
-        total, share, pv_kw = meters.total, meters.share, np.minimum(available_kw, orders.pv_cap_kw)
-        low_kw, high_kw = -rated_kw, rated_kw
-        if meters.behind.any():  # one battery must know what another cannot do
-            shared = total(np.ones_like(rated_kw)) > 1
-            low_kw, high_kw = (
-                np.where(shared, self.battery_plants.respond(kw, pv_kw).power_kw, kw) for kw in (low_kw, high_kw)
-            )
-        spare_kw = np.nan_to_num(orders.hold_kw) - total(load_kw - pv_kw)
-        holding_kw = share(spare_kw, high_kw) - share(-spare_kw, -low_kw)
+    def _primary_control_kw(self, load_kw: Floats, available_kw: Floats, orders: SetPoints) -> tuple[Floats, Floats]:
+        """Return the power of PV, and what is asked of the batteries so that the connections' limits hold."""
+        meters = self._connections
+        rated_kw = self._devices.battery.power_kw
+        pv_kw = np.minimum(available_kw, orders.pv_cap_kw)
+        low_kw, high_kw = self._battery_range_kw(pv_kw)
+
+        spare_kw = np.nan_to_num(orders.hold_kw) - meters.total(load_kw - pv_kw)
+        holding_kw = meters.share(spare_kw, high_kw) - meters.share(-spare_kw, -low_kw)
         ordered_kw = np.where(np.isnan(orders.hold_kw), np.clip(orders.battery_kw, -rated_kw, rated_kw), holding_kw)
-        wanted_kw = able_kw = np.clip(ordered_kw, low_kw, high_kw)
-        pv_kw = pv_kw + share(total(load_kw - pv_kw + wanted_kw) - meters.import_kw, available_kw - pv_kw)
-        wanted_kw = wanted_kw - share(total(load_kw - pv_kw + wanted_kw) - meters.import_kw, wanted_kw - low_kw)
-        over_kw = -meters.export_kw - total(load_kw + orders.backup_kw + wanted_kw)
-        wanted_kw = wanted_kw + share(over_kw, high_kw - wanted_kw)
-        return pv_kw, np.where(wanted_kw == able_kw, ordered_kw, wanted_kw)
+        feasible_kw = np.clip(ordered_kw, low_kw, high_kw)
+
+        # Against the import limit, lift the cap on PV and then lower the batteries' power.
+        over_import_kw = meters.total(load_kw - pv_kw + feasible_kw) - meters.import_kw
+        pv_kw = pv_kw + meters.share(over_import_kw, available_kw - pv_kw)
+        over_import_kw = meters.total(load_kw - pv_kw + feasible_kw) - meters.import_kw
+        wanted_kw = feasible_kw - meters.share(over_import_kw, feasible_kw - low_kw)
+
+        # Against the export limit, raise the batteries' power only by what stopping PV and the generator would leave.
+        over_export_kw = -meters.export_kw - meters.total(load_kw + orders.backup_kw + wanted_kw)
+        wanted_kw = wanted_kw + meters.share(over_export_kw, high_kw - wanted_kw)
+        return pv_kw, np.where(wanted_kw == feasible_kw, ordered_kw, wanted_kw)
+
+    def _battery_range_kw(self, pv_kw: Floats) -> tuple[Floats, Floats]:
+        """Return the lowest and highest power to ask of each battery.
+
+        They are its rating, or at a shared meter what it can really do, as one battery must know what another cannot.
+        """
+        meters = self._connections
+        rated_kw = self._devices.battery.power_kw
+        if not meters.behind.any():
+            return -rated_kw, rated_kw
+        shares_meter = meters.total(np.ones_like(rated_kw)) > 1
+        lowest_kw = self.battery_plants.respond(-rated_kw, pv_kw).power_kw
+        highest_kw = self.battery_plants.respond(rated_kw, pv_kw).power_kw
+        return np.where(shares_meter, lowest_kw, -rated_kw), np.where(shares_meter, highest_kw, rated_kw)
