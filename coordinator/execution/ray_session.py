@@ -32,7 +32,7 @@ class RayUnavailableError(OSError):
 
 
 def can_start_ray() -> bool:
-    """False if this process imported Ray with the settings under which it listens on every interface."""
+    """Return False if this process imported Ray with the settings under which it listens on every interface."""
     constants = sys.modules.get("ray._private.ray_constants")
     return constants is None or not constants.ENABLE_RAY_CLUSTER
 
@@ -43,7 +43,7 @@ def _is_running() -> bool:
 
 @contextmanager
 def private_start() -> Iterator[dict[str, str]]:
-    """The settings under which to import Ray. It yields those that must also hold while its processes start."""
+    """Set the environment under which to import Ray, and yield what must also be set while its processes start."""
     if not can_start_ray():
         raise RayUnavailableError(
             "Ray is already imported with settings under which it would listen on every interface. Set "
@@ -69,8 +69,9 @@ def local_ray(cpus: int) -> Iterator[None]:
             with _environment(while_starting):
                 ray.init(address="local", num_cpus=cpus, include_dashboard=False, logging_level=logging.ERROR)
             node: Any = ray._private.worker._global_node
-            pids = [str(each.process.pid) for own in node.all_processes.values() for each in own]
-            command = [sys.executable, "-P", str(Path(__file__).with_name("reaper.py")), *pids]
+            pids = [str(info.process.pid) for infos in node.all_processes.values() for info in infos]
+            reaper_script = Path(__file__).with_name("reaper.py")
+            command = [sys.executable, "-P", str(reaper_script), *pids]
             stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True))
             yield
         finally:
@@ -87,9 +88,10 @@ def joined_ray(address: str) -> Iterator[None]:
         with socket.create_connection((host, int(port)), _REACH_SECONDS) as connection:
             is_loopback = ipaddress.ip_address(connection.getpeername()[0]).is_loopback
     except OSError as error:
-        cure = "check execution.address, and that the head has started"
-        raise RayUnavailableError(f"no Ray cluster answers at {address} ({error}); {cure}") from None
-    with _environment(_SETTINGS | (_LOOPBACK if is_loopback else {})):
+        advice = "check execution.address, and that the head has started"
+        raise RayUnavailableError(f"no Ray cluster answers at {address} ({error}); {advice}") from None
+    settings = _SETTINGS | _LOOPBACK if is_loopback else _SETTINGS
+    with _environment(settings):
         import ray
         from ray.exceptions import AuthenticationError
 
@@ -97,15 +99,15 @@ def joined_ray(address: str) -> Iterator[None]:
             try:
                 ray.init(address=address, logging_level=logging.ERROR)
             except AuthenticationError:
-                cure = "put the head's token in RAY_AUTH_TOKEN or ~/.ray/auth_token"
-                raise RayUnavailableError(f"the Ray token for {address} is missing or wrong; {cure}") from None
+                advice = "put the head's token in RAY_AUTH_TOKEN or ~/.ray/auth_token"
+                raise RayUnavailableError(f"the Ray token for {address} is missing or wrong; {advice}") from None
             yield
         finally:
             ray.shutdown()
 
 
 def _settings_from_real_home() -> dict[str, str]:
-    """Workers must still find packages installed with `pip install --user`, and numba's cache."""
+    """Return the settings by which workers still find numba's cache, and packages from `pip install --user`."""
     import site
 
     cache = os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache")
@@ -114,6 +116,7 @@ def _settings_from_real_home() -> dict[str, str]:
 
 @contextmanager
 def _environment(settings: dict[str, str]) -> Iterator[None]:
+    """Set environment variables for the length of a `with` block, and then put back what was there."""
     before = {name: os.environ.get(name) for name in settings}
     os.environ.update(settings)
     try:

@@ -9,22 +9,24 @@ from contextlib import suppress
 
 import psutil
 
-_LOOK_S = 0.5
+_POLL_S = 0.5
 
 
 def reap(pids: list[int]) -> None:
-    family = set()
+    """Keep track of these processes and their descendants until standard input closes, and then kill them all."""
+    processes = set()
     for pid in pids:
         with suppress(psutil.NoSuchProcess):
-            family.add(psutil.Process(pid))
-    roots, closed = list(family), threading.Thread(target=sys.stdin.read)
-    closed.start()
-    while closed.is_alive():
+            processes.add(psutil.Process(pid))
+    roots = list(processes)
+    input_reader = threading.Thread(target=sys.stdin.read)
+    input_reader.start()
+    while input_reader.is_alive():
         for root in roots:
             with suppress(psutil.NoSuchProcess):
-                family.update(root.children(recursive=True))
-        closed.join(_LOOK_S)
-    for process in family:
+                processes.update(root.children(recursive=True))
+        input_reader.join(_POLL_S)
+    for process in processes:
         with suppress(psutil.NoSuchProcess):  # which psutil also raises for an id that has been reused
             process.kill()
 
