@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -11,9 +10,12 @@ from dercosim.models.numerics.arrays import Bools, Floats, Ints, Rows
 
 @dataclass(frozen=True)
 class Connections(Rows):
-    """Columns of shape (sites, 1). Sites that share a meter repeat its limits, tier and price of unserved load."""
+    """The limits and prices at each site's meter, and its back-up generator, as columns of shape (sites, 1).
 
-    behind: Bools
+    Sites that share a meter repeat its limits, tier and price of unserved load.
+    """
+
+    behind: Bools  # whether the site shares the meter of the one before it
     import_kw: Floats
     export_kw: Floats
     unserved_per_kwh: Floats
@@ -23,29 +25,25 @@ class Connections(Rows):
     backup_per_kwh: Floats
     shed_per_kwh: Floats
 
-    @classmethod
-    def plain(cls, limit_kw: Floats) -> Self:
-        """Each site has its own meter, with one limit either way and nothing else."""
-        zero = np.zeros_like(limit_kw)
-        return cls(zero > 0, limit_kw, limit_kw, zero, zero, zero, zero, zero, zero)
-
     @cached_property
     def _meters(self) -> tuple[Ints, Ints]:
-        """Each meter's first site, and each site's meter."""
-        own = ~self.behind[:, 0]
-        return np.flatnonzero(own), np.cumsum(own) - 1
+        """The row of each meter's first site, and the number of each site's meter."""
+        has_meter = ~self.behind[:, 0]
+        return np.flatnonzero(has_meter), np.cumsum(has_meter) - 1
 
     def total(self, values: Floats) -> Floats:
-        """For each site, the sum over all that share its meter."""
-        first, meter = self._meters
-        return values if len(first) == len(meter) else np.add.reduceat(values, first)[meter]
+        """Return, for each site, the sum over all that share its meter."""
+        first_sites, site_meters = self._meters
+        if len(first_sites) == len(site_meters):
+            return values
+        return np.add.reduceat(values, first_sites)[site_meters]
 
     def metered(self, values: Floats) -> Floats:
-        """The sum behind each meter at its first site, and 0 at the others."""
+        """Return the sum behind each meter at its first site, and 0 at the others."""
         return np.where(self.behind, 0, self.total(values))
 
     def share(self, amount: Floats, room: Floats) -> Floats:
-        """A meter's amount, as far as it fits, shared among its sites in proportion to their room."""
+        """Split a meter's amount, as far as it fits, among its sites in proportion to their room."""
         room = np.maximum(room, 0)
         total = self.total(room)
         return np.clip(amount, 0, total) * np.divide(room, total, out=np.zeros_like(room), where=total > 0)

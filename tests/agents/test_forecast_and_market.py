@@ -12,8 +12,9 @@ from dercosim.agents.market.prices import Pricing, Tariff
 from dercosim.agents.plugins.guard import PluginInstance, PluginSpec
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
-from dercosim.models.site.connection import Connections
 from dercosim.models.site.plant import Reading
+
+from support.connections import plain_connections
 
 CLOCK = Clock(pd.Timestamp("2022-10-28T22:00Z"), "Europe/Madrid", 3600, 48, 24, 1, history=48, data_end=73)
 RAMP = np.arange(-48.0, 73)
@@ -29,7 +30,7 @@ def market(day_ahead, surplus, deficit, foresight=False):
     day_ahead, surplus, deficit, one = (np.full(121, values) for values in (day_ahead, surplus, deficit, 1.0))
     pricing = Pricing(Tariff(one, 0.1 * one), Tariff(one, 0 * one), surplus, deficit, 0)
     accounts = Accounts(
-        np.array([0, 1]), Connections.plain(np.full((2, 1), np.inf)), np.array([2]), np.array([], dtype=int)
+        np.array([0, 1]), plain_connections(np.full((2, 1), np.inf)), np.array([2]), np.array([], dtype=int)
     )
     return DayAheadMarket(CLOCK, day_ahead, pricing, Rules(dt.time(12), dt.time(13), foresight), accounts, EventLog())
 

@@ -43,11 +43,12 @@ def package(tmp_path):
 
 
 def call(package):
+    """Call the package's kernel in a fresh process, and return its result and whether it came from the cache."""
     environment = os.environ | {"DERCOSIM_CACHE": str(package.parent / "cache"), "NUMBA_CACHE_DIR": ""}
-    done = subprocess.run(
+    process = subprocess.run(
         [sys.executable, "-B", "-c", CALL], cwd=package.parent, env=environment, capture_output=True, text=True
     )
-    return (done.stdout + done.stderr).strip()
+    return (process.stdout + process.stderr).strip()
 
 
 def change_one_bit(file):
@@ -86,6 +87,7 @@ def test_kernels_run_with_nowhere_to_write_and_else_use_the_users_cache(package)
 
 @pytest.mark.parametrize("damage", [change_one_bit, lambda file: file.write_bytes(b"")])
 def test_damaged_simbench_data_is_extracted_again_once(damage, tmp_path, monkeypatch):
+    """One extraction fills the cache, and one more repairs it."""
     monkeypatch.setenv("DERCOSIM_CACHE", str(tmp_path))
     extracted = []
 

@@ -1,3 +1,5 @@
+"""The plants of batteries and sites: their limits, and their equations against SciPy's integrals."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -9,48 +11,72 @@ from scipy.optimize import brentq
 from dercosim.models.battery.ageing import Life, Rainflow
 from dercosim.models.battery.cell import CURRENT, RANGE, VOLTAGE, modelled_cell
 from dercosim.models.battery.converter import modelled_converter
-from dercosim.models.battery.dynamics import CellStore, InverterStore, LossStore, Packs, Taper
+from dercosim.models.battery.dynamics import CellStore, InverterStore, LossStore, Packs, Response, Taper
 from dercosim.models.battery.losses import Losses
 from dercosim.models.battery.plants import BatteryPlantSpec
-from dercosim.models.site.connection import Connections
 from dercosim.models.site.plant import Conditions, SetPoints, SitePlant
 
+from support.connections import plain_connections
 from support.sites import random_sites
 
-LIFE = Life(5.24e-4, 2.03, 0.8)
-CELL, CONVERTER = modelled_cell(), modelled_converter()
+LIFE = Life(factor=5.24e-4, exponent=2.03, end_share=0.8)  # the stress function of Tziovani 2023, chapter 6
+CELL = modelled_cell()
+CONVERTER = modelled_converter()
 STORES = {
     **{
         kind: LossStore(Losses.of(kind, (0.9, 0.8), 0.1, 0.05))
         for kind in ("lossless", "linear", "self-discharging", "quadratic")
     },
-    "inverter": InverterStore(CONVERTER, Taper(0.7, 0.8)),
+    "inverter": InverterStore(CONVERTER, Taper(soc=0.7, share=0.8)),
     "cell": CellStore(CELL, CONVERTER, dc_coupled=False),
     "dc cell": CellStore(CELL, CONVERTER, dc_coupled=True),
 }
 
 
 def run(kind, energy_kwh, wanted_kw, hours, pv_kw=0.0, power_kw=5.0, kva=5.0, low_kwh=0.0):
-    packs = Packs(*np.array([[10.0], [low_kwh], [10.0], [power_kw], [kva]]))
-    response = STORES[kind].run(
-        packs, np.array([energy_kwh * 1.0]), np.array([wanted_kw * 1.0]), np.array([pv_kw]), hours
+    """Return what one battery of 10 kWh does in one step, with a number for each field in place of an array."""
+    packs = Packs(
+        capacity_kwh=as_array(10),
+        min_kwh=as_array(low_kwh),
+        max_kwh=as_array(10),
+        power_kw=as_array(power_kw),
+        kva=as_array(kva),
     )
-    return type(response)(*(part[0] for part in response))
+    response = STORES[kind].run(packs, as_array(energy_kwh), as_array(wanted_kw), as_array(pv_kw), hours)
+    return Response._make(column[0] for column in response)
+
+
+def as_array(number):
+    return np.array([number], dtype=float)
+
+
+def site_plant(sites, connections, kind):
+    rows = np.flatnonzero(sites.devices.battery.power_kw)
+    specs = {row: BatteryPlantSpec(store=STORES[kind], life=LIFE) for row in rows}
+    return SitePlant(sites.devices, connections, specs, sites.hours)
+
+
+def random_orders(rng, size_kw):
+    pv_cap_kw, pv_kvar, battery_kw, battery_kvar = size_kw * rng.normal(size=(4, *size_kw.shape))
+    return SetPoints.of(pv_cap_kw=np.abs(pv_cap_kw), pv_kvar=pv_kvar, battery_kw=battery_kw, battery_kvar=battery_kvar)
 
 
 @pytest.mark.parametrize("kind", STORES)
 def test_plants_keep_every_limit_under_wild_orders(kind):
-    sites, rng = random_sites(len(kind), 60, 12), np.random.default_rng(0)
-    devices, battery = sites.devices, sites.devices.battery
+    """Random orders, often beyond the ratings, must break no limit of a device or a meter."""
+    sites = random_sites(len(kind), 60, 12)
+    rng = np.random.default_rng(0)
+    devices = sites.devices
+    battery = devices.battery
     limit_kw = np.maximum(sites.meter.import_limit_kw, sites.meter.export_limit_kw)
-    builds = {row: BatteryPlantSpec(STORES[kind], LIFE) for row in np.flatnonzero(battery.power_kw)}
-    plant, energy_kwh = SitePlant(devices, Connections.plain(limit_kw), builds, sites.hours), battery.initial_kwh
+    plant = site_plant(sites, plain_connections(limit_kw), kind)
+    energy_kwh = battery.initial_kwh
     for t in range(12):
         now = Conditions(sites.load_kw, sites.load_kvar, sites.available_kw).during(slice(t, t + 1))
-        cap, *others = (battery.power_kw + devices.pv_inverter.kva) * rng.normal(size=(4, 60, 1))
-        got = plant.run(now, SetPoints.of(np.abs(cap), *others)).reading
+        orders = random_orders(rng, battery.power_kw + devices.pv_inverter.kva)
+        got = plant.run(now, orders).reading
         assert np.all((got.pv_kw >= -1e-9) & (got.pv_kw <= now.available_kw + 1e-9))
-        assert np.all((got.pv_kw <= np.abs(cap) + 1e-9) | np.isfinite(limit_kw))
+        assert np.all((got.pv_kw <= orders.pv_cap_kw + 1e-9) | np.isfinite(limit_kw))
         assert np.all(np.abs(got.p_kw) <= limit_kw + 1e-9)
         assert np.all(np.hypot(got.pv_kw, got.pv_kvar) <= devices.pv_inverter.kva + 1e-9)
         assert np.all(np.hypot(got.battery_kw, got.battery_kvar) <= devices.battery_inverter.kva + 1e-9)
@@ -63,21 +89,17 @@ def test_plants_keep_every_limit_under_wild_orders(kind):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_sites_behind_one_meter_keep_its_limits_together(seed):
-    sites, rng = random_sites(seed, 60, 12), np.random.default_rng(seed)
-    devices, battery = sites.devices, sites.devices.battery
+    """Groups of three sites share a meter that may neither import nor export."""
+    sites = random_sites(seed, 60, 12)
+    rng = np.random.default_rng(seed)
+    battery = sites.devices.battery
     meters = replace(
-        Connections.plain(np.zeros((60, 1))), behind=np.arange(60)[:, None] % 3 > 0, backup_kw=battery.power_kw / 4
+        plain_connections(np.zeros((60, 1))), behind=np.arange(60)[:, None] % 3 > 0, backup_kw=battery.power_kw / 4
     )
-    plant = SitePlant(
-        devices,
-        meters,
-        {row: BatteryPlantSpec(STORES["linear"], LIFE) for row in np.flatnonzero(battery.power_kw)},
-        sites.hours,
-    )
+    plant = site_plant(sites, meters, "linear")
     for t in range(12):
         now = Conditions(np.abs(sites.load_kw), sites.load_kvar, sites.available_kw).during(slice(t, t + 1))
-        cap, *others = battery.power_kw * rng.normal(size=(4, 60, 1))
-        got = plant.run(now, SetPoints.of(np.abs(cap), *others)).reading
+        got = plant.run(now, random_orders(rng, battery.power_kw)).reading
         assert got.p_kw.reshape(20, 3).sum(axis=1) == pytest.approx(0, abs=1e-7)
         assert got.demand_kw == pytest.approx(now.load_kw)
         assert np.all((got.unserved_kw < 1e-9) | np.isclose(got.backup_kw, meters.backup_kw))
@@ -143,6 +165,10 @@ def test_pv_on_the_dc_side_reaches_the_cells_without_the_converters_loss_but_lea
 
 
 def test_rainflow_gives_the_reference_wear():
+    """The path has the cycles of Fig. 6.2 in Tziovani 2023: halves of depth 0.6 and 0.5, and a whole one of 0.4.
+
+    Worked out from those, it has 0.6/2 + 0.4 + 0.5/2 cycles, and 10⁶·(Φ(0.6)/2 + Φ(0.4) + Φ(0.5)/2) by eq. 6.9.
+    """
     cycles, life_used = Rainflow(LIFE, 0.2).extend(np.array([0.8, 0.4, 0.8, 0.3]))
     assert (cycles, 1e6 * life_used) == pytest.approx((0.95, 238.60), abs=0.005)
 
