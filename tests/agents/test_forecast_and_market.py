@@ -14,8 +14,9 @@ from dercosim.agents.market.settlement import Accounts
 from dercosim.agents.plugins.guard import PluginInstance, PluginSpec
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
-from dercosim.models.site.connection import Connections
 from dercosim.models.site.plant import Reading
+
+from support.connections import plain_connections
 
 CLOCK = Clock(pd.Timestamp("2022-10-28T22:00Z"), "Europe/Madrid", 3600, 48, 24, 1, history=48, data_end=73)
 RAMP = np.arange(-48.0, 73)
@@ -47,7 +48,7 @@ def make_market(day_ahead, surplus, deficit, foresight=False):
     )
     accounts = Accounts(
         retail=np.array([0, 1]),
-        meters=Connections.plain(np.full((2, 1), np.inf)),
+        meters=plain_connections(np.full((2, 1), np.inf)),
         producers=np.array([2]),
         flywheels=np.array([], dtype=int),
     )
