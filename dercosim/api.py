@@ -9,8 +9,10 @@ from typing import Any
 from tqdm import tqdm
 
 from dercosim.coordinator.traits import traits_of
-from dercosim.experiments import scaling
-from dercosim.experiments import sweep as sweeping
+from dercosim.experiments.batch import source_label
+from dercosim.experiments.folder import save_experiment
+from dercosim.experiments.scaling import make_cases, run_scaling
+from dercosim.experiments.sweep import make_runs, run_sweep
 from dercosim.outputs import Comparison, Result, Scaling, load
 from dercosim.reporting.folder import write_report
 from dercosim.runner import check_record, in_memory, into_folder, left_off
@@ -20,20 +22,31 @@ from dercosim.scenarios.loading.document import open_scenario
 from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.storage.manifest import RUN_FILES, RUNS, SCALING_FILES, STUDY_FILES, SWEEP_FILES, is_run, own_files
 from dercosim.storage.target import check_empty, claim_folder
-from dercosim.studies import catalogue
-from dercosim.studies.distributed import coordinators as coordinators_study
-from dercosim.studies.distributed import lossy_links
+from dercosim.studies.catalogue import STUDIES, keys_of
 from dercosim.studies.result import Study, make_study, save_study
 from dercosim.tools.init import init
 from dercosim.tools.inspection import format_facts, inspect
 
-__all__ = ["check", "compare", "init", "inspect", "plan", "report", "run", "scale", "study", "sweep"]
+__all__ = [
+    "STUDIES",
+    "check",
+    "compare",
+    "executed",
+    "init",
+    "inspect",
+    "plan",
+    "report",
+    "run",
+    "scale",
+    "study",
+    "sweep",
+]
 
 Source = str | Path | Scenario
 Settings = Mapping[str, Any]
 
-_COMPARED = tuple(kind for kind in COORDINATORS if not traits_of(kind).is_one_programme)  # which is far slower
-STUDIES = catalogue.STUDIES | catalogue.by_name(lossy_links, coordinators_study)
+# A comparison leaves the central programme out by default, as it is far slower.
+_COMPARED = tuple(kind for kind in COORDINATORS if not traits_of(kind).is_one_programme)
 
 
 def run(
@@ -51,8 +64,8 @@ def run(
     With `out`, the result is written to that folder as it is made; `force` lets it replace one, and `resume` goes on
     with one that was broken off. Raises InputError on bad input.
     """
-    with executed(scenario, out, settings, once=False, force=force, resume=resume, progress=progress) as result:
-        return result()
+    with executed(scenario, out, settings, once=False, force=force, resume=resume, progress=progress) as get_result:
+        return get_result()
 
 
 def plan(
@@ -64,8 +77,8 @@ def plan(
     progress: bool = False,
 ) -> Result:
     """Coordinate one horizon once, and play all of it on the plants. The arguments are those of `run`."""
-    with executed(scenario, out, settings, once=True, force=force, resume=False, progress=progress) as result:
-        return result()
+    with executed(scenario, out, settings, once=True, force=force, resume=False, progress=progress) as get_result:
+        return get_result()
 
 
 def check(
@@ -75,19 +88,19 @@ def check(
 
     `show`, such as `print`, is told how each file was read.
     """
-    given, issues = open_scenario(scenario, settings or {})
-    check_record(given.record, issues)
-    return prepare(
-        given, issues, once=False, show=(lambda *reading: show(format_facts(*reading))) if show else None
-    ).notes
+    opened, issues = open_scenario(scenario, settings or {})
+    check_record(opened.record, issues)
+    show_reading = (lambda *reading: show(format_facts(*reading))) if show else None
+    return prepare(opened, issues, once=False, show=show_reading).notes
 
 
 def study(name: str, out: str | Path | None = None, *, settings: Settings | None = None, force: bool = False) -> Study:
     """Run one of the bundled experiments. `settings` overrides its keys, and `out` and `force` are those of `run`."""
     issues = IssueCollector(name)
-    with _holding(out, STUDY_FILES, issues, force=force):
-        keys = catalogue.keys_of(name, settings or {}, issues, STUDIES)
-        result = make_study(name, dict(settings or {}), STUDIES[name].conduct(keys, issues))
+    with _claim_output(out, STUDY_FILES, issues, force=force):
+        keys = keys_of(name, settings or {}, issues)
+        findings = STUDIES[name].run(keys, issues)
+        result = make_study(name, dict(settings or {}), findings)
         if out is not None:
             save_study(result, Path(out))
             write_report(Path(out))
@@ -152,20 +165,22 @@ def scale(
 
     Each runs in a process of its own for at most `cap_s` seconds, and on Ray unless the backend is "local".
     """
-    given, issues = open_scenario(scenario, settings or {})
-    with _holding(out, SCALING_FILES, issues, force=force, source=scenario):
-        if not given.grid:
+    opened, issues = open_scenario(scenario, settings or {})
+    with _claim_output(out, SCALING_FILES, issues, force=force, source=scenario):
+        if not opened.grid:
             issues.add("grid", "is missing, and its copies are what is scaled; add it")
-        if not (cases := scaling.make_cases(coordinators, solvers, copies, workers)):
+        cases = make_cases(coordinators, solvers, copies, workers)
+        if not cases:
             issues.add("--copies", "and the other lists each need a value")
-        prepare(given, issues, once=True)
+        prepare(opened, issues, once=True)
         for case in cases:
-            open_scenario(given, case.settings)[1].raise_any()
-        with _bar(len(cases), "plan", shown=progress) as bar:
-            found = scaling.conduct(_name(scenario), given, cases, cap_s, bar.update)
+            _, case_issues = open_scenario(opened, case.settings)
+            case_issues.raise_any()
+        with _progress_bar(len(cases), "plan", shown=progress) as bar:
+            fields = run_scaling(source_label(scenario), opened, cases, cap_s, bar.update)
         if out is not None:
-            sweeping.save_experiment(Path(out), **found)
-    return Scaling(**found)
+            save_experiment(Path(out), **fields)
+    return Scaling(**fields)
 
 
 def report(folder: str | Path) -> Path:
@@ -184,19 +199,22 @@ def executed(
     resume: bool,
     progress: bool,
 ) -> Iterator[Callable[[], Result]]:
-    """Yields how to get the result, whose tables the command line need never hold. Its folder is still locked."""
+    """Run a scenario, and yield a function that returns its result while its folder is still locked.
+
+    The command line does not call that function, and so never holds the tables in memory.
+    """
     scenario, issues = open_scenario(source, settings or {})
-    with _holding(out, RUN_FILES, issues, force=force, resume=resume, source=source):
+    with _claim_output(out, RUN_FILES, issues, force=force, resume=resume, source=source):
         check_record(scenario.record, issues)
         setup = prepare(scenario, issues, once=once)
         if out is None:
-            with _bar(setup.clock.steps, "step", shown=progress) as bar:
+            with _progress_bar(setup.clock.steps, "step", shown=progress) as bar:
                 tables = in_memory(setup, bar.update).tables()
             yield lambda: Result(**tables)
             return
         folder = Path(out)
         saved = left_off(setup, folder, issues) if resume else {}
-        with _bar(setup.clock.steps, "step", shown=progress) as bar:
+        with _progress_bar(setup.clock.steps, "step", shown=progress) as bar:
             into_folder(setup, scenario, folder, saved, bar.update)
         write_report(folder)
         yield lambda: load(folder)
@@ -215,52 +233,52 @@ def _sweep(
     resume: bool,
     progress: bool,
 ) -> Comparison:
-    issues, folder = IssueCollector(_name(source)), None if out is None else Path(out)
-    with _holding(out, SWEEP_FILES, issues, force=force, resume=resume, source=source):
+    """Run a comparison or a sweep. `name` says which of the two, for its summary."""
+    issues = IssueCollector(source_label(source))
+    folder = None if out is None else Path(out)
+    with _claim_output(out, SWEEP_FILES, issues, force=force, resume=resume, source=source):
         if resume and folder and folder.is_dir() and not (folder / RUNS).is_dir():
             with issues.catching("--out"):
                 check_empty(folder)
-        jobs = sweeping.make_jobs(source, vary, seeds, settings or {}, folder, issues, once=once)
-        with _bar(len(jobs), "run", shown=progress) as bar:
-            found = sweeping.conduct(name, jobs, folder, bar.update, resume=resume)
+        runs = make_runs(source, vary, seeds, settings or {}, folder, issues, once=once)
+        with _progress_bar(len(runs), "run", shown=progress) as bar:
+            fields = run_sweep(name, runs, folder, bar.update, resume=resume)
         if folder:
-            sweeping.save_experiment(folder, **found)
-    return Comparison(**found)
-
-
-def _name(source: Source) -> str:
-    return "scenario" if isinstance(source, Scenario) else str(source)
+            save_experiment(folder, **fields)
+    return Comparison(**fields)
 
 
 @contextmanager
-def _holding(
+def _claim_output(
     out: str | Path | None,
-    names: Iterable[str],
+    file_names: Iterable[str],
     issues: IssueCollector,
     *,
     force: bool,
     resume: bool = False,
     source: Source | None = None,
 ) -> Iterator[None]:
-    """Hold the folder, if there is one. A refusal joins the faults, which the caller raises before it runs anything."""
-    with ExitStack() as held:
+    """Lock the output folder, if there is one. Any error joins `issues`, which the caller raises before it runs."""
+    with ExitStack() as stack:
         if resume and (force or out is None):
             issues.add("--resume", "goes on with the run in a folder; give that folder, and leave --force out")
         elif out is not None:
             with issues.catching("--out"):
-                held.enter_context(claim_folder(Path(out), names, may_replace=force or resume))
+                stack.enter_context(claim_folder(Path(out), file_names, may_replace=force or resume))
             if force and isinstance(source, str | Path) and _is_among_runs(Path(source), Path(out)):
                 issues.add("--out", f"--force would remove {source} with the sweep in {out}; choose another folder")
         yield
 
 
 def _is_among_runs(file: Path, out: Path) -> bool:
-    runs = filter(is_run, own_files(out))
-    return any(file.resolve().is_relative_to((out / run).resolve()) for run in runs)
+    """Return whether a file lies in one of the runs of the sweep in `out`."""
+    run_folders = filter(is_run, own_files(out))
+    return any(file.resolve().is_relative_to((out / folder).resolve()) for folder in run_folders)
 
 
 @contextmanager
-def _bar(total: int, unit: str, *, shown: bool) -> Iterator[Any]:
+def _progress_bar(total: int, unit: str, *, shown: bool) -> Iterator[Any]:
+    """Yield a progress bar, which is redrawn seldom where it goes to a log rather than a terminal."""
     pause_s = 0.1 if sys.stderr.isatty() else 5
     with tqdm(total=total, desc="Simulating", unit=unit, mininterval=pause_s, disable=not shown) as bar:
         yield bar

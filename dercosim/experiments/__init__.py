@@ -1,1 +1,1 @@
-"""Many runs: comparisons, sweeps, scaling studies, and the studies that are made of them."""
+"""Many runs at once: comparisons, sweeps and scaling studies."""

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dercosim.coordinator.execution.ray_session import can_start_ray, joined_ray, local_ray
 from dercosim.coordinator.execution.ray_workers import ship_plugins
 from dercosim.coordinator.execution.workers import cores
+from dercosim.experiments.metrics import RunMetrics, run_metrics
 from dercosim.models.checkpointing import Saved
 from dercosim.runner import check_record, in_memory, into_folder, left_off
 from dercosim.scenarios.builders.prepare import Setup, prepare
@@ -30,11 +30,13 @@ from dercosim.storage.target import claim_folder
 
 _SECONDS_THAT_REPAY_RAY = 60
 
-Figures = dict[str, Any]
+JobOutcome = RunMetrics | Exception
 
 
 @dataclass(frozen=True)
 class Job:
+    """One run of a batch: a checked scenario, and the folder for its result if it has one."""
+
     scenario: Scenario
     label: str  # of its file, for messages
     once: bool
@@ -44,69 +46,52 @@ class Job:
     def of(
         cls,
         source: str | Path | Scenario,
-        common: Mapping[str, Any],
-        own: Mapping[str, Any],
+        common_settings: Mapping[str, Any],
+        case_settings: Mapping[str, Any],
         out: Path | None,
         *,
         once: bool,
     ) -> "Job":
-        """Raises InputError if a key or value is wrong, before anything has run."""
-        scenario, issues = open_scenario(source, {**common, **own})
+        """Open a scenario with these settings, and raise InputError if a key or value is wrong, before anything runs.
+
+        The job's folder lies under `out`, and is named after the settings that set its case apart.
+        """
+        scenario, issues = open_scenario(source, {**common_settings, **case_settings})
         check_record(scenario.record, issues)
         issues.raise_any()
-        words = re.sub(r"[^A-Za-z0-9.]+", "-", " ".join(map(str, own.values())))[:40].strip("-.")
-        name = f"{words}-{hashlib.sha256(repr(dict(own)).encode()).hexdigest()[:6]}"
-        return cls(
-            scenario, "scenario" if isinstance(source, Scenario) else str(source), once, out and out / RUNS / name
-        )
+        folder = out / RUNS / _folder_name(case_settings) if out else None
+        return cls(scenario=scenario, label=source_label(source), once=once, folder=folder)
 
     def setup(self) -> Setup:
+        """Read the scenario's files and prepare the run, or raise InputError."""
         return prepare(self.scenario, IssueCollector(self.label), once=self.once)
 
     @contextmanager
-    def holding(self, folder: Path) -> Iterator[None]:
+    def claim(self, folder: Path) -> Iterator[None]:
+        """Lock the job's folder, or raise InputError if a run may not be written there."""
         issues = IssueCollector(self.label)
-        with ExitStack() as held:
+        with ExitStack() as stack:
             with issues.catching("--out"):
-                held.enter_context(claim_folder(folder, RUN_FILES, may_replace=True))
+                stack.enter_context(claim_folder(folder, RUN_FILES, may_replace=True))
             issues.raise_any()
             yield
 
-    def left_off(self, setup: Setup, folder: Path) -> Saved:
-        """One damaged run is made again, as refusing it would cost the user all the others."""
+    def saved_state(self, setup: Setup, folder: Path) -> Saved:
+        """Return the state to resume from. A damaged run begins again, as an error would cost the user all others."""
         return left_off(setup, folder, IssueCollector(self.label), redo_if_damaged=True)
 
 
-def figures(summary: Mapping[str, Any], accounts: pd.DataFrame) -> Figures:
-    """What runs are compared by. The last two are lists, which the caller takes out before it makes a table."""
-    violations, statuses = summary["violations"], summary["statuses"]
-    offered_kwh = accounts.generated_kwh + accounts.curtailed_kwh
-    kept = (accounts.generated_kwh / offered_kwh)[offered_kwh > 0]
-    own = "total_cost", "bills", "wear_cost", "loss_cost", "losses_kwh", "curtailment_kwh", "peak_loading_percent"
-    # A resumed sweep may hold runs that were stored without these.
-    later = {name: summary.get(name) for name in ("net_cost", "stock_cost", "shortfall_kwh")}
-    later["net_cost_at_export_price"] = None
-    if (at_export_price := summary.get("stock_cost_at_export_price")) is not None:
-        later["net_cost_at_export_price"] = summary["total_cost"] + at_export_price
-    found = {name: summary[name] for name in own} | {
-        "violation_steps": violations["steps"],
-        "violation_pu": violations["voltage_pu"],
-        "overload_kvah": violations["overload_kvah"],
-        "fairness": kept.mean() ** 2 / (kept**2).mean() if kept.any() else np.nan,
-        "max_gap": summary["audit"]["max_gap"],
-        "rounds": summary["iterations"]["total"] / sum(statuses.values()),
-        "unconverged_steps": sum(statuses.get(status, 0) for status in ("round_limit", "fallback", "failed")),
-        **{name: summary[name] for name in ("messages", "message_bytes", "coordination_seconds")},
-        **later,
-        "min_vm_pu": summary["min_vm_pu"],
-        "max_vm_pu": summary["max_vm_pu"],
-    }
-    warned = ", ".join(dict.fromkeys(warning["kind"] for warning in summary["warnings"]))
-    return {name: np.nan if value is None else float(value) for name, value in found.items()} | {
-        "warnings": warned,
-        "warning_texts": [warning["what"] for warning in summary["warnings"]],
-        "notes": summary["notes"],
-    }
+def source_label(source: str | Path | Scenario) -> str:
+    """Return the name under which a scenario appears in messages and summaries."""
+    return "scenario" if isinstance(source, Scenario) else str(source)
+
+
+def _folder_name(case_settings: Mapping[str, Any]) -> str:
+    """Return the settings' values as a file name, with a digest that tells apart those that shorten alike."""
+    values = " ".join(map(str, case_settings.values()))
+    words = re.sub(r"[^A-Za-z0-9.]+", "-", values)[:40].strip("-.")
+    digest = hashlib.sha256(repr(dict(case_settings)).encode()).hexdigest()
+    return f"{words}-{digest[:6]}"
 
 
 def run_jobs(
@@ -115,79 +100,94 @@ def run_jobs(
     resume: bool = False,
     before_writing: Callable[[], object] = lambda: None,
     on_done: Callable[[], object] = lambda: None,
-) -> list[Figures | Exception]:
-    """`before_writing` is called for each job that has a folder, once its inputs have been read without fault."""
-    execution, waiting = jobs[0].scenario.execution, deque(enumerate(jobs))
-    workers, done = execution.workers or cores(), dict[int, Figures | Exception]()
-    has_ray = execution.backend == "ray" or bool(execution.address)
-    may_start = execution.backend == "auto" and workers > 1 and can_start_ray()
-    spent_s: list[float] = []
+) -> list[JobOutcome]:
+    """Run the jobs, and return each one's metrics or the error that ended it. Only an error of `--resume` is raised.
+
+    `before_writing` is called for each job that has a folder, once its inputs have been read without error.
+    """
+    execution = jobs[0].scenario.execution
+    workers = execution.workers or cores()
+    needs_ray = execution.backend == "ray" or bool(execution.address)
+    may_start_ray = execution.backend == "auto" and workers > 1 and can_start_ray()
+    waiting = deque(enumerate(jobs))
+    outcomes: dict[int, JobOutcome] = {}
+    durations_s: list[float] = []
+
+    def keep(index: int, outcome: JobOutcome) -> None:
+        if isinstance(outcome, InputError) and outcome.faults[0].key == "--resume":
+            raise outcome
+        outcomes[index] = outcome
+        on_done()
+
     while waiting:
-        # The first run is left out of the estimate, as it may have compiled the kernels.
-        if has_ray or (
-            may_start and len(waiting) > 2 and np.mean(spent_s[1:] or 0) * len(waiting) > _SECONDS_THAT_REPAY_RAY
-        ):
-            outcomes = _on_ray(waiting, execution, workers, before_writing, resume=resume)
+        if needs_ray or (may_start_ray and _repays_ray(durations_s, len(waiting))):
+            for index, outcome in _run_on_ray(waiting, execution, workers, before_writing, resume=resume):
+                keep(index, outcome)
         else:
-            outcomes = _here(*waiting.popleft(), spent_s, before_writing, resume=resume)
-        for index, outcome in outcomes:
-            if isinstance(outcome, InputError) and outcome.faults[0].key == "--resume":
-                raise outcome
-            done[index] = outcome
-            on_done()
-    return [done[index] for index in range(len(jobs))]
+            index, job = waiting.popleft()
+            started = time.perf_counter()
+            try:
+                outcome = _run_here(job, before_writing, resume=resume)
+                durations_s.append(time.perf_counter() - started)
+            except Exception as error:
+                outcome = error
+            keep(index, outcome)
+    return [outcomes[index] for index in range(len(jobs))]
 
 
-def _stored(folder: Path) -> Figures:
-    return figures(summary := read_summary(folder), read_table(folder, summary, "accounts"))
+def _repays_ray(durations_s: Sequence[float], waiting_count: int) -> bool:
+    """Return whether the jobs that are left will take long enough to be worth starting Ray for."""
+    # The first run is left out of the estimate, as it may have compiled the kernels.
+    if waiting_count <= 2 or len(durations_s) < 2:
+        return False
+    return bool(np.mean(durations_s[1:]) * waiting_count > _SECONDS_THAT_REPAY_RAY)
 
 
-def _here(
-    index: int, job: Job, spent_s: list[float], before_writing: Callable[[], object], *, resume: bool
-) -> Iterator[tuple[int, Figures | Exception]]:
-    started = time.perf_counter()
-    try:
-        setup = job.setup()
-        if job.folder:
-            before_writing()
-            with job.holding(job.folder):
-                saved = job.left_off(setup, job.folder) if resume else {}
-                into_folder(setup, job.scenario, job.folder, saved, lambda steps: None)
-                found = _stored(job.folder)
-        else:
-            tables = in_memory(setup).tables()
-            found = figures(tables["summary"], tables["accounts"])
-    except Exception as error:
-        yield index, error
-    else:
-        spent_s.append(time.perf_counter() - started)
-        yield index, found
+def _stored_metrics(folder: Path) -> RunMetrics:
+    summary = read_summary(folder)
+    return run_metrics(summary, read_table(folder, summary, "accounts"))
+
+
+def _run_here(job: Job, before_writing: Callable[[], object], *, resume: bool) -> RunMetrics:
+    """Run one job in this process."""
+    setup = job.setup()
+    if job.folder is None:
+        tables = in_memory(setup).tables()
+        return run_metrics(tables["summary"], tables["accounts"])
+    before_writing()
+    with job.claim(job.folder):
+        saved = job.saved_state(setup, job.folder) if resume else {}
+        into_folder(setup, job.scenario, job.folder, saved, lambda steps: None)
+        return _stored_metrics(job.folder)
 
 
 def _is_finished(job: Job, setup: Setup, folder: Path) -> bool:
-    with job.holding(folder):
-        return bool(job.left_off(setup, folder)) and not (folder / checkpoint.NAME).exists()
+    with job.claim(folder):
+        return bool(job.saved_state(setup, folder)) and not (folder / checkpoint.NAME).exists()
 
 
-def _alone(setup: Setup) -> dict[str, Any]:
-    """What a Ray task does. It needs none of the user's files."""
+def _run_in_task(setup: Setup) -> dict[str, Any]:
+    """Run a set-up on the one core of a Ray task, and return its tables. It needs none of the user's files."""
     execution = setup.scenario.execution.model_copy(update={"backend": "local", "workers": 1, "address": None})
-    return in_memory(replace(setup, scenario=setup.scenario.model_copy(update={"execution": execution}))).tables()
+    scenario = setup.scenario.model_copy(update={"execution": execution})
+    return in_memory(replace(setup, scenario=scenario)).tables()
 
 
-def _on_ray(
+def _run_on_ray(
     waiting: deque[tuple[int, Job]],
     execution: Execution,
     workers: int,
     before_writing: Callable[[], object],
     *,
     resume: bool,
-) -> Iterator[tuple[int, Figures | Exception]]:
+) -> Iterator[tuple[int, JobOutcome]]:
+    """Run all waiting jobs as Ray tasks, at most `workers` at a time, and yield each outcome with its job's index."""
     session: AbstractContextManager[None] = joined_ray(execution.address) if execution.address else local_ray(workers)
     with session:
         import ray
 
-        task, running = ray.remote(num_cpus=1, max_retries=2)(_alone), dict[Any, tuple[int, Job]]()
+        task = ray.remote(num_cpus=1, max_retries=2)(_run_in_task)
+        running: dict[Any, tuple[int, Job]] = {}
         while waiting or running:
             try:
                 if waiting and len(running) < workers:
@@ -196,17 +196,17 @@ def _on_ray(
                     if job.folder:
                         before_writing()
                     if resume and job.folder and _is_finished(job, setup, job.folder):
-                        yield index, _stored(job.folder)
+                        yield index, _stored_metrics(job.folder)
                     else:
                         ship_plugins()
                         running[task.remote(setup)] = index, job
-                    continue
-                (ready,), _ = ray.wait(list(running))
-                index, job = running.pop(ready)
-                tables = ray.get(ready)
-                if job.folder:
-                    with job.holding(job.folder):
-                        save(job.folder, tables, job.scenario)
-                yield index, figures(tables["summary"], tables["accounts"])
+                else:
+                    (ready,), _ = ray.wait(list(running))
+                    index, job = running.pop(ready)
+                    tables = ray.get(ready)
+                    if job.folder:
+                        with job.claim(job.folder):
+                            save(job.folder, tables, job.scenario)
+                    yield index, run_metrics(tables["summary"], tables["accounts"])
             except Exception as error:
-                yield index, getattr(error, "cause", error)
+                yield index, getattr(error, "cause", error)  # Ray wraps a task's error

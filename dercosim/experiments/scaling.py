@@ -1,20 +1,19 @@
-"""A scaling study: one plan for each size, number of workers, coordinator and solver, and a cost model of them."""
+"""A scaling study: one timed plan for each size, number of workers, coordinator and solver."""
 
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-from scipy.optimize import nnls
 
 from dercosim.coordinator.contract import Status
 from dercosim.coordinator.execution.workers import cores
 from dercosim.coordinator.traits import traits_of
-from dercosim.experiments.process import measured
-from dercosim.experiments.sweep import FORMAT_VERSION
+from dercosim.experiments.cost_model import project
+from dercosim.experiments.folder import FORMAT_VERSION
+from dercosim.experiments.process import ProcessResult, run_command
 from dercosim.results.summary import PARTS, for_json, versions
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.scenario import Scenario
@@ -31,20 +30,13 @@ _FIGURES = [
     "message_bytes",
     "violation_steps",
 ]
-_PROJECTED_WORKERS = np.array([16, 32, 64, 128, 256, 512, 1000])
-_PROJECTION = [
-    "coordinator",
-    "solver",
-    "scaling",
-    "sites",
-    "workers",
-    "projected_seconds",
-    *(f"projected_{part}_seconds" for part in PARTS),
-]
-_SMALL = dict.fromkeys(("record.sites", "record.buses", "record.branches", "record.substations"), ())
+_NO_LARGE_TABLES = dict.fromkeys(("record.sites", "record.buses", "record.branches", "record.substations"), ())
+_BAD_INPUT = 2  # the command's exit status
 
 
-class Case(NamedTuple):
+class ScalingCase(NamedTuple):
+    """One plan of a scaling study."""
+
     coordinator: str
     solver: str
     copies: int
@@ -52,83 +44,116 @@ class Case(NamedTuple):
 
     @property
     def settings(self) -> dict[str, Any]:
-        keys = "coordinator.kind", "execution.solver", "grid.copies", "execution.workers"
-        return dict(zip(keys, self, strict=True))
+        """The scenario's dotted keys that make this case."""
+        return {
+            "coordinator.kind": self.coordinator,
+            "execution.solver": self.solver,
+            "grid.copies": self.copies,
+            "execution.workers": self.workers,
+        }
 
 
 def make_cases(
     coordinators: Sequence[str], solvers: Sequence[str], copies: Sequence[int], workers: Sequence[int]
-) -> list[Case]:
-    """`central` has neither workers nor local solvers, so it is run once for each size."""
-    cases = (Case(*each) for each in product(coordinators, solvers, sorted(copies), sorted(workers)))
-    return list(
-        dict.fromkeys(
-            c._replace(solver="clarabel", workers=1) if traits_of(c.coordinator).is_one_programme else c for c in cases
-        )
-    )
+) -> list[ScalingCase]:
+    """Return every combination. `central` has neither workers nor local solvers, so it has one case for each size."""
+    cases = []
+    for kind, solver, copy_count, worker_count in product(coordinators, solvers, sorted(copies), sorted(workers)):
+        case = ScalingCase(coordinator=kind, solver=solver, copies=copy_count, workers=worker_count)
+        if traits_of(kind).is_one_programme:
+            case = case._replace(solver="clarabel", workers=1)
+        cases.append(case)
+    return list(dict.fromkeys(cases))
 
 
-def conduct(
-    name: str, scenario: Scenario, cases: Sequence[Case], cap_s: float, on_done: Callable[[], object]
+def run_scaling(
+    name: str, scenario: Scenario, cases: Sequence[ScalingCase], cap_s: float, on_done: Callable[[], object]
 ) -> dict[str, Any]:
-    """The fields of Scaling."""
-    execution, rows, notes = scenario.execution, [], []
-    backend = "local" if execution.backend == "local" else "ray"
-    gaps: dict[tuple[Any, ...], float] = {}
-    with tempfile.TemporaryDirectory(prefix="dercosim-") as scratch:
-        write_scenario(scenario.model_copy(update={"audit": None}), Path(scratch))
+    """Time each case, project the times to more workers, and return the fields of a `Scaling`."""
+    backend = "local" if scenario.execution.backend == "local" else "ray"
+    table, notes = _measure_cases(scenario, cases, backend, cap_s, on_done)
+    on_fewest_workers_s = table.groupby(["coordinator", "solver", "copies"]).seconds.transform("first")
+    table["speedup"] = on_fewest_workers_s / table.seconds
 
-        def plan(settings: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
-            ended = measured(["plan", scratch, "--out", f"{scratch}/out", "--force"], {**_SMALL, **settings}, cap_s)
-            return read_summary(Path(scratch, "out")) if ended.status == 0 else {}, ended
-
-        for case in cases:
-            is_central = traits_of(case.coordinator).is_one_programme and not execution.address
-            summary, ended = plan(case.settings | {"execution.backend": "local" if is_central else backend})
-            row = case._asdict() | {"coordinator": label(case.coordinator), "peak_memory_gb": ended.peak_gb}
-            if summary:
-                # The plan does not depend on the workers. Its audit is a run apart, so as not to count in the memory.
-                if case[:3] not in gaps:
-                    audited, _ = plan(case.settings | {"audit.method": "bound", "execution.workers": cases[-1].workers})
-                    gaps[case[:3]] = audited.get("audit", {}).get("max_gap")
-                row |= _figures(summary) | {"gap": gaps[case[:3]]}
-                notes += [f"Note: {note}." for note in summary["notes"]]
-            else:
-                row["status"] = "capped" if ended.status is None else "refused" if ended.status == 2 else "failed"
-                why = (
-                    f"stopped after {cap_s:g} s" if ended.status is None else ended.message or f"status {ended.status}"
-                )
-                notes.append(
-                    f"Warning: {row['coordinator']} on {case.copies} copies and {case.workers} workers: {why}."
-                )
-            rows.append(row)
-            on_done()
-    columns = [*Case._fields, "status", "converged", *_FIGURES, "peak_memory_gb", "gap"]
-    table = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys([*_FIGURES, "gap"], float))
-    table["speedup"] = table.groupby(["coordinator", "solver", "copies"]).seconds.transform("first") / table.seconds
-    if table.workers.max() > cores() and not execution.address:
+    is_fitted = table.seconds.notna()
+    if table.workers.max() > cores() and not scenario.execution.address:
+        is_fitted &= table.workers <= cores()
         notes.append(
             f"Warning: there are more workers than this machine's {cores()} cores, which the cost model leaves out."
         )
-    fitted = table[table.seconds.notna() & ((table.workers <= cores()) | bool(execution.address))]
     steps = seconds(scenario.time.horizon) // seconds(scenario.time.step)
-    projection = pd.DataFrame(_projected(fitted, steps, notes), columns=_PROJECTION)
+    projection, projection_notes = project(table[is_fitted], steps)
     summary = {
         "format_version": FORMAT_VERSION,
         "experiment": "scale",
         "scenario": name,
         "backend": backend,
         "cores": cores(),
-    }
-    summary |= {
         "failed": (table.status == "failed").sum(),
-        "notes": list(dict.fromkeys(notes)),
+        "notes": list(dict.fromkeys(notes + projection_notes)),
         "versions": versions("dercosim", "ray"),
     }
     return {"summary": for_json(summary), "table": table, "projection": projection}
 
 
+def _measure_cases(
+    scenario: Scenario, cases: Sequence[ScalingCase], backend: str, cap_s: float, on_done: Callable[[], object]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Plan each case in a process of its own, and return a table with a row for each, and the notes."""
+    rows = []
+    notes = []
+    gaps: dict[tuple[str, str, int], float | None] = {}
+    with tempfile.TemporaryDirectory(prefix="dercosim-") as scratch:
+        write_scenario(scenario.model_copy(update={"audit": None}), Path(scratch))
+        for case in cases:
+            needs_no_ray = traits_of(case.coordinator).is_one_programme and not scenario.execution.address
+            settings = case.settings | {"execution.backend": "local" if needs_no_ray else backend}
+            process, summary = _plan(scratch, settings, cap_s)
+            row = case._asdict() | {"coordinator": label(case.coordinator), "peak_memory_gb": process.peak_gb}
+            if summary is None:
+                row["status"], reason = _failure(process, cap_s)
+                notes.append(
+                    f"Warning: {row['coordinator']} on {case.copies} copies and {case.workers} workers: {reason}."
+                )
+            else:
+                # The plan does not depend on the workers, so one audit serves all their numbers.
+                plan_key = case.coordinator, case.solver, case.copies
+                if plan_key not in gaps:
+                    gaps[plan_key] = _audit_gap(scratch, case._replace(workers=cases[-1].workers), cap_s)
+                row |= _figures(summary)
+                row["gap"] = gaps[plan_key]
+                notes += [f"Note: {note}." for note in summary["notes"]]
+            rows.append(row)
+            on_done()
+    columns = [*ScalingCase._fields, "status", "converged", *_FIGURES, "peak_memory_gb", "gap"]
+    return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys([*_FIGURES, "gap"], float)), notes
+
+
+def _plan(folder: str, settings: Mapping[str, Any], cap_s: float) -> tuple[ProcessResult, dict[str, Any] | None]:
+    """Plan the scenario in a folder, and return how the command ended, with its summary if it succeeded."""
+    process = run_command(
+        ["plan", folder, "--out", f"{folder}/out", "--force"], {**_NO_LARGE_TABLES, **settings}, cap_s
+    )
+    summary = read_summary(Path(folder, "out")) if process.status == 0 else None
+    return process, summary
+
+
+def _audit_gap(folder: str, case: ScalingCase, cap_s: float) -> float | None:
+    """Return a plan's gap to a lower bound. The audit is a run apart, so that it does not count in the memory."""
+    _, summary = _plan(folder, case.settings | {"audit.method": "bound"}, cap_s)
+    return summary["audit"]["max_gap"] if summary else None
+
+
+def _failure(process: ProcessResult, cap_s: float) -> tuple[str, str]:
+    """Return the status and the reason for a command that gave no plan."""
+    if process.status is None:
+        return "capped", f"stopped after {cap_s:g} s"
+    status = "refused" if process.status == _BAD_INPUT else "failed"
+    return status, process.message or f"status {process.status}"
+
+
 def _figures(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the entries of a plan's row that come from its summary."""
     (status,) = summary["statuses"]
     return {
         "status": status,
@@ -136,48 +161,8 @@ def _figures(summary: Mapping[str, Any]) -> dict[str, Any]:
         "sites": sum(summary["sites"].values()),
         "rounds": summary["iterations"]["total"],
         "seconds": summary["coordination_seconds"],
-        **{f"{part}_seconds": spent for part, spent in summary["seconds"].items()},
-        **{name: summary[name] for name in ("worker_bytes", "message_bytes")},
+        **{f"{part}_seconds": part_s for part, part_s in summary["seconds"].items()},
+        "worker_bytes": summary["worker_bytes"],
+        "message_bytes": summary["message_bytes"],
         "violation_steps": summary["violations"]["steps"],
     }
-
-
-def _terms(sites: Any, workers: Any, steps: int) -> dict[str, np.ndarray]:
-    """What each part of a round's time is proportional to. The network step cannot use more workers than steps."""
-    sites, workers = np.broadcast_arrays(np.asarray(sites, dtype=float), np.asarray(workers, dtype=float))
-    one = np.ones_like(sites)
-    terms = {
-        "solve": (sites / workers, one),
-        "network": (sites / np.minimum(workers, steps), one),
-        "serial": (sites, one),
-        "transport": (sites, workers, one),
-        "clock": (one,),
-    }
-    return {part: np.column_stack(own) for part, own in terms.items()}
-
-
-def _projected(table: pd.DataFrame, steps: int, notes: list[str]) -> Iterator[tuple[Any, ...]]:
-    """Each part is fitted by non-negative least squares on its relative error."""
-    for (coordinator, solver), rows in table[table.rounds > 0].groupby(["coordinator", "solver"], sort=False):
-        if min(rows.sites.nunique(), rows.workers.nunique()) < 2:
-            notes.append(
-                f"Note: {coordinator} with {solver} is not projected, which needs two sizes and two numbers of workers."
-            )
-            continue
-        round_s, seen = (rows.seconds / rows.rounds).to_numpy(), _terms(rows.sites, rows.workers, steps)
-        rates = {part: nnls(seen[part] / round_s[:, None], rows[f"{part}_seconds"] / rows.seconds)[0] for part in PARTS}
-        error = np.abs(sum(seen[part] @ rates[part] for part in PARTS) / round_s - 1).max()
-        notes.append(
-            f"Note: the projection for {coordinator} with {solver} is not a measurement. Its model fits "
-            f"{len(rows)} plans on at most {rows.workers.max()} workers within {error:.0%}, and takes their rounds "
-            "and links to stay as they were."
-        )
-        largest = rows.sites.max()
-        for scaling, sites in (
-            ("strong", largest + 0 * _PROJECTED_WORKERS),
-            ("weak", largest / rows.workers.max() * _PROJECTED_WORKERS),
-        ):
-            terms = _terms(sites, _PROJECTED_WORKERS, steps)
-            parts_s = np.array([rows.rounds.median() * terms[part] @ rates[part] for part in PARTS]).T
-            for count, workers, own in zip(sites, _PROJECTED_WORKERS, parts_s, strict=True):
-                yield coordinator, solver, scaling, round(count), workers, own.sum(), *own

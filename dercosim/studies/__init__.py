@@ -1,1 +1,1 @@
-"""The papers' experiments."""
+"""The bundled studies, most of which repeat an experiment of one of the source papers. `catalogue` lists them."""

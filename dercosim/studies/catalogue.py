@@ -1,4 +1,8 @@
-"""The studies by name. Each is a module with a table `Keys`, `DEFAULTS` for its inner tables, and `conduct`."""
+"""Every study by its name.
+
+A study is a module with a table `Keys`, a dictionary `DEFAULTS` for the inner tables of those keys, and a function
+`run(keys, issues)` that returns its `Findings`. The command line shows the module's docstring to users.
+"""
 
 import copy
 from collections.abc import Mapping
@@ -18,41 +22,37 @@ from dercosim.studies.batteries import (
     pv_smoothing,
     wear_budget,
 )
+from dercosim.studies.distributed import coordinators, lossy_links
 from dercosim.studies.grid import grid_control, pareto, relaxation
 from dercosim.studies.scheduling import peak_shaving, unit_commitment
 from dercosim.studies.substation import flywheel, flywheel_objectives
 
-_MODULES = (
-    unit_commitment,
-    peak_shaving,
-    pareto,
-    grid_control,
-    relaxation,
-    flywheel,
-    flywheel_objectives,
-    bidding,
-    wear_budget,
-    microgrid_wear,
-    integration_rules,
-    pv_smoothing,
-    finite_input,
-    planner_vs_plant,
-)
+STUDIES: dict[str, ModuleType] = {
+    "unit-commitment": unit_commitment,
+    "peak-shaving": peak_shaving,
+    "pareto": pareto,
+    "grid-control": grid_control,
+    "relaxation": relaxation,
+    "flywheel": flywheel,
+    "flywheel-objectives": flywheel_objectives,
+    "bidding": bidding,
+    "wear-budget": wear_budget,
+    "microgrid-wear": microgrid_wear,
+    "integration-rules": integration_rules,
+    "pv-smoothing": pv_smoothing,
+    "finite-input": finite_input,
+    "planner-vs-plant": planner_vs_plant,
+    "lossy-links": lossy_links,
+    "coordinators": coordinators,
+}
 
 
-def by_name(*modules: ModuleType) -> dict[str, ModuleType]:
-    return {module.__name__.rpartition(".")[2].replace("_", "-"): module for module in modules}
-
-
-STUDIES = by_name(*_MODULES)
-
-
-def keys_of(
-    name: str, settings: Mapping[str, Any], issues: IssueCollector, studies: Mapping[str, ModuleType] = STUDIES
-) -> Any:
-    if name not in studies:
-        issues.add("", f"there is no such study; {suggest(name, studies)}")
+def keys_of(name: str, settings: Mapping[str, Any], issues: IssueCollector) -> Any:
+    """Return the named study's `Keys`: its defaults, overridden by the dotted keys in `settings`."""
+    if name not in STUDIES:
+        issues.add("", f"there is no such study; {suggest(name, STUDIES)}")
         issues.raise_any()
-    document = copy.deepcopy(defaults := studies[name].DEFAULTS)
+    study = STUDIES[name]
+    document = copy.deepcopy(study.DEFAULTS)
     override(document, settings, Path.cwd(), issues)
-    return validated(studies[name].Keys, document, issues, defaults)
+    return validated(study.Keys, document, issues, study.DEFAULTS)

@@ -1,7 +1,7 @@
 """The pack of Aaslid et al. 2020 that both of their studies use, and its plans replayed second by second."""
 
 import datetime as dt
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -13,14 +13,18 @@ from dercosim.models.battery.dynamics import CellStore
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.batteries import Battery, Cell, Converter
 from dercosim.scenarios.keys.fields import Duration, Fraction, Positive, Whole
-from dercosim.studies.site_experiment import SiteExperiment, Timed, with_planner
+from dercosim.studies.site_experiment import SiteExperiment, TimedKeys, with_planner
 
-# Tables 2 and 3, taken as cents.
-BUY, SELL, _END_VALUE = 0.10, 0.09, 0.15
+# The prices per kWh of Tables 2 and 3, taken as cents.
+IMPORT_PRICE = 0.10
+EXPORT_PRICE = 0.09
+_END_VALUE_PER_KWH = 0.15
 _CELL_EFFICIENCY = 0.98  # of the energy model, each way; the paper gives none
 
 
-class PackKeys(Timed):
+class PackKeys(TimedKeys):
+    """The keys that describe the pack and its converter."""
+
     cell: Cell | None = None
     converter: Converter | None = None
     cells: Annotated[Whole, Field(ge=1)] = 192
@@ -29,40 +33,63 @@ class PackKeys(Timed):
     time_limit: Duration = dt.timedelta(seconds=60)
 
 
-class Pack:
+class CellReplay(NamedTuple):
+    """The state of one cell after each second of a replay."""
+
+    charge: Floats  # as a share of its capacity
+    current_c: Floats  # as a C-rate
+    voltage_v: Floats
+
+
+class CellPack:
+    """A pack of equal cells behind a converter that it shares with the site's PV."""
+
     def __init__(self, keys: PackKeys, experiment: SiteExperiment) -> None:
-        """Raises InputError with every fault so far."""
-        self._keys, rated_kw = keys, keys.converter_kw
-        models: dict[str, Any] = {"plant": "cell", "cell": keys.cell, "converter": keys.converter, "dc_coupled": True}
-        battery = Battery(capacity_kwh=1, power_kw=rated_kw, min_soc=0, **models)
+        """Fit the cell and the converter, and raise InputError if any input so far was wrong."""
+        self._keys = keys
+        # The capacity follows from the fitted cell, so a nominal one stands in until that is known.
+        battery = Battery(
+            capacity_kwh=1,
+            power_kw=keys.converter_kw,
+            min_soc=0,
+            plant="cell",
+            cell=keys.cell,
+            converter=keys.converter,
+            dc_coupled=True,
+        )
         store = experiment.model_cache.battery_models("", battery).build.store
-        experiment.ready()
+        experiment.check()
         assert isinstance(store, CellStore)
-        self.store, self.cell = store, store.cell
+        self.store = store
+        self.cell = store.cell
         self.capacity_kwh = keys.cells * self.cell.capacity_ah * self.cell.mean_v / 1e3
-        soc = float(self.cell.energy(keys.initial_charge))
         charging, discharging = converter_efficiencies(store.converter, 1.0)
-        changes = {
+        fitted_keys = {
             "capacity_kwh": self.capacity_kwh,
-            "initial_soc": soc,
+            "initial_soc": float(self.cell.energy(keys.initial_charge)),
             "charge_efficiency": _CELL_EFFICIENCY * charging,
             "discharge_efficiency": _CELL_EFFICIENCY * discharging,
         }
-        self._battery = battery.model_copy(update=changes)
+        self._battery = battery.model_copy(update=fitted_keys)
 
-    def battery(self, **planner: Any) -> Battery:
-        shared = {"kind": "aaslid", "end_value_per_kwh": _END_VALUE, "time_limit": self._keys.time_limit}
-        return with_planner(self._battery, shared | planner)
+    def battery(self, **planner_keys: Any) -> Battery:
+        """Return the pack as a scenario's battery, under Aaslid's planner with these keys."""
+        planner = {"kind": "aaslid", "end_value_per_kwh": _END_VALUE_PER_KWH, "time_limit": self._keys.time_limit}
+        return with_planner(self._battery, planner | planner_keys)
 
     def charges(self, plan: Plan) -> Floats:
-        """Before the first step and after each."""
+        """Return the planned charge, as a share of the capacity, before the first step and after each."""
         return self.cell.charge(plan.path_kwh[0] / self.capacity_kwh)
 
     def dc_kw(self, plan: Plan) -> Floats:
-        """What the real converter leaves for the cells."""
-        rated_kw, (battery_kw,), (pv_kw,) = self._keys.converter_kw, plan.battery_kw, plan.pv_kw
-        return np.asarray(battery_kw - rated_kw * self.store.converter.loss((battery_kw - pv_kw) / rated_kw))
+        """Return the power that the real converter leaves for the cells in each step of a plan."""
+        rated_kw = self._keys.converter_kw
+        (battery_kw,) = plan.battery_kw
+        (pv_kw,) = plan.pv_kw
+        loss_kw = rated_kw * self.store.converter.loss((battery_kw - pv_kw) / rated_kw)
+        return np.asarray(battery_kw - loss_kw)
 
-    def replay(self, charge: float, dc_kw: Floats) -> Floats:
-        """Charge, current and voltage after each second, with no limit kept."""
-        return trace(self.cell, charge, dc_kw / self.capacity_kwh)
+    def replay(self, initial_charge: float, dc_kw: Floats) -> CellReplay:
+        """Apply one power for each second to the cells, with no limit kept."""
+        charge, current_c, voltage_v = trace(self.cell, initial_charge, dc_kw / self.capacity_kwh)
+        return CellReplay(charge=charge, current_c=current_c, voltage_v=voltage_v)

@@ -8,24 +8,30 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from dercosim.agents.planners import milp_silva
+from dercosim.agents.planners.milp_silva import SilvaMilpPlanner
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.batteries import SilvaPlanner
 from dercosim.scenarios.keys.fields import Duration, Fraction, NotNegative, Positive, Whole
 from dercosim.scenarios.keys.sites import Curtailable, Prosumer
 from dercosim.scenarios.loading.errors import IssueCollector
-from dercosim.studies.common import Findings
+from dercosim.studies.case_result import CaseResult, run_case
+from dercosim.studies.findings import Findings
 from dercosim.studies.site_experiment import SiteExperiment, SiteKeys, with_planner
 
 DEFAULTS = {
     "time": {"start": dt.datetime(2016, 5, 26), "zone": "Europe/Berlin", "step": "1h"},
     "battery": {"capacity_kwh": 5000, "power_kw": 2500, "end_of_life": 0.7, "plant": "inverter", "taper_soc": 0.99},
 }
+# The hybrid park owes reactive power in these local hours of working days.
 _PEAK_HOURS = 9, 10, 11, 18, 19, 20
-_TAN_PHI, _FEED_IN = 0.3, 0.9
+_TAN_PHI = 0.3
+_FEED_IN_SHARE = 0.9  # of the import price
+_SITE_COLUMNS = "p_kw", "battery_kw", "battery_loss_kw", "shed_kw"
 
 
 class Keys(SiteKeys):
+    """The keys of the study `wear-budget`."""
+
     lifetime_years: Positive = 10.0
     curtailable_share: Fraction = 0.25
     shed_per_kwh: NotNegative = 0.15
@@ -36,69 +42,113 @@ class Keys(SiteKeys):
     time_limit: Duration = dt.timedelta(seconds=20)
 
 
-def conduct(keys: Keys, issues: IssueCollector) -> Findings:
-    experiment, rows, notes = SiteExperiment(keys, issues), [], []
+def run(keys: Keys, issues: IssueCollector) -> Findings:
+    """Run the paper's eight cases in the closed loop, and table what the cap adds to each one's cost."""
+    experiment = SiteExperiment(keys, issues)
     load_kw = experiment.power("load", keys.load, {"mv_semiurb_pload": 20_000})
     generation_kw = experiment.power("generation", keys.generation, {"PV3": 5000, "WP4": 5000})
-    buy = experiment.price("price", keys.price)
-    sell = experiment.price("export_price", keys.export_price, buy - (1 - _FEED_IN) * np.abs(buy))
+    import_price = experiment.price("price", keys.price)
+    feed_in_price = import_price - (1 - _FEED_IN_SHARE) * np.abs(import_price)
+    export_price = experiment.price("export_price", keys.export_price, feed_in_price)
     if 3600 % experiment.clock.step_s:
         issues.add("time.step", "must divide an hour")
     experiment.note_euro_defaults(keys, "shed_per_kwh", "deviation_per_kwh")
-    experiment.ready(battery := with_planner(keys.battery, SilvaPlanner(lifetime_years=keys.lifetime_years)))
-    planner = experiment.model_cache.battery_models("battery", battery).planner
-    assert isinstance(planner, milp_silva.SilvaMilpPlanner)
+    battery = with_planner(keys.battery, SilvaPlanner(lifetime_years=keys.lifetime_years))
+    experiment.check(battery)
+    model = experiment.model_cache.battery_models("battery", battery).planner
+    assert isinstance(model, SilvaMilpPlanner)
     # A normal error of this size has the stated mean absolute value.
-    error = keys.schedule_error * np.sqrt(np.pi / 2) * np.random.default_rng(keys.seed).normal(size=len(buy))
+    draws = np.random.default_rng(keys.seed).normal(size=len(import_price))
+    schedule_error = keys.schedule_error * np.sqrt(np.pi / 2) * draws
 
-    for system, objective, capped in product(("park", "microgrid"), ("arbitrage", "deviation"), (False, True)):
-        demand_kw = load_kw * (system == "microgrid")
-        schedule_kw = (demand_kw - generation_kw) * (1 + error)
-        table: dict[str, Any] = {"objective": objective, "wear_cap": capped, "time_limit": keys.time_limit}
-        if objective == "deviation":
-            table |= {"schedule": experiment.series(schedule_kw), "deviation_per_kwh": keys.deviation_per_kwh}
-        if system == "park":
-            duty = _TAN_PHI * (experiment.times.hour.isin(_PEAK_HOURS) & (experiment.times.weekday < 5))
-            table |= {"tan_phi": experiment.series(duty), "generation_power_factor": 0.98}
-        given = SilvaPlanner(lifetime_years=keys.lifetime_years, **table)
-        trial = experiment.trial(_assets(keys, experiment, given, demand_kw, generation_kw), buy, sell)
-        hours, steps = experiment.clock.hours, experiment.clock.steps
-        deviation_kwh = hours * np.abs(trial.measured("p_kw").sum(axis=0) - schedule_kw[:steps]).sum()
-        drained_kwh = hours * (trial.measured("battery_loss_kw") - trial.measured("battery_kw")).clip(min=0).sum()
-        row = {"case": f"{system}, {objective}, {'capped' if capped else 'free'}"}
-        notes += trial.doubts(row["case"])
-        paid = trial.bills.sum() if objective == "arbitrage" else keys.deviation_per_kwh * deviation_kwh
-        value = paid + trial.total("supply_cost")
-        costs = {"objective": value, "stock_cost": trial.stock_cost, "net_cost": value + trial.stock_cost}
-        wear = {"capacity_lost_kwh": planner.wear_slope * drained_kwh, "life_used": trial.life_used}
-        rows.append(row | {**costs, **wear, "shed_kwh": hours * trial.total("shed_kw"), "solve_s": trial.solve_s})
+    rows = []
+    notes = []
+    for system, objective, is_capped in product(("park", "microgrid"), ("arbitrage", "deviation"), (False, True)):
+        case = f"{system}, {objective}, {'capped' if is_capped else 'free'}"
+        demand_kw = load_kw if system == "microgrid" else np.zeros_like(load_kw)
+        schedule_kw = (demand_kw - generation_kw) * (1 + schedule_error)
+        planner = _planner(keys, experiment, system, objective, schedule_kw, is_capped=is_capped)
+        sites = _sites(keys, experiment, planner, demand_kw, generation_kw)
+        result = run_case(experiment.setup(sites, import_price, export_price), site_columns=_SITE_COLUMNS)
+        if objective == "arbitrage":
+            payment = result.figure("bills")
+        else:
+            payment = keys.deviation_per_kwh * _deviation_kwh(result, schedule_kw)
+        cost = payment + result.figure("supply_cost")
+        stock_cost = result.figure("stock_cost")
+        rows.append(
+            {
+                "case": case,
+                "objective": cost,
+                "stock_cost": stock_cost,
+                "net_cost": cost + stock_cost,
+                "capacity_lost_kwh": model.wear_slope * _discharged_kwh(result),
+                "life_used": result.life_used,
+                "shed_kwh": experiment.clock.hours * result.site_values("shed_kw").sum(),
+                "solve_s": result.solve_s,
+            }
+        )
+        notes += result.failure_notes(case)
 
-    cases = pd.DataFrame(rows)
-    cases["objective_change"] = cases.objective - cases.objective[::2].repeat(2).to_numpy()
-    cases["net_cost_change"] = cases.net_cost - cases.net_cost[::2].repeat(2).to_numpy()
+    table = pd.DataFrame(rows)
+    for column in "objective", "net_cost":
+        without_cap = table[column][::2].repeat(2).to_numpy()  # each capped case follows its free one
+        table[f"{column}_change"] = table[column] - without_cap
     panels = {
         "Capacity lost, kWh": ["capacity_lost_kwh"],
         f"What the cap costs, {keys.currency}": ["objective_change", "net_cost_change"],
     }
-    return Findings({"daily_cap_kwh": planner.daily_wear_kwh}, cases, panels, [*experiment.notes, *notes])
+    figures = {"daily_cap_kwh": model.daily_wear_kwh}
+    return Findings(figures=figures, table=table, panels=panels, notes=experiment.notes + notes)
 
 
-def _assets(
+def _planner(
+    keys: Keys, experiment: SiteExperiment, system: str, objective: str, schedule_kw: Floats, *, is_capped: bool
+) -> SilvaPlanner:
+    """Return the planner of one case."""
+    planner_keys: dict[str, Any] = {"objective": objective, "wear_cap": is_capped, "time_limit": keys.time_limit}
+    if objective == "deviation":
+        planner_keys["schedule"] = experiment.series(schedule_kw)
+        planner_keys["deviation_per_kwh"] = keys.deviation_per_kwh
+    if system == "park":
+        has_duty = experiment.times.hour.isin(_PEAK_HOURS) & (experiment.times.weekday < 5)
+        planner_keys["tan_phi"] = experiment.series(np.where(has_duty, _TAN_PHI, 0.0))
+        planner_keys["generation_power_factor"] = 0.98
+    return SilvaPlanner(lifetime_years=keys.lifetime_years, **planner_keys)
+
+
+def _sites(
     keys: Keys, experiment: SiteExperiment, planner: SilvaPlanner, load_kw: Floats, generation_kw: Floats
 ) -> list[Prosumer]:
-    """Equal parts of the battery, the generation and the curtailable load, behind one meter."""
-    count, battery = keys.assets, keys.battery
-    sizes = {
-        name: getattr(battery, name) / count
-        for name in ("capacity_kwh", "power_kw", "inverter_kva")
-        if getattr(battery, name)
-    }
-    part: dict[str, Any] = {
-        "battery": with_planner(battery, planner, **sizes),
+    """Return a meter with the firm load, and behind it equal parts of the battery, generation and curtailable load."""
+    count = keys.assets
+    sizes = {}
+    for name in "capacity_kwh", "power_kw", "inverter_kva":
+        size = getattr(keys.battery, name)
+        if size:
+            sizes[name] = size / count
+    part_keys: dict[str, Any] = {
+        "behind": "meter",
+        "battery": with_planner(keys.battery, planner, **sizes),
         "pv": experiment.pv(generation_kw / count),
     }
-    sites = [Prosumer(name="meter", load=experiment.series((1 - keys.curtailable_share) * load_kw))]
-    if (flexible_kw := keys.curtailable_share * load_kw / count)[: experiment.clock.steps].any():
-        shedding = Curtailable(cost_per_kwh=keys.shed_per_kwh, max_down="2h", min_up="3h")
-        part |= {"load": experiment.series(flexible_kw), "curtailable": shedding}
-    return sites + [Prosumer.model_validate({"name": f"part {k}", "behind": "meter", **part}) for k in range(count)]
+    curtailable_kw = keys.curtailable_share * load_kw / count
+    if curtailable_kw[: experiment.clock.steps].any():
+        part_keys["load"] = experiment.series(curtailable_kw)
+        part_keys["curtailable"] = Curtailable(cost_per_kwh=keys.shed_per_kwh, max_down="2h", min_up="3h")
+    meter = Prosumer(name="meter", load=experiment.series((1 - keys.curtailable_share) * load_kw))
+    parts = [Prosumer.model_validate({"name": f"part {k}", **part_keys}) for k in range(count)]
+    return [meter, *parts]
+
+
+def _deviation_kwh(result: CaseResult, schedule_kw: Floats) -> float:
+    """Return the energy by which the meter missed its schedule, in either direction."""
+    clock = result.setup.clock
+    metered_kw = result.site_values("p_kw").sum(axis=0)
+    return float(clock.hours * np.abs(metered_kw - schedule_kw[: clock.steps]).sum())
+
+
+def _discharged_kwh(result: CaseResult) -> float:
+    """Return the energy that left the batteries' stores, which is what they delivered plus their losses."""
+    outflow_kw = result.site_values("battery_loss_kw") - result.site_values("battery_kw")
+    return float(result.setup.clock.hours * outflow_kw.clip(min=0).sum())

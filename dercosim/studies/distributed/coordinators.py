@@ -11,36 +11,42 @@ from dercosim.scenarios.keys.scenario import COORDINATORS
 from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.kinds import label
 from dercosim.scenarios.loading.validation import Document
-from dercosim.studies.common import Findings
-from dercosim.studies.distributed.cases import case_table
+from dercosim.studies.distributed.cases import ScenarioVariant, run_variants
+from dercosim.studies.findings import Findings
 
 DEFAULTS: Document = {}
 
 
 class Keys(Table):
+    """The keys of the study `coordinators`."""
+
     scenarios: Annotated[tuple[Name, ...], Field(min_length=1)] = ("demo", "congested")
     scenario: dict[str, Any] = Field(default_factory=dict)  # keys that override each one's
     kinds: Annotated[tuple[Name, ...], Field(min_length=1)] = COORDINATORS
     closed_loop: bool = False
 
 
-def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+def run(keys: Keys, issues: IssueCollector) -> Findings:
+    """Run each scenario under each kind of coordinator, and table the metrics of every pair."""
     issues.raise_any()
     # A whole day is planned at once only with foresight.
-    common: Document = {} if keys.closed_loop else {"forecast": {"kind": "perfect"}}
-    names = {
-        name: Path(name).parent.name if Path(name).stem == "scenario" else Path(name).stem for name in keys.scenarios
-    }
-    cases = {
-        f"{short}, {label(kind)}": (common | keys.scenario | {"file": name}, {"coordinator.kind": kind})
-        for name, short in names.items()
-        for kind in keys.kinds
-    }
-    table, notes = case_table(cases, once=not keys.closed_loop)
-    for short in dict.fromkeys(names.values()):
-        own = table[table.case.isin([f"{short}, {label(kind)}" for kind in keys.kinds])]
-        if other_order := order_at_export_price(by_case(own)):
+    defaults: Document = {} if keys.closed_loop else {"forecast": {"kind": "perfect"}}
+    variants = {}
+    cases_by_scenario = {}
+    for file in keys.scenarios:
+        name = _short_name(file)
+        cases = [f"{name}, {label(kind)}" for kind in keys.kinds]
+        cases_by_scenario[name] = cases
+        scenario = defaults | keys.scenario | {"file": file}
+        for case, kind in zip(cases, keys.kinds, strict=True):
+            variants[case] = ScenarioVariant(scenario=scenario, settings={"coordinator.kind": kind})
+
+    table, notes = run_variants(variants, once=not keys.closed_loop)
+    for cases in cases_by_scenario.values():
+        other_order = order_at_export_price(by_case(table[table.case.isin(cases)]))
+        if other_order:
             notes.append(other_order)
+    figures = {"cases": len(table), "kept_limits": int((table.violation_steps == 0).sum())}
     panels = {
         "Net cost": ["net_cost"],
         "Unserved, kWh": ["shortfall_kwh"],
@@ -50,4 +56,10 @@ def conduct(keys: Keys, issues: IssueCollector) -> Findings:
         "Messages": ["messages"],
         "Time, s": ["coordination_seconds"],
     }
-    return Findings({"cases": len(table), "kept_limits": int((table.violation_steps == 0).sum())}, table, panels, notes)
+    return Findings(figures=figures, table=table, panels=panels, notes=notes)
+
+
+def _short_name(file: str) -> str:
+    """Return a scenario's name in the table: its file's stem, or its folder's name if that stem is "scenario"."""
+    path = Path(file)
+    return path.parent.name if path.stem == "scenario" else path.stem

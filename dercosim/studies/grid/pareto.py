@@ -10,41 +10,53 @@ from dercosim.coordinator.loss_weight import HIGHEST_WEIGHT
 from dercosim.scenarios.keys.fields import Whole
 from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.validation import Document
-from dercosim.studies.common import Findings, Front
-from dercosim.studies.grid.variants import FeederKeys, coordinated
+from dercosim.studies.case_result import run_case
+from dercosim.studies.findings import Findings, FrontPanel
+from dercosim.studies.grid.variants import FeederKeys, with_coordinator
 
 DEFAULTS: Document = {}
 
 
 class Keys(FeederKeys):
+    """The keys of the study `pareto`."""
+
     points: Annotated[Whole, Field(ge=2, le=1001)] = 21
 
 
-def conduct(keys: Keys, issues: IssueCollector) -> Findings:
-    setup, rows = keys.setup(issues), []
-    notes, currency = list(setup.notes), setup.scenario.currency
-    for weight in [*np.linspace(0, 1, keys.points).clip(max=HIGHEST_WEIGHT).tolist(), "fair"]:
-        trial = coordinated(setup, loss_weight=weight)
-        (coordination,) = trial.recording.coordinations
-        costs = {
-            "site_cost": trial.site_cost,
-            "loss_cost": trial.loss_cost,
-            "stock_cost": trial.stock_cost,
-            "net_cost": trial.net_cost,
-        }
-        rows.append({"loss_weight": coordination.weight_choice.loss_weight, **costs, "fair": weight == "fair"})
-        notes += trial.doubts(f"the weight {weight}")
+def run(keys: Keys, issues: IssueCollector) -> Findings:
+    """Plan the day at evenly spaced weights on the grid's losses, and then at the fair weight."""
+    setup = keys.setup(issues)
+    weights = np.linspace(0, 1, keys.points).clip(max=HIGHEST_WEIGHT).tolist()
+    rows = []
+    notes = list(setup.notes)
+    for weight in [*weights, "fair"]:
+        result = run_case(with_coordinator(setup, loss_weight=weight))
+        rows.append(
+            {
+                "loss_weight": result.loss_weight,
+                "site_cost": result.site_cost,
+                "loss_cost": result.figure("loss_cost"),
+                "stock_cost": result.figure("stock_cost"),
+                "net_cost": result.site_net_cost,
+                "fair": weight == "fair",
+            }
+        )
+        notes += result.failure_notes(f"the weight {weight}")
+
+    # The sites do best at the first weight, and the grid at the last before the fair one.
     table = pd.DataFrame(rows)
     table["site_gain_loss"] = table.site_cost - table.site_cost[0]
     table["grid_gain_loss"] = table.loss_cost - table.loss_cost[keys.points - 1]
-    figures = table.drop(columns="fair").iloc[-1].to_dict() | {"fair_seconds": coordination.timings.seconds}
-    panels: dict[str, list[str] | Front] = {
-        f"Cost of losses, {currency}": Front("net_cost", "loss_cost", f"Sites' net cost, {currency}", "fair"),
+    figures = {column: table[column].iloc[-1] for column in table.columns.drop("fair")}
+    figures["fair_seconds"] = result.solve_s
+
+    currency = setup.scenario.currency
+    front = FrontPanel(
+        x_column="net_cost", y_column="loss_cost", x_label=f"Sites' net cost, {currency}", marked_column="fair"
+    )
+    panels: dict[str, list[str] | FrontPanel] = {
+        f"Cost of losses, {currency}": front,
         f"Gain lost, {currency}": ["site_gain_loss", "grid_gain_loss"],
     }
-    return Findings(
-        {str(key): value for key, value in figures.items()},
-        table.sort_values("loss_weight", ignore_index=True),
-        panels,
-        notes,
-    )
+    table = table.sort_values("loss_weight", ignore_index=True)
+    return Findings(figures=figures, table=table, panels=panels, notes=notes)

@@ -1,6 +1,6 @@
 """What the studies of a feeder share: a scenario, and the ways in which they vary it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,68 +15,62 @@ from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.keys.fields import Table
 from dercosim.scenarios.loading.document import open_scenario
 from dercosim.scenarios.loading.errors import IssueCollector
-from dercosim.scenarios.loading.validation import Document
-from dercosim.studies.trial import Trial
+from dercosim.studies.settings import dotted_settings
 
 _CLOUD_H = 0.5
 
 
 class FeederKeys(Table):
+    """The key that every study of a feeder takes."""
+
     scenario: dict[str, Any] = Field(default_factory=dict)  # its `file`, and keys that override that file's
 
     def setup(self, issues: IssueCollector, *, once: bool = True, forecast: str = "perfect") -> Setup:
+        """Prepare the scenario with this kind of forecast, under ADMM unless it asks for the central programme."""
         issues.raise_any()
-        settings = dict(dotted(self.scenario)) | {"forecast.kind": forecast}
-        scenario, issues = open_scenario(str(settings.pop("file", "industrial")), settings)
+        settings = dotted_settings(self.scenario) | {"forecast.kind": forecast}
+        file = str(settings.pop("file", "industrial"))
+        scenario, scenario_issues = open_scenario(file, settings)
         if scenario.grid is None:
-            issues.add("grid", "is missing, and this study is of a feeder; add it")
-        # The optimisers need a radial feeder, which this has checked.
+            scenario_issues.add("grid", "is missing, and this study is of a feeder; add it")
+        # With an optimiser as its coordinator, the scenario is checked for the radial feeder that they need.
         if scenario.coordinator.kind not in ("admm", "central"):
-            scenario = scenario.model_copy(
-                update={"coordinator": scenario.coordinator.model_copy(update={"kind": "admm"})}
-            )
-        return prepare(scenario, issues, once=once)
+            coordinator = scenario.coordinator.model_copy(update={"kind": "admm"})
+            scenario = scenario.model_copy(update={"coordinator": coordinator})
+        return prepare(scenario, scenario_issues, once=once)
 
 
-def dotted(table: Document) -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        if type(value) is dict and value:
-            yield from ((f"{key}.{inner}", part) for inner, part in dotted(value))
-        else:
-            yield key, value
-
-
-def keyed(setup: Setup, table: str, **keys: Any) -> Setup:
-    """With other keys in a table that no file depends on."""
+def with_keys(setup: Setup, table: str, **keys: Any) -> Setup:
+    """Return the set-up with other keys in one of its scenario's tables. No file's reading may depend on them."""
     changed = getattr(setup.scenario, table).model_copy(update=keys)
     return replace(setup, scenario=setup.scenario.model_copy(update={table: changed}))
 
 
-def coordinated(setup: Setup, **keys: Any) -> Trial:
-    return Trial(keyed(setup, "coordinator", **keys))
+def with_coordinator(setup: Setup, **keys: Any) -> Setup:
+    """Return the set-up with other keys for its coordinator."""
+    return with_keys(setup, "coordinator", **keys)
 
 
-def varied(setup: Setup, change: Callable[[Site], Site]) -> Setup:
+def with_sites(setup: Setup, change: Callable[[Site], Site]) -> Setup:
+    """Return the set-up with a change made to each of its sites."""
     return replace(setup, sites=[change(site) for site in setup.sites])
 
 
-def loaded(setup: Setup, share: float, *, working: bool) -> Setup:
-    """Every load scaled. On a day without work it stays at its base."""
+def with_load_share(setup: Setup, share: float, *, is_working_day: bool) -> Setup:
+    """Return the set-up with every prosumer's load scaled. On a day without work, a load stays at its lowest."""
 
-    def change(site: Site) -> Site:
+    def scale_load(site: Site) -> Site:
         if site.kind != SiteKind.PROSUMER:
             return site
-        base = np.full(len(site.load_kw), np.nanargmin(site.load_kw))
-        steps = slice(None) if working else base
+        lowest_step = np.nanargmin(site.load_kw)
+        steps = slice(None) if is_working_day else np.full(len(site.load_kw), lowest_step)
         return replace(site, load_kw=share * site.load_kw[steps], load_kvar=share * site.load_kvar[steps])
 
-    return varied(setup, change)
+    return with_sites(setup, scale_load)
 
 
-def clouds(setup: Setup, name: str) -> Floats:
-    """A synthetic share of the sunshine that gets through."""
-    return np.clip(0.7 + 0.3 * noise(setup.clock, setup.scenario.seed, [name], _CLOUD_H).ravel(), 0.15, 1)
-
-
-def clouded(setup: Setup, name: str) -> Setup:
-    return varied(setup, lambda site: replace(site, available_kw=site.available_kw * clouds(setup, name)))
+def with_clouds(setup: Setup, sky: str) -> Setup:
+    """Return the set-up with all generation under the same synthetic clouds, which the name `sky` seeds."""
+    clouds = noise(setup.clock, setup.scenario.seed, [sky], _CLOUD_H).ravel()
+    sunshine_share: Floats = np.clip(0.7 + 0.3 * clouds, 0.15, 1)
+    return with_sites(setup, lambda site: replace(site, available_kw=site.available_kw * sunshine_share))

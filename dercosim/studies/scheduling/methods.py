@@ -2,72 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 from dercosim.agents.optimisation.solve import SolveError
 from dercosim.agents.optimisation.trust_regions import WHOLE, Region
-from dercosim.agents.planners.loss_models import LossFormulation, state_losses
-from dercosim.models.battery.losses import Losses
-from dercosim.models.numerics.arrays import Floats, Rows
+from dercosim.agents.planners.loss_models import LossFormulation
+from dercosim.models.numerics.arrays import Floats
+from dercosim.studies.scheduling.storage_units import StorageUnits
 
 Method = Literal["exact", "segments", "relaxed", "sca", "sca-gn"]
 
-GAP = 1e-7
-WASTE_MW = 1e-3  # ρ of eq. 3.19
+MIP_GAP = 1e-7
+_MOST_WASTE_MW = 1e-3  # ρ of eq. 3.19
 _NARROWEST_MW = 1e-4  # ε of Algorithm 1
 
 
-@dataclass(frozen=True)
-class Stores(Rows):
-    """Arrays have one entry a store, or the shape (stores, steps)."""
-
-    min_mwh: Floats
-    max_mwh: Floats
-    initial_mwh: Floats
-    power_mw: Floats
-    losses: Losses
-
-    def loss_mw(self, power_mw: Floats) -> Floats:
-        return (self.power_mw * self.losses.at(power_mw.T / self.power_mw)).T
-
-    def follow(self, wanted_mw: Floats, hours: float) -> tuple[Floats, Floats]:
-        """The plant: the power that its primary controller allows in each step, and the energy after it."""
-        energy, low, high = (each / self.power_mw for each in (self.initial_mwh, self.min_mwh, self.max_mwh))
-        steps = []
-        for wanted in wanted_mw.T / self.power_mw:
-            power, energy = self.losses.follow(wanted, energy, low, high, hours)
-            steps.append((power, energy))
-        power_mw, path_mwh = (self.power_mw * np.array(steps)).transpose(1, 2, 0)
-        return power_mw, path_mwh
-
-    def state(
-        self, model: Algebra, hours: float, how: LossFormulation, region: Region
-    ) -> list[tuple[Expr, Expr, Expr]]:
-        """Eqs. 3.1 and 3.2: each store's power, losses and energy after each step."""
-        stated = []
-        for k, rated_mw in enumerate(self.power_mw.tolist()):
-            losses, power = self.losses.take(slice(k, k + 1)), model.variable(-1, 1)
-            own = (
-                region
-                if region.is_whole
-                else Region(np.asarray(region.low)[k], np.asarray(region.high)[k], region.width)
-            )
-            loss, (kept, gain) = state_losses(model, str(k), losses, power, how, own), losses.decay(hours)
-            low, high = (
-                np.append(self.initial_mwh[k], np.full(model.steps, end[k])) for end in (self.min_mwh, self.max_mwh)
-            )
-            path_mwh = model.variable(low, high)
-            model.require(path_mwh[1:] == kept.item() * path_mwh[:-1] + gain.item() * rated_mw * (power - loss))
-            stated.append((rated_mw * power, rated_mw * loss, path_mwh[1:]))
-        return stated
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class StorageSchedule:
-    """Arrays have the shape (stores, steps), or (generators, steps)."""
+    """The solution of a scheduling problem. Arrays have the shape (stores, steps), or (generators, steps)."""
 
     cost: float
     power_mw: Floats
@@ -77,42 +31,73 @@ class StorageSchedule:
     gap: float = 0.0  # left when a time limit ended the search
     solves: int = 1
 
-    def waste_mw(self, stores: Stores) -> Floats:
-        """Losses that the plan has and real stores would not."""
+    def waste_mw(self, stores: StorageUnits) -> Floats:
+        """Return the losses that the plan has and real stores would not."""
         return self.loss_mw - stores.loss_mw(self.power_mw)
 
-    def is_realisable(self, stores: Stores) -> bool:
-        """The exactness check, eq. 3.19."""
-        return bool(self.waste_mw(stores).max() <= WASTE_MW)
+    def is_realisable(self, stores: StorageUnits) -> bool:
+        """Return whether no store wastes more than ρ in any step, which is the exactness check of eq. 3.19."""
+        return bool(self.waste_mw(stores).max() <= _MOST_WASTE_MW)
 
 
-def values(model: Algebra, stated: list[tuple[Expr, Expr, Expr]]) -> tuple[Floats, Floats, Floats]:
-    power_mw, loss_mw, energy_mwh = np.array([[model.value(part) for part in each] for each in stated]).swapaxes(0, 1)
-    return power_mw, loss_mw, energy_mwh
+Solve = Callable[[LossFormulation, Region], StorageSchedule]
 
 
-SchedulingProblem = Callable[[LossFormulation, Region], StorageSchedule]
+def schedule(solve: Solve, stores: StorageUnits, method: Method, shrink: float, segments: int) -> StorageSchedule:
+    """Solve a scheduling problem by one method. Only `exact` is sure to give a realisable schedule.
 
-
-def schedule(
-    problem: SchedulingProblem, stores: Stores, method: Method, shrink: float, segments: int
-) -> StorageSchedule:
-    """Raises SolveError if the first solve fails. Only `exact` is sure to be realisable.
-
-    If a trust region has no solution, the last one found is returned, and it is not realisable.
+    Successive convexification (Algorithms 1 and 2) narrows a trust region around the relaxed solution until that is
+    realisable. If a region has no solution, the last one found is returned, and it is not realisable. If the first
+    solve fails, SolveError is raised.
     """
     if method in ("exact", "segments"):
-        return problem(LossFormulation(method, segments), WHOLE)
-    region, solution = WHOLE, problem(LossFormulation(), WHOLE)
-    opens = method == "sca" and not stores.losses.quadratic.any()
-    while (
-        method != "relaxed"
-        and region.width * stores.power_mw.max() >= _NARROWEST_MW
-        and not solution.is_realisable(stores)
-    ):
-        region = region.narrowed(solution.power_mw / stores.power_mw[:, None], shrink, opens=opens)
+        return solve(LossFormulation(form=method, segments=segments), WHOLE)
+    hull = LossFormulation()
+    solution = solve(hull, WHOLE)
+    if method == "relaxed":
+        return solution
+
+    is_piecewise_linear = method == "sca" and not stores.losses.quadratic.any()
+    region = WHOLE
+    while region.width * stores.power_mw.max() >= _NARROWEST_MW and not solution.is_realisable(stores):
+        centre_pu = solution.power_mw / stores.power_mw[:, None]
+        region = region.narrowed(centre_pu, shrink, opens=is_piecewise_linear)
         try:
-            solution = replace(problem(LossFormulation(), region), solves=solution.solves + 1)
+            narrower = solve(hull, region)
         except SolveError:
             break
+        solution = replace(narrower, solves=solution.solves + 1)
     return solution
+
+
+def assess(
+    solution: StorageSchedule, stores: StorageUnits, method: Method, hours: float
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the figures that say how far a schedule can be trusted, and notes on any doubt."""
+    waste_mw = solution.waste_mw(stores)
+    is_realisable = method == "segments" or solution.is_realisable(stores)
+    notes = []
+    if method == "segments":
+        notes.append(f"the segments overstate a loss by up to {max(waste_mw.max(), 0):.2g} MW")
+    if solution.gap:
+        notes.append(f"a solve reached time_limit with a gap of {solution.gap:.3%}")
+    if not is_realisable:
+        cure = "; lower `shrink`, or use method=exact" if method.startswith("sca") else ""
+        notes.append(f"the plan wastes energy as no real store can, so its cost cannot be achieved{cure}")
+
+    if not is_realisable:
+        status = "not_realisable"
+    elif solution.gap:
+        status = "time_limit"
+    elif solution.solves == 1:
+        status = "optimal"
+    else:
+        status = "feasible"
+    figures = {
+        "cost": solution.cost,
+        "status": status,
+        "gap": solution.gap,
+        "solves": solution.solves,
+        "wasted_mwh": hours * np.maximum(waste_mw, 0).sum(),
+    }
+    return figures, notes

@@ -11,37 +11,47 @@ from dercosim.agents.optimisation.solve import TIME_LIMIT, SolveError
 from dercosim.scenarios.keys.fields import NotNegative, Whole, seconds
 from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.validation import Document
-from dercosim.studies.common import Findings, Scheduling, verdict
-from dercosim.studies.scheduling.commitment import Commitment
-from dercosim.studies.scheduling.methods import Method, schedule
+from dercosim.studies.findings import Findings
+from dercosim.studies.scheduling.commitment_problem import UnitCommitmentProblem
+from dercosim.studies.scheduling.keys import SchedulingKeys, StoreRating
+from dercosim.studies.scheduling.methods import Method, assess, schedule
 
 DEFAULTS: Document = {}
-# Tables 3.2 and 3.5.
+# The stores, the demand and the published costs are those of Tables 3.2 and 3.5.
 _STORES = [
-    [1.0, 4.0, 3.0, 5.0, 0.89, 0.030],
-    [3.0, 6.5, 5.5, 5.5, 0.91, 0.020],
-    [0.5, 1.5, 1.0, 1.5, 0.88, 0.025],
-    [0.5, 1.0, 0.5, 0.5, 0.92, 0.018],
-    [0.5, 0.7, 0.5, 0.5, 0.89, 0.040],
-    [0.5, 0.7, 0.5, 0.5, 0.91, 0.019],
+    StoreRating(min_mwh=1.0, max_mwh=4.0, initial_mwh=3.0, power_mw=5.0, efficiency=0.89, quadratic_per_mw=0.030),
+    StoreRating(min_mwh=3.0, max_mwh=6.5, initial_mwh=5.5, power_mw=5.5, efficiency=0.91, quadratic_per_mw=0.020),
+    StoreRating(min_mwh=0.5, max_mwh=1.5, initial_mwh=1.0, power_mw=1.5, efficiency=0.88, quadratic_per_mw=0.025),
+    StoreRating(min_mwh=0.5, max_mwh=1.0, initial_mwh=0.5, power_mw=0.5, efficiency=0.92, quadratic_per_mw=0.018),
+    StoreRating(min_mwh=0.5, max_mwh=0.7, initial_mwh=0.5, power_mw=0.5, efficiency=0.89, quadratic_per_mw=0.040),
+    StoreRating(min_mwh=0.5, max_mwh=0.7, initial_mwh=0.5, power_mw=0.5, efficiency=0.91, quadratic_per_mw=0.019),
 ]
 _DEMAND_MW = (10, 28, 38, 14, 46.1)
-_PUBLISHED = {"exact": 524.36, "relaxed": 484.26}
+_PUBLISHED_COSTS = {"exact": 524.36, "relaxed": 484.26}
 
 
-class Keys(Scheduling):
+class Keys(SchedulingKeys):
+    """The keys of the study `unit-commitment`."""
+
     demand_mw: Annotated[tuple[NotNegative, ...], Field(min_length=1, max_length=1000)] = _DEMAND_MW
     method: Method = "exact"
     copies: Annotated[Whole, Field(ge=1, le=100)] = 1
 
 
-def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+def run(keys: Keys, issues: IssueCollector) -> Findings:
+    """Commit the units by the chosen method, and replay the stores' schedule on stores that keep their limits."""
     issues.raise_any()
-    generators = keys.copies * TABLE_3_1
-    stores, demand_mw = keys.stores(np.tile(_STORES, (keys.copies, 1))), keys.copies * np.array(keys.demand_mw)
+    stores = keys.stores(keys.copies * _STORES)
+    demand_mw = keys.copies * np.array(keys.demand_mw)
+    problem = UnitCommitmentProblem(
+        generators=keys.copies * TABLE_3_1,
+        stores=stores,
+        demand_mw=demand_mw,
+        hours=1,
+        time_limit_s=seconds(keys.time_limit),
+    )
     try:
-        problem = Commitment(generators, stores, demand_mw, hours=1, limit_s=seconds(keys.time_limit))
-        solution = schedule(problem, stores, keys.method, keys.shrink, keys.segments)
+        solution = schedule(problem.solve, stores, keys.method, keys.shrink, keys.segments)
     except SolveError as error:
         if str(error) == TIME_LIMIT:
             issues.add("time_limit", "was reached before any schedule was found; raise it")
@@ -49,25 +59,29 @@ def conduct(keys: Keys, issues: IssueCollector) -> Findings:
             issues.add("demand_mw", "no schedule meets it; each copy has 100 MW that ramp by 30 MW an hour")
         issues.raise_any()
 
-    actual_mw, path_mwh = stores.follow(solution.power_mw, 1)
-    kinds_mw = solution.generation_mw.reshape(keys.copies, len(TABLE_3_1), -1).sum(axis=0)
+    actual_mw, actual_mwh = stores.follow(solution.power_mw, problem.hours)
+    cheap_mw, dear_mw = solution.generation_mw.reshape(keys.copies, len(TABLE_3_1), -1).sum(axis=0)
     table = pd.DataFrame(
         {
             "hour": np.arange(len(demand_mw)) + 1,
             "demand_mw": demand_mw,
-            "cheap_units_mw": kinds_mw[0],
-            "dear_units_mw": kinds_mw[1],
+            "cheap_units_mw": cheap_mw,
+            "dear_units_mw": dear_mw,
             "planned_storage_mw": solution.power_mw.sum(axis=0),
             "actual_storage_mw": actual_mw.sum(axis=0),
             "planned_loss_mw": solution.loss_mw.sum(axis=0),
             "actual_loss_mw": stores.loss_mw(actual_mw).sum(axis=0),
-            "actual_energy_mwh": path_mwh.sum(axis=0),
+            "actual_energy_mwh": actual_mwh.sum(axis=0),
         }
     )
-    figures, notes = verdict(solution, stores, keys.method, 1)
+    figures, notes = assess(solution, stores, keys.method, problem.hours)
     figures["imbalance_mw"] = (table.actual_storage_mw - table.planned_storage_mw).abs().max()
-    if (keys.demand_mw, keys.losses, keys.copies) == (_DEMAND_MW, "linear", 1) and keys.method in _PUBLISHED:
-        figures["published_cost"] = _PUBLISHED[keys.method]
-    columns = table.columns.tolist()
-    panels = {"Power, MW": columns[1:4], "Charging, MW": columns[4:6], "Losses, MW": columns[6:8]}
-    return Findings(figures, table, panels, notes)
+    has_thesis_inputs = keys.demand_mw == _DEMAND_MW and keys.losses == "linear" and keys.copies == 1
+    if has_thesis_inputs and keys.method in _PUBLISHED_COSTS:
+        figures["published_cost"] = _PUBLISHED_COSTS[keys.method]
+    panels = {
+        "Power, MW": ["demand_mw", "cheap_units_mw", "dear_units_mw"],
+        "Charging, MW": ["planned_storage_mw", "actual_storage_mw"],
+        "Losses, MW": ["planned_loss_mw", "actual_loss_mw"],
+    }
+    return Findings(figures=figures, table=table, panels=panels, notes=notes)

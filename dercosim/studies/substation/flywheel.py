@@ -11,7 +11,7 @@ from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.fields import Fraction, Loss, Whole, seconds
 from dercosim.scenarios.keys.sources import Values
 from dercosim.scenarios.loading.errors import IssueCollector
-from dercosim.studies.common import Findings
+from dercosim.studies.findings import Findings
 from dercosim.studies.site_experiment import SiteExperiment
 from dercosim.studies.substation.station import FLYWHEEL, StationKeys, violations
 
@@ -22,6 +22,8 @@ DEFAULTS = {
 
 
 class Keys(StationKeys):
+    """The keys of the study `flywheel`."""
+
     net_load: Values | None = None
     past_days: Annotated[Whole, Field(ge=1, le=365)] = 14
     reserve_socs: tuple[Fraction, ...] = (0.0, 0.15, 0.4)
@@ -29,32 +31,40 @@ class Keys(StationKeys):
 
 
 def forecast(keys: Keys, issues: IssueCollector) -> tuple[SiteExperiment, Floats, Floats]:
-    """The net load, and its forecast: each step's mean over the days that were over before it came into the horizon."""
-    nearest, start = math.ceil(seconds(keys.time.horizon) / 86_400), SiteExperiment(keys, issues).clock.start
-    earlier = dt.timedelta(days=nearest + keys.past_days - 1)
-    time = {
-        "start": (start - earlier).to_pydatetime(),
-        "duration": earlier + dt.timedelta(seconds=seconds(keys.time.duration)),
+    """Return an experiment that reaches back over the past days, the net load in kW, and its forecast.
+
+    A step's forecast is its mean over the days that were over before the step came into the horizon.
+    """
+    nearest_day = math.ceil(seconds(keys.time.horizon) / 86_400)
+    history = dt.timedelta(days=nearest_day + keys.past_days - 1)
+    start = SiteExperiment(keys, issues).clock.start
+    time_keys = {
+        "start": (start - history).to_pydatetime(),
+        "duration": history + dt.timedelta(seconds=seconds(keys.time.duration)),
     }
-    experiment = SiteExperiment(keys.model_copy(update={"time": keys.time.model_copy(update=time)}), issues)
+    with_history = keys.model_copy(update={"time": keys.time.model_copy(update=time_keys)})
+    experiment = SiteExperiment(with_history, issues)
     actual_kw = experiment.power("net_load", keys.net_load, {"lv_semiurb4_pload": 3000, "PV3": -1400})
-    shifts = experiment.clock.day_steps * (nearest + np.arange(keys.past_days))
+    shifts = experiment.clock.day_steps * (nearest_day + np.arange(keys.past_days))
     forecast_kw = np.mean([np.roll(actual_kw, shift) for shift in shifts], axis=0)
     forecast_kw[: shifts[-1]] = np.nan
     return experiment, actual_kw, forecast_kw
 
 
-def conduct(keys: Keys, issues: IssueCollector) -> Findings:
-    given = keys.substation
-    pairs = [(soc, given.reserve_from) for soc in keys.reserve_socs]
-    pairs += [(given.reserve_soc, start) for start in keys.reserve_froms]
-    ways: dict[str, dict[str, Any]] = {"MPC alone": {"secondary": False, "reserve_soc": 0}}
-    ways |= {f"both, μ {soc:g}, η {start:g}": {"reserve_soc": soc, "reserve_from": start} for soc, start in pairs}
-    table, notes = violations(keys, *forecast(keys, issues), ways)
+def run(keys: Keys, issues: IssueCollector) -> Findings:
+    """Run the MPC alone, and with the secondary controller over sweeps of the reserve's μ and η."""
+    reserves = [(soc, keys.substation.reserve_from) for soc in keys.reserve_socs]
+    reserves += [(keys.substation.reserve_soc, threshold) for threshold in keys.reserve_froms]
+    controls: dict[str, dict[str, Any]] = {"MPC alone": {"secondary": False, "reserve_soc": 0}}
+    for soc, threshold in reserves:
+        controls[f"both, μ {soc:g}, η {threshold:g}"] = {"reserve_soc": soc, "reserve_from": threshold}
+
+    experiment, actual_kw, forecast_kw = forecast(keys, issues)
+    table, notes = violations(keys, experiment, actual_kw, forecast_kw, controls)
     total_kwh = table.import_violation_kwh + table.export_violation_kwh
     figures = {"no_control_kwh": total_kwh[0], "mpc_alone_kwh": total_kwh[1], "least_kwh": total_kwh.min()}
     panels = {
         "Beyond the limits, kWh": ["import_violation_kwh", "export_violation_kwh"],
         "Lost in the flywheel, kWh": ["flywheel_loss_kwh"],
     }
-    return Findings(figures, table, panels, notes)
+    return Findings(figures=figures, table=table, panels=panels, notes=notes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dercosim.scenarios.keys.sources import Values
 from dercosim.scenarios.loading.errors import IssueCollector
-from dercosim.studies.common import Findings
+from dercosim.studies.findings import Findings
 from dercosim.studies.site_experiment import SiteExperiment
 from dercosim.studies.substation.station import FLYWHEEL, StationKeys, violations
 
@@ -14,27 +14,33 @@ DEFAULTS = {
     "time": {"start": dt.datetime(2016, 5, 26, 13), "duration": "6h", "horizon": "6h", "step": "3min"},
     "substation": FLYWHEEL | {"import_limit_kw": 470, "preset": "prototype"},
 }
-# Synthetic: reverse flow at noon, and two peaks in the evening. Hours after the start, and kW.
-_CURVE = (
-    [0, 0.5, 0.9, 1.25, 2.5, 3.3, 3.7, 4.1, 4.6, 5.0, 5.4, 5.8, 6],
-    [-120, -200, -260, -200, 200, 470, 560, 440, 440, 640, 660, 500, 450],
-)
+# The synthetic net load has reverse flow at noon, and two peaks in the evening. Hours count from the start.
+_CURVE_H = [0, 0.5, 0.9, 1.25, 2.5, 3.3, 3.7, 4.1, 4.6, 5.0, 5.4, 5.8, 6]
+_CURVE_KW = [-120, -200, -260, -200, 200, 470, 560, 440, 440, 640, 660, 500, 450]
+_OBJECTIVES = "peak", "energy", "lexicographic"
 
 
 class Keys(StationKeys):
+    """The keys of the study `flywheel-objectives`."""
+
     net_load: Values | None = None
 
 
-def conduct(keys: Keys, issues: IssueCollector) -> Findings:
+def run(keys: Keys, issues: IssueCollector) -> Findings:
+    """Run the MPC under each objective with a perfect forecast, and table the violation that each leaves."""
     experiment = SiteExperiment(keys, issues, once=True)
-    load_kw = np.interp(experiment.clock.hours * (np.arange(experiment.clock.data_end) + 0.5), *_CURVE)
-    if keys.net_load is not None:
+    if keys.net_load is None:
+        mid_steps_h = experiment.clock.hours * (np.arange(experiment.clock.data_end) + 0.5)
+        load_kw = np.interp(mid_steps_h, _CURVE_H, _CURVE_KW)
+    else:
         load_kw = experiment.inputs.series("net_load", keys.net_load, "power")
-    ways = {
-        objective: {"objective": objective, "secondary": False} for objective in ("peak", "energy", "lexicographic")
-    }
-    table, notes = violations(keys, experiment, load_kw, load_kw, ways)
-    table.insert(1, "violation_kwh", table.pop("import_violation_kwh") + table.pop("export_violation_kwh"))
+    controls = {objective: {"objective": objective, "secondary": False} for objective in _OBJECTIVES}
+
+    table, notes = violations(keys, experiment, load_kw, load_kw, controls)
+    table.insert(1, "violation_kwh", table.import_violation_kwh + table.export_violation_kwh)
+    table = table.drop(columns=["import_violation_kwh", "export_violation_kwh"])
+    if keys.net_load is None:
+        notes.append("the net load is synthetic")
     figures = {name: table[name].iloc[-1] for name in ("peak_violation_kw", "violation_kwh")}
     panels = {"Peak violation, kW": ["peak_violation_kw"], "Energy beyond the limits, kWh": ["violation_kwh"]}
-    return Findings(figures, table, panels, notes + ["the net load is synthetic"] * (keys.net_load is None))
+    return Findings(figures=figures, table=table, panels=panels, notes=notes)
