@@ -71,6 +71,7 @@ def test_a_car_that_is_left_uncharged_at_the_end_does_not_win():
 
 
 def test_a_case_that_keeps_the_limits_by_leaving_demand_unserved_is_shown_and_does_not_win(tmp_path):
+    """A line too weak for the car is either overloaded or leaves the car short."""
     net = empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 0.4))
     rating_ka = 20 / (np.sqrt(3) * 400)  # 20 kW, so 160 of the car's 240 kWh in its eight hours

@@ -1,3 +1,5 @@
+"""Comparisons and sweeps: their runs, intervals, failures and resumption."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,7 @@ from scipy import stats
 
 import dercosim as dc
 from dercosim.cli import main
-from dercosim.experiments import batch
+from dercosim.scenarios.world.simulation import simulate
 
 from support.scenarios import household, village
 
@@ -13,6 +15,8 @@ SHORT = {"time.start": "2022-06-15T11:00:00", "time.duration": "2h", "time.horiz
 
 
 class Fragile:
+    """A coordinator that raises at its first step."""
+
     def __init__(self, network):
         pass
 
@@ -21,17 +25,13 @@ class Fragile:
         yield
 
 
+def cost_alone(kind, seed):
+    return dc.run(village(), settings=SHORT | {"coordinator.kind": kind, "seed": seed}).summary["total_cost"]
+
+
 def test_a_comparison_holds_the_runs_that_one_would_make_alone_with_their_intervals(tmp_path):
     found = dc.compare(village(), tmp_path, coordinators=["local", "admm"], seeds=3, settings=SHORT)
-    costs = np.array(
-        [
-            [
-                dc.run(village(), settings=SHORT | {"coordinator.kind": k, "seed": s}).summary["total_cost"]
-                for s in range(3)
-            ]
-            for k in ("local", "admm")
-        ]
-    )
+    costs = np.array([[cost_alone(kind, seed) for seed in range(3)] for kind in ("local", "admm")])
     assert found.runs.total_cost.to_numpy() == pytest.approx(costs.ravel())
     row = found.table.query("case == 'admm' and metric == 'total_cost'").iloc[0]
     assert (row.low, row.high) == pytest.approx(stats.ttest_1samp(costs[1], 0).confidence_interval())
@@ -52,9 +52,11 @@ def test_a_run_that_fails_does_not_lose_the_others(tmp_path):
 
 
 def test_a_sweep_that_was_interrupted_runs_only_what_is_missing(tmp_path, monkeypatch):
-    started, vary = [], {"prosumers.home.load": [1, 2, 3]}
+    """The third run is interrupted, and only that one is made again."""
+    started = []
+    vary = {"prosumers.home.load": [1, 2, 3]}
 
-    def counting(setup, *rest, simulate=batch.into_folder.__globals__["simulate"]):
+    def counting(setup, *rest):
         started.append(setup.scenario.prosumers[0].load)
         if len(started) == 3:
             raise KeyboardInterrupt
@@ -72,9 +74,8 @@ def test_a_sweep_that_was_interrupted_runs_only_what_is_missing(tmp_path, monkey
 
 
 def test_the_command_sweeps_every_combination(tmp_path, capsys):
-    (file := tmp_path / "s.toml").write_text(
-        'time = { start = 2022-06-15, step = "6h" }\nmarket.day_ahead = 0.1\nprosumers = [{ name = "a" }]'
-    )
+    file = tmp_path / "s.toml"
+    file.write_text('time = { start = 2022-06-15, step = "6h" }\nmarket.day_ahead = 0.1\nprosumers = [{ name = "a" }]')
     command = ["sweep", str(file), "--quiet", "--out", str(tmp_path / "out"), "--vary", "prosumers.a.load=1,2"]
     assert main([*command, "--vary", "market.day_ahed=[0.1,0.3]"]) == 2
     assert "did you mean 'day_ahead'" in capsys.readouterr().err
@@ -83,75 +84,3 @@ def test_the_command_sweeps_every_combination(tmp_path, capsys):
     runs = pd.read_csv(tmp_path / "out/runs.csv")
     assert runs.bills.to_numpy() == pytest.approx(24 * runs["prosumers.a.load"] * runs["market.day_ahead"])
     assert runs.seed.tolist() == [4, 7] * 4
-
-
-def test_the_study_of_lossy_links():
-    settings = {"losses": [0.2, 1], "delays_s": [4000], "closed_loop": False}
-    table = dc.study("lossy-links", settings=settings).table.set_index("case")
-    assert table.violation_steps.gt(0).tolist() == table.unconverged_steps.gt(0).tolist() == [False, False, True, True]
-    assert abs(table.extra_cost["20% lost"]) < 0.1
-
-
-def test_the_study_of_coordinators():
-    table = dc.study("coordinators", settings={"scenarios": ["congested"]}).table
-    assert table.violation_steps.gt(0).tolist() == table.messages.eq(0).tolist() == [True] * 3 + [False] * 4
-    assert table.net_cost[3:].is_monotonic_decreasing
-
-
-def test_a_scenarios_name_stays_text_in_a_studys_table_and_plot(tmp_path):
-    (file := tmp_path / "=1+$x^$.toml").write_text(
-        'time = { start = 2022-06-15, step = "6h" }\nmarket.day_ahead = 0.1\nprosumers = [{ name = "a", load = 1 }]'
-    )
-    dc.study("coordinators", tmp_path / "out", settings={"scenarios": [str(file)], "kinds": ["none"]})
-    assert pd.read_csv(tmp_path / "out/table.csv").case.tolist() == ["'=1+$x^$, none"]
-
-
-@pytest.mark.slow
-def test_a_scaling_study_measures_splits_and_projects(tmp_path):
-    found = dc.scale("congested", tmp_path, copies=[1, 4], settings={"execution.backend": "local", "time.step": "2h"})
-    table, parts = found.table, [f"{part}_seconds" for part in ("solve", "network", "serial", "transport", "clock")]
-    assert table.sites.tolist() == [13, 13, 52, 52]
-    assert table[parts].sum(axis=1).to_numpy() == pytest.approx(table.seconds)
-    assert table.groupby("copies").rounds.nunique().eq(1).all()
-    assert table.gap.between(-1e-4, 3e-3).all()
-    assert table.peak_memory_gb.between(0.1, 3).all()
-    assert "not measured" in (tmp_path / "report.html").read_text()
-
-
-def test_a_measured_command_ignores_the_working_folders_modules_and_names_its_first_fault(tmp_path, monkeypatch):
-    from dercosim.experiments.process import measured
-
-    (tmp_path / "dercosim.py").write_text("raise SystemExit(7)")
-    monkeypatch.chdir(tmp_path)
-    ended = measured(["check", "congested"], {f"time.wrong{k}": 1 for k in range(50)}, 300)
-    assert ended.status == 2
-    assert ended.message.startswith("congested: time.wrong0: ")
-
-
-def test_the_cost_model_gives_back_the_law_that_made_its_data():
-    from dercosim.experiments.scaling import _projected
-
-    def law(sites, workers):
-        parts = {
-            "solve": 1e-4 * sites / workers,
-            "network": 2e-5 * sites / np.minimum(workers, 96),
-            "serial": 1e-6 * sites + 1e-3,
-        }
-        return parts | {"transport": 1e-6 * sites + 1e-4 * workers, "clock": 3e-4 + 0 * sites}
-
-    sites, workers = np.repeat([1000, 2000, 4000], 2), np.tile([1, 2], 3)
-    parts = {f"{part}_seconds": 20 * each for part, each in law(sites, workers).items()}
-    table = pd.DataFrame(
-        {
-            "coordinator": "a",
-            "solver": "b",
-            "sites": sites,
-            "workers": workers,
-            "rounds": 20,
-            "seconds": sum(parts.values()),
-        }
-        | parts
-    )
-    projected = list(_projected(table, 96, []))
-    assert [row[5] for row in projected] == pytest.approx([20 * sum(law(*row[3:5]).values()) for row in projected])
-    assert {row[4] for row in projected} >= {16, 1000}

@@ -10,6 +10,7 @@ COARSE = {"scenario.time.step": "2h"}
 
 
 def test_along_the_front_sites_lose_as_the_grid_gains():
+    """This is the trend of section 4.5.1."""
     study = dc.study("pareto", settings=COARSE | {"points": 6})
     assert (np.diff(study.table.site_gain_loss) > -0.02).all()
     assert (np.diff(study.table.grid_gain_loss) < 0.005).all()
@@ -50,10 +51,12 @@ def test_an_unforeseen_import_needs_a_reserve_and_an_unforeseen_export_the_secon
 
 
 def test_the_lexicographic_objective_has_the_least_peak_and_an_energy_between_the_others():
+    """This is the order in Table 5.2."""
     table = dc.study(
         "flywheel-objectives", settings={"time.step": "6min", "time.mpc_step": "6min", "time.secondary_step": "6min"}
     ).table.set_index("case")
-    peak_kw, energy_kwh = table.peak_violation_kw, table.violation_kwh
+    peak_kw = table.peak_violation_kw
+    energy_kwh = table.violation_kwh
     assert peak_kw["lexicographic"] == pytest.approx(peak_kw["peak"], abs=0.1)
     assert peak_kw["peak"] < peak_kw["energy"] / 2
     assert energy_kwh["energy"] < energy_kwh["lexicographic"] < energy_kwh["peak"]
@@ -61,6 +64,7 @@ def test_the_lexicographic_objective_has_the_least_peak_and_an_energy_between_th
 
 @pytest.mark.parametrize("plant", ["wind", "pv"])
 def test_no_strategy_beats_the_ideal_one(plant):
+    """This is the order in Tables 6.1 and 6.2."""
     study = dc.study("bidding", settings={"plant": plant, "time.duration": "4d", "battery.segments": 10})
     profits = [study.summary[f"{name}_profit"] for name in ("base", "deterministic", "stochastic", "real_time")]
     assert study.summary["ideal_profit"] > max(profits)
@@ -70,6 +74,7 @@ def test_no_strategy_beats_the_ideal_one(plant):
 
 
 def test_the_back_test_joins_real_files_of_different_clocks(shared):
+    """On its first day the plant has no bid, so its profit follows by hand from the rows of the two files."""
     folder = shared / "data/backtest/dk1-hydesign"
     settings = {"plant": "pv", "time.start": "2021-06-20", "time.zone": "Europe/Copenhagen", "time.duration": "24h"}
     settings["generation"] = {
