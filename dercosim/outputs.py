@@ -19,6 +19,7 @@ from dercosim.scenarios.loading.errors import InputError, InputIssue, printable
 from dercosim.storage.folder import Tables, read_summary, read_tables
 
 _LINE_WIDTH = 120
+_LONGEST_ROW_LABEL = 40
 _PRINTED_SCALING_COLUMNS = [
     "coordinator",
     "solver",
@@ -64,7 +65,7 @@ class Comparison:
         table = headline.case_table(cases, self.table).rename_axis(index=None)
         lines = []
         if not table.empty:
-            lines += table.to_string(line_width=_LINE_WIDTH).splitlines()
+            lines += _table_lines(table)
             lines.append("")
         lines += _warning_lines(cases)
         for answer in headline.answers(cases, self.summary["currency"]):
@@ -112,6 +113,16 @@ def _plotly_figures(figures: Iterable[Figure]) -> dict[str, Any]:
             layout = figure["layout"] | {"template": "plotly_white"}
             by_title[title] = graph_objects.Figure(figure["data"], layout)
     return by_title
+
+
+def _table_lines(table: pd.DataFrame) -> list[str]:
+    """Return the table of cases as text. Long names would crowd out its columns, so they go into a numbered key."""
+    if table.index.str.len().max() <= _LONGEST_ROW_LABEL:
+        return table.to_string(line_width=_LINE_WIDTH).splitlines()
+    numbers = range(1, len(table) + 1)
+    key = [f"Case {number}: {case}" for number, case in zip(numbers, table.index, strict=True)]
+    numbered = table.set_axis([f"Case {number}" for number in numbers])
+    return [*key, "", *numbered.to_string(line_width=_LINE_WIDTH).splitlines()]
 
 
 def _warning_lines(cases: pd.DataFrame) -> list[str]:

@@ -18,8 +18,6 @@ from dercosim.storage.folder import Tables
 # The kinds of event that put a case's figures in doubt.
 _COORDINATOR_FAILURES = [status.value for status in Status if not status.converged or status == Status.INFEASIBLE]
 _AGENT_FAILURES = ["time_limit", "solve_failed", "bid_failed", "mpc_failed", "no_bid"]
-# A run also calls a sound plan infeasible if the plants then broke a limit. That is no failure of the coordinator.
-_BROKEN_BY_PLANTS = "a site's devices could not keep", "the plants could not follow"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +65,6 @@ class CaseResult:
         """Return one note for each way in which the coordinator or an agent failed, with when it first did."""
         events = self.tables.events
         of_coordinator = events[events.kind.isin(_COORDINATOR_FAILURES) & (events["where"] == "coordinator")]
-        of_coordinator = of_coordinator[~of_coordinator.what.str.startswith(_BROKEN_BY_PLANTS)]
         of_agents = events[events.kind.isin(_AGENT_FAILURES)]
 
         clock = self.setup.clock

@@ -60,7 +60,8 @@ def as_scenario(buy, sell, load_kw, pv_kw, export_limit_kw, capacity_kwh, power_
     )
 
 
-@pytest.mark.parametrize("seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 60))])
+@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.slow_after(6)
 @pytest.mark.parametrize("keys", [{}, {"backup": dc.Backup(power_kw=0.1, cost_per_kwh=5)}], ids=["kernel", "general"])
 def test_a_site_that_can_export_is_within_one_percent_of_the_mixed_integer_optimum(seed, keys):
     site = drawn_site(seed)

@@ -7,12 +7,13 @@ import dercosim as dc
 GAPS = dict.fromkeys(["industrial-15", "congested-13", "village-118", "autumn-13"], 0.001)
 GAPS |= dict.fromkeys(["negative-39", "holiday-15"], 0.005)
 RUNS = [("plan", case) for case in GAPS] + [("run", "congested-13"), ("run", "autumn-13")]
+QUICK = [("plan", "congested-13", "admm"), ("plan", "holiday-15", "admm"), ("plan", "industrial-15", "central")]
 
 
 @pytest.mark.parametrize(
     ("command", "case", "kind"),
     [
-        pytest.param(*run, kind, marks=[pytest.mark.slow] * ((run[0], kind) == ("run", "central")))
+        pytest.param(*run, kind, marks=() if (*run, kind) in QUICK else pytest.mark.slow)
         for run in RUNS
         for kind in ("admm", "central")
     ],

@@ -31,12 +31,21 @@ def blocks(page, language):
 PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted(ROOT.glob("docs/*.md")))]
 
 
+PRINTED = {
+    "README.md": r"Grid limits +kept.*1 optimal.*prosumer +-\d+\.\d+",
+    "docs/extending.md": r"^It keeps the contract\.\n$",
+    "docs/mosaik.md": r"^-?\d+\.\d+\n$",
+    # The battery charges at 0.1 and discharges at 0.4, where it delivers 96% of the 1 kWh above its target.
+    "docs/scenario.md": r"00:00:00\+00:00 +1\.0\d* +0\.20?\d*\n.*03:00:00\+00:00 +-0\.96\d* +0\.016\d*\n$",
+}
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python") and "tutorial" not in page])
 def test_the_python_examples_run(page, capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
     (example,) = blocks(page, "python")
     exec(example, {})
-    assert re.search(r"bill|keeps the contract|^-?\d+\.\d+\n$", capsys.readouterr().out)
+    assert re.search(PRINTED[page], capsys.readouterr().out, re.DOTALL)
 
 
 @pytest.mark.slow

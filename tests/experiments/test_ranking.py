@@ -15,7 +15,7 @@ import dercosim as dc
 from dercosim.results.ranking import by_case, cheapest, order_at_export_price
 
 from support.feeders import empty_net
-from support.scenarios import START, village
+from support.scenarios import START, household, village
 
 STORED = Path(__file__).parents[1] / "stored/comparison-1"
 
@@ -144,3 +144,10 @@ def test_a_comparison_that_was_stored_without_net_costs_reports_and_resumes(tmp_
     assert found.runs.net_cost.tolist() == pytest.approx([np.nan, np.nan, 6], nan_ok=True, abs=1e-3)
     assert "ranked by total cost" in str(found)
     assert "Net cost" not in found.plots
+
+
+def test_long_names_of_cases_are_numbered_so_that_the_table_stays_narrow():
+    vary = {"prosumers.home.battery.capacity_kwh": [0, 1], "prosumers.home.battery.power_kw": [1]}
+    text = str(dc.sweep(household(), vary=vary, once=True))
+    assert "Case 1: prosumers.home.battery.capacity_kwh = 0, prosumers.home.battery.power_kw = 1\n" in text
+    assert re.search(r"^Case 1 +1\.00 +1\.00 .*\nCase 2 +0\.60 +0\.60 ", text, re.MULTILINE)

@@ -10,7 +10,7 @@ import dercosim as dc
 from support.feeders import wide
 from support.generator import CURRENCIES, mixed_scenario
 
-QUICK = 4
+QUICK = 3
 seeds = pytest.mark.parametrize(
     "seed", [*range(QUICK), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(QUICK, 150))]
 )
