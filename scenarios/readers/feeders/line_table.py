@@ -15,9 +15,10 @@ from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.grid import Feeder, Grid
 from dercosim.scenarios.keys.sources import listed
 from dercosim.scenarios.loading.errors import InvalidInput
-from dercosim.scenarios.readers.tables.cells import HEAD, Cells, read_cells
+from dercosim.scenarios.readers.tables.cells import Cells, read_cells
+from dercosim.scenarios.readers.tables.columns import HEAD_ROWS
 from dercosim.scenarios.readers.tables.numbers import read_numbers
-from dercosim.scenarios.readers.text import folded, some, words
+from dercosim.scenarios.readers.text import fold_name, some, words
 
 _ENDS = {
     "from": r"(bus |node )?(from|sending( end)?|f|start)( ?bus| node)?",
@@ -42,8 +43,8 @@ _STATES = {
 }
 
 
-def _spelt(heading: str) -> str:
-    """A heading as plain words, in which kW is one."""
+def _heading_words(heading: str) -> str:
+    """Return a heading as plain words, in which kW is one."""
     text = re.sub(r"(?<=[a-z])(?=Bus|Node|Service)", " ", heading).casefold().replace("/", " per ")
     text = text.replace("ohms", "ohm").replace("milli", "m").replace("kilo", "k").replace("micro", "u")
     # A prefix stays with its ohm, so that mΩ/m cannot be taken for Ω/m.
@@ -52,25 +53,26 @@ def _spelt(heading: str) -> str:
 
 
 def find_header(cells: Cells) -> int | None:
-    """The row that heads a table of lines, if there is one."""
-    for at, row in enumerate(cells.rows(HEAD)):
-        names = [_spelt(name) for name in row[:HEAD]]
+    """Return the row that heads a table of lines, if there is one."""
+    for at, row in enumerate(cells.rows(HEAD_ROWS)):
+        names = [_heading_words(name) for name in row[:HEAD_ROWS]]
         if all(any(re.fullmatch(form, name) for name in names) for form in (*_ENDS.values(), r"(r|resistance)\b.*")):
             return at
     return None
 
 
 def read_lines(file: Path, keys: Grid | Feeder) -> tuple[Any, list[str]]:
-    """The net, and notes. Lines are numbered from 1 in the table's order."""
+    """Return the pandapower net for a table of lines, and notes. Lines are numbered from 1 in the table's order."""
     import pandapower as pp
 
     cells = read_cells(file, keys.sheet)
-    if (header := find_header(cells)) is None:
+    header = find_header(cells)
+    if header is None:
         raise InvalidInput(
             f"{file} is not a feeder; give a pandapower JSON file, a MATPOWER case, "
             "or a table of lines with columns such as from, to, r_ohm and x_ohm"
         )
-    lines, unused = _lines(cells, header, keys)
+    lines, unused = _line_table(cells, header, keys)
     voltages_kv = set(lines.voltage.dropna()) | ({keys.voltage_kv} - {None})
     if len(voltages_kv) != 1:
         issue = f"has the nominal voltages {some(sorted(voltages_kv))} kV" if voltages_kv else "states no voltage"
@@ -80,12 +82,23 @@ def read_lines(file: Path, keys: Grid | Feeder) -> tuple[Any, list[str]]:
     names = list(dict.fromkeys(lines[["from", "to"]].to_numpy().ravel()))
     buses = _bus_indices(names)
     net = pp.create_empty_network()
-    pp.create_buses(net, len(names), voltages_kv.pop(), list(buses.values()), names)
-    for source in _sources(file, lines, listed(keys.source_bus)):
+    (voltage_kv,) = voltages_kv
+    pp.create_buses(net, len(names), vn_kv=voltage_kv, index=list(buses.values()), name=names)
+    for source in _source_buses(file, lines, listed(keys.source_bus)):
         pp.create_ext_grid(net, buses[source])
-    starts, ends = (lines[end].map(buses) for end in _ENDS)
-    section = lines.length, lines.r, lines.x, lines.c.fillna(0), lines.rating
-    pp.create_lines_from_parameters(net, starts, ends, *section, index=lines.index, in_service=lines.closed)
+    ends = lines["to"].map(buses)
+    pp.create_lines_from_parameters(
+        net,
+        from_buses=lines["from"].map(buses),
+        to_buses=ends,
+        length_km=lines.length,
+        r_ohm_per_km=lines.r,
+        x_ohm_per_km=lines.x,
+        c_nf_per_km=lines.c.fillna(0),
+        max_i_ka=lines.rating,
+        index=lines.index,
+        in_service=lines.closed,
+    )
     loads = lines[["p", "q"]].fillna(0)
     loads = loads[loads.any(axis=1)]
     pp.create_loads(net, ends[loads.index], loads.p, loads.q, index=loads.index)
@@ -94,7 +107,7 @@ def read_lines(file: Path, keys: Grid | Feeder) -> tuple[Any, list[str]]:
 
 
 def _bus_indices(labels: list[str]) -> dict[str, int]:
-    """A label that is a number is its bus's index. Any other bus gets its position if that is free."""
+    """Return each label's bus index. A number is its own index, and any other gets its position if that is free."""
     numbered: dict[int, str] = {}
     for label in sorted(labels, key=len):  # 7 comes before 007
         if re.fullmatch(r"[0-9]{1,9}", label):
@@ -108,33 +121,38 @@ def _bus_indices(labels: list[str]) -> dict[str, int]:
 
 
 def _label_notes(file: Path, buses: dict[str, int]) -> Iterator[str]:
+    """Yield notes on numbers that could mean two buses, and on labels that differ only slightly."""
     labels = list(buses)
     is_numbered = all(label == str(index) for label, index in buses.items())
-    twofold = [index for label, index in buses.items() if index < len(labels) and labels[index] != label]
-    if twofold and not is_numbered:
-        numbers = some(sorted(twofold))
+    ambiguous = [index for label, index in buses.items() if index < len(labels) and labels[index] != label]
+    if ambiguous and not is_numbered:
+        numbers = some(sorted(ambiguous))
         yield f"in {file}, a number means the bus with that label, not the one at that position: {numbers}"
     spellings = defaultdict(list)
     for label in labels:
-        spellings[folded(label).lstrip("0")].append(repr(label))
+        spellings[fold_name(label).lstrip("0")].append(repr(label))
     if alike := [" and ".join(group) for group in spellings.values() if len(group) > 1]:
         yield f"{file} has separate buses with nearly the same label: {some(alike)}; if they are one, spell them alike"
 
 
-def _lines(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame, list[str]]:
-    """In pandapower's units, with impedances per km. Also the headings that were not understood."""
-    file, (headings, *rows) = cells.files[0], cells.take(slice(header, None)).rows()
-    names = [_spelt(heading) for heading in headings]
+def _line_table(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame, list[str]]:
+    """Return the lines in pandapower's units, with impedances per km, and the headings that were not understood."""
+    file = cells.files[0]
+    headings, *rows = cells.take(slice(header, None)).rows()
+    names = [_heading_words(heading) for heading in headings]
     filled = np.flatnonzero([sum(map(bool, row)) > 1 for row in rows])  # a remark has one cell
-    body, used = cells.take(header + 1 + filled), set()
+    body = cells.take(header + 1 + filled)
+    used = set()
 
     def column(form: str) -> int | None:
-        if len(found := [at for at, name in enumerate(names) if re.fullmatch(form, name)]) > 1:
+        """Return the one column whose name has this form, if there is one, and count it as used."""
+        found = [at for at, name in enumerate(names) if re.fullmatch(form, name)]
+        if len(found) > 1:
             raise InvalidInput(f"{file} has both {some([headings[at] for at in found])}; keep one")
         used.update(found)
         return found[0] if found else None
 
-    def refuse_any(wrong: Any, issue: str) -> None:
+    def reject_rows(wrong: Any, issue: str) -> None:
         if np.any(wrong):
             raise InvalidInput(f"{body.place(int(np.argmax(wrong)))}: {issue}")
 
@@ -142,7 +160,9 @@ def _lines(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame
         return [""] * len(body) if at is None else body.columns[at].fill_null("").to_pylist()
 
     def values(stem: str, units: dict[str, float]) -> tuple[Floats, str]:
-        if (at := column(f"({stem})( ({'|'.join(units)}|{_OTHER_UNITS}))?")) is None:
+        """Return a column in pandapower's unit, and the unit that its heading names. A missing column is NaN."""
+        at = column(f"({stem})( ({'|'.join(units)}|{_OTHER_UNITS}))?")
+        if at is None:
             return np.full(len(body), np.nan), ""
         unit = max((unit for unit in units if names[at].endswith(f" {unit}")), key=len, default="")
         if unit == "" or (units is _OHMS and " per " in names[at] and " per " not in unit):
@@ -153,28 +173,35 @@ def _lines(cells: Cells, header: int, keys: Grid | Feeder) -> tuple[pd.DataFrame
 
     if not len(body):
         raise InvalidInput(f"{file} has no lines below its header; add them")
-    refuse_any(
+    reject_rows(
         [any(rows[row][len(names) :]) for row in filled], "it has more cells than the header; check its separators"
     )
-    read = {name: values(*form) for name, form in _VALUES.items()}
-    table = pd.DataFrame({name: numbers for name, (numbers, _) in read.items()}, np.arange(1, len(body) + 1))
+    numbers = {}
+    file_units = {}
+    for name, (stem, units) in _VALUES.items():
+        numbers[name], file_units[name] = values(stem, units)
+    table = pd.DataFrame(numbers, index=np.arange(1, len(body) + 1))
     for end, form in _ENDS.items():
         table[end] = [re.sub(r"^(\d+)\.0$", r"\1", normalize("NFC", name)) for name in texts(column(form))]
-    states = [_STATES.get(folded(state)) for state in texts(column("in service|status|closed"))]
-    refuse_any([state is None for state in states], "its status is neither 1 nor 0; write one of them")
-    refuse_any(
+    states = [_STATES.get(fold_name(state)) for state in texts(column("in service|status|closed"))]
+    reject_rows([state is None for state in states], "its status is neither 1 nor 0; write one of them")
+    reject_rows(
         (table["from"] == "") | (table["to"] == ""), "the line lacks one of its buses; add it, or remove the row"
     )
-    if any("per" in unit for _, unit in read.values()):
-        refuse_any(~(table.length >= 0), "the line lacks its length; give it in a column length_km or length_m")
-    table["length"] = table.length.where((table.length > 0) | ("per" in read["r"][1] + read["x"][1]), 1.0)
-    for name in (name for name in "rx" if read[name][1] in ("ohm", "mohm")):
-        table[name] /= table.length.replace(0, 1)
-    refuse_any(table.r.isna() | table.x.isna(), "the line lacks its resistance or reactance; give r_ohm and x_ohm")
-    return table.assign(closed=np.array(states)), [name for at, name in enumerate(headings) if name and at not in used]
+    if any("per" in unit for unit in file_units.values()):
+        reject_rows(~(table.length >= 0), "the line lacks its length; give it in a column length_km or length_m")
+    if "per" not in file_units["r"] and "per" not in file_units["x"]:
+        table["length"] = table.length.where(table.length > 0, 1.0)
+    for name in "r", "x":
+        if file_units[name] in ("ohm", "mohm"):
+            table[name] /= table.length.replace(0, 1)
+    reject_rows(table.r.isna() | table.x.isna(), "the line lacks its resistance or reactance; give r_ohm and x_ohm")
+    unused = [name for at, name in enumerate(headings) if name and at not in used]
+    return table.assign(closed=np.array(states)), unused
 
 
-def _sources(file: Path, lines: pd.DataFrame, named: list[str]) -> list[str]:
+def _source_buses(file: Path, lines: pd.DataFrame, named: list[str]) -> list[str]:
+    """Return the buses that `source_bus` names, or else the only bus to which no line leads."""
     if unknown := set(named) - {*lines["from"], *lines["to"]}:
         raise InvalidInput(f"{file} has no bus {some(sorted(unknown))}; correct `source_bus`")
     unfed = sorted(set(lines["from"]) - set(lines["to"]))

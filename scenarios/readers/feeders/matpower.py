@@ -25,23 +25,26 @@ _NO_ELEMENTS = "version", "baseMVA", "gencost", "areas", "gentype", "genfuel", "
 
 
 def read_matpower(file: Path) -> Any:
+    """Return the pandapower net for a MATPOWER case file."""
     import pandapower as pp
 
     case = read_case(file)
     bus, gen, branch = (_table(file, case, name) for name in _NEEDED)
-    _check(file, case, bus, gen, branch)
+    _check_case(file, case, bus, gen, branch)
     bus = bus.set_index(bus.BUS_I.astype(int).to_numpy())
     bus["BASE_KV"] = bus.BASE_KV.where(bus.BASE_KV > 0, 1.0)  # a case in per unit may leave it out
     net = pp.create_empty_network(sn_mva=case["baseMVA"].item())
     pp.create_buses(
         net, len(bus), bus.BASE_KV, bus.index, case.get("bus_name"), in_service=COLUMNS["NONE"] != bus.BUS_TYPE
     )
-    loaded, shunted = bus[(bus.PD != 0) | (bus.QD != 0)], bus[(bus.GS != 0) | (bus.BS != 0)]
+    loaded = bus[(bus.PD != 0) | (bus.QD != 0)]
+    shunted = bus[(bus.GS != 0) | (bus.BS != 0)]
     pp.create_loads(net, loaded.index, loaded.PD.to_numpy(), loaded.QD.to_numpy(), index=loaded.index)
-    pp.create_shunts(net, shunted.index, -shunted.BS.to_numpy(), shunted.GS.to_numpy())
+    pp.create_shunts(net, shunted.index, q_mvar=-shunted.BS.to_numpy(), p_mw=shunted.GS.to_numpy())
     row: Any
     for row in gen.itertuples():
-        at, common = int(row.GEN_BUS), {"index": row.Index, "in_service": row.GEN_STATUS > 0}
+        at = int(row.GEN_BUS)
+        common = {"index": row.Index, "in_service": row.GEN_STATUS > 0}
         if bus.BUS_TYPE[at] == COLUMNS["REF"]:
             pp.create_ext_grid(net, at, row.VG, bus.VA[at], **common)
         elif bus.BUS_TYPE[at] == COLUMNS["PV"]:
@@ -58,15 +61,17 @@ def read_matpower(file: Path) -> Any:
 
 
 def _add_limits(table: pd.DataFrame, case: dict[str, Any], name: str, index: "pd.Index[int]") -> None:
-    """`index` is that of all the rows of the case's table."""
+    """Copy the limits in one of the case's tables to a pandapower table. `index` labels all rows of the case's."""
     matrix = case[name]
-    for column, own_name in _LIMITS[name].items():
+    for column, pandapower_name in _LIMITS[name].items():
         if COLUMNS[column] <= matrix.shape[1]:
-            table[own_name] = pd.Series(matrix[:, COLUMNS[column] - 1], index).reindex(table.index)
+            table[pandapower_name] = pd.Series(matrix[:, COLUMNS[column] - 1], index).reindex(table.index)
 
 
 def _table(file: Path, case: dict[str, Any], name: str) -> pd.DataFrame:
-    matrix, places = case.get(name), [COLUMNS[column] - 1 for column in _NEEDED[name]]
+    """Return the needed columns of one of the case's matrices, under MATPOWER's names and with rows counted from 1."""
+    matrix = case.get(name)
+    places = [COLUMNS[column] - 1 for column in _NEEDED[name]]
     if not isinstance(matrix, np.ndarray) or matrix.shape[1] <= max(places):
         raise InvalidInput(
             f"{file} has no {name} table of {max(places) + 1} columns or more; save it as a case of version 2"
@@ -74,28 +79,35 @@ def _table(file: Path, case: dict[str, Any], name: str) -> pd.DataFrame:
     table = pd.DataFrame(matrix[:, places], np.arange(1, len(matrix) + 1), list(_NEEDED[name]))
     if "RATE_A" in table:
         table["RATE_A"] = table.RATE_A.replace([0, np.inf], -1)  # no rating
-    if len(wrong := 1 + np.flatnonzero(~np.isfinite(table.to_numpy()).all(axis=1))):
+    wrong = 1 + np.flatnonzero(~np.isfinite(table.to_numpy()).all(axis=1))
+    if len(wrong):
         raise InvalidInput(f"{file}: row {some(wrong)} of its {name} table is not all numbers; correct it")
     return table
 
 
-def _check(file: Path, case: dict[str, Any], bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame) -> None:
+def _check_case(file: Path, case: dict[str, Any], bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame) -> None:
+    """Check that a case has a base power, no fields that cannot be modelled, and sound bus numbers."""
     base_mva = case.get("baseMVA")
     if not isinstance(base_mva, np.ndarray) or base_mva.size != 1 or not 0 < base_mva.item() < np.inf:
         raise InvalidInput(f"{file} has no baseMVA above 0; add it")
     if others := [name for name, value in case.items() if name not in (*_NEEDED, *_NO_ELEMENTS) and np.size(value)]:
         raise InvalidInput(f"{file}: its {some(others)} cannot be modelled; remove it")
-    if len(wrong := bus.index[bus.BUS_I.duplicated() | (bus.BUS_I % 1 != 0) | ~bus.BUS_TYPE.isin([1, 2, 3, 4])]):
+    wrong = bus.index[bus.BUS_I.duplicated() | (bus.BUS_I % 1 != 0) | ~bus.BUS_TYPE.isin([1, 2, 3, 4])]
+    if len(wrong):
         raise InvalidInput(
             f"{file}: row {some(wrong)} of its bus table has a wrong type, or no number of its own; correct it"
         )
     for name, ends in ("gen", gen[["GEN_BUS"]]), ("branch", branch[["F_BUS", "T_BUS"]]):
-        if len(wrong := ends.index[~ends.isin(bus.BUS_I.tolist()).all(axis=1)]):
+        wrong = ends.index[~ends.isin(bus.BUS_I.tolist()).all(axis=1)]
+        if len(wrong):
             raise InvalidInput(f"{file}: row {some(wrong)} of its {name} table names a bus that it lacks; correct it")
 
 
 def _add_branches(net: Any, branch: pd.DataFrame) -> None:
-    """pandapower's own converter drops the charging of transformers, and has no lines between voltage levels."""
+    """Add the case's branches to a net, as lines and transformers.
+
+    pandapower's own converter drops the charging of transformers, and has no lines between voltage levels.
+    """
     import pandapower as pp
 
     start_kv, end_kv = (net.bus.vn_kv[branch[end]].to_numpy() for end in ("F_BUS", "T_BUS"))
@@ -104,11 +116,19 @@ def _add_branches(net: Any, branch: pd.DataFrame) -> None:
     )
     is_line = (branch.TAP == 1) & (branch.SHIFT == 0) & (start_kv == end_kv)
     lines = branch[is_line]
-    ohm = (lines.end_kv**2 / net.sn_mva).to_numpy()
-    section = lines.BR_R * ohm, lines.BR_X * ohm, lines.BR_B / ohm / (2 * np.pi * net.f_hz) * 1e9
-    rating_ka = lines.RATE_A / lines.end_kv / np.sqrt(3)
-    common = {"index": lines.index, "in_service": lines.BR_STATUS > 0}
-    pp.create_lines_from_parameters(net, lines.F_BUS, lines.T_BUS, 1.0, *section, rating_ka, **common)
+    base_ohm = (lines.end_kv**2 / net.sn_mva).to_numpy()
+    pp.create_lines_from_parameters(
+        net,
+        from_buses=lines.F_BUS,
+        to_buses=lines.T_BUS,
+        length_km=1.0,
+        r_ohm_per_km=lines.BR_R * base_ohm,
+        x_ohm_per_km=lines.BR_X * base_ohm,
+        c_nf_per_km=lines.BR_B / base_ohm / (2 * np.pi * net.f_hz) * 1e9,
+        max_i_ka=lines.RATE_A / lines.end_kv / np.sqrt(3),
+        index=lines.index,
+        in_service=lines.BR_STATUS > 0,
+    )
     row: Any
     for row in branch[~is_line].itertuples():
         # The ratio is a tap, so that the rated current at each end is that of RATE_A at its bus's base voltage.

@@ -40,16 +40,16 @@ _ARITHMETIC: dict[type, Callable[[Floats, Floats], Floats]] = {
     **{ast.MatMult: np.multiply, ast.FloorDiv: np.divide, ast.Pow: np.power},
 }
 _TOKEN = re.compile(r"""(?<![\w)\]])'[^'\n]*'|"[^"\n]*"|%.*|\.\.\..*\n|[\[\](){};,\n]|[^'"%\[\](){};,\n.]+|.""")
-_LONGEST = 1000  # letters in an expression
+_MAX_EXPRESSION_LENGTH = 1000  # letters in an expression
 
 
 def read_case(file: Path) -> dict[str, Any]:
-    """The fields of the case: matrices, texts and lists of texts."""
-    case = _Case()
+    """Return the fields of a case by name, as matrices, texts and lists of texts."""
+    case = _CaseInterpreter()
     for line, statement in _statements(read_text(file, lenient=True)):
         try:
             with np.errstate(all="ignore"):
-                case.take(statement)
+                case.interpret(statement)
         except (ValueError, LookupError, SyntaxError, TypeError, AttributeError, OverflowError, RecursionError):
             raise InvalidInput(
                 f"{file}, line {line}: {' '.join(statement.split())!r:.80} is not understood, and case files are never "
@@ -61,8 +61,11 @@ def read_case(file: Path) -> dict[str, Any]:
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
+    """Yield each statement without its comments, with the line on which it begins."""
     text = re.sub(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", lambda block: "\n" * block[0].count("\n"), text)
-    line, first, depth = 1, 1, 0
+    line = 1
+    first = 1
+    depth = 0  # of brackets, within which a statement goes on
     parts: list[str] = []
     for token in _TOKEN.findall(text + "\n"):
         if token in ";,\n" and depth <= 0:
@@ -70,24 +73,35 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
                 yield first, "".join(parts).strip()
             parts = []
         elif not token.startswith("%") and (parts or token.strip()):
-            first = first if parts else line
+            if not parts:
+                first = line
             parts.append(" " if token.startswith("...") else token)
-            depth += (token in "[({") - (token in "])}")
-        line += token.endswith("\n")
+            if token in "[({":
+                depth += 1
+            elif token in "])}":
+                depth -= 1
+        if token.endswith("\n"):
+            line += 1
     if parts:
         yield first, "".join(parts)
 
 
-class _Case:
+class _CaseInterpreter:
+    """The variables of a case file, which its statements set one by one. The case's own fields begin with `prefix`."""
+
     def __init__(self) -> None:
-        self.prefix, self._has_begun, self._has_ended = "mpc.", False, False
+        self.prefix = "mpc."
+        self._has_begun = False
+        self._has_ended = False
         self.values: dict[str, Any] = {"pi": np.array([[np.pi]])}
 
-    def take(self, statement: str) -> None:
+    def interpret(self, statement: str) -> None:
+        """Work out one statement. One that is not understood raises a built-in error, which `read_case` reports."""
         target, _, source = (side.strip() for side in statement.partition("="))
         if self._has_ended:
             raise ValueError
-        if not self._has_begun and (header := re.fullmatch(r"function\s+\[?(\w+)\]?", target)):
+        header = re.fullmatch(r"function\s+\[?(\w+)\]?", target)
+        if header and not self._has_begun:
             self.prefix = f"{header[1]}."
         elif statement in ("end", "endfunction", "return"):
             self._has_ended = True
@@ -98,23 +112,32 @@ class _Case:
             self.values |= {name: np.array([[at]], dtype=float) for name, at in names}
         elif re.fullmatch(r"[A-Za-z]\w*(\.\w+)?", target):
             self.values[target] = self._literal(source)
-        elif isinstance(call := _parsed(target), ast.Call):
-            matrix, value = self.values[name := ast.unparse(call.func)].copy(), self._value(_parsed(source))
-            if value.size > 1 and value.shape != matrix[self._places(call, matrix)].shape:
-                raise ValueError
-            matrix[self._places(call, matrix)] = value
-            self.values[name] = matrix
         else:
-            raise ValueError
+            self._assign_elements(target, source)
         self._has_begun = True
 
+    def _assign_elements(self, target: str, source: str) -> None:
+        """Work out an assignment to a part of a matrix, such as `mpc.bus(:, PD) = 0`."""
+        call = _parse_expression(target)
+        if not isinstance(call, ast.Call):
+            raise ValueError
+        name = ast.unparse(call.func)
+        matrix = self.values[name].copy()
+        value = self._value(_parse_expression(source))
+        indices = self._indices(call, matrix)
+        if value.size > 1 and value.shape != matrix[indices].shape:
+            raise ValueError
+        matrix[indices] = value
+        self.values[name] = matrix
+
     def _literal(self, source: str) -> Any:
+        """Return the right side of an assignment: a text, a list of texts, or a matrix."""
         if re.fullmatch(r"""'[^']*'|"[^"]*\"""", source):
             return source[1:-1]
         if re.fullmatch(r"\{(\s|[;,]|'[^']*')*\}", source):
             return re.findall(r"'([^']*)'", source)
         if not re.fullmatch(r"\[[^\[\]]*\]", source):
-            return self._value(_parsed(source))
+            return self._value(_parse_expression(source))
         rows = [cells for row in re.split(r"[;\n]", source[1:-1]) if (cells := row.replace(",", " ").split())]
         return np.array([[self._number(cell) for cell in row] for row in rows], dtype=np.float64, ndmin=2)
 
@@ -122,9 +145,10 @@ class _Case:
         try:
             return float(cell)
         except ValueError:
-            return float(self._value(_parsed(cell)).item())
+            return float(self._value(_parse_expression(cell)).item())
 
-    def _places(self, call: ast.Call, matrix: Floats) -> tuple[Any, ...]:
+    def _indices(self, call: ast.Call, matrix: Floats) -> tuple[Any, ...]:
+        """Return the NumPy index for MATLAB's subscripts, which count from 1."""
         places = []
         for argument, size in zip(call.args, matrix.shape, strict=True):
             is_all = isinstance(argument, ast.Constant) and argument.value is ...
@@ -135,33 +159,44 @@ class _Case:
         return np.ix_(*places)
 
     def _value(self, node: ast.expr) -> Floats:
+        """Return the value of an expression as a matrix. A number is a matrix of one element."""
         match node:
             case ast.Constant(int() | float() as number):
                 return np.array([[number]], dtype=np.float64)
-            case ast.Name() | ast.Attribute() if isinstance(value := self.values[ast.unparse(node)], np.ndarray):
-                return value
+            case ast.Name() | ast.Attribute():
+                value = self.values[ast.unparse(node)]
+                if isinstance(value, np.ndarray):
+                    return value
             case ast.List(parts):
                 return np.array([[self._value(part).item() for part in parts]])
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 return self._value(operand) * (-1 if isinstance(sign, ast.USub) else 1)
             case ast.BinOp(left, operator, right):
-                a, b = self._value(left), self._value(right)
+                left_value = self._value(left)
+                right_value = self._value(right)
+                has_scalar = 1 in (left_value.size, right_value.size)
                 # Matrix products, quotients and powers are not worked out, nor is a^b^c, which Python groups otherwise.
-                is_plain = {ast.MatMult: 1 in (a.size, b.size), ast.FloorDiv: b.size == 1}.get(type(operator), True)
-                if isinstance(operator, ast.Pow):
-                    is_plain = a.size == b.size == 1 and "**" not in ast.unparse(right)
-                if is_plain and (a.shape == b.shape or 1 in (a.size, b.size)):
-                    return _ARITHMETIC[type(operator)](a, b)
+                if isinstance(operator, ast.MatMult):
+                    is_elementwise = has_scalar
+                elif isinstance(operator, ast.FloorDiv):
+                    is_elementwise = right_value.size == 1
+                elif isinstance(operator, ast.Pow):
+                    is_elementwise = left_value.size == right_value.size == 1 and "**" not in ast.unparse(right)
+                else:
+                    is_elementwise = has_scalar or left_value.shape == right_value.shape
+                if is_elementwise:
+                    return _ARITHMETIC[type(operator)](left_value, right_value)
             case ast.Call(ast.Name(name), [argument], []) if name not in self.values:
                 return _FUNCTIONS[name](self._value(argument))
             case ast.Call(named, _, []):
                 matrix = self._value(named)
-                return np.asarray(matrix[self._places(node, matrix)])
+                return np.asarray(matrix[self._indices(node, matrix)])
         raise ValueError
 
 
-def _parsed(expression: str) -> ast.expr:
-    if len(expression) > _LONGEST or not re.fullmatch(r"[\w\s.,:()\[\]*/^+-]+", expression):
+def _parse_expression(expression: str) -> ast.expr:
+    """Return the syntax tree of a MATLAB expression, after respelling it as Python."""
+    if len(expression) > _MAX_EXPRESSION_LENGTH or not re.fullmatch(r"[\w\s.,:()\[\]*/^+-]+", expression):
         raise ValueError
     expression = re.sub(r"\[([\w\s,]*)\]", lambda row: f"[{', '.join(row[1].replace(',', ' ').split())}]", expression)
     if re.search(r"\[[^\]]*[+-]", expression):  # [a -b] is two numbers, and [a - b] one

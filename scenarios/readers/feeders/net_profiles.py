@@ -19,7 +19,7 @@ def has_profiles(net: Any) -> bool:
 
 
 def profile_table(tables: Any) -> pd.DataFrame:
-    """All the profiles side by side, under their stamps as they were written."""
+    """Return all the profiles in `net.profiles` side by side, under their stamps as they were written."""
     if not isinstance(tables, dict) or not any(isinstance(tables.get(kind), pd.DataFrame) for kind in _TABLES):
         raise InvalidInput(
             f"its `profiles` has none of SimBench's tables ({', '.join(_TABLES)}); correct it, or delete it"
@@ -27,7 +27,10 @@ def profile_table(tables: Any) -> pd.DataFrame:
     parts: list[pd.DataFrame] = []
     for kind, suffix in _TABLES.items():
         table = tables.get(kind)
-        if not isinstance(table, pd.DataFrame) or not (values := table.drop(columns="time", errors="ignore")).size:
+        if not isinstance(table, pd.DataFrame):
+            continue
+        values = table.drop(columns="time", errors="ignore")
+        if not values.size:
             continue
         stamps = _stamps(kind, table)
         if parts and not stamps.equals(parts[0].index):
@@ -43,7 +46,7 @@ def profile_table(tables: Any) -> pd.DataFrame:
 
 
 def _stamps(kind: str, table: pd.DataFrame) -> pd.DatetimeIndex:
-    """From the column `time`, or else from the index."""
+    """Return the times of a table of profiles, from its column `time` or else from its index."""
     times = pd.Index(table["time"]) if "time" in table else table.index
     if isinstance(times, pd.DatetimeIndex):
         return times

@@ -1,4 +1,4 @@
-"""The power-flow options that a pandapower net keeps in `user_pf_options`. Each is obeyed, or refused by name."""
+"""The power-flow options that a pandapower net keeps in `user_pf_options`. Each is obeyed, or rejected by name."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +19,7 @@ _OF_THE_CIRCUIT = {
 _OF_GENERATORS = {"enforce_p_lims": "p_mw", "enforce_q_lims": "q_mvar"}
 # Whether these can be obeyed depends on their value, and on what the net holds.
 _CONDITIONAL = {"voltage_depend_loads", "trafo_loading", "distributed_slack", "run_control", "tdpf", "ac", "mode"}
-# These steer pandapower's own solver, or concern only elements and options that are refused anyway.
+# These steer pandapower's own solver, or concern only elements and options that are rejected anyway.
 _WITHOUT_EFFECT = {
     *("algorithm", "max_iteration", "tolerance_mva", "init", "init_vm_pu", "init_va_degree", "init_results"),
     *("numba", "lightsim2grid", "use_umfpack", "permc_spec", "recycle", "v_debug", "only_v_results"),
@@ -33,7 +33,7 @@ def saved_options(net: Any) -> dict[str, Any]:
 
 
 def circuit_options(net: Any) -> dict[str, Any]:
-    """The arguments with which pandapower converts the net as `runpp(net)` would."""
+    """Return the arguments with which pandapower converts the net as `runpp(net)` would."""
     saved = saved_options(net)
     options = {name: saved.get(name, default) for name, default in _OF_THE_CIRCUIT.items()}
     # As an argument "auto" depends on the voltage level, but runpp takes a saved "auto" for true.
@@ -41,7 +41,8 @@ def circuit_options(net: Any) -> dict[str, Any]:
     return options
 
 
-def refused_options(net: Any) -> Iterator[str]:
+def option_issues(net: Any) -> Iterator[str]:
+    """Yield an issue for each saved option that cannot be obeyed."""
     saved = saved_options(net)
     for name, value in saved.items():
         if reason := _objection(net, name, value):
@@ -64,37 +65,39 @@ def obey_options(net: Any) -> Iterator[str]:
 
 
 def _objection(net: Any, name: str, value: Any) -> str | None:
-    """Why an option cannot be obeyed, if it cannot."""
+    """Return why an option cannot be obeyed, or None if it can."""
 
-    def count(kind: str) -> int:
+    def count_in_service(kind: str) -> int:
         return int(net[kind].in_service.astype(bool).sum())
 
     if name not in {*_OF_THE_CIRCUIT, *_OF_GENERATORS, *_CONDITIONAL, *_WITHOUT_EFFECT}:
         return "is not one of pandapower's known options"
     if name == "trafo_model" and value not in ("t", "pi"):
         return 'is neither "t" nor "pi"'
-    if name == "trafo_loading" and value != "current" and count("trafo"):
+    if name == "trafo_loading" and value != "current" and count_in_service("trafo"):
         return "cannot be obeyed, as ratings limit currents here"
-    if name == "distributed_slack" and value and count("ext_grid") > 1:
+    if name == "distributed_slack" and value and count_in_service("ext_grid") > 1:
         return "cannot be obeyed, as each source supplies what flows from it"
-    if name == "run_control" and value and count("controller"):
+    if name == "run_control" and value and count_in_service("controller"):
         return "cannot be obeyed, as the net's controllers are not run"
     if name == "tdpf" and value:
         return "cannot be obeyed, as a line's temperature does not follow its current here"
     if (name == "ac" and not value) or (name == "mode" and value != "pf"):
         return "cannot be obeyed, as the grid is always an AC power flow"
-    if name in _OF_GENERATORS and value and len(varying := _limited_in_time(net, _OF_GENERATORS[name])):
+    varying = _limited_in_time(net, _OF_GENERATORS[name]) if name in _OF_GENERATORS and value else []
+    if varying:
         return f"cannot be obeyed for sgen {some(varying)}, as a profile or a capability curve would meet its limits"
     return None
 
 
 def _generator_limits(generators: pd.DataFrame, power: str) -> tuple["pd.Series[float]", "pd.Series[float]"]:
+    """Return the lowest and the highest power of each generator, which are infinite where the net states none."""
     limits = generators.reindex(columns=[f"min_{power}", f"max_{power}"]).astype(float)
     return limits[f"min_{power}"].fillna(-np.inf), limits[f"max_{power}"].fillna(np.inf)
 
 
 def _limited_in_time(net: Any, power: str) -> list[int]:
-    """The static generators whose limits cannot be applied once and for all to their saved power."""
+    """Return the static generators whose limits cannot be applied once and for all to their saved power."""
     generators = net.sgen[net.sgen.in_service.astype(bool)]
     optional = generators.reindex(columns=["profile", "reactive_capability_curve"])
     lowest, highest = _generator_limits(generators, power)

@@ -20,9 +20,9 @@ _PLACEHOLDER_MVA = 9000
 
 
 def node_bands_pu(net: Any, bus_node: Ints, node_count: int, sources: Ints, notes: list[str]) -> Floats:
-    """Shape (nodes, 2): the lowest and highest voltage that the file allows, or NaN where it states none.
+    """Return the lowest and highest voltage that the file allows at each node, or NaN where it states none.
 
-    Buses that switches join must keep the bands of them all.
+    The shape is (nodes, 2). Buses that switches join must keep the bands of them all.
     """
     stated_pu = _numbers(net.bus, ["min_vm_pu", "max_vm_pu"]).to_numpy()
     is_limit = (stated_pu > _NO_BAND_PU[0]) & (stated_pu < _NO_BAND_PU[1])
@@ -41,12 +41,13 @@ def node_bands_pu(net: Any, bus_node: Ints, node_count: int, sources: Ints, note
 
 
 def max_loadings(table: pd.DataFrame) -> Floats:
-    """Of lines or transformers: the share of its rating that each may carry, which is 1 unless the file says."""
+    """Return the share of its rating that each line or transformer may carry, which is 1 unless the file says."""
     percent = _numbers(table, ["max_loading_percent"]).to_numpy()[:, 0]
     return np.where(np.isfinite(percent) & (percent > 0), percent / 100, 1.0)
 
 
 def limit_notes(net: Any, feeder: FeederModel, grid: Grid) -> Iterator[str]:
+    """Yield notes on which of the file's limits hold, which the grid's keys overrule, and which look wrong."""
     yield from _voltage_notes(feeder, grid)
     yield from _loading_notes(feeder, grid)
     yield from _source_notes(net, feeder, grid)
@@ -54,30 +55,33 @@ def limit_notes(net: Any, feeder: FeederModel, grid: Grid) -> Iterator[str]:
 
 
 def _numbers(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    """NaN where a column or a cell is missing."""
+    """Return these columns as floats, with NaN where a column or a cell is missing."""
     cells = table.reindex(columns=columns)
     return cells.astype(object).where(cells.notna(), np.nan).astype(float)
 
 
 def _span(values: Floats) -> str:
-    lowest, highest = values.min(), values.max()
+    lowest = values.min()
+    highest = values.max()
     return f"{lowest:g}" if lowest == highest else f"{lowest:g} to {highest:g}"
 
 
 def _voltage_notes(feeder: FeederModel, grid: Grid) -> Iterator[str]:
-    held, overruled = [], []
+    """Yield a note on the file's voltage limits that hold, and one on those that the grid's keys overrule."""
+    held = []
+    overruled = []
     for side, key in enumerate(("v_min", "v_max")):
         stated_pu = feeder.stated_band_pu[feeder.fed_nodes, side]
         is_stated = np.isfinite(stated_pu)
         if not is_stated.any():
             continue
-        given_pu = getattr(grid, key)
+        key_pu = getattr(grid, key)
         text = f"{key} {_span(stated_pu[is_stated])} p.u."
-        if given_pu is None:
+        if key_pu is None:
             is_everywhere = is_stated.all() or (stated_pu[is_stated] == USUAL_BAND_PU[side]).all()
             held.append(text if is_everywhere else f"{text} ({USUAL_BAND_PU[side]:g} at buses without one)")
-        elif (stated_pu[is_stated] != given_pu).any():
-            overruled.append(f"grid.{key} = {given_pu:g} overrules the feeder's own {_span(stated_pu[is_stated])} p.u.")
+        elif (stated_pu[is_stated] != key_pu).any():
+            overruled.append(f"grid.{key} = {key_pu:g} overrules the feeder's own {_span(stated_pu[is_stated])} p.u.")
     if held:
         yield f"each bus keeps the voltage limits that the feeder states for it: {' and '.join(held).removesuffix('.')}"
     if overruled:
@@ -95,14 +99,15 @@ def _loading_notes(feeder: FeederModel, grid: Grid) -> Iterator[str]:
 
 
 def _source_notes(net: Any, feeder: FeederModel, grid: Grid) -> Iterator[str]:
+    """Yield notes on the power limits and voltage bands that the file states for its sources, which do not apply."""
     sources = net.ext_grid[net.ext_grid.in_service.astype(bool)]
     limits = _numbers(sources, _SOURCE_LIMITS)
     limits = limits.where(limits.abs() < _NO_POWER_LIMIT_MW)
     stated = [f"{name} {_span(column.dropna().to_numpy())}" for name, column in limits.items() if column.notna().any()]
     if stated:
         buses = sources.bus[limits.notna().any(axis=1)].unique()
-        cure = "grid.import_limit_kw and grid.export_limit_kw limit the active power"
-        yield f"the power limits of the source at bus {some(buses)} are not applied ({', '.join(stated)}); {cure}"
+        remedy = "grid.import_limit_kw and grid.export_limit_kw limit the active power"
+        yield f"the power limits of the source at bus {some(buses)} are not applied ({', '.join(stated)}); {remedy}"
 
     lowest_pu, highest_pu = feeder.stated_band_pu[feeder.sources].T
     outside = (feeder.source_vm_pu < lowest_pu) | (feeder.source_vm_pu > highest_pu)
@@ -112,6 +117,7 @@ def _source_notes(net: Any, feeder: FeederModel, grid: Grid) -> Iterator[str]:
 
 
 def _placeholder_notes(net: Any) -> Iterator[str]:
+    """Yield notes on ratings that look like stand-ins for "none"."""
     lines = net.line[net.line.in_service.astype(bool)]
     trafos = net.trafo[net.trafo.in_service.astype(bool)]
     rating_ka = lines.max_i_ka.astype(float)
@@ -119,7 +125,9 @@ def _placeholder_notes(net: Any) -> Iterator[str]:
     suspect_ka = rating_ka[rating_ka >= _PLACEHOLDER_KA]
     if (rating_ka == 1).all() and lines.r_ohm_per_km.nunique() > 1:  # unlike conductors cannot all carry just 1 kA
         suspect_ka = rating_ka
-    for kind, ratings, unit in ("line", suspect_ka, "kA"), ("trafo", rating_mva[rating_mva >= _PLACEHOLDER_MVA], "MVA"):
-        if len(ratings := ratings[np.isfinite(ratings)]):
+    suspect_mva = rating_mva[rating_mva >= _PLACEHOLDER_MVA]
+    for kind, suspects, unit in ("line", suspect_ka, "kA"), ("trafo", suspect_mva, "MVA"):
+        ratings = suspects[np.isfinite(suspects)]
+        if len(ratings):
             rated = f"{kind} {some(ratings.index)} is rated at {_span(ratings.to_numpy())} {unit}"
             yield f"{rated}, which looks like a placeholder, so a real overload would go unseen"

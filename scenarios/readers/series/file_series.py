@@ -14,24 +14,26 @@ from dercosim.scenarios.keys.fields import duration_text, seconds
 from dercosim.scenarios.keys.sources import Series, listed
 from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series import pv_power
-from dercosim.scenarios.readers.series.meters import looks_cumulative, metered
+from dercosim.scenarios.readers.series.meters import looks_cumulative, meter_power
 from dercosim.scenarios.readers.series.selection import Catalogue, Selection
 from dercosim.scenarios.readers.series.track import Track
-from dercosim.scenarios.readers.series.units import Quantity, Unit, parse_unit, settle_unit
-from dercosim.scenarios.readers.tables.series_table import Recent, SeriesTable, read_table
+from dercosim.scenarios.readers.series.units import Quantity, Unit, parse_unit, resolve_unit
+from dercosim.scenarios.readers.tables.series_table import LastResultCache, SeriesTable, read_table
 from dercosim.scenarios.readers.text import some
-from dercosim.scenarios.readers.times.clashes import check_clock, check_twins
-from dercosim.scenarios.readers.times.file_zones import FileZone, Origin, settle_zone
+from dercosim.scenarios.readers.times.clashes import check_clock, check_duplicates
+from dercosim.scenarios.readers.times.file_zones import FileZone, Origin, resolve_zone
 from dercosim.scenarios.readers.times.repeats import Repeat, daily_timeline
 from dercosim.scenarios.readers.times.stamps import Stamps
-from dercosim.scenarios.readers.times.timeline import Timeline, timed_periods
-from dercosim.scenarios.readers.times.zones import local
+from dercosim.scenarios.readers.times.timeline import Timeline, period_stamps
+from dercosim.scenarios.readers.times.zones import local_time_text
 
 _PLACEHOLDERS = -999, -9999, -9999.9, -99999, -999.9
 
 
 @dataclass(frozen=True)
 class FileSeries:
+    """A series on its file's own intervals, and what was found or assumed in reading it."""
+
     label: str
     layout: str
     column: str
@@ -52,7 +54,7 @@ class _Term:
     catalogue: Catalogue
     selection: Selection
     unit: Unit
-    clock: FileZone
+    file_zone: FileZone
 
     @property
     def name(self) -> str:
@@ -60,23 +62,49 @@ class _Term:
 
 
 def length_text(length_s: int) -> str:
+    """Return a length of time as a scenario would spell it, such as 15min."""
     return duration_text(dt.timedelta(seconds=int(length_s)))
 
 
+@dataclass(frozen=True)
+class _CachedTimeline:
+    """A timeline, and the arguments from which it was made."""
+
+    stamps: Stamps
+    zone: str
+    marks_end: bool
+    timeline: Timeline
+
+    def matches(self, stamps: Stamps, zone: str, marks_end: bool) -> bool:
+        """Return whether these arguments would give the same timeline."""
+        if zone != self.zone or marks_end != self.marks_end:
+            return False
+        return stamps is self.stamps or all(
+            np.array_equal(getattr(stamps, name), getattr(self.stamps, name))
+            for name in ("wall_s", "offset_s", "length_s")
+        )
+
+
 class Library:
-    """Reads each file once. `zone` is that of stamps for which neither the file nor a key names one."""
+    """A reader of series from files, which parses each file only once.
+
+    `zone` is that of stamps for which neither the file nor a key names one. Methods that take `notes` add to that list.
+    """
 
     def __init__(self, zone: str | None, currency: str = "") -> None:
-        self._zone, self._currency, self._recent = zone, currency, Recent()
+        self._zone = zone
+        self._currency = currency
+        self._cache = LastResultCache()
         self._catalogues: dict[object, Catalogue | InvalidInput] = {}
-        self._last: tuple[Stamps, tuple[str, bool], Timeline] | None = None
+        self._last_timeline: _CachedTimeline | None = None
 
     def read(self, source: Series, quantity: Quantity | None) -> FileSeries:
-        """Raises a Refusal with every reason that can be found at once."""
+        """Return the series that the keys name. InvalidInput is raised with every reason that can be found at once."""
         notes: list[str] = []
         terms = self._terms(source, quantity, notes)
         first = terms[0]
-        table, unit = first.catalogue.table, first.unit
+        table = first.catalogue.table
+        unit = first.unit
         label = f"{table.label} ({' + '.join(term.name for term in terms)})"
         if len({term.unit.kind == "price" for term in terms}) > 1:
             raise InvalidInput(f"{label} adds prices to other values; check `column`")
@@ -84,40 +112,40 @@ class Library:
         track = reduce(add, [self._track(term, source, notes) for term in terms])
         if not track.values.size:
             raise InvalidInput(f"{label} has no values; check `column`")
-        is_sunlit = unit.kind == "irradiance" and (quantity is not None or source.panels is not None)
-        if is_sunlit:
-            track = self._sunlit(first, track, source, notes)
+        needs_pv_model = unit.kind == "irradiance" and (quantity is not None or source.panels is not None)
+        if needs_pv_model:
+            track = self._pv_track(first, track, source, notes)
         elif source.panels:
             raise InvalidInput(f"{label} is in {unit.text}, not in W/m2; leave `panels` out")
-        labels = dict.fromkeys(label for term in terms for labels in term.selection.where.values() for label in labels)
-        column = " + ".join(dict.fromkeys(term.name for term in terms))
-        column += f" of {some(labels)}" * bool(labels)
+
         time_names = " and ".join(name or "an unnamed column" for name in table.time_names)
         if table.layout.note and source.zone is None:
             notes.append(table.layout.note)
         return FileSeries(
             label=table.label,
             layout=table.layout.name,
-            column=column,
-            times=f"{time_names}, marking {_marked(table, source)}",
-            zone=first.clock.zone,
-            zone_origin=first.clock.origin,
+            column=_columns_text(terms),
+            times=f"{time_names}, marking {_stamp_meaning(table, source)}",
+            zone=first.file_zone.zone,
+            zone_origin=first.file_zone.origin,
             unit=unit,
             track=track,
             notes=list(dict.fromkeys(notes)),
-            is_per_unit=is_sunlit or unit.kind == "pu",
-            repeat=first.clock.repeat,
+            is_per_unit=needs_pv_model or unit.kind == "pu",
+            repeat=first.file_zone.repeat,
         )
 
     def _terms(self, source: Series, quantity: Quantity | None, notes: list[str]) -> list[_Term]:
+        """Return the columns that a series sums, each with its rows, its unit and its zone."""
         where = {name: listed(labels) for name, labels in (source.where or {}).items()}
         names: list[str | None] = [*listed(source.column)] or [None]
         terms: list[_Term] = []
         for name in names:
-            catalogue = self._catalogue(source, self._catalogue(source, 0).part_of(name))
+            subtable = self._catalogue(source, subtable=0).subtable_of(name)
+            catalogue = self._catalogue(source, subtable)
             reasons: list[str] = []
             try:
-                clock = settle_zone(catalogue.table, source.zone, self._zone)
+                file_zone = resolve_zone(catalogue.table, source.zone, self._zone)
             except InvalidInput as invalid:
                 reasons += invalid.args
             try:
@@ -127,135 +155,142 @@ class Library:
                 reasons += invalid.args
             if reasons:
                 raise InvalidInput(*reasons)
-            notes += clock.notes
+            notes += file_zone.notes
             for selection, unit in zip(selections, units, strict=True):
-                terms.append(_Term(catalogue=catalogue, selection=selection, unit=unit, clock=clock))
+                terms.append(_Term(catalogue=catalogue, selection=selection, unit=unit, file_zone=file_zone))
         return terms
 
     def _unit(
         self, catalogue: Catalogue, selection: Selection, source: Series, quantity: Quantity | None, notes: list[str]
     ) -> Unit:
-        """A title is prose, so the `unit` key may overrule it. It may not contradict a heading."""
+        """Return a column's unit. The `unit` key may overrule a title, which is prose, but not a heading."""
         name = catalogue.table.names[selection.column]
-        own = catalogue.unit(selection)
-        key = source.unit
-        if own is None and not re.search(r"[(\[]", name) and (titled := catalogue.titled_unit(selection)):
-            if key is None:
-                key = titled.text
-            elif (given := parse_unit(key)) and not given.agrees(titled):
-                notes.append(f"it is read in {key}, as `unit` says, though its title says {titled.text}")
-        return settle_unit(f"{catalogue.table.label} ({name})", key, own, quantity, self._currency, name)
+        file_unit = catalogue.unit(selection)
+        unit_key = source.unit
+        title_unit = None
+        if file_unit is None and not re.search(r"[(\[]", name):
+            title_unit = catalogue.title_unit(selection)
+        if title_unit and unit_key is None:
+            unit_key = title_unit.text
+        elif title_unit and unit_key:
+            key_unit = parse_unit(unit_key)
+            if key_unit and not key_unit.agrees(title_unit):
+                notes.append(f"it is read in {unit_key}, as `unit` says, though its title says {title_unit.text}")
+        return resolve_unit(f"{catalogue.table.label} ({name})", unit_key, file_unit, quantity, self._currency, name)
 
-    def _catalogue(self, source: Series, part: int) -> Catalogue:
+    def _catalogue(self, source: Series, subtable: int) -> Catalogue:
+        """Return the catalogue of a series' table. A table that could not be read raises its error again."""
         assert source.file is not None
-        key = source.file, source.sheet, tuple(listed(source.time)), source.date_order, part
+        time_names = tuple(listed(source.time))
+        key = source.file, source.sheet, time_names, source.date_order, subtable
         if key not in self._catalogues:
             try:
-                self._catalogues[key] = Catalogue(read_table(*key, self._recent))
+                table = read_table(
+                    source.file,
+                    sheet=source.sheet,
+                    time_names=time_names,
+                    date_order=source.date_order,
+                    subtable=subtable,
+                    cache=self._cache,
+                )
+                self._catalogues[key] = Catalogue(table)
             except InvalidInput as invalid:
                 self._catalogues[key] = invalid
-        if isinstance(catalogue := self._catalogues[key], InvalidInput):
+        catalogue = self._catalogues[key]
+        if isinstance(catalogue, InvalidInput):
             raise catalogue
         return catalogue
 
     def _timeline(self, stamps: Stamps, zone: str, marks_end: bool) -> Timeline:
-        """The series of one table, and of similar files, mostly share theirs."""
-        last = self._last
-        if last and last[1] == (zone, marks_end):
-            pairs = ((getattr(each, part) for each in (last[0], stamps)) for part in ("wall_s", "offset_s", "length_s"))
-            if last[0] is stamps or all(np.array_equal(*pair) for pair in pairs):
-                return last[2]
-        self._last = stamps, (zone, marks_end), Timeline.of(stamps, zone, marks_end=marks_end)
-        return self._last[2]
+        """Return the stamps' timeline. The last is kept, as series of one table or of similar files mostly share it."""
+        if self._last_timeline is None or not self._last_timeline.matches(stamps, zone, marks_end):
+            timeline = Timeline.of(stamps, zone, marks_end=marks_end)
+            self._last_timeline = _CachedTimeline(stamps=stamps, zone=zone, marks_end=marks_end, timeline=timeline)
+        return self._last_timeline.timeline
 
-    def _rows(
+    def _intervals(
         self, catalogue: Catalogue, selection: Selection, source: Series, zone: str, notes: list[str]
     ) -> tuple[Timeline, Floats]:
-        """The intervals, and the value of each as the file has it."""
-        table, values = catalogue.table, catalogue.numbers(selection, source.decimal)
+        """Return a column's intervals, and the value of each as the file has it."""
+        table = catalogue.table
+        values = catalogue.numbers(selection, source.decimal)
         stamps = table.stamps if selection.rows is None else table.stamps.take(selection.rows)
         rows = np.arange(len(values)) if selection.rows is None else selection.rows
-        broken = rows[:0]
+        incomplete_rows = rows[:0]
+        marks_end = _marks_end(table, source)
         try:
             if stamps.period is not None:
-                stamps, broken = timed_periods(stamps, np.isfinite(values), zone)
+                stamps, incomplete = period_stamps(stamps, np.isfinite(values), zone)
                 assert stamps.length_s is not None
-                broken, real = rows[broken], np.flatnonzero(stamps.length_s > 0)
-                stamps, rows, values = stamps.take(real), rows[real], values[real]
-            marks_end = _marks_end(table, source)
+                incomplete_rows = rows[incomplete]
+                within_day = np.flatnonzero(stamps.length_s > 0)
+                stamps = stamps.take(within_day)
+                rows = rows[within_day]
+                values = values[within_day]
             timeline = self._timeline(stamps, zone, marks_end)
             if table.repeats == "day" and not source.cumulative:
                 timeline = daily_timeline(timeline, stamps, marks_end=marks_end)
         except InvalidInput as invalid:
             raise InvalidInput(f"{table.label} {invalid}") from None
-        if broken.size and table.layout.whole_days:
-            file = table.cells.files[table.cells.file_numbers()[broken[0]]]
+        if incomplete_rows.size and table.layout.whole_days:
+            file = table.cells.files[table.cells.file_numbers()[incomplete_rows[0]]]
             raise InvalidInput(f"{file} does not hold every period of its day; download it again")
-        if count := timeline.twins.shape[1]:
-            check_twins(catalogue, timeline, rows, values, zone)
-            moved = None if source.cumulative else timeline.restamped()
-            fate = "stand for the intervals that are missing after them" if moved else "count once"
-            notes.append(
-                f"rows that repeat others {fate}: {count:,}, from {table.cells.place(rows[timeline.twins[0, 0]])}"
-            )
+
+        if duplicate_count := timeline.duplicates.shape[1]:
+            check_duplicates(catalogue, timeline, rows, values, zone)
+            moved = None if source.cumulative else timeline.with_duplicates_in_gaps()
+            treatment = "stand for the intervals that are missing after them" if moved else "count once"
+            place = table.cells.place(rows[timeline.duplicates[0, 0]])
+            notes.append(f"rows that repeat others {treatment}: {duplicate_count:,}, from {place}")
             timeline = moved or timeline
         notes += check_clock(table, source, timeline, rows, values, zone)
-        is_untold = not (source.cumulative or source.stamp) and stamps.length_s is None
-        if is_untold:
+
+        is_meaning_stated = source.cumulative or source.stamp or stamps.length_s is not None
+        if not is_meaning_stated:
             notes += table.stamp_notes
-        if is_untold and table.layout.centred:
-            timeline = timeline.centred(zone)
-        elif is_untold and not marks_end:
-            first_s, last_s = stamps.wall_s[timeline.rows[[0, -1]]] % DAY_S
-            if not last_s and first_s == timeline.ends[0] - timeline.starts[0]:
+            if table.layout.centred:
+                timeline = timeline.centre_on_stamps(zone)
+            elif not marks_end and _may_mark_ends(stamps, timeline):
                 notes.append(
                     "its stamps run from one step after midnight to midnight, so they may mark ends; set `stamp`"
                 )
         values = values[timeline.rows]
-        return timeline, values if source.blank is None else np.where(np.isnan(values), source.blank, values)
+        if source.blank is not None:
+            values = np.where(np.isnan(values), source.blank, values)
+        return timeline, values
 
     def _track(self, term: _Term, source: Series, notes: list[str]) -> Track:
-        catalogue, unit, zone = term.catalogue, term.unit, term.clock.zone
-        label = catalogue.table.label
-        timeline, values = self._rows(catalogue, term.selection, source, zone, notes)
-        if unit.kind != "price" and (lowest := np.fmin.reduce(values)) in _PLACEHOLDERS:
-            notes.append(
-                f"it holds {lowest:g}, which is taken as a value; if that marks a missing one, empty those cells"
-            )
+        """Return one column in the product's units. Energies become mean powers."""
+        unit = term.unit
+        zone = term.file_zone.zone
+        timeline, values = self._intervals(term.catalogue, term.selection, source, zone, notes)
+        if unit.kind != "price":
+            lowest = np.fmin.reduce(values)
+            if lowest in _PLACEHOLDERS:
+                notes.append(
+                    f"it holds {lowest:g}, which is taken as a value; if that marks a missing one, empty those cells"
+                )
         if source.cumulative:
-            if unit.kind != "energy":
-                raise InvalidInput(
-                    f"a cumulative meter counts in Wh, kWh or MWh, not {unit.text}; check `unit` and `cumulative`"
-                )
-            stamps = catalogue.table.stamps
-            has_ranges = stamps.length_s is not None or stamps.period is not None
-            if has_ranges and not source.stamp:
-                raise InvalidInput(
-                    f'{label} has a reading for each interval; set `stamp` to "start" or "end" to say when'
-                )
-            read_at = timeline.ends if has_ranges and source.stamp == "end" else timeline.starts
-            track, resets, wrong = metered(read_at, unit.factor * values, seconds(source.max_gap))
-            for times, what in (resets, "the meter restarts at {}"), (wrong, "readings out of line are left out at {}"):
-                notes += [what.format(_times_text(times, zone))] if times.size else []
-            return track
+            return _meter_track(term, timeline, values, source, notes)
         if unit.kind == "energy" and source.cumulative is None and looks_cumulative(values):
             raise InvalidInput(
-                f"{label} hardly ever falls, like a meter's readings; "
+                f"{term.catalogue.table.label} hardly ever falls, like a meter's readings; "
                 "set `cumulative` to true if they are, or to false for the energy in each interval"
             )
-        if (changes := timeline.changes).size:
-            before, after = (length_text((timeline.ends - timeline.starts)[changes[0] + side]) for side in (-1, 0))
-            notes.append(
-                f"its step changes from {before} to {after} at {_times_text(timeline.starts[changes], zone, 1)}"
-            )
+        if timeline.changes.size:
+            notes.append(_step_change_note(timeline, zone))
         per_hour = 3600 / (timeline.ends - timeline.starts) if unit.kind == "energy" else 1
         return Track.of(timeline.starts, timeline.ends, unit.factor * values * per_hour)
 
-    def _sunlit(self, term: _Term, track: Track, source: Series, notes: list[str]) -> Track:
-        table, layout = term.catalogue.table, term.catalogue.table.layout
-        panels = pv_power.placed_panels(table, term.name, source.panels)
-        air, wind = (name if term.catalogue.headings.find(name) else None for name in layout.weather or ("", ""))
+    def _pv_track(self, term: _Term, track: Track, source: Series, notes: list[str]) -> Track:
+        """Return PV power per unit from a track of irradiance, with the weather in the same table if it has any."""
+        table = term.catalogue.table
+        layout = table.layout
+        panels = pv_power.locate_panels(table, term.name, source.panels)
+        usual_air, usual_wind = layout.weather or ("", "")
+        air = usual_air if term.catalogue.headings.find(usual_air) else None
         air = panels.temperature or air
+        wind = usual_wind if term.catalogue.headings.find(usual_wind) else None
         air_c = self._weather(term, air, track, source) if air else np.full(len(track.starts), pv_power.AIR_C)
         wind_m_s = self._weather(term, wind, track, source) if wind else np.full(len(track.starts), pv_power.WIND_M_S)
         if not air:
@@ -269,15 +304,61 @@ class Library:
         return pv_power.pv_profile(table.label, track, panels, air_c, wind_m_s, layout.station.sample_s)
 
     def _weather(self, term: _Term, name: str, track: Track, source: Series) -> Floats:
-        """Another column's mean in each interval of a track."""
-        catalogue, selection = term.catalogue, term.selection
-        where = {catalogue.headings.spelling(at): labels for at, labels in selection.where.items()}
-        column = replace(catalogue.select(name, where)[0], rows=selection.rows)
-        timeline, values = self._rows(catalogue, column, source, term.clock.zone, [])
+        """Return the mean of the named column in each interval of a track, from the same rows as `term`."""
+        catalogue = term.catalogue
+        where = {catalogue.headings.spelling(at): labels for at, labels in term.selection.where.items()}
+        selection = replace(catalogue.select(name, where)[0], rows=term.selection.rows)
+        timeline, values = self._intervals(catalogue, selection, source, term.file_zone.zone, notes=[])
         return Track.of(timeline.starts, timeline.ends, values).means(track.starts, track.ends)
 
 
-def _marked(table: SeriesTable, source: Series) -> str:
+def _meter_track(term: _Term, timeline: Timeline, readings: Floats, source: Series, notes: list[str]) -> Track:
+    """Return the power from a cumulative meter's readings, and add notes on its resets and wrong readings."""
+    table = term.catalogue.table
+    unit = term.unit
+    if unit.kind != "energy":
+        raise InvalidInput(
+            f"a cumulative meter counts in Wh, kWh or MWh, not {unit.text}; check `unit` and `cumulative`"
+        )
+    has_ranges = table.stamps.length_s is not None or table.stamps.period is not None
+    if has_ranges and not source.stamp:
+        raise InvalidInput(
+            f'{table.label} has a reading for each interval; set `stamp` to "start" or "end" to say when'
+        )
+    read_at = timeline.ends if has_ranges and source.stamp == "end" else timeline.starts
+    track, reset_times, wrong_times = meter_power(read_at, unit.factor * readings, seconds(source.max_gap))
+    if reset_times.size:
+        notes.append(f"the meter restarts at {_times_text(reset_times, term.file_zone.zone)}")
+    if wrong_times.size:
+        notes.append(f"readings out of line are left out at {_times_text(wrong_times, term.file_zone.zone)}")
+    return track
+
+
+def _may_mark_ends(stamps: Stamps, timeline: Timeline) -> bool:
+    """Return whether the stamps run from one step after midnight to midnight."""
+    first_s, last_s = stamps.wall_s[timeline.rows[[0, -1]]] % DAY_S
+    return bool(last_s == 0 and first_s == timeline.ends[0] - timeline.starts[0])
+
+
+def _step_change_note(timeline: Timeline, zone: str) -> str:
+    lengths_s = timeline.ends - timeline.starts
+    before = length_text(lengths_s[timeline.changes[0] - 1])
+    after = length_text(lengths_s[timeline.changes[0]])
+    when = _times_text(timeline.starts[timeline.changes], zone, max_shown=1)
+    return f"its step changes from {before} to {after} at {when}"
+
+
+def _columns_text(terms: list[_Term]) -> str:
+    """Return the names of the columns that a series sums, and the labels that select their rows."""
+    text = " + ".join(dict.fromkeys(term.name for term in terms))
+    labels = [label for term in terms for chosen in term.selection.where.values() for label in chosen]
+    if labels:
+        text += f" of {some(dict.fromkeys(labels))}"
+    return text
+
+
+def _stamp_meaning(table: SeriesTable, source: Series) -> str:
+    """Return in words what a series' stamps mark."""
     if source.cumulative:
         return "the readings"
     if table.layout.centred and not source.stamp:
@@ -286,12 +367,14 @@ def _marked(table: SeriesTable, source: Series) -> str:
 
 
 def _marks_end(table: SeriesTable, source: Series) -> bool:
+    """Return whether each stamp is the end of its interval. The `stamp` key overrules what the file suggests."""
     if source.cumulative or table.stamps.length_s is not None or table.stamps.period is not None:
         return False
     return source.stamp == "end" if source.stamp else table.marks_end or table.stamps.closes_days
 
 
-def _times_text(times: Ints, zone: str, most: int = 3) -> str:
-    return ", ".join(local(time, zone) for time in times[:most]) + f" and {len(times) - most:,} more" * (
-        len(times) > most
-    )
+def _times_text(times: Ints, zone: str, max_shown: int = 3) -> str:
+    text = ", ".join(local_time_text(time, zone) for time in times[:max_shown])
+    if len(times) > max_shown:
+        text += f" and {len(times) - max_shown:,} more"
+    return text

@@ -22,19 +22,23 @@ _QUARTER_S = 900
 
 
 def read_net(code: str) -> Any:
+    """Return the SimBench grid with this code as a pandapower net, without its profiles."""
     import pandapower
 
     def extract() -> bytes:
         import simbench
 
-        if code not in (codes := simbench.collect_all_simbench_codes()):
+        codes = simbench.collect_all_simbench_codes()
+        if code not in codes:
             raise InvalidInput(f"SimBench has no grid {code!r}; {suggest(code, codes)}")
         net = simbench.get_simbench_net(code)
         del net["profiles"]
         return str(pandapower.to_json(net)).encode()
 
     name = "".join(letter if letter.isalnum() else "-" for letter in code)
-    return decode_net(code, _cached(f"{name}-pandapower{version('pandapower')}.json", extract).decode())[0]
+    data = _cached(f"{name}-pandapower{version('pandapower')}.json", extract)
+    net, _ = decode_net(code, data.decode())
+    return net
 
 
 class Profiles:
@@ -45,7 +49,10 @@ class Profiles:
 
     def __init__(self, source: int | bytes, start: pd.Timestamp, zone: str, edges: Ints) -> None:
         """`source` is a scenario's number, or what `year_table` made of a net's own profiles."""
-        data = source if isinstance(source, bytes) else _cached(f"profiles-{source}.parquet", lambda: _extract(source))
+        if isinstance(source, bytes):
+            data = source
+        else:
+            data = _cached(f"profiles-{source}.parquet", lambda: _extract_profiles(source))
         # A run needs a few of the hundreds of columns, so each is decoded when it is asked for.
         self._file = pq.ParquetFile(pa.BufferReader(data))
         quarters = np.arange(edges[0] // _QUARTER_S, edges[-1] // _QUARTER_S + 1) * _QUARTER_S
@@ -55,21 +62,23 @@ class Profiles:
         rows = (to_wall(quarters, zone) - int(origin.timestamp())) // _QUARTER_S
         # Past either end of the year, go on 52 weeks away.
         self._rows = np.where((rows < 0) | (rows >= self._file.metadata.num_rows), rows % (52 * 7 * 96), rows)
-        self._quarters, self._edges = quarters, edges
-        self._made: dict[str, Floats] = {}
+        self._quarters = quarters
+        self._edges = edges
+        self._by_name: dict[str, Floats] = {}
 
     def __getitem__(self, name: str) -> Floats:
-        """A profile per unit of rated power."""
-        if name not in self._made:
-            if name not in (names := self._file.schema.names):
+        """Return a profile's mean in each of the run's steps, per unit of rated power."""
+        if name not in self._by_name:
+            names = self._file.schema.names
+            if name not in names:
                 raise InvalidInput(f"SimBench has no profile {name!r}; {suggest(name, names)}")
             values = self._file.read([name], use_threads=False)[name].to_numpy()
             track = Track.of(self._quarters, self._quarters + _QUARTER_S, values[self._rows])
-            self._made[name] = track.means(self._edges[:-1], self._edges[1:])
-        return self._made[name]
+            self._by_name[name] = track.means(self._edges[:-1], self._edges[1:])
+        return self._by_name[name]
 
 
-def _extract(scenario: int) -> bytes:
+def _extract_profiles(scenario: int) -> bytes:
     import simbench
 
     tables = simbench.get_all_simbench_profiles(scenario)
@@ -81,20 +90,24 @@ def _year_quarters() -> pd.DatetimeIndex:
 
 
 def spans_year(table: pd.DataFrame) -> bool:
-    """Whether profiles have the quarter-hours of SimBench's year, less at most the hour that the clocks skip."""
-    stamps, year = pd.DatetimeIndex(table.index), _year_quarters()
+    """Return whether profiles have the quarter-hours of SimBench's year, less at most the hour that the clocks skip."""
+    stamps = pd.DatetimeIndex(table.index)
+    year = _year_quarters()
     if stamps.tz or not stamps.isin(year).all():
         return False
-    return bool(year.difference(stamps).isin(year[year.slice_indexer("2016-03-27 02:00", "2016-03-27 02:45")]).all())
+    skipped_hour = year[year.slice_indexer("2016-03-27 02:00", "2016-03-27 02:45")]
+    return bool(year.difference(stamps).isin(skipped_hour).all())
 
 
 def year_table(table: pd.DataFrame) -> bytes:
-    """Parquet, with one row for each quarter-hour of the wall clock."""
-    return bytes(table[~table.index.duplicated()].reindex(_year_quarters()).ffill().to_parquet(index=False))
+    """Return profiles as Parquet, with one row for each quarter-hour of the wall clock in SimBench's year."""
+    without_repeats = table[~table.index.duplicated()]
+    whole_year = without_repeats.reindex(_year_quarters()).ffill()
+    return bytes(whole_year.to_parquet(index=False))
 
 
 def _cached(name: str, make: Callable[[], bytes]) -> bytes:
-    """With nowhere to write, runs are only slower."""
+    """Return the data cached under a name, or make and cache it. With nowhere to write, runs are only slower."""
     file = cache_folder() / f"simbench-{version('simbench')}" / f"{name}.cache"
     data = read_cached(file)
     if data is None:

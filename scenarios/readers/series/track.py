@@ -17,46 +17,60 @@ class Track:
 
     @classmethod
     def of(cls, starts: Ints, ends: Ints, values: Floats) -> "Track":
-        """Intervals whose value is NaN are left out."""
+        """Return the track of these intervals, without those whose value is NaN."""
         known = np.isfinite(values)
-        return cls(starts, ends, values) if known.all() else cls(starts[known], ends[known], values[known])
+        if known.all():
+            return cls(starts=starts, ends=ends, values=values)
+        return cls(starts=starts[known], ends=ends[known], values=values[known])
 
     def __add__(self, other: "Track") -> "Track":
+        """Return the sum of two tracks, which has a gap wherever either has one."""
         edges = np.unique(np.concatenate([self.starts, self.ends, other.starts, other.ends]))
-        starts, ends = edges[:-1], edges[1:]
+        starts = edges[:-1]
+        ends = edges[1:]
         return Track.of(starts, ends, self.means(starts, ends) + other.means(starts, ends))
 
     def gaps(self) -> Ints:
-        """Shape (gaps, 2): their starts and ends."""
+        """Return the start and end of each gap, with shape (gaps, 2)."""
         before = np.flatnonzero(self.ends[:-1] < self.starts[1:])
         return np.column_stack([self.ends[before], self.starts[before + 1]])
 
     def filled(self, gaps: Ints) -> "Track":
-        """With these gaps bridged by straight lines, in steps like the one before each."""
+        """Return the track with these gaps bridged by straight lines, in steps like the one before each gap."""
         if not gaps.size:
             return self
-        after = np.searchsorted(self.starts, gaps[:, 1])
+        gap_starts, gap_ends = gaps.T
+        gap_lengths_s = gap_ends - gap_starts
+        after = np.searchsorted(self.starts, gap_ends)
         step_s = (self.ends - self.starts)[after - 1]
-        counts = np.clip((gaps[:, 1] - gaps[:, 0]) // step_s, 1, 1000)
+        counts = np.clip(gap_lengths_s // step_s, 1, 1000)
+        # For each new interval, these give its gap and its position within that gap.
         gap = np.repeat(np.arange(len(gaps)), counts)
-        nth, length_s = np.arange(len(gap)) - (np.cumsum(counts) - counts)[gap], (gaps[:, 1] - gaps[:, 0])[gap]
-        starts, ends = (gaps[gap, 0] + length_s * (nth + side) // counts[gap] for side in (0, 1))
+        position = np.arange(len(gap)) - (np.cumsum(counts) - counts)[gap]
+        starts = gap_starts[gap] + gap_lengths_s[gap] * position // counts[gap]
+        ends = gap_starts[gap] + gap_lengths_s[gap] * (position + 1) // counts[gap]
         values = np.interp((starts + ends) / 2, (self.starts + self.ends) / 2, self.values)
         at = after[gap]
         return Track(
-            np.insert(self.starts, at, starts), np.insert(self.ends, at, ends), np.insert(self.values, at, values)
+            starts=np.insert(self.starts, at, starts),
+            ends=np.insert(self.ends, at, ends),
+            values=np.insert(self.values, at, values),
         )
 
     def means(self, firsts: Ints, lasts: Ints) -> Floats:
-        """The mean from each first to each last time, or NaN where the intervals do not cover it all."""
+        """Return the mean from each first to each last time, or NaN where the intervals do not cover it all."""
         return _means(self.starts, self.ends, self.values, firsts, lasts)
 
 
 @compiled
 def _means(starts: Ints, ends: Ints, values: Floats, firsts: Ints, lasts: Ints) -> Floats:
-    means, row = np.full(len(firsts), np.nan), 0
+    """Compute `Track.means`. Steps mostly follow each other, so each begins its search where the last one stopped."""
+    means = np.full(len(firsts), np.nan)
+    row = 0
     for step in range(len(firsts)):
-        time, last, total = firsts[step], lasts[step], 0.0
+        time = firsts[step]
+        last = lasts[step]
+        total = 0.0
         if not (row < len(starts) and starts[row] <= time < ends[row]):
             row = int(np.searchsorted(ends, time, side="right"))
         while time < last and row < len(starts) and starts[row] <= time:
@@ -64,7 +78,8 @@ def _means(starts: Ints, ends: Ints, values: Floats, firsts: Ints, lasts: Ints) 
             # A step that lies within one interval takes its value exactly, which keeps equal prices equal.
             total += values[row] * ((until - time) / (last - firsts[step]))
             time = until
-            row += until == ends[row]
+            if until == ends[row]:
+                row += 1
         if time == last:
             means[step] = total
     return means

@@ -25,7 +25,8 @@ _WANTED: dict[Quantity | None, tuple[set[Kind], str]] = {
 # A price may well be headed price_mwh, and a profile pv_kw.
 _MAY_MEAN: dict[Kind, Kind] = {"energy": "price", "power": "pu"}
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
-_DOLLARS, _CROWNS = ("USD", "AUD", "CAD", "NZD"), ("DKK", "NOK", "SEK")
+_DOLLARS = "USD", "AUD", "CAD", "NZD"
+_CROWNS = "DKK", "NOK", "SEK"
 # The currencies that a word may mean, and its worth in them.
 _MONEY = {
     **dict.fromkeys(("€", "euro", "euros"), (("EUR",), 1.0)),
@@ -61,71 +62,87 @@ _MULTIPLIERS = (
 
 
 class Unit(NamedTuple):
+    """A unit as it was spelt, what it measures, and the factor to the product's own unit for that."""
+
     text: str
     kind: Kind
     factor: float  # to kW, kWh, money or kg per kWh, per unit or W/m²
-    money: str = ""
+    money: str = ""  # of a price, as it was spelt
 
     @property
     def currencies(self) -> tuple[str, ...]:
-        """Those that a price may be in."""
-        return _MONEY.get(self.money.casefold(), ((self.money.upper(),), 1))[0]
+        """The currencies that a price in this unit may be in."""
+        currencies, _ = _MONEY.get(self.money.casefold(), ((self.money.upper(),), 1))
+        return currencies
 
     @property
     def worth(self) -> float:
-        """Of its money, in the currency."""
-        return _MONEY.get(self.money.casefold(), ((), 1.0))[1]
+        """The worth of this unit's money in its currency, such as 0.01 for cents."""
+        _, worth = _MONEY.get(self.money.casefold(), ((), 1.0))
+        return worth
 
     def agrees(self, other: "Unit") -> bool:
-        alike = (self.kind, self.factor * self.worth) == (other.kind, other.factor * other.worth)
+        """Return whether two spellings may mean the same unit."""
+        alike = self.kind == other.kind and self.factor * self.worth == other.factor * other.worth
         return alike and not set(self.currencies).isdisjoint(other.currencies)
 
 
 def parse_unit(text: str) -> Unit | None:
-    """Letter case is free, but mW is not taken for MW."""
+    """Return the unit that a text spells, if it is one. Letter case is free, but mW is not taken for MW."""
     text = "".join(text.split())
     if "mW" in text:
         return None
     if match := re.fullmatch(r"([kmg]?)w(h?)(/h)?", text.lower()):
-        kind: Kind = "energy" if match[2] and not match[3] else "power"
-        return None if match[3] and not match[2] else Unit(text, kind, _PREFIXES[match[1]])
+        prefix, times_hour, per_hour = match.groups()
+        if per_hour and not times_hour:
+            return None
+        kind: Kind = "energy" if times_hour and not per_hour else "power"
+        return Unit(text=text, kind=kind, factor=_PREFIXES[prefix])
     if match := re.fullmatch(r"(g|kg|t)(?:co[2₂](?:eq?)?)?/([km])wh", text.lower()):
-        return Unit(text, "carbon", {"g": 1e-3, "kg": 1.0, "t": 1e3}[match[1]] / _PREFIXES[match[2]])
+        mass_kg = {"g": 1e-3, "kg": 1.0, "t": 1e3}[match[1]]
+        return Unit(text=text, kind="carbon", factor=mass_kg / _PREFIXES[match[2]])
     if match := re.fullmatch(r"(.+)/([km])wh", text, re.IGNORECASE):
-        return Unit(text, "price", 1 / _PREFIXES[match[2].lower()], match[1])
+        return Unit(text=text, kind="price", factor=1 / _PREFIXES[match[2].lower()], money=match[1])
     if match := re.fullmatch(r"(k?)w(/m\^?[2²]|m\^?-2)", text.lower()):
-        return Unit(text, "irradiance", 1e3 if match[1] else 1.0)
-    return Unit(text, "pu", 1.0) if text.lower() in ("pu", "p.u.", "kw/kwp") else None
+        return Unit(text=text, kind="irradiance", factor=1e3 if match[1] else 1.0)
+    if text.lower() in ("pu", "p.u.", "kw/kwp"):
+        return Unit(text=text, kind="pu", factor=1.0)
+    return None
 
 
 def unit_in(heading: str) -> tuple[Unit | None, str]:
-    """The unit that fills a heading's bracket or ends the heading, and the name that comes before it."""
+    """Return the unit that fills a heading's bracket or ends the heading, and the name before that bracket."""
     is_multiplied = re.search(_MULTIPLIERS, heading)
     for bracket in reversed(list(re.finditer(_BRACKET, heading))):
-        unit = _known(re.sub(_QUALIFIERS, "", _abbreviated(bracket[1])).strip(" ,;"))
+        content = re.sub(_QUALIFIERS, "", _abbreviate(bracket[1]))
+        unit = _known_unit(content.strip(" ,;"))
         if unit or _ends_in_unit(bracket[1]):
-            return None if is_multiplied else unit, heading[: bracket.start()].strip()
+            name = heading[: bracket.start()].strip()
+            return None if is_multiplied else unit, name
     # A lone W at the end may as well be a wing of a building or a phase.
     is_sure = not re.search(r"(?i)[ _]w$", heading) or re.search(r"(?i)(power|load|demand|pv|\bp|\bin).w$", heading)
-    return _last_word(heading) if is_sure and not is_multiplied else None, heading
+    if is_multiplied or not is_sure:
+        return None, heading
+    return _last_word_unit(heading), heading
 
 
 def leading_unit(text: str) -> Unit | None:
-    """The unit with which a phrase begins, as in "kW, at the meter"."""
-    first, *rest = re.split(r"[ ,;]+", _abbreviated(text).strip())
-    if re.search(_MULTIPLIERS, text) or (rest and _known(first + rest[0])):
+    """Return the unit with which a phrase begins, as in "kW, at the meter"."""
+    first, *rest = re.split(r"[ ,;]+", _abbreviate(text).strip())
+    if re.search(_MULTIPLIERS, text) or (rest and _known_unit(first + rest[0])):
         return None
-    return _known(first.rstrip(".)"))
+    return _known_unit(first.rstrip(".)"))
 
 
-def _abbreviated(text: str) -> str:
+def _abbreviate(text: str) -> str:
+    """Return a text with the units that it spells out, such as "kilowatt hours", as symbols."""
     for spelt, short in _SPELT.items():
         text = re.sub(spelt, short, text, flags=re.IGNORECASE)
     return text
 
 
-def _known(text: str) -> Unit | None:
-    """A unit whose money, if it has any, is known or is a currency's code."""
+def _known_unit(text: str) -> Unit | None:
+    """Return the unit that a text spells, unless it has money that is neither known nor a currency's code."""
     unit = parse_unit(text)
     if unit is None or unit.money.casefold() in {*_MONEY, "", "currency"}:
         return unit
@@ -133,55 +150,57 @@ def _known(text: str) -> Unit | None:
 
 
 def _last_words(text: str) -> tuple[str, str]:
-    """The last word but one, and the last. A rating such as that in "PV 5 kW" gives none."""
-    text = _abbreviated(text)
+    """Return the last word but one, and the last. A rating such as that in "PV 5 kW" gives two empty words."""
+    text = _abbreviate(text)
     *_, before, last = ["", *re.split(r"[ _,]+", text.strip())]
     is_rating = re.fullmatch(r"[\d.]+", before) and f"{before} {last}" in text
     return ("", "") if is_rating else (before, last)
 
 
 def _ends_in_unit(text: str) -> bool:
-    return _known(_last_words(text)[1]) is not None
+    return _known_unit(_last_words(text)[1]) is not None
 
 
-def _last_word(text: str) -> Unit | None:
+def _last_word_unit(text: str) -> Unit | None:
     before, last = _last_words(text)
-    return None if _is_prefix(before, last) else _known(last)
+    return None if _is_prefix(before, last) else _known_unit(last)
 
 
 def _is_prefix(word: str, unit: str) -> bool:
-    """As in "K Wh", "kilo Wh" and "cent EUR/kWh"."""
+    """Return whether a word changes the unit after it, as in "K Wh", "kilo Wh" and "cent EUR/kWh"."""
     if "/" in unit and re.fullmatch(r"(?i)cents?|ct|c|k", word):
         return True
     return bool(re.fullmatch(r"(?i)[kmg]|milli|kilo|mega|giga", word) and unit[:1] in ("w", "W"))
 
 
-def settle_unit(
-    label: str, key: str | None, own: Unit | None, quantity: Quantity | None, currency: str, heading: str = ""
+def resolve_unit(
+    label: str, key: str | None, file_unit: Unit | None, quantity: Quantity | None, currency: str, heading: str = ""
 ) -> Unit:
-    """The unit of a series, from its key and from its file. With no `quantity`, any will do."""
+    """Return the unit of a series, from its `unit` key and from its file. With no `quantity`, any kind will do."""
     kinds, choices = _WANTED[quantity]
-    cure = f"set `unit` to {choices.format(currency=currency)}"
-    unit = own if key is None else parse_unit(key)
-    if key is None and own is None:
+    remedy = f"set `unit` to {choices.format(currency=currency)}"
+    unit = file_unit if key is None else parse_unit(key)
+    if key is None and file_unit is None:
         if brackets := re.findall(_BRACKET, heading):
-            raise InvalidInput(f"{label} has no unit that is understood, only {brackets[-1]!r:.40}; {cure}")
-        raise InvalidInput(f"the unit of {label} is not stated; {cure}")
-    if own and own.kind not in kinds:
-        issue = f"{label} is in {own.text}, which is not a unit of a {quantity}; check `column`"
-        if _MAY_MEAN.get(own.kind) not in kinds:
+            raise InvalidInput(f"{label} has no unit that is understood, only {brackets[-1]!r:.40}; {remedy}")
+        raise InvalidInput(f"the unit of {label} is not stated; {remedy}")
+    if file_unit and file_unit.kind not in kinds:
+        issue = f"{label} is in {file_unit.text}, which is not a unit of a {quantity}; check `column`"
+        if _MAY_MEAN.get(file_unit.kind) not in kinds:
             raise InvalidInput(issue)
         if key is None:
-            raise InvalidInput(f"{issue}, or {cure if own.kind == 'energy' else 'set `unit` to pu'}")
+            if file_unit.kind != "energy":
+                remedy = "set `unit` to pu"
+            raise InvalidInput(f"{issue}, or {remedy}")
     if unit is None or unit.kind not in kinds:
-        raise InvalidInput(f"{key!r} is not a unit of a {quantity or 'series'}; {cure}")
-    if own and not unit.agrees(own) and _MAY_MEAN.get(own.kind) != unit.kind:
-        raise InvalidInput(f"{label} is in {own.text}, not {key}; leave `unit` out")
+        raise InvalidInput(f"{key!r} is not a unit of a {quantity or 'series'}; {remedy}")
+    if file_unit and not unit.agrees(file_unit) and _MAY_MEAN.get(file_unit.kind) != unit.kind:
+        raise InvalidInput(f"{label} is in {file_unit.text}, not {key}; leave `unit` out")
     if unit.kind != "price" or (quantity and unit.money.casefold() == currency.casefold()):
         return unit
     if quantity and currency.upper() not in unit.currencies:
-        cure = f"set the scenario's `currency` to {unit.currencies[0]}"
-        if own is None or own.kind != "price":
-            cure = f"{cure}, or correct `unit`"
-        raise InvalidInput(f"{label} is in {unit.text}, not in the scenario's {currency}; {cure}")
+        remedy = f"set the scenario's `currency` to {unit.currencies[0]}"
+        if file_unit is None or file_unit.kind != "price":
+            remedy = f"{remedy}, or correct `unit`"
+        raise InvalidInput(f"{label} is in {unit.text}, not in the scenario's {currency}; {remedy}")
     return unit._replace(factor=unit.factor * unit.worth)

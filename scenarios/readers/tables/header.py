@@ -9,8 +9,9 @@ import pyarrow.compute as pc
 
 from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series.units import unit_in
-from dercosim.scenarios.readers.tables.cells import HEAD, Cells, Texts, flags
-from dercosim.scenarios.readers.tables.diagnosis import missing_table
+from dercosim.scenarios.readers.tables.cells import Cells, cell_at
+from dercosim.scenarios.readers.tables.columns import HEAD_ROWS, Texts, to_mask
+from dercosim.scenarios.readers.tables.diagnosis import missing_table_error
 from dercosim.scenarios.readers.tables.headings import LEVELS
 from dercosim.scenarios.readers.tables.layouts import Layout, recognise
 from dercosim.scenarios.readers.tables.numbers import is_number
@@ -18,7 +19,7 @@ from dercosim.scenarios.readers.text import words
 from dercosim.scenarios.readers.times.dates import TIME_WORDS, Period, with_dates
 from dercosim.scenarios.readers.times.stamps import is_stamp
 
-_WIDE = str.maketrans("（）［］", "()[]")
+_NARROW_BRACKETS = str.maketrans("（）［］", "()[]")
 # What loggers write below a column's name to say how it was recorded.
 _CHANNEL_KINDS = {"analog", "digital", "counter", "status", "avg", "smp", "tot", "std", "min", "max"}
 _SURE_CHANNEL_KINDS = {"analog", "digital", "counter", "smp"}
@@ -26,68 +27,88 @@ _SURE_CHANNEL_KINDS = {"analog", "digital", "counter", "smp"}
 
 @dataclass(frozen=True)
 class Section:
+    """A file's table of series, divided into its title, the names of its columns, and its body."""
+
     layout: Layout
     title: str  # all that stands above the header
     names: list[str]  # empty for a column that has none
-    body: Cells  # all that stands below it
-    dates: int  # a column that has a date in each row of data
-    dated: list[int]  # all columns that have dates
+    body: Cells  # all that stands below the header
+    date_column: int  # a column that has a date in each row of data
+    stamp_columns: list[int]  # all columns that have dates
     repeats: Period | None  # if the file names no year, or no day
 
 
 def find_section(cells: Cells) -> Section:
-    head = cells.rows(HEAD)
+    """Return the table of series in a file's cells. It is found by the column that has the most stamps."""
+    head = cells.rows(HEAD_ROWS)
     layout = recognise(cells, head)
     if layout.reshape:
         cells = layout.reshape(cells)
-        head = cells.rows(HEAD)
-    as_found = cells
-    titles = head
+        head = cells.rows(HEAD_ROWS)
+    original_cells = cells
+    original_head = head
     repeats = None
     counts = _stamp_counts(head)
     if _lacks_dates(head, counts):
         cells, repeats = with_dates(cells, head)
-        head = cells.rows(HEAD)
+        head = cells.rows(HEAD_ROWS)
         counts = _stamp_counts(head)
     is_transposed = len(counts) > 2 and max(counts.values()) == 1 and not _has_dated_number(head)
     if not counts or is_transposed:
-        raise missing_table(as_found)
-    dates = max(counts, key=counts.__getitem__)
-    dated = [at for at, row in enumerate(head) if dates < len(row) and is_stamp(row[dates])]
-    # A title may hold a date too, but no number beside it.
-    start = next((at for at in dated if any(map(is_number, head[at]))), dated[-1])
-    above = [at for at in range(start) if any(letter.isalnum() for cell in head[at] for letter in cell)]
-    while above and above[-1] in dated:
-        start = above.pop()
-    if above and len(head[above[-1]]) > 1:
-        if looks_dated(text := "".join(head[above[-1]][dates : dates + 1])):
+        raise missing_table_error(original_cells)
+
+    date_column = max(counts, key=counts.__getitem__)
+    start, rows_above = _body_start(head, date_column)
+    if rows_above and len(head[rows_above[-1]]) > 1:
+        text = cell_at(head[rows_above[-1]], date_column)
+        if looks_dated(text):
             raise InvalidInput(
                 f"{cells.place(start - 1)}: {text!r:.60} is not a time in the form of the rest; correct it"
             )
-        names, header_rows = _header([head[at] for at in above], dates)
-        del above[-header_rows:]
+        names, header_height = _column_names([head[at] for at in rows_above], date_column)
+        title_rows = rows_above[:-header_height]
     else:
         names = [""] * len(cells.columns)
+        title_rows = rows_above
+
     body = cells.take(slice(start, None))
-    for column in body.columns[len(names) :]:
-        if (filled := flags(pc.not_equal(column, "")) & _dated(body.columns[dates])).any():
-            raise InvalidInput(
-                f"{body.place(int(filled.argmax()))}: it has more cells than the header; check its separators"
-            )
-    names = names[: max((at + 1 for at, name in enumerate(names) if name or _is_used(body.columns[at])), default=0)]
+    _check_width(body, len(names), date_column)
+    used_columns = [at for at, name in enumerate(names) if name or _is_used(body.columns[at])]
+    width = used_columns[-1] + 1 if used_columns else 0
     return Section(
         layout=layout,
-        title="\n".join(" ".join(titles[at]) for at in above),
-        names=[" ".join(name.translate(_WIDE).split()) for name in names],
-        body=body.keep(range(len(names))),
-        dates=dates,
-        dated=[at for at in sorted(counts) if at < len(names) and is_stamp("".join(head[start][at : at + 1]))],
+        title="\n".join(" ".join(original_head[at]) for at in title_rows),
+        names=[" ".join(name.translate(_NARROW_BRACKETS).split()) for name in names[:width]],
+        body=body.keep(range(width)),
+        date_column=date_column,
+        stamp_columns=[at for at in sorted(counts) if at < width and is_stamp(cell_at(head[start], at))],
         repeats=repeats,
     )
 
 
+def _body_start(head: list[list[str]], date_column: int) -> tuple[int, list[int]]:
+    """Return the first row of data, and the rows above it that hold letters or digits."""
+    dated_rows = [at for at, row in enumerate(head) if date_column < len(row) and is_stamp(row[date_column])]
+    # A title may hold a date too, but no number beside it.
+    start = next((at for at in dated_rows if any(map(is_number, head[at]))), dated_rows[-1])
+    rows_above = [at for at in range(start) if any(letter.isalnum() for letter in "".join(head[at]))]
+    while rows_above and rows_above[-1] in dated_rows:
+        start = rows_above.pop()
+    return start, rows_above
+
+
+def _check_width(body: Cells, width: int, date_column: int) -> None:
+    """Check that no row of data has a filled cell beyond the header's width."""
+    for column in body.columns[width:]:
+        filled = to_mask(pc.not_equal(column, "")) & _may_be_dates(body.columns[date_column])
+        if filled.any():
+            raise InvalidInput(
+                f"{body.place(int(filled.argmax()))}: it has more cells than the header; check its separators"
+            )
+
+
 def _lacks_dates(head: list[list[str]], counts: Counter[int]) -> bool:
-    """Whether the only dates, if any, are a few in the titles."""
+    """Return whether the only dates, if any, are a few in the titles."""
     most = max(counts.values(), default=0)
     if most < 2:
         return not most or len(head) > 2
@@ -97,11 +118,12 @@ def _lacks_dates(head: list[list[str]], counts: Counter[int]) -> bool:
 
 
 def _has_dated_number(head: list[list[str]]) -> bool:
+    """Return whether any row has both a stamp and a number."""
     return any(any(map(is_stamp, row)) and any(map(is_number, row)) for row in head)
 
 
-def _header(rows: list[list[str]], dates: int) -> tuple[list[str], int]:
-    """The columns' names from the last of these rows, and how many of the rows make up the header.
+def _column_names(rows: list[list[str]], date_column: int) -> tuple[list[str], int]:
+    """Return the columns' names from the last of these rows, and how many of the rows make up the header.
 
     A row above counts if the names so far are only units or kinds of channel, or if it tells equal names apart.
     """
@@ -109,72 +131,82 @@ def _header(rows: list[list[str]], dates: int) -> tuple[list[str], int]:
     count = 1
     units: list[str] = []
     for upper in reversed(rows[:-1]):
-        is_as_full = _filled(upper, dates) >= _filled(names, dates)
-        if is_as_full and not units and _are_units(names, dates, is_lowest=count == 1):
+        is_as_full = _count_filled(upper, date_column) >= _count_filled(names, date_column)
+        if is_as_full and not units and _are_units(names, date_column, is_lowest=count == 1):
             units = [unit.strip("()[]") for unit in names]
             names = upper
-        elif is_as_full and _are_channel_kinds(names, dates):
+        elif is_as_full and _are_channel_kinds(names, date_column):
             names = upper
-        elif _repeats(grouped := _grouped(upper, names, dates)) < _repeats(names):
-            names = grouped
         else:
-            break
+            grouped = _with_groups(upper, names, date_column)
+            if _count_repeats(grouped) >= _count_repeats(names):
+                break
+            names = grouped
         count += 1
     units += [""] * len(names)
     with_units = zip(names, units, strict=False)
     return [f"{name} ({unit})" if unit and f"({unit})" not in name else name for name, unit in with_units], count
 
 
-def _filled(row: list[str], dates: int) -> int:
-    return sum(bool(cell) for at, cell in enumerate(row) if at != dates)
+def _count_filled(row: list[str], date_column: int) -> int:
+    return sum(bool(cell) for at, cell in enumerate(row) if at != date_column)
 
 
-def _are_channel_kinds(row: list[str], dates: int) -> bool:
-    kinds = [cell.lower() for at, cell in enumerate(row) if cell and at != dates]
-    is_unnamed = not "".join(row[dates : dates + 1])
-    is_sure = not _SURE_CHANNEL_KINDS.isdisjoint(kinds) or (is_unnamed and len(set(kinds)) < len(kinds))
+def _are_channel_kinds(row: list[str], date_column: int) -> bool:
+    """Return whether this is a second header row, in which a logger says how each column was recorded."""
+    kinds = [cell.lower() for at, cell in enumerate(row) if cell and at != date_column]
+    is_unnamed = not cell_at(row, date_column)
+    has_repeats = len(set(kinds)) < len(kinds)
+    is_sure = not _SURE_CHANNEL_KINDS.isdisjoint(kinds) or (is_unnamed and has_repeats)
     return is_sure and _CHANNEL_KINDS.issuperset(kinds)
 
 
-def _repeats(names: list[str]) -> int:
+def _count_repeats(names: list[str]) -> int:
     named = list(filter(None, names))
     return len(named) - len(set(named))
 
 
-def _grouped(upper: list[str], names: list[str], dates: int) -> list[str]:
-    """Names that come again, each after its group's. A group's cell may be merged over several columns."""
+def _with_groups(upper: list[str], names: list[str], date_column: int) -> list[str]:
+    """Return the names, with its group's name from the row above put before each name that occurs more than once.
+
+    A group's cell may be merged over several columns.
+    """
     counts = Counter(names)
     group = ""
     grouped = []
     for at, name in enumerate(names):
-        group = "".join(upper[at : at + 1]) or group
-        needs_group = name and group and counts[name] > 1 and at != dates
+        group = cell_at(upper, at) or group
+        needs_group = name and group and counts[name] > 1 and at != date_column
         grouped.append(f"{group}{LEVELS}{name}" if needs_group else name)
     return grouped
 
 
 def looks_dated(text: str) -> bool:
+    """Return whether a cell begins with three numbers, as a date does, even if it is no valid stamp."""
     return bool(re.match(r"\d+\D\d+\D\d", text))
 
 
-def _dated(texts: Texts) -> np.ndarray:
-    return flags(pc.match_substring_regex(texts, r"\d\d.*\d\d"))
+def _may_be_dates(texts: Texts) -> np.ndarray:
+    return to_mask(pc.match_substring_regex(texts, r"\d\d.*\d\d"))
 
 
 def _is_used(texts: Texts) -> bool:
-    return bool(flags(pc.not_equal(texts, "")).any())
+    return bool(to_mask(pc.not_equal(texts, "")).any())
 
 
 def _stamp_counts(head: list[list[str]]) -> Counter[int]:
+    """Return how many stamps each column has in the first rows."""
     return Counter(at for row in head for at, cell in enumerate(row) if len(cell) > 5 and is_stamp(cell))
 
 
-def _are_units(row: list[str], dates: int, *, is_lowest: bool) -> bool:
-    """Whether this is a second header row, of units."""
-    cells = [cell.strip("()[]") for at, cell in enumerate(row) if at != dates]
-    is_named = is_lowest and re.search(TIME_WORDS, words("".join(row[dates : dates + 1])))
-    return (
-        not is_named
-        and all(len(cell.split()) < 2 for cell in cells)
-        and any((unit := unit_in(cell)[0]) and unit.text == cell for cell in cells)
-    )
+def _are_units(row: list[str], date_column: int, *, is_lowest: bool) -> bool:
+    """Return whether this is a second header row, of units."""
+    if is_lowest and re.search(TIME_WORDS, words(cell_at(row, date_column))):
+        return False  # it names the column of times
+    cells = [cell.strip("()[]") for at, cell in enumerate(row) if at != date_column]
+    return all(len(cell.split()) < 2 for cell in cells) and any(map(_is_unit, cells))
+
+
+def _is_unit(cell: str) -> bool:
+    unit, _ = unit_in(cell)
+    return unit is not None and unit.text == cell

@@ -20,18 +20,21 @@ _OF_STAMPS = r"stamp|stempel|\btimes\b|\baverag|\bmeans?\b|\bvalues\b|\bconventi
 _DATE_FOLLOWS = r"\W*([a-z]+\W+){0,2}\d"
 
 
-def _named(name: str) -> str:
-    """A pattern for a column's name as a whole word."""
+def _name_pattern(name: str) -> str:
+    """Return a pattern for a column's name as a whole word."""
     return rf"(?<!\w)(?<!local ){re.escape(name)}"
 
 
 def zone_of_column(title: str, name: str) -> tuple[str | None, bool]:
-    """The zone in a phrase such as "local_time in Europe/Paris", and whether it leaves no doubt."""
-    return _first_zone(title, _named(name)) if title and name else (None, False)
+    """Return the zone in a phrase such as "local_time in Europe/Paris", and whether it leaves no doubt."""
+    return _first_zone(title, _name_pattern(name)) if title and name else (None, False)
 
 
 def zone_of_table(title: str, name: str) -> tuple[str | None, bool]:
-    """The zone in "Time zone: UTC+2" or "All times are in UTC". The latter does not hold for a local time."""
+    """Return the zone in "Time zone: UTC+2" or "All times are in UTC", and whether it leaves no doubt.
+
+    The second phrase does not hold for a column whose `name` says that it is a local time.
+    """
     if labelled := re.search(r"(?i)(time ?zone|zeitzone)\b(.*)", title):
         return zone_in(labelled[2])
     if "local" in words(name).split():
@@ -40,13 +43,17 @@ def zone_of_table(title: str, name: str) -> tuple[str | None, bool]:
 
 
 def _first_zone(title: str, subject: str) -> tuple[str | None, bool]:
-    zones = (zone_in(phrase[1]) for phrase in re.finditer(f"{subject}{_IS_IN}{_ZONE}", title, re.IGNORECASE))
-    return next((zone for zone in zones if zone[0]), (None, False))
+    """Return the first zone that the title gives for a subject, and whether it leaves no doubt."""
+    for phrase in re.finditer(f"{subject}{_IS_IN}{_ZONE}", title, re.IGNORECASE):
+        zone, is_sure = zone_in(phrase[1])
+        if zone:
+            return zone, is_sure
+    return None, False
 
 
 def unit_of_column(title: str, name: str, *, is_only_series: bool) -> Unit | None:
-    """The unit in "electricity in kW" or "All values are in kWh", or, for a table of one series, in "Unit: kWh"."""
-    phrases = [_named(name) + _IS_IN, rf"\b{_ALL_VALUES}{_IS_IN}"]
+    """Return the unit in "electricity in kW" or "All values are in kWh", or, for a lone series, in "Unit: kWh"."""
+    phrases = [_name_pattern(name) + _IS_IN, rf"\b{_ALL_VALUES}{_IS_IN}"]
     if is_only_series:
         phrases.append(r"\b(?:units?|einheit|unidad|unité|eenheid)\b[:=]?\s+")
     for phrase in phrases:
@@ -56,6 +63,7 @@ def unit_of_column(title: str, name: str, *, is_only_series: bool) -> Unit | Non
 
 
 def says_stamps_are_ends(title: str) -> bool:
+    """Return whether a line of the title says that each stamp marks the end of its interval."""
     for line in title.lower().splitlines():
         ends = re.search(_ENDS, line)
         if not ends or re.match(_DATE_FOLLOWS, line[ends.end() :]):

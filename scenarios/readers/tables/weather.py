@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dercosim.scenarios.loading.errors import InvalidInput
-from dercosim.scenarios.readers.tables.cells import HEAD, Cells
+from dercosim.scenarios.readers.tables.cells import Cells
+from dercosim.scenarios.readers.tables.columns import HEAD_ROWS
 from dercosim.scenarios.readers.tables.numbers import read_numbers
 from dercosim.scenarios.readers.times.zones import offset_zone
 
@@ -27,7 +28,7 @@ _NUMBER = r"\W*?(-?\d+(?:[.,]\d+)?)"
 
 @dataclass(frozen=True)
 class Station:
-    """Each part is None where the file does not state it."""
+    """Where and on which clock a weather file was recorded. Each field is None where the file does not state it."""
 
     zone: str | None = None
     latitude: float | None = None
@@ -35,100 +36,119 @@ class Station:
     sample_s: int | None = None  # from an interval's start until its irradiance was sampled
 
 
-def _by_pvlib(reader: str, cells: Cells, header_rows: int) -> tuple[Any, dict[str, Any]]:
-    """pvlib's empty table and its metadata, from a file's header alone."""
+def _read_header(reader: str, cells: Cells, header_rows: int) -> tuple[Any, dict[str, Any]]:
+    """Return the empty table and the metadata that the named reader of pvlib makes of a file's header alone."""
     from pvlib import iotools
 
-    rows = [row for row in cells.rows(HEAD) if any(row)][:header_rows]
+    rows = [row for row in cells.rows(HEAD_ROWS) if any(row)][:header_rows]
     text = "".join(",".join(cell.replace(",", ".") for cell in row) + "\n" for row in rows)
     try:
-        table, facts = getattr(iotools, reader)(io.StringIO(text))
+        table, metadata = getattr(iotools, reader)(io.StringIO(text))
     except (ValueError, LookupError, TypeError, OverflowError):
         issue = "does not state its time zone, latitude, longitude and height as its format asks"
         raise InvalidInput(f"{cells.place(0)}: the header {issue}; download the file again") from None
-    return table, facts
+    return table, metadata
 
 
-def _station(facts: dict[str, Any], zone_key: str) -> Station:
-    zone = offset_zone(round(3600 * facts[zone_key]))
-    return Station(zone=zone, latitude=facts["latitude"], longitude=facts["longitude"])
+def _station(metadata: dict[str, Any], zone_key: str) -> Station:
+    zone = offset_zone(round(3600 * metadata[zone_key]))
+    return Station(zone=zone, latitude=metadata["latitude"], longitude=metadata["longitude"])
 
 
 def tmy3_station(cells: Cells) -> Station:
-    return _station(_by_pvlib("read_tmy3", cells, header_rows=2)[1], "TZ")
+    """Return the station in the header of a TMY3 file."""
+    _, metadata = _read_header("read_tmy3", cells, header_rows=2)
+    return _station(metadata, "TZ")
 
 
 def nsrdb_station(cells: Cells) -> Station:
-    """pvlib takes whole hours only, and a download may lack the fields that it wants, so these are read by name."""
-    names, values = [row for row in cells.rows(HEAD) if any(row)][:2]
-    facts = dict(zip(names, values, strict=False))
+    """Return the station in the header of an NSRDB file.
+
+    pvlib takes whole hours only, and a download may lack the fields that it wants, so these are read by name.
+    """
+    names, values = [row for row in cells.rows(HEAD_ROWS) if any(row)][:2]
+    metadata = {name: value.replace(",", ".") for name, value in zip(names, values, strict=False)}
     try:
-        hours, latitude, longitude = (
-            float(facts[name].replace(",", ".")) for name in ("Time Zone", "Latitude", "Longitude")
-        )
+        offset_h = float(metadata["Time Zone"])
+        latitude = float(metadata["Latitude"])
+        longitude = float(metadata["Longitude"])
     except (KeyError, ValueError):
         raise InvalidInput(
             f"{cells.place(1)}: it lacks its Time Zone, Latitude or Longitude; download it again"
         ) from None
-    return Station(zone=offset_zone(round(3600 * hours)), latitude=latitude, longitude=longitude)
+    return Station(zone=offset_zone(round(3600 * offset_h)), latitude=latitude, longitude=longitude)
 
 
 def epw_station(cells: Cells) -> Station:
-    return _station(_by_pvlib("read_epw", cells, _EPW_HEADER_ROWS)[1], "TZ")
+    """Return the station in the header of an EPW file."""
+    _, metadata = _read_header("read_epw", cells, _EPW_HEADER_ROWS)
+    return _station(metadata, "TZ")
 
 
 def pvgis_epw_station(cells: Cells) -> Station:
-    """PVGIS writes the hours of its CSV file, which are UTC, whatever zone the header names.
+    """Return the station in the header of an EPW file from PVGIS.
 
-    Its offset counts from the end of each hour.
+    PVGIS writes the hours of its CSV file, which are UTC, whatever zone the header names. The offset of its samples
+    counts from the end of each hour.
     """
-    offset_h = _labelled(cells, r"irradiance time offset \(h\)")
+    offset_h = _number_after(cells, r"irradiance time offset \(h\)")
     sample_s = None if offset_h is None else round(3600 * (1 + offset_h))
     return replace(epw_station(cells), zone="UTC", sample_s=sample_s)
 
 
 def pvgis_station(cells: Cells) -> Station:
-    """A typical year states when its samples were taken. An hourly series has that in its stamps."""
+    """Return the station in the header of a CSV file from PVGIS.
+
+    A typical year states when its samples were taken. An hourly series has that in its stamps.
+    """
     sample_s: int | None
-    if (offset_h := _labelled(cells, r"irradiance time offset \(h\)")) is not None:
+    offset_h = _number_after(cells, r"irradiance time offset \(h\)")
+    if offset_h is not None:
         sample_s = round(3600 * offset_h)
     else:
-        stamps = (re.fullmatch(r"\d{8}:\d\d(\d\d)", row[0]) for row in cells.rows(HEAD) if row)
+        stamps = (re.fullmatch(r"\d{8}:\d\d(\d\d)", row[0]) for row in cells.rows(HEAD_ROWS) if row)
         minute = next((int(stamp[1]) for stamp in stamps if stamp), 0)
         sample_s = 60 * minute if minute else None
     return Station(
-        latitude=_labelled(cells, r"latitude \(decimal degrees\)"),
-        longitude=_labelled(cells, r"longitude \(decimal degrees\)"),
+        latitude=_number_after(cells, r"latitude \(decimal degrees\)"),
+        longitude=_number_after(cells, r"longitude \(decimal degrees\)"),
         sample_s=sample_s,
     )
 
 
-def _labelled(cells: Cells, label: str) -> float | None:
-    """The number after a label in the first rows."""
-    for row in cells.rows(HEAD):
+def _number_after(cells: Cells, label: str) -> float | None:
+    """Return the number that follows a label in the first rows, if there is one."""
+    for row in cells.rows(HEAD_ROWS):
         if found := re.search(label + _NUMBER, " ".join(row), re.IGNORECASE):
             return float(found[1].replace(",", "."))
     return None
 
 
 def epw_table(cells: Cells) -> Cells:
-    """The columns that PV needs, under a header. A row is stamped with its hour, from 1 to 24, and its end minute."""
-    names = list(_by_pvlib("read_epw", cells, _EPW_HEADER_ROWS)[0].columns)
+    """Return the columns of an EPW file that PV needs, under a header.
+
+    The file stamps a row with its hour, from 1 to 24, and the minute at which it ends.
+    """
+    empty_table, _ = _read_header("read_epw", cells, _EPW_HEADER_ROWS)
+    names = list(empty_table.columns)
     filled = np.flatnonzero(pc.not_equal(cells.columns[0], "").to_numpy(zero_copy_only=False))
     body = cells.take(filled[_EPW_HEADER_ROWS:])
     if not len(body) or len(body.columns) <= names.index("ghi"):
         raise InvalidInput(f"{cells.files[0]} is an EPW file, but has no rows of weather; download it again")
-    hours, minutes = (read_numbers(body, names.index(name), ".") for name in ("hour", "minute"))
-    if (wrong := ~((hours >= 1) & (hours <= 24))).any():
+    hours = read_numbers(body, names.index("hour"), ".")
+    minutes = read_numbers(body, names.index("minute"), ".")
+    wrong = ~((hours >= 1) & (hours <= 24))
+    if wrong.any():
         raise InvalidInput(f"{body.place(int(wrong.argmax()))}: an EPW file's hours run from 1 to 24; correct it")
     if len(np.unique(minutes)) == 1:  # hourly files write 0, 30 or 60 there
         minutes = np.full(len(body), 60)
     end_min = (60 * (hours - 1) + np.where(minutes > 0, minutes, 60)).astype(np.int64)
     clocks = pa.array([f"{minute // 60}:{minute % 60:02}" for minute in end_min.tolist()])
-    dates = pc.binary_join_element_wise(*(body.columns[names.index(name)] for name in ("year", "month", "day")), "-")
+    date_columns = [body.columns[names.index(name)] for name in ("year", "month", "day")]
+    dates = pc.binary_join_element_wise(*date_columns, "-")
     columns = {"time": pc.binary_join_element_wise(dates, clocks, " ")}
     for name, column in zip(names, body.columns, strict=False):
         if name in _EPW_COLUMNS:
             columns[_EPW_COLUMNS[name]] = column
-    headed = [pa.concat_arrays([pa.array([name]), column]) for name, column in columns.items()]
-    return replace(body, columns=headed, lines=np.append(0, body.lines))
+    with_header = [pa.concat_arrays([pa.array([name]), column]) for name, column in columns.items()]
+    return replace(body, columns=with_header, lines=np.append(0, body.lines))

@@ -20,7 +20,7 @@ from dercosim.scenarios.readers.times.zones import standard_offset_s, to_wall
 
 _MIDNIGHT_S = int(np.datetime64(DAILY_DATE, "s").astype(np.int64))
 _TICK_S = 900  # midnights and changes of the clocks fall on multiples of this
-_SAMPLE = 1000
+_SAMPLE_SIZE = 1000
 _LEAP_DAY = 59  # days from New Year to 29 February
 
 
@@ -28,22 +28,24 @@ _LEAP_DAY = 59  # days from New Year to 29 February
 class Pieces:
     """A run's steps, cut wherever the nominal time jumps."""
 
-    steps: Ints  # to which each piece belongs
-    firsts: Ints  # in nominal time
-    lasts: Ints
+    steps: Ints  # the step to which each piece belongs
+    starts: Ints  # in nominal time
+    ends: Ints
 
-    def joined(self, means: Floats) -> Floats:
-        """The mean of each step, from those of its pieces."""
-        lengths_s = self.lasts - self.firsts
+    def step_means(self, means: Floats) -> Floats:
+        """Return the mean of each step, from those of its pieces."""
+        lengths_s = self.ends - self.starts
         shares = lengths_s / np.bincount(self.steps, lengths_s)[self.steps]
         return np.asarray(np.bincount(self.steps, shares * means), dtype=np.float64)
 
 
 @dataclass(frozen=True)
 class Repeat:
+    """How a series repeats: every day or every year, by the clock of a zone."""
+
     period: Period
     zone: str  # whose clock it follows
-    year: int = COMMON_YEAR
+    year: int = COMMON_YEAR  # the nominal year, in which a typical year is held
 
     @property
     def length_s(self) -> int:
@@ -51,8 +53,8 @@ class Repeat:
             return DAY_S
         return DAY_S * (366 if calendar.isleap(self.year) else 365)
 
-    def wrapped(self, track: Track) -> Track:
-        """With a copy on either side, so that an interval or a gap may pass midnight or New Year."""
+    def wrap(self, track: Track) -> Track:
+        """Return a track with a copy on either side, so that an interval or a gap may pass midnight or New Year."""
         ends = np.minimum(track.ends, track.starts[0] + self.length_s)
         kept = track.starts < ends
         shifts_s = self.length_s * np.array([[-1], [0], [1]])
@@ -63,7 +65,7 @@ class Repeat:
         )
 
     def pieces(self, edges: Ints) -> Pieces:
-        """Where the steps between these edges lie in the nominal day or year."""
+        """Return where the steps between these edges lie in the nominal day or year."""
         ticks = np.arange(edges[0] - edges[0] % _TICK_S, edges[-1], _TICK_S)
         wall_s = to_wall(ticks, self.zone)
         nominal_s = _MIDNIGHT_S + wall_s % DAY_S if self.period == "day" else _in_year(wall_s, self.year)
@@ -71,11 +73,11 @@ class Repeat:
         cuts = np.union1d(edges, ticks[1:][np.diff(shifts_s) != 0])
         shift_s = shifts_s[(cuts[:-1] - ticks[0]) // _TICK_S]
         steps = np.searchsorted(edges, cuts[:-1], side="right") - 1
-        return Pieces(steps=steps, firsts=cuts[:-1] + shift_s, lasts=cuts[1:] + shift_s)
+        return Pieces(steps=steps, starts=cuts[:-1] + shift_s, ends=cuts[1:] + shift_s)
 
 
 def daily_track(shape: Sequence[float] | Mapping[str, float], zone: str) -> Track:
-    """From values that divide the day evenly, or from values that each hold from a time of day until the next."""
+    """Return one nominal day, from values that divide it evenly or that each hold from a time of day until the next."""
     if isinstance(shape, Mapping):
         since_s = np.array([3600 * int(clock[:2]) + 60 * int(clock[3:]) for clock in shape])
         values = np.array(list(shape.values()))
@@ -87,7 +89,10 @@ def daily_track(shape: Sequence[float] | Mapping[str, float], zone: str) -> Trac
 
 
 def daily_stamps(stamps: Stamps) -> Stamps:
-    """A table of times of day has stamps at the ends only if its last row closes the day and none opens it."""
+    """Return the stamps of a table of times of day within its nominal day.
+
+    They mark ends only if the last row closes the day and no row opens it.
+    """
     if stamps.length_s is not None or stamps.period is not None:
         return stamps
     since_s = stamps.wall_s - _MIDNIGHT_S
@@ -98,7 +103,10 @@ def daily_stamps(stamps: Stamps) -> Stamps:
 
 
 def daily_timeline(timeline: Timeline, stamps: Stamps, *, marks_end: bool) -> Timeline:
-    """In a table such as a tariff's, each value holds until the next time. One of even, short steps may have gaps."""
+    """Return the intervals of a daily shape.
+
+    In a table such as a tariff's, each value holds until the next time. A table of even, short steps may have gaps.
+    """
     if stamps.length_s is not None:
         if timeline.ends[-1] > timeline.starts[0] + DAY_S:
             raise InvalidInput("has intervals that overlap once its day repeats; keep one value for each time of day")
@@ -118,17 +126,18 @@ def daily_timeline(timeline: Timeline, stamps: Stamps, *, marks_end: bool) -> Ti
 
 
 def typical_stamps(stamps: Stamps, *, is_declared: bool, marks_end: bool) -> Stamps | None:
-    """The stamps in one continuous year, or None if they are no typical year.
+    """Return the stamps moved into one continuous year, or None if they are no typical year.
 
     Unless the file's layout declares one, it shows by months that join up but come from different years.
     """
-    sample = stamps.wall_s[np.linspace(0, len(stamps.wall_s) - 1, _SAMPLE).astype(np.int64)]
+    sample = stamps.wall_s[np.linspace(0, len(stamps.wall_s) - 1, _SAMPLE_SIZE).astype(np.int64)]
     if not is_declared and (np.diff(np.unique(_months(sample))) == 1).all():
         return None
     if stamps.offset_s is not None and np.ptp(stamps.offset_s) != 0:
         return None
     # A stamp that ends a month at midnight has that month's year.
-    for nudge_s in (1,) if marks_end else (0, 1):
+    nudges_s = (1,) if marks_end else (0, 1)
+    for nudge_s in nudges_s:
         wall_s = stamps.wall_s - nudge_s
         months = np.unique(_months(wall_s))
         if len(np.unique(months % 12)) < len(months):
@@ -140,11 +149,12 @@ def typical_stamps(stamps: Stamps, *, is_declared: bool, marks_end: bool) -> Sta
 
 
 def year_of(stamps: Stamps) -> int:
-    """Of stamps that lie in one year, but for a last one that closes it."""
+    """Return the year of stamps that lie in one year, but for a last one that closes it."""
     return 1970 + int(_months(stamps.wall_s.min(keepdims=True))[0]) // 12
 
 
 def _months(wall_s: Ints) -> Ints:
+    """Return each time's month, counted from January 1970."""
     return wall_s.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
 
 
@@ -153,7 +163,10 @@ def _since_new_year_s(wall_s: Ints) -> Ints:
 
 
 def _nominal_year(wall_s: Ints) -> int:
-    """The stamps' own year if they have only one and it suits them. A lone stamp on 29 February closes the 28th."""
+    """Return the year in which to hold these stamps, which is their own if they have only one and it suits them.
+
+    A lone stamp on 29 February closes the 28th, and needs no leap year.
+    """
     months = _months(wall_s)
     on_leap_day = (months % 12 == 1) & (_since_new_year_s(wall_s) // DAY_S == _LEAP_DAY)
     has_leap_day = len(np.unique(wall_s[on_leap_day])) > 1
@@ -164,7 +177,7 @@ def _nominal_year(wall_s: Ints) -> int:
 
 
 def _joins_up(months: Ints, moved_s: Ints) -> bool:
-    """Whether months that are not consecutive follow each other without a missing day once they are in one year."""
+    """Return whether months that are not consecutive follow each other without a missing day once moved to one year."""
     if (np.diff(months) == 1).all():
         return False
     times_s = np.unique(moved_s)
@@ -173,7 +186,7 @@ def _joins_up(months: Ints, moved_s: Ints) -> bool:
 
 
 def _in_year(wall_s: Ints, year: int) -> Ints:
-    """The same month, day and time in another year. Where that has no 29 February, the 28th stands in."""
+    """Return the same month, day and time in another year. Where that has no 29 February, the 28th stands in."""
     months = _months(wall_s)
     since_s = wall_s - months.astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
     if not calendar.isleap(year):

@@ -14,10 +14,12 @@ import numpy as np
 from dercosim.models.clock import DAY_S
 from dercosim.models.numerics.arrays import Bools, Floats, Ints, Rows
 from dercosim.scenarios.loading.errors import InvalidInput
-from dercosim.scenarios.readers.tables.cells import Texts, raw, translated
+from dercosim.scenarios.readers.tables.columns import Texts, offsets_and_bytes, translate_bytes
 from dercosim.scenarios.readers.times.zones import CLOCKS, OFFSETS_H
 
 Order = Literal["dmy", "mdy", "ymd"]
+# Gives the named part of each distinct stamp, such as "hour", as numbers that are −1 where a stamp lacks it.
+_PartLookup = Callable[[str], Ints]
 
 # Digits become 0, and each byte of a letter beyond ASCII becomes a question mark.
 _SHAPE = bytes(ord("0") if chr(byte) in "0123456789" else byte for byte in range(128)).lower() + b"?" * 128
@@ -27,6 +29,8 @@ _MONTHS = (
     *("jul|juil|lug", "aug|ago|ao", "se[pt]", "o[ckut]t", "nov", r"de[cz]|dic|d\?+c"),
 )
 _MONTH = f"(?:{'|'.join(_MONTHS)})[a-z?]*"
+# In a group's name, @ becomes nothing for the start of a range and "end_" for its end. The suffixes _a, _b and _c
+# keep the names in the alternatives apart.
 _DATE = (
     r"(?:[a-z]{2,10}\.?,? )?"  # the weekday
     r"(?:(?P<@year>0000)[-/.](?P<@month>00?)[-/.](?P<@day>00?)"
@@ -46,12 +50,14 @@ _TO = r"(?:[ ?]*(?:-|to|bis|/)[ ?]*| *\?+ *)"
 
 
 def _grammar(offset: str) -> re.Pattern[str]:
+    """Return the pattern for the shape of a stamp or a range, in which `offset` may follow each time of day."""
     start = f"{_DATE}(?:(?:[t:_]|,?[ ?]+){_CLOCK}{_NAMED}{offset}|{_PERIOD})?"
     end = f"(?:{_DATE}(?:[t:_]|,?[ ?]+)?)?(?:{_CLOCK}{_NAMED}{offset})?"
     return re.compile(f"{start.replace('@', '')}(?:{_TO}(?=.){end.replace('@', 'end_')})?")
 
 
-_WITH_OFFSETS, _WITHOUT_OFFSETS = _grammar(_OFFSET), _grammar("")
+_WITH_OFFSETS = _grammar(_OFFSET)
+_WITHOUT_OFFSETS = _grammar("")
 
 
 @dataclass(frozen=True)
@@ -73,145 +79,217 @@ def _match(shape: str, grammar: re.Pattern[str] = _WITH_OFFSETS) -> re.Match[str
 
 @lru_cache(maxsize=4096)
 def stamp_parts(text: str) -> frozenset[str]:
-    """The names of the parts that a stamp has, such as "hour" and "sign". Empty if it is no stamp."""
+    """Return the names of the parts that a stamp has, such as "hour" and "sign". Any other text has none."""
     match = _match(text.encode().translate(_SHAPE).decode())
     return frozenset(name for name, part in match.groupdict().items() if part) if match else frozenset()
 
 
 def is_stamp(text: str) -> bool:
+    """Return whether a text has the shape of a date, with or without a time. Its numbers are not checked."""
     return _match(text.encode().translate(_SHAPE).decode()) is not None
 
 
 class StampColumn:
-    """A column's distinct texts, grouped by their shapes."""
+    """A column's distinct texts, grouped by their shapes.
+
+    `codes` gives each row's position in `texts`, and `shape_codes` gives each text's position in `shapes`.
+    """
 
     def __init__(self, texts: Texts) -> None:
-        coded = texts.fill_null("").dictionary_encode()
-        self.codes, self.texts = coded.indices.to_numpy(), coded.dictionary
-        self._starts, self._bytes = raw(self.texts)
-        coded = translated(self.texts, _SHAPE).dictionary_encode()
-        self.shape_codes, self.shapes = coded.indices.to_numpy(), coded.dictionary.to_pylist()
+        encoded_texts = texts.fill_null("").dictionary_encode()
+        self.codes = encoded_texts.indices.to_numpy()
+        self.texts = encoded_texts.dictionary
+        self._offsets, self._bytes = offsets_and_bytes(self.texts)
+        encoded_shapes = translate_bytes(self.texts, _SHAPE).dictionary_encode()
+        self.shape_codes = encoded_shapes.indices.to_numpy()
+        self.shapes = encoded_shapes.dictionary.to_pylist()
 
     def are_stamps(self) -> Bools:
+        """Return which rows have the shape of a stamp."""
         fits = np.array([_match(shape) is not None for shape in self.shapes], dtype=bool)
         return np.asarray(fits[self.shape_codes][self.codes])
 
     def fields(self, grammar: re.Pattern[str]) -> dict[str, Ints]:
-        """Each part of each distinct text as a number, or −1 where a text lacks it."""
+        """Return each part of each distinct text as a number, or −1 where a text lacks it."""
         fields: dict[str, Ints] = {}
         order = np.argsort(self.shape_codes, kind="stable")
         groups = np.split(order, np.bincount(self.shape_codes).cumsum()[:-1])
         for shape, rows in zip(self.shapes, groups, strict=True):
             match = _match(shape, grammar)
-            for name, part in match.groupdict().items() if match else ():
-                if match and part:
-                    field = re.sub("_[abc]$", "", name).replace("name", "month")
-                    values = fields.setdefault(field, np.full(len(order), -1))
-                    values[rows] = self._number(rows, *match.span(name)) if part[0] == "0" else _word(field, part)
+            if not match:
+                continue
+            for name, part in match.groupdict().items():
+                if not part:
+                    continue
+                field = re.sub("_[abc]$", "", name).replace("name", "month")
+                values = fields.setdefault(field, np.full(len(order), -1))
+                if part[0] == "0":
+                    values[rows] = self._number(rows, match.start(name), match.end(name))
+                else:
+                    values[rows] = _word_number(field, part)
         return fields
 
     def _number(self, rows: Ints, start: int, end: int) -> Ints:
-        number, at = np.zeros(len(rows), dtype=np.int64), self._starts[rows]
+        """Return the number that the digits from `start` to `end` spell in each of these texts."""
+        number = np.zeros(len(rows), dtype=np.int64)
+        offsets = self._offsets[rows]
         for place in range(start, end):
-            number = 10 * number + (self._bytes[at + place] - ord("0"))
+            number = 10 * number + (self._bytes[offsets + place] - ord("0"))
         return number
 
 
-def _word(field: str, word: str) -> int:
+def _word_number(field: str, word: str) -> int:
+    """Return the number that stands for a part without digits.
+
+    A month has its number, and a zone its position among the known ones. The p of p.m., a minus sign and a point
+    between day and month are 1, and their alternatives are 0.
+    """
     if field.endswith("month"):
         return next(number for number, month in enumerate(_MONTHS, start=1) if re.match(month, word))
-    return [*OFFSETS_H, *CLOCKS].index(word) if field.endswith("zone") else int(word in ("p", "-", "."))
+    if field.endswith("zone"):
+        return [*OFFSETS_H, *CLOCKS].index(word)
+    return 1 if word in ("p", "-", ".") else 0
 
 
-def read_stamps(column: StampColumn, place: Callable[[int], str], order: Order | None, usual: Order | None) -> Stamps:
-    """Without `order`, day and month come in the only order that fits every row, else in the `usual` one."""
-    fields, absent = column.fields(_WITH_OFFSETS), np.full(len(column.texts), -1)
+def read_stamps(
+    column: StampColumn, place: Callable[[int], str], order: Order | None, usual_order: Order | None
+) -> Stamps:
+    """Return what each row of a column says of its time. `place` names a row in an error.
+
+    Without `order`, day and month come in the only order that fits every row, else in `usual_order`.
+    """
+    fields = column.fields(_WITH_OFFSETS)
+    absent = np.full(len(column.texts), -1)
 
     def part(name: str) -> Ints:
         return fields.get(name, absent)
 
-    def refuse(wrong: Bools, issue: str) -> InvalidInput:
-        row = int(wrong[column.codes].argmax())
-        return InvalidInput(f"{place(row)}: {column.texts[column.codes[row]].as_py()!r:.60} {issue}")
+    def reject_texts(wrong: Bools, issue: str) -> None:
+        if wrong.any():
+            row = int(wrong[column.codes].argmax())
+            raise InvalidInput(f"{place(row)}: {column.texts[column.codes[row]].as_py()!r:.60} {issue}")
 
     if _offsets_are_ends(part) or any("kl" in shape for shape in column.shapes):
         fields = column.fields(_WITHOUT_OFFSETS)
-    orders: list[Order] = [order] if order else ["dmy", "mdy", "ymd"] if "first" in fields else ["ymd"]
-    days = {each: _days(part, "", each) for each in orders}
+    candidates: list[Order]
+    if order:
+        candidates = [order]
+    elif "first" in fields:
+        candidates = ["dmy", "mdy", "ymd"]
+    else:
+        candidates = ["ymd"]
+    days = {candidate: _days(part, "", candidate) for candidate in candidates}
     clock_s = _clock_s(part, "")
-    order = min(orders, key=lambda each: np.isnan(days[each]).sum())
-    if (wrong := np.isnan(days[order] + clock_s)).any():
-        raise refuse(wrong, "is not a time in the form of the rest; correct it, as in 2022-06-15 13:00")
-    fitting = [each for each in orders if not np.isnan(days[each]).any()]
-    if usual in fitting or (part("mark").max() == 1 and (usual := "dmy") in fitting):  # points go with the day first
-        order = usual or order
-    elif (unsure := np.any([days[each] != days[order] for each in fitting], axis=0)).any():
-        choices = " or ".join(f'"{each}"' for each in fitting)
-        raise refuse(unsure, f"may have its day or its month first; set `date_order` to {choices}")
+    order = min(candidates, key=lambda candidate: np.isnan(days[candidate]).sum())
+    reject_texts(
+        np.isnan(days[order] + clock_s), "is not a time in the form of the rest; correct it, as in 2022-06-15 13:00"
+    )
+    fitting = [candidate for candidate in candidates if not np.isnan(days[candidate]).any()]
+    if usual_order is not None and usual_order in fitting:
+        order = usual_order
+    elif part("mark").max() == 1 and "dmy" in fitting:  # points go with the day first
+        order = "dmy"
+    else:
+        is_ambiguous = np.any([days[candidate] != days[order] for candidate in fitting], axis=0)
+        choices = " or ".join(f'"{candidate}"' for candidate in fitting)
+        reject_texts(is_ambiguous, f"may have its day or its month first; set `date_order` to {choices}")
 
-    wall_s, length_s, period = days[order] * DAY_S + clock_s, None, None
+    wall_s = days[order] * DAY_S + clock_s
+    length_s = None
     if "end_hour" in fields or "end_day" in fields or "end_first" in fields:
-        dated_s = _days(part, "end_", order) * DAY_S + _clock_s(part, "end_") - wall_s
-        undated_s = np.where(part("end_hour") < 0, 0, (_clock_s(part, "end_") - clock_s) % DAY_S)
-        length_s = np.nan_to_num(np.where(np.isnan(dated_s), undated_s, dated_s)).astype(np.int64)
+        length_s = _lengths_s(part, order, wall_s, clock_s)
+    period = None
     if "period" in fields:
         period = np.where(part("quarter") < 0, part("period"), 4 * part("period") + part("quarter") - 4)
-    named_s = np.append([3600.0 * hours for hours in OFFSETS_H.values()], [np.nan] * (len(CLOCKS) + 1))[part("zone")]
+    stamps = Stamps(
+        wall_s=wall_s.astype(np.int64),
+        offset_s=_offsets_s(part),
+        length_s=length_s,
+        period=period,
+        zone=_named_zone(part),
+        closes_days=bool((clock_s == DAY_S).any()),
+    )
+    at_midnight = clock_s == 0
+    return _with_closing_midnights(stamps.take(column.codes), at_midnight[column.codes])
+
+
+def _lengths_s(part: _PartLookup, order: Order, wall_s: Floats, clock_s: Floats) -> Ints:
+    """Return the length of each range, or 0 for a stamp that is none. An end without a date comes within a day."""
+    end_clock_s = _clock_s(part, "end_")
+    dated_s = _days(part, "end_", order) * DAY_S + end_clock_s - wall_s
+    undated_s = np.where(part("end_hour") < 0, 0, (end_clock_s - clock_s) % DAY_S)
+    length_s = np.where(np.isnan(dated_s), undated_s, dated_s)
+    return np.nan_to_num(length_s).astype(np.int64)
+
+
+def _offsets_s(part: _PartLookup) -> Floats | None:
+    """Return each stamp's offset from UTC, from its digits or else its zone's name, or None if no stamp has one."""
+    # Zones with summer time have no one offset. The last NaN is the one that an absent part's −1 picks.
+    offset_by_zone_s = np.append([3600.0 * hours for hours in OFFSETS_H.values()], [np.nan] * (len(CLOCKS) + 1))
+    named_s = offset_by_zone_s[part("zone")]
     ahead_s = (1 - 2 * part("sign")) * (3600 * part("ahead_h") + 60 * np.maximum(part("ahead_min"), 0))
     offset_s = np.where(part("sign") < 0, named_s, ahead_s)
-    zone = max(part("zone").max(), part("end_zone").max()) - len(OFFSETS_H)
-    stamps = Stamps(
-        wall_s.astype(np.int64),
-        None if np.isnan(offset_s).all() else offset_s,
-        length_s,
-        period,
-        list(CLOCKS.values())[zone] if zone >= 0 else None,
-        bool((clock_s == DAY_S).any()),
-    )
-    return _with_closing_midnights(stamps.take(column.codes), (clock_s == 0)[column.codes])
+    return None if np.isnan(offset_s).all() else offset_s
+
+
+def _named_zone(part: _PartLookup) -> str | None:
+    """Return the zone with summer time that the stamps name, as CET/CEST does, if they name one."""
+    position = max(part("zone").max(), part("end_zone").max()) - len(OFFSETS_H)
+    return list(CLOCKS.values())[position] if position >= 0 else None
 
 
 def order_in(heading: str) -> Order | None:
-    """The order that a heading such as "Date (MM/DD/YYYY)" spells out."""
+    """Return the order of day, month and year that a heading such as "Date (MM/DD/YYYY)" spells out."""
     forms: dict[Order, str] = {"dmy": r"(dd|tt)\Wmm\W(yy|jj)", "mdy": r"mm\Wdd\Wyy", "ymd": r"yy\Wmm\Wdd"}
     return next((order for order, form in forms.items() if re.search(form, heading, re.IGNORECASE)), None)
 
 
-def _offsets_are_ends(part: Callable[[str], Ints]) -> bool:
-    """In 13:00-14:00 the second time looks like an offset, but it moves with the first."""
-    ahead_s = 3600 * part("ahead_h") + 60 * part("ahead_min")
+def _offsets_are_ends(part: _PartLookup) -> bool:
+    """Return whether what looks like an offset is the end of a range. In 13:00-14:00 it moves with the first time."""
     if not part("sign").max() == part("sign").min() == 1:
         return False
+    ahead_s = 3600 * part("ahead_h") + 60 * part("ahead_min")
     count = len(np.unique(ahead_s))
     return count > 3 or (count > 1 and not np.ptp((ahead_s - _clock_s(part, "")) % DAY_S))
 
 
 def _with_closing_midnights(stamps: Stamps, at_midnight: Bools) -> Stamps:
-    """If each day's last row is stamped 00:00 under that day's own date, those rows end their days."""
-    for way in (1, -1) if stamps.length_s is None else ():
-        wall_s, rows = stamps.wall_s[::way], np.flatnonzero(at_midnight[::way])
-        back_s = (wall_s[rows - 1] - wall_s[rows])[wall_s[rows - 1] != wall_s[rows]]
+    """Return the stamps with their midnights a day later, if each day's last row has 00:00 under its own date."""
+    if stamps.length_s is not None:
+        return stamps
+    for direction in 1, -1:  # a file may also run backwards in time
+        wall_s = stamps.wall_s[::direction]
+        rows = np.flatnonzero(at_midnight[::direction])
+        back_s = wall_s[rows - 1] - wall_s[rows]
+        back_s = back_s[back_s != 0]
         if back_s.size and rows[0] and ((back_s > DAY_S * 0.9) & (back_s < DAY_S)).all():
-            return replace(stamps, wall_s=stamps.wall_s + DAY_S * at_midnight, closes_days=True)
+            return replace(stamps, wall_s=np.where(at_midnight, stamps.wall_s + DAY_S, stamps.wall_s), closes_days=True)
     return stamps
 
 
-def _days(part: Callable[[str], Ints], side: str, order: Order) -> Floats:
-    """Since 1970, or NaN for a date that does not exist."""
-    loose = dict(zip(order, (part(side + name) for name in ("first", "second", "last")), strict=True))
-    year, month, day = (np.maximum(part(side + name), loose[name[0]]) for name in ("year", "month", "day"))
+def _days(part: _PartLookup, side: str, order: Order) -> Floats:
+    """Return the days since 1970, or NaN for a date that does not exist. `side` is "end_" for the end of a range."""
+    # A date such as 01/02/03 has only a first, a second and a last number, whose meaning `order` gives.
+    position = dict(zip(order, ("first", "second", "last"), strict=True))
+    year = np.maximum(part(side + "year"), part(side + position["y"]))
+    month = np.maximum(part(side + "month"), part(side + position["m"]))
+    day = np.maximum(part(side + "day"), part(side + position["d"]))
     year = np.where((year >= 0) & (year < 100), 1970 + (year - 70) % 100, year)
     valid = (year >= 1900) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
-    firsts = np.arange("1900-01", "2201-02", dtype="datetime64[M]").astype("datetime64[D]").astype(np.int64)
+    month_starts = np.arange("1900-01", "2201-02", dtype="datetime64[M]").astype("datetime64[D]").astype(np.int64)
     months = np.where(valid, 12 * (year - 1900) + month - 1, 0)
-    days = firsts[months] + day - 1
-    return np.where(valid & (days < firsts[months + 1]), days, np.nan)
+    days = month_starts[months] + day - 1
+    return np.where(valid & (days < month_starts[months + 1]), days, np.nan)
 
 
-def _clock_s(part: Callable[[str], Ints], side: str) -> Floats:
-    """Since midnight, to the nearest second, or NaN for a time that does not exist."""
-    hour, minute, second, tenth = (np.maximum(part(side + name), 0) for name in ("hour", "minute", "sec", "tenth"))
-    half = part(side + "half")
+def _clock_s(part: _PartLookup, side: str) -> Floats:
+    """Return the time since midnight, to the nearest second, or NaN for a time that does not exist."""
+    hour = np.maximum(part(side + "hour"), 0)
+    minute = np.maximum(part(side + "minute"), 0)
+    second = np.maximum(part(side + "sec"), 0)
+    rounds_up = part(side + "tenth") >= 5
+    half = part(side + "half")  # 0 for a.m. and 1 for p.m.
     clock_s = 3600 * np.where(half < 0, hour, hour % 12 + 12 * half) + 60 * minute + second
     valid = (clock_s <= DAY_S) & (minute < 60) & (second < 60) & ((half < 0) | (hour <= 12))
-    return np.where(valid, np.where(clock_s == DAY_S - 1, clock_s, clock_s + (tenth >= 5)), np.nan)
+    rounded_s = np.where(rounds_up & (clock_s != DAY_S - 1), clock_s + 1, clock_s)
+    return np.where(valid, rounded_s, np.nan)
