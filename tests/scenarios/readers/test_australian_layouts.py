@@ -57,9 +57,12 @@ def channel(nmi, suffix, unit, starts, values):
 
 @pytest.mark.parametrize("day", DAYS)
 def test_nem12_channels_of_different_steps_and_units_read_back(day, tmp_path):
+    """One meter has its imports in kWh a half-hour, and its exports in Wh every five minutes."""
     rng = np.random.default_rng(0)
-    halves, fives = intervals(day, 30), intervals(day, 5)
-    import_kwh, export_wh = rng.uniform(0, 2, len(halves)).round(3), rng.integers(0, 400, len(fives))
+    halves = intervals(day, 30)
+    fives = intervals(day, 5)
+    import_kwh = rng.uniform(0, 2, len(halves)).round(3)
+    export_wh = rng.integers(0, 400, len(fives))
     lines = ["100,NEM12,202411010000,FROM,TO", *channel("6000000001", "E1", "KWH", halves, import_kwh)]
     lines += [*channel("6000000001", "B1", "WH", fives, export_wh), "500,O,S01,20241101000000,", "900"]
     file = saved(tmp_path, lines)

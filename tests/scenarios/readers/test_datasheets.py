@@ -21,7 +21,8 @@ def cell_table(currents=(-10, -5, 5), points=12):
 
 
 def cell_log():
-    rows, time_s = ["Time (min);Current (mA);Voltage (V)"], 0
+    rows = ["Time (min);Current (mA);Voltage (V)"]
+    time_s = 0
     for current_a in 5, -10, 5, -5:
         for k in range(41):
             charge_ah = k / 4 if current_a > 0 else 10 - k / 4
@@ -32,7 +33,7 @@ def cell_log():
     return rows
 
 
-def changed(rows, line, text):
+def with_line(rows, line, text):
     return [*rows[: line - 1], text, *rows[line:]]
 
 
@@ -46,7 +47,8 @@ CYCLES = ["DoD (%),Cycles", "20,62500", "50,10000", "100,2500"]
 @pytest.fixture
 def saved(tmp_path):
     def save(rows):
-        (file := tmp_path / "table.csv").write_text("\n".join(rows) + "\n")
+        file = tmp_path / "table.csv"
+        file.write_text("\n".join(rows) + "\n")
         return file
 
     return save
@@ -69,7 +71,8 @@ def test_a_converter_is_recovered_from_its_efficiencies(saved):
 
 
 def test_a_long_noisy_table_is_smoothed(saved):
-    power, rng = np.linspace(0.02, 1, 400), np.random.default_rng(0)
+    power = np.linspace(0.02, 1, 400)
+    rng = np.random.default_rng(0)
     efficiency = power / (power + 0.005 + 0.02 * power**2) + rng.normal(0, 0.002, 400)
     converter, _ = read_converter(
         dc.Converter(
@@ -91,25 +94,25 @@ def test_a_cycle_life_table_sets_the_wear_and_reports_its_fit(saved):
     [
         ("cell", cell_table(points=4), "line 2: the test at -10 A is too short"),
         ("cell", cell_table((-10, -5)), "need a charge and a discharge"),
-        ("cell", changed(cell_table(), 5, "-10,0.5,3.4"), "line 5: the charge is out of order"),
-        ("cell", changed(cell_table(), 6, "-10,3.6,3.1"), "line 6: the voltage falls"),
-        ("cell", changed(cell_table(), 7, "-10,4.5,36"), "line 7: no cell has that voltage"),
-        ("cell", changed(cell_table(), 1, "current_a,charge_ah,voltage_mv"), "line 2: .* without a thousands mark"),
-        ("cell", changed(cell_table(), 8, "-10,#DIV/0!,3.6"), "line 8: .* or remove the row"),
-        ("cell", changed(cell_table(), 8, "-10,n/a,3.6"), "line 8: .* is not a number"),
+        ("cell", with_line(cell_table(), 5, "-10,0.5,3.4"), "line 5: the charge is out of order"),
+        ("cell", with_line(cell_table(), 6, "-10,3.6,3.1"), "line 6: the voltage falls"),
+        ("cell", with_line(cell_table(), 7, "-10,4.5,36"), "line 7: no cell has that voltage"),
+        ("cell", with_line(cell_table(), 1, "current_a,charge_ah,voltage_mv"), "line 2: .* without a thousands mark"),
+        ("cell", with_line(cell_table(), 8, "-10,#DIV/0!,3.6"), "line 8: .* or remove the row"),
+        ("cell", with_line(cell_table(), 8, "-10,n/a,3.6"), "line 8: .* is not a number"),
         ("cell", [row.replace("-10,", "20,").replace("-5,", "-20,") for row in cell_table()], "unphysical"),
-        ("cell", changed(cell_log(), 9, "1;5000;3.6"), "line 9: the time goes back"),
+        ("cell", with_line(cell_log(), 9, "1;5000;3.6"), "line 9: the time goes back"),
         ("cell", ["time,amps,volts", "1,2,3"], r"no column such as Current \(A\)"),
         ("cell", cell_table()[:1], "no rows|too short|no table"),
         ("converter", EFFICIENCIES[:2] + EFFICIENCIES[-1:], "line 3: the table is too short"),
         ("converter", EFFICIENCIES[:-1], "up to the rating"),
-        ("converter", changed(EFFICIENCIES, 6, "30,97"), "line 6: the power is out of order"),
-        ("converter", changed(EFFICIENCIES, 4, "20,101"), "line 4: an efficiency must be"),
-        ("converter", changed(EFFICIENCIES, 4, "20,50"), "the losses jump"),
+        ("converter", with_line(EFFICIENCIES, 6, "30,97"), "line 6: the power is out of order"),
+        ("converter", with_line(EFFICIENCIES, 4, "20,101"), "line 4: an efficiency must be"),
+        ("converter", with_line(EFFICIENCIES, 4, "20,50"), "the losses jump"),
         ("cycle_life", CYCLES[:3], "line 3: the table is too short"),
-        ("cycle_life", changed(CYCLES, 3, "10,10000"), "line 3: the depth is out of order"),
-        ("cycle_life", changed(CYCLES, 4, "100,20000"), "line 4: deeper cycles must give fewer"),
-        ("cycle_life", changed(CYCLES, 4, "120,2500"), "line 4: a depth must be"),
+        ("cycle_life", with_line(CYCLES, 3, "10,10000"), "line 3: the depth is out of order"),
+        ("cycle_life", with_line(CYCLES, 4, "100,20000"), "line 4: deeper cycles must give fewer"),
+        ("cycle_life", with_line(CYCLES, 4, "120,2500"), "line 4: a depth must be"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_row_and_reason(saved, key, rows, message):

@@ -65,7 +65,7 @@ def assert_voltages(found, net, tolerance=1e-8):
     np.testing.assert_allclose(found.table.vm_pu, net.res_bus.vm_pu[found.table.bus], atol=tolerance)
 
 
-def opened(tmp_path, name, text, **keys):
+def inspect_text(tmp_path, name, text, **keys):
     (tmp_path / name).write_text(text, encoding="utf-8")
     return dc.inspect(tmp_path / name, settings=keys)
 
@@ -73,14 +73,14 @@ def opened(tmp_path, name, text, **keys):
 def test_a_matpower_case_is_converted_by_its_own_statements(tmp_path):
     net = tiny(1.02)
     pp.create_shunt(net, 2, -0.2)
-    assert_voltages(opened(tmp_path, "a.m", CASE), net)
+    assert_voltages(inspect_text(tmp_path, "a.m", CASE), net)
 
 
 def test_a_matpower_transformer_has_its_ratio_at_the_start_and_its_charging_at_both_ends(tmp_path):
     text = """mpc.baseMVA = 1; mpc.gen = [1 0 0 0 0 1 1 1];
     mpc.bus = [1 3 0 0 0 0 1 1 0 0.4; 2 1 0 0 0 0 1 1 0 20]; mpc.branch = [1 2 0.02 0.1 0.3 0 0 0 0.95 30 1];"""
     divider = abs(1 / (1 + (0.02 + 0.1j) * 0.15j))
-    assert opened(tmp_path, "a.m", text).table.vm_pu.tolist() == pytest.approx([1, divider / 0.95], abs=1e-9)
+    assert inspect_text(tmp_path, "a.m", text).table.vm_pu.tolist() == pytest.approx([1, divider / 0.95], abs=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -101,15 +101,15 @@ def test_a_matpower_transformer_has_its_ratio_at_the_start_and_its_charging_at_b
 )
 def test_a_matpower_statement_that_is_not_understood_is_refused(statement, message, tmp_path):
     with pytest.raises(dc.InputError, match=message):
-        opened(tmp_path, "a.m", CASE + statement)
+        inspect_text(tmp_path, "a.m", CASE + statement)
 
 
 def test_a_table_of_lines(tmp_path):
-    found = opened(tmp_path, "a.csv", LINES, voltage_kv=20)
+    found = inspect_text(tmp_path, "a.csv", LINES, voltage_kv=20)
     assert_voltages(found, tiny())
     assert found.notes[0].endswith("not used: Owner")
     named = "from,to,r_ohm,x_ohm,p_kw,q_kvar,vn_kv\nplant,farm,2,3,640,480,20\nfarm,mill,4,0.5,300,300,20"
-    assert opened(tmp_path, "b.csv", named).table.vm_pu.tolist() == pytest.approx(found.table.vm_pu.tolist())
+    assert inspect_text(tmp_path, "b.csv", named).table.vm_pu.tolist() == pytest.approx(found.table.vm_pu.tolist())
 
 
 @pytest.mark.parametrize(
@@ -126,10 +126,10 @@ def test_a_table_of_lines(tmp_path):
 )
 def test_a_table_of_lines_that_could_be_misread_is_refused(old, new, keys, message, tmp_path):
     with pytest.raises(dc.InputError, match=message):
-        opened(tmp_path, "a.csv", LINES.replace(old, new), **{"voltage_kv": 20} | keys)
+        inspect_text(tmp_path, "a.csv", LINES.replace(old, new), **{"voltage_kv": 20} | keys)
 
 
-def loaded(net):
+def add_loads(net):
     buses = net.bus.index[net.bus.in_service]
     pp.create_loads(net, buses, 0.012, 0.004, scaling=0.7)
     pp.create_sgen(net, buses[-1], 0.02, 0.001, scaling=0.5)
@@ -139,10 +139,10 @@ def loaded(net):
 
 
 def test_a_json_file_with_every_awkward_feature(tmp_path):
-    net = loaded(awkward())
+    net = add_loads(awkward())
     pp.create_bus(net, 0.4, index=40)
     pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
-    found = opened(tmp_path, "a.json", pp.to_json(net))
+    found = inspect_text(tmp_path, "a.json", pp.to_json(net))
     assert_voltages(found, net)
     assert [note.split(" is ")[0] for note in found.notes] == ["controller 0", "bus 40"]
 
@@ -151,7 +151,7 @@ def test_lines_of_no_length_join_their_buses_unless_switched_off(tmp_path):
     net = street()
     cable(net, 5, pp.create_bus(net, 0.4), km=0)
     pp.create_switch(net, 2, cable(net, 2, 6, km=0), "l", closed=False)
-    found = opened(tmp_path, "a.json", pp.to_json(loaded(net)))
+    found = inspect_text(tmp_path, "a.json", pp.to_json(add_loads(net)))
     net.line.loc[[4, 5], "length_km"] = 1e-6
     assert_voltages(found, net, 1e-6)
     assert found.notes[0].startswith("line 4, 5 has no impedance")
@@ -194,26 +194,31 @@ def test_a_loop_runs_without_coordination_and_is_refused_with_it(kind):
 
 @pytest.mark.parametrize("place", ["net", "key", "cell", "controller", "path"])
 def test_opening_a_file_imports_and_opens_nothing_that_it_names(place, tmp_path, monkeypatch):
+    """A JSON net may name a module or another file in several places, and none of them may be followed."""
     (tmp_path / "planted.py").write_text("class Thing: pass")
     monkeypatch.syspath_prepend(tmp_path)
-    thing, net = {"_module": "planted", "_class": "Thing", "_object": "{}"}, awkward()
+    thing = {"_module": "planted", "_class": "Thing", "_object": "{}"}
+    net = awkward()
     pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
     document = json.loads(pp.to_json(net))
     parts = document["_object"]
     if place in ("cell", "controller"):
-        table = json.loads(parts[name := "bus" if place == "cell" else "controller"]["_object"])
+        name = "bus" if place == "cell" else "controller"
+        table = json.loads(parts[name]["_object"])
         table["data"][0][0] = thing
         parts[name]["_object"] = json.dumps(table)
     elif place == "path":
         (tmp_path / "other.json").write_text(parts["bus"]["_object"])
         parts["bus"]["_object"] = str(tmp_path / "other.json")
+    elif place == "net":
+        document.update(thing)
     else:
-        (document if place == "net" else parts).update(thing if place == "net" else {"name": thing})
+        parts["name"] = thing
     if place == "controller":
-        assert "controller 0 is not run" in opened(tmp_path, "a.json", json.dumps(document)).notes[0]
+        assert "controller 0 is not run" in inspect_text(tmp_path, "a.json", json.dumps(document)).notes[0]
     else:
         with pytest.raises(dc.InputError, match=r"names the class planted\.Thing|is not a pandapower net"):
-            opened(tmp_path, "a.json", json.dumps(document))
+            inspect_text(tmp_path, "a.json", json.dumps(document))
     assert "planted" not in sys.modules
 
 
@@ -237,11 +242,14 @@ def test_a_pickle_is_not_read(tmp_path):
 def test_a_real_matpower_case_has_its_known_figures_and_pandapowers_voltages(
     shared, name, load_kw, lowest_pu, losses_kw
 ):
+    """The voltages are compared with those that pandapower's own converter gives for the same matrices."""
     from pandapower.converter.pypower import from_ppc
 
     from dercosim.scenarios.readers.feeders.mfile import read_case
 
-    found, case = (read(shared / f"data/feeders/matpower/{name}.m") for read in (dc.inspect, read_case))
+    file = shared / f"data/feeders/matpower/{name}.m"
+    found = dc.inspect(file)
+    case = read_case(file)
     assert f" of {load_kw:,} kW" in found.facts["Power"]
     assert found.facts["Losses"] == f"{losses_kw:.2f} kW"
     assert lowest_pu in (None, round(found.table.vm_pu.min(), 5))
@@ -260,13 +268,15 @@ def test_a_real_matpower_case_has_its_known_figures_and_pandapowers_voltages(
     ],
 )
 def test_a_real_json_file_has_pandapowers_voltages(shared, name, lowest_pu):
-    found = dc.inspect(file := shared / f"data/feeders/pandapower/{name}.json")
+    file = shared / f"data/feeders/pandapower/{name}.json"
+    found = dc.inspect(file)
     assert round(found.table.vm_pu.min(), 5) == lowest_pu
     assert_voltages(found, pp.from_json(str(file)), 1e-7)
 
 
 def test_a_real_net_on_which_pandapower_divides_by_zero(shared):
-    found = dc.inspect(file := shared / "data/feeders/pandapower/grid1_landnetz.json")
+    file = shared / "data/feeders/pandapower/grid1_landnetz.json"
+    found = dc.inspect(file)
     net = pp.from_json(str(file))
     net.line["length_km"] = net.line.length_km.clip(lower=1e-4)
     assert_voltages(found, net, 1e-7)
@@ -275,6 +285,7 @@ def test_a_real_net_on_which_pandapower_divides_by_zero(shared):
 
 @pytest.mark.parametrize("version", ["1.6.1", "2.0.1", "2.4.0", "3.1.2"])
 def test_every_version_opens_as_in_pandapower_and_names_what_it_cannot_model(shared, version):
+    """With the elements that cannot be modelled out of service, the voltages are those of pandapower's own loader."""
     from dercosim.scenarios.readers.feeders.facts import feeder_facts
     from dercosim.scenarios.readers.feeders.feeder_file import read_feeder
     from dercosim.scenarios.readers.feeders.pandapower_json import decode_net
@@ -282,7 +293,8 @@ def test_every_version_opens_as_in_pandapower_and_names_what_it_cannot_model(sha
     file = shared / f"data/feeders/pandapower/example_{version}.json"
     with pytest.raises(dc.InputError, match=r"(?s)gen 0 .* trafo3w 0 .* impedance 0 .* xward 0, 1 "):
         dc.inspect(file)
-    ours, theirs = decode_net(file, file.read_text())[0], pp.from_json(str(file))
+    ours, _ = decode_net(file, file.read_text())
+    theirs = pp.from_json(str(file))
     for net in ours, theirs:
         for kind in "gen", "trafo3w", "impedance", "xward":
             net[kind]["in_service"] = False
@@ -298,7 +310,7 @@ def test_a_matpower_branch_to_an_isolated_bus_is_dropped(tmp_path):
     text = """mpc.baseMVA = 1; mpc.gen = [1 0 0 0 0 1 1 1];
     mpc.bus = [1 3 0 0 0 0 1 1 0 20; 2 1 0 0 0 0 1 1 0 20; 3 4 1 0 0 0 1 1 0 20; 4 4 0 0 0 0 1 1 0 0.4];
     mpc.branch = [1 2 0.02 0.1 0 0 0 0 0 0 1; 2 3 0.02 0.1 0.3 0 0 0 0 0 1; 2 4 0.02 0.1 0.3 0 0 0 0.9 0 1];"""
-    np.testing.assert_allclose(opened(tmp_path, "a.m", text).table.vm_pu, [1, 1, np.nan, np.nan], atol=1e-9)
+    np.testing.assert_allclose(inspect_text(tmp_path, "a.m", text).table.vm_pu, [1, 1, np.nan, np.nan], atol=1e-9)
 
 
 def one_hour(source, *sites, **grid):
@@ -308,17 +320,18 @@ def one_hour(source, *sites, **grid):
 
 @pytest.mark.parametrize(("tap", "load_mvar"), [(0.9, 0.3), (1.1, -0.3)])
 def test_a_tapped_matpower_transformer_has_the_currents_of_matpowers_branch_model(tap, load_mvar, tmp_path):
+    """The reference solves the branch's admittance matrix by fixed-point iteration, in per unit."""
     (tmp_path / "a.m").write_text(f"""mpc.baseMVA = 10; mpc.gen = [1 0 0 0 0 1 1 1];
     mpc.bus = [1 3 0 0 0 0 1 1 0 33 1 1 1; 2 1 2 {load_mvar} 0 0 1 1 0 11 1 1.2 0.8];
     mpc.branch = [1 2 0.02 0.1 0.2 4 0 0 {tap} 0 1];""")
     result = dc.run(one_hour(tmp_path / "a.m"), settings={"coordinator.kind": "none"})
     series = 1 / (0.02 + 0.1j)
-    own = series + 0.1j
+    self_admittance = series + 0.1j
     to_voltage = 1.0
     for _ in range(100):
         to_current = -np.conj((2 + 1j * load_mvar) / 10 / to_voltage)
-        to_voltage = (to_current + series / tap) / own
-    from_current = own / tap**2 - series / tap * to_voltage
+        to_voltage = (to_current + series / tap) / self_admittance
+    from_current = self_admittance / tap**2 - series / tap * to_voltage
     (branch,) = result.branches.itertuples()
     assert branch.loading_percent == pytest.approx(100 * max(abs(from_current), abs(to_current)) / 0.4)
     assert branch.p_kw + 1j * branch.q_kvar == pytest.approx(1e4 * np.conj(from_current))
@@ -335,7 +348,7 @@ def test_a_branch_whose_ends_a_switch_joins_is_no_loop(kind, tmp_path):
         cable(net, 5, beyond, c_nf_per_km=90_000)
     else:
         transformer(net, 5, beyond, vn_hv_kv=0.4, vn_lv_kv=0.41, shift_degree=1)
-    found = opened(tmp_path, "a.json", pp.to_json(loaded(net)))
+    found = inspect_text(tmp_path, "a.json", pp.to_json(add_loads(net)))
     assert_voltages(found, net)
     assert found.facts["Shape"] == "1 source; radial"
     assert re.match(f"{kind} . has its ends at one bus or at buses that a switch joins", found.notes[0])
@@ -371,19 +384,19 @@ def test_a_bus_of_a_table_is_found_by_its_label_and_only_then_by_its_position(bu
     ],
 )
 def test_milliohms_are_read(headings, cells, tmp_path):
-    expected = opened(tmp_path, "a.csv", "from,to,r_ohm,x_ohm,p_kw\n1,2,2,3,900", voltage_kv=20).table.vm_pu
-    found = opened(tmp_path, "b.csv", f"from,to,{headings},p_kw\n1,2,{cells},900", voltage_kv=20).table.vm_pu
+    expected = inspect_text(tmp_path, "a.csv", "from,to,r_ohm,x_ohm,p_kw\n1,2,2,3,900", voltage_kv=20).table.vm_pu
+    found = inspect_text(tmp_path, "b.csv", f"from,to,{headings},p_kw\n1,2,{cells},900", voltage_kv=20).table.vm_pu
     assert found.tolist() == pytest.approx(expected.tolist(), abs=1e-12)
 
 
 @pytest.mark.parametrize("heading", ["R (kΩ)", "R (kΩ/km)", "R (µΩ/m)", "R per km (Ω)"])
 def test_an_impedance_in_another_unit_is_not_taken_for_ohms(heading, tmp_path):
     with pytest.raises(dc.InputError, match=f"the unit of '{re.escape(heading)}' is not known"):
-        opened(tmp_path, "a.csv", LINES.replace("R (Ω/km)", heading), voltage_kv=20)
+        inspect_text(tmp_path, "a.csv", LINES.replace("R (Ω/km)", heading), voltage_kv=20)
 
 
 def test_labels_that_are_nearly_the_same_are_noted(tmp_path):
-    found = opened(tmp_path, "a.csv", "from,to,r_ohm,x_ohm\nstation,mill,1,1\nstation,Mill,1,1", voltage_kv=20)
+    found = inspect_text(tmp_path, "a.csv", "from,to,r_ohm,x_ohm\nstation,mill,1,1\nstation,Mill,1,1", voltage_kv=20)
     assert "nearly the same label: 'mill' and 'Mill'" in found.notes[0]
     assert found.table.bus_label.tolist() == ["station", "mill", "Mill"]
 
@@ -393,7 +406,7 @@ def test_a_null_field_is_named(field, tmp_path):
     document = json.loads(pp.to_json(street()))
     document["_object"][field] = None
     with pytest.raises(dc.InputError, match=f"its {field} is (empty|not a table)"):
-        opened(tmp_path, "a.json", json.dumps(document))
+        inspect_text(tmp_path, "a.json", json.dumps(document))
 
 
 @pytest.mark.parametrize(("kind", "column"), [("bus", "vn_kv"), ("ext_grid", "vm_pu")])
@@ -401,4 +414,4 @@ def test_a_null_cell_is_named(kind, column, tmp_path):
     net = street()
     net[kind].loc[0, column] = np.nan
     with pytest.raises(dc.InputError, match=f"{kind} 0 has no {column}"):
-        opened(tmp_path, "a.json", pp.to_json(net))
+        inspect_text(tmp_path, "a.json", pp.to_json(net))

@@ -20,14 +20,14 @@ def scenario(source, role="load"):
     )
 
 
-def refusal(source, role="load"):
+def error_text(source, role="load"):
     with pytest.raises(dc.InputError) as error:
         dc.check(scenario(source, role))
     return str(error.value)
 
 
 # The file, the keys that are refused, the hint, and the keys that follow it. None leaves a key out.
-CURES = [
+REMEDIES = [
     (f"time,a\n{A},2\n{B},1", {}, "set `unit` to W, kW", {"unit": "kW"}),
     (f"time,a (Tsd. kWh)\n{A},2\n{B},1", {}, "set `unit` to", {"unit": "MWh"}),
     (f"time,a (W)\n{A},2\n{B},1", {"unit": "kW"}, "leave `unit` out", {"unit": None}),
@@ -85,21 +85,21 @@ CURES = [
 ]
 
 
-@pytest.mark.parametrize(("text", "keys", "hint", "cure"), CURES, ids=[each[2] for each in CURES])
-def test_a_key_that_a_message_names_settles_it(text, keys, hint, cure, tmp_path):
+@pytest.mark.parametrize(("text", "keys", "hint", "remedy"), REMEDIES, ids=[case[2] for case in REMEDIES])
+def test_a_key_that_a_message_names_settles_it(text, keys, hint, remedy, tmp_path):
     source = {"file": saved(tmp_path, text)} | keys
-    assert hint in refusal(source)
-    assert isinstance(dc.check(scenario(source | cure)), list)
+    assert hint in error_text(source)
+    assert isinstance(dc.check(scenario(source | remedy)), list)
 
 
 def test_a_unit_is_offered_only_where_it_would_be_obeyed(tmp_path):
     source = {"file": saved(tmp_path, f"time,price_mwh\n{A},2\n{B},1")}
-    assert "set `unit` to EUR/kWh or EUR/MWh" in refusal(source, "price")
+    assert "set `unit` to EUR/kWh or EUR/MWh" in error_text(source, "price")
     assert isinstance(dc.check(scenario(source | {"unit": "EUR/MWh"}, "price")), list)
     for heading, role in ("a (EUR/MWh)", "load"), ("a (kW)", "price"):
-        assert "`unit`" not in refusal({"file": saved(tmp_path, f"time,{heading}\n{A},2\n{B},1")}, role)
+        assert "`unit`" not in error_text({"file": saved(tmp_path, f"time,{heading}\n{A},2\n{B},1")}, role)
     source = {"file": saved(tmp_path, f"time,a (p/kWh)\n{A},2\n{B},1")}
-    assert refusal(source, "price").endswith("set the scenario's `currency` to GBP")
+    assert error_text(source, "price").endswith("set the scenario's `currency` to GBP")
     assert isinstance(dc.check(scenario(source, "price"), settings={"currency": "GBP"}), list)
 
 
@@ -124,7 +124,8 @@ def long_table(heading, labels):
     ],
 )
 def test_each_choice_that_a_message_lists_reads_a_series_of_its_own(text, keys, count, tmp_path):
-    file, keys = saved(tmp_path, text), keys | {"zone": "UTC"}
+    file = saved(tmp_path, text)
+    keys = keys | {"zone": "UTC"}
     with pytest.raises(dc.InputError) as error:
         dc.inspect(file, settings=keys)
     hint = re.search(r"(?:set `([^`]+)`)?(?:[:;] choose from| to one of) (.*?)(?: \[--|$)", str(error.value))

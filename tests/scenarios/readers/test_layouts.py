@@ -113,7 +113,7 @@ FILES = [
 
 
 @pytest.mark.parametrize(
-    ("layout", "text", "keys", "start", "minutes", "factor"), FILES, ids=[each[0] for each in FILES]
+    ("layout", "text", "keys", "start", "minutes", "factor"), FILES, ids=[case[0] for case in FILES]
 )
 def test_a_layout_brings_its_unit_zone_and_order(layout, text, keys, start, minutes, factor, tmp_path):
     (tmp_path / "a.csv").write_text(text, encoding="cp1252")
@@ -148,9 +148,9 @@ def test_times_of_day_out_of_order_are_refused(tmp_path):
 
 def test_a_workbook_with_real_dates_and_several_sheets(tmp_path):
     table = pd.DataFrame({"time": pd.date_range("2022-06-01", periods=3, freq="12h"), "kW": [1.25, 1.234, 950]})
-    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
-        table.assign(kW=0).to_excel(book, sheet_name="May", index=False)
-        table.to_excel(book, sheet_name="June", index=False)
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as workbook:
+        table.assign(kW=0).to_excel(workbook, sheet_name="May", index=False)
+        table.to_excel(workbook, sheet_name="June", index=False)
     with pytest.raises(dc.InputError, match="set `sheet`: choose from May, June"):
         dc.inspect(tmp_path / "a.xlsx", zone="UTC")
     found = dc.inspect(tmp_path / "a.xlsx", zone="UTC", settings={"sheet": "june"}).table
@@ -176,6 +176,7 @@ def test_files_beyond_the_limits_are_refused_unread(tmp_path):
 
 
 def test_horizontal_irradiance_turns_with_the_panels(tmp_path):
+    """The sky is clear, on the shortest day at 40° north."""
     from pvlib.location import Location
 
     times = pd.date_range("2022-12-21", periods=96, freq="15min", tz="UTC")
@@ -186,7 +187,10 @@ def test_horizontal_irradiance_turns_with_the_panels(tmp_path):
         panels = {"tilt": tilt, "azimuth": azimuth, "latitude": 40, "longitude": longitude, "loss": 0}
         return dc.inspect(tmp_path / "a.csv", settings={"panels": panels, "scale": 1000}).table.value.to_numpy()
 
-    flat, south, east, west = power_kw(0, 180), power_kw(40, 180), power_kw(40, 90), power_kw(40, 270)
+    flat = power_kw(0, 180)
+    south = power_kw(40, 180)
+    east = power_kw(40, 90)
+    west = power_kw(40, 270)
     assert flat.sum() == pytest.approx(sky.sum(), rel=0.1)
     # At noon the sun stands 26.6° high, so its beam on the tilted plane is twice that on the ground.
     assert 1.7 < south[48] / flat[48] < np.sin(np.radians(66.6)) / np.sin(np.radians(26.6))

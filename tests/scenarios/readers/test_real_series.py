@@ -6,7 +6,8 @@ import pytest
 
 import dercosim as dc
 
-PRICE, CET = {"unit": "EUR/MWh"}, {"zone": "Europe/Brussels"}
+PRICE = {"unit": "EUR/MWh"}
+CET = {"zone": "Europe/Brussels"}
 PER_UNIT = {"unit": "pu", "zone": "UTC+1", "column": "Measurement"}
 SYDNEY = {"unit": "kW", "zone": "Australia/Sydney"}
 TARIFFS = [f"Electricity {n} (Dutch Users: {name} Tariff)" for n, name in ((1, "Low"), (2, "Normal"))]

@@ -35,9 +35,10 @@ def pick(rng, choices):
     return list(choices)[rng.integers(len(choices))]
 
 
-def generated(rng):
-    """Three days around a change of the clocks."""
-    zone, minutes = pick(rng, CHANGES), pick(rng, [15, 30, 60])
+def random_series(rng):
+    """Return three days of power around a change of the clocks, their zone, and their step in minutes."""
+    zone = pick(rng, CHANGES)
+    minutes = pick(rng, [15, 30, 60])
     first = pd.Timestamp(pick(rng, CHANGES[zone]))
     days = (day.tz_localize(zone) for day in (first, first + pd.Timedelta(days=3)))
     times = pd.date_range(*days, freq=f"{minutes}min", inclusive="left")
@@ -50,9 +51,12 @@ def assert_equal(found, power_kw, tolerance=1e-9):
 
 
 def time_columns(rng, form, times, minutes):
-    """The columns, and the keys that they need."""
-    date, clock, ends = pick(rng, DATES), pick(rng, CLOCKS), times + pd.Timedelta(minutes=minutes)
-    both, naive = f"{date} {clock}", {"zone": str(times.tz), "date_order": DATES[date]}
+    """Return the columns that spell these times in one form, and the keys that are needed to read them."""
+    date = pick(rng, DATES)
+    clock = pick(rng, CLOCKS)
+    ends = times + pd.Timedelta(minutes=minutes)
+    both = f"{date} {clock}"
+    naive = {"zone": str(times.tz), "date_order": DATES[date]}
     wall_ends = times.tz_localize(None) + pd.Timedelta(minutes=minutes)
     periods = 1 + (times - times.normalize()) // pd.Timedelta(minutes=minutes)
     return {
@@ -84,8 +88,9 @@ FORMS = [
 
 
 def save(rng, table, file):
-    """As text in some dialect, as a workbook or as Parquet."""
-    if (kind := rng.integers(8)) == 0:
+    """Write a table as text in a random dialect, as a workbook or as Parquet."""
+    kind = rng.integers(8)
+    if kind == 0:
         return table.to_parquet(file)
     if kind == 1:
         with file.open("wb") as stream:
@@ -109,8 +114,9 @@ def save(rng, table, file):
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("form", FORMS)
 def test_a_table_reads_back(form, seed, tmp_path):
+    """The seed picks the unit, the order of the rows, the file format, and whether the table is long or split."""
     rng = np.random.default_rng([seed, FORMS.index(form)])
-    power_kw, _, minutes = generated(rng)
+    power_kw, _, minutes = random_series(rng)
     columns, keys = time_columns(rng, form, power_kw.index, minutes)
     unit, factor = pick(rng, [("kW", 1), ("W", 1e3), ("MW", 1e-3), ("kWh", minutes / 60), ("Wh", minutes / 0.06)])
     name, keys = pick(rng, [(f"Zähler [{unit}]", keys), ("Zähler", keys | {"unit": unit})])
@@ -122,7 +128,8 @@ def test_a_table_reads_back(form, seed, tmp_path):
         keys |= {"where": {"area": "North"}}
     table = table.reset_index(drop=True)[:: pick(rng, [1, -1])]
     table = table.reset_index(drop=True)
-    (folder := tmp_path / "days").mkdir()
+    folder = tmp_path / "days"
+    folder.mkdir()
     style = rng.integers(2**32)
     cuts = pick(rng, [[0, len(table)], [0, len(table) // 6, len(table) * 5 // 6, len(table)]])
     for part, (first, end) in enumerate(pairwise(cuts)):
@@ -134,13 +141,17 @@ def test_a_table_reads_back(form, seed, tmp_path):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("heading", ["periods", "starts", "ends", "ranges"])
 def test_a_row_for_each_day_reads_back(heading, seed, tmp_path):
+    """Each interval has a column, which is headed by its number, its start, its end or both."""
     rng = np.random.default_rng(seed)
-    power_kw, zone, minutes = generated(rng)
+    power_kw, zone, minutes = random_series(rng)
     if heading != "periods":  # a column for each time of day cannot hold an hour twice
-        power_kw, zone = power_kw[: 2 * 1440 // minutes].tz_localize(None), "UTC+10"
+        power_kw = power_kw[: 2 * 1440 // minutes].tz_localize(None)
+        zone = "UTC+10"
         power_kw.index = pd.date_range(power_kw.index[0], periods=len(power_kw), freq=f"{minutes}min", tz="Etc/GMT-10")
-    times, step = power_kw.index, pd.Timedelta(minutes=minutes)
-    starts, ends = times.strftime("%H:%M"), (times + step).strftime("%H:%M")
+    times = power_kw.index
+    step = pd.Timedelta(minutes=minutes)
+    starts = times.strftime("%H:%M")
+    ends = (times + step).strftime("%H:%M")
     names = {
         "periods": 1 + (times - times.normalize()) // step,
         "starts": starts,
@@ -157,8 +168,9 @@ def test_a_row_for_each_day_reads_back(heading, seed, tmp_path):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_a_meter_with_resets_and_wrong_readings_gives_its_energy(seed, tmp_path):
+    """Reading 20 is wrong, so the two intervals around it become one. The meter is reset before reading 50."""
     rng = np.random.default_rng(seed)
-    power_kw, _, minutes = generated(rng)
+    power_kw, _, minutes = random_series(rng)
     power_kw[:] = rng.uniform(0.2, 3, len(power_kw))
     times = power_kw.index.append(power_kw.index[-1:] + pd.Timedelta(minutes=minutes))
     readings_kwh = 5000 + np.append(0, power_kw.cumsum() * minutes / 60)
@@ -211,7 +223,7 @@ def test_daily_energies_spread_over_days_of_23_and_25_hours(tmp_path):
 
 
 def test_exports_that_overlap_count_once(tmp_path):
-    power_kw = generated(np.random.default_rng(0))[0].rename("kW")
+    power_kw = random_series(np.random.default_rng(0))[0].rename("kW")
     power_kw[:50].to_csv(tmp_path / "a.csv")
     power_kw[40:].to_csv(tmp_path / "b.csv")
     found = dc.inspect(tmp_path)
@@ -221,6 +233,7 @@ def test_exports_that_overlap_count_once(tmp_path):
 
 @pytest.mark.parametrize(("start", "hours"), [("2022-03-27", 23), ("2022-10-30", 25)])
 def test_our_own_results_read_back_across_a_change_of_the_clocks(start, hours, tmp_path):
+    """A run whose inputs are another run's result tables gives the same result."""
     times = pd.date_range(start, periods=2 * hours, freq="30min", tz="Europe/Madrid")
     load_kw = pd.Series(np.random.default_rng(0).uniform(0, 3, len(times)), times)
     day = {

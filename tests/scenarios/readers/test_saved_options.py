@@ -8,7 +8,7 @@ import pandapower as pp
 import pytest
 
 import dercosim as dc
-from dercosim.scenarios.readers.feeders.saved_options import refused_options
+from dercosim.scenarios.readers.feeders.saved_options import option_issues
 
 from support.feeders import cable, street, transformer
 
@@ -28,7 +28,7 @@ def sensitive():
     return net
 
 
-def inspected(net, tmp_path, **options):
+def inspect_with_options(net, tmp_path, **options):
     pp.set_user_pf_options(net, **options)
     pp.to_json(net, str(tmp_path / "net.json"))
     return dc.inspect(tmp_path / "net.json")
@@ -56,7 +56,7 @@ def test_an_option_is_obeyed_as_in_pandapower(name, value, tmp_path):
     if name == "voltage_depend_loads":
         net.load["const_z_p_percent"] = 100.0
     without_pu = voltages_pu(net)
-    found = inspected(net, tmp_path, **{name: value})
+    found = inspect_with_options(net, tmp_path, **{name: value})
     assert np.abs(voltages_pu(net) - without_pu).max() > 1e-6
     np.testing.assert_allclose(found.table.vm_pu, voltages_pu(net), atol=1e-8)
     assert f"options are obeyed: {name} = {value!r}" in found.notes[0]
@@ -64,7 +64,9 @@ def test_an_option_is_obeyed_as_in_pandapower(name, value, tmp_path):
 
 def test_the_solvers_own_settings_change_nothing(tmp_path):
     net = sensitive()
-    found = inspected(net, tmp_path, init="dc", max_iteration=30, calculate_voltage_angles="auto", run_control=True)
+    found = inspect_with_options(
+        net, tmp_path, init="dc", max_iteration=30, calculate_voltage_angles="auto", run_control=True
+    )
     np.testing.assert_allclose(found.table.vm_pu, voltages_pu(net), atol=1e-8)
 
 
@@ -89,7 +91,7 @@ def test_an_option_that_cannot_be_obeyed_is_refused_by_name(name, value, tmp_pat
     net.sgen["profile"] = "PV1"
     del net.line["temperature_degree_celsius"]
     with pytest.raises(dc.InputError, match=f"its saved option {name} "):
-        inspected(net, tmp_path, **{name: value})
+        inspect_with_options(net, tmp_path, **{name: value})
 
 
 def test_every_option_that_pandapower_lists_is_known():
@@ -98,4 +100,4 @@ def test_every_option_that_pandapower_lists_is_known():
     net = street()
     net.user_pf_options = dict.fromkeys(names)
     assert len(names) > 25
-    assert [fault for fault in refused_options(net) if "known options" in fault] == []
+    assert [issue for issue in option_issues(net) if "known options" in issue] == []

@@ -99,7 +99,8 @@ def test_the_synthetic_files_are_what_pvlib_reads(tmp_path):
     assert theirs[1]["inputs"]["irradiance time offset"] == 0.1761
     for read, lines in (pvlib.iotools.read_epw, epw(ghi)), (pvlib.iotools.read_nsrdb_psm4, nsrdb(HOURS, ghi)):
         file = saved(tmp_path, lines)
-        theirs, ours = read(file)[0], dc.inspect(file, settings={"stamp": "start"} if "nsrdb" in read.__name__ else {})
+        theirs = read(file)[0]
+        ours = dc.inspect(file, settings={"stamp": "start"} if "nsrdb" in read.__name__ else {})
         assert ours.table.value.tolist() == theirs.ghi.tolist()
         assert ours.table.time.dt.hour.tolist() == theirs.index.tz_convert("UTC").hour.tolist()
 
@@ -209,13 +210,14 @@ def test_nsrdb_samples_stand_for_the_time_around_them(tmp_path):
 @pytest.mark.parametrize("day", ["2024-02-28", "2024-03-30", "2024-10-26"])
 @pytest.mark.parametrize("time", [None, "local_time"])
 def test_renewables_ninja_reads_back_by_either_column_of_times(day, time, tmp_path):
+    """The days span a leap day and both changes of the clocks."""
     times = pd.date_range(day, periods=72, freq="h", tz="UTC")
     lines = [
         "# Renewables.ninja Solar PV (Point API) - 45.000, 8.000 - Version: 1.3 - License: synthetic",
         "# Units: time in UTC, local_time in Europe/Rome, electricity in kW, irradiance_direct in kW/m²",
         '# {"units": {"time": "UTC", "local_time": "Europe/Rome", "electricity": "kW"}, "params": {"lat": "45"}}',
         "time,local_time,electricity,irradiance_direct",
-        *(f"{each:%F %R},{each.tz_convert('Europe/Rome'):%F %R},{count},0.25" for count, each in enumerate(times)),
+        *(f"{start:%F %R},{start.tz_convert('Europe/Rome'):%F %R},{count},0.25" for count, start in enumerate(times)),
     ]
     file = saved(tmp_path, lines)
     found = dc.inspect(file, settings={"time": time})

@@ -116,6 +116,7 @@ def test_local_standard_time_has_no_summer_time(tmp_path):
 
 
 def test_a_run_notes_each_zone_that_it_assumed(tmp_path):
+    """The series that has a `zone` key gets no note."""
     file = saved(tmp_path, ["time,load (kW)", *ROWS])
     hours = pd.date_range("2022-06-15", periods=2, freq="h")
     scenario = dc.Scenario(
@@ -297,16 +298,16 @@ def test_each_series_has_its_own_column_of_units_where_a_dash_is_missing(units_f
 
 
 def test_a_sheet_is_as_large_as_its_data_and_an_empty_one_is_named(tmp_path):
-    book = openpyxl.Workbook()
-    book.active.title = "Meter"
-    book.active.append(["time", "kW"])
-    book.save(tmp_path / "a.xlsx")
+    workbook = openpyxl.Workbook()
+    workbook.active.title = "Meter"
+    workbook.active.append(["time", "kW"])
+    workbook.save(tmp_path / "a.xlsx")
     with pytest.raises(dc.InputError, match="sheet 'Meter' has only one row"):
         dc.inspect(tmp_path / "a.xlsx")
-    book.active.append(["2022-06-15 00:00", 4])
-    book.active.append(["2022-06-15 01:00", 2])
-    book.active["XFD9000"].number_format = "0.00"
-    book.save(tmp_path / "a.xlsx")
+    workbook.active.append(["2022-06-15 00:00", 4])
+    workbook.active.append(["2022-06-15 01:00", 2])
+    workbook.active["XFD9000"].number_format = "0.00"
+    workbook.save(tmp_path / "a.xlsx")
     assert dc.inspect(tmp_path / "a.xlsx", zone="UTC").table.value.tolist() == [4, 2]
 
 
