@@ -108,7 +108,7 @@ def _from_calendar(cells: Cells, header: int, headings: list[str]) -> DatedCells
         matching = [at for at, name in enumerate(names) if re.fullmatch(form, name)]
         if matching:
             found[part] = matching[0]
-    below = {part: cells.columns[at][header + 1 :] for part, at in found.items()}
+    below = {part: _without_point(cells.columns[at][header + 1 :]) for part, at in found.items()}
     if "month" in found and "day" in found:
         dates = pc.binary_join_element_wise(below.get("year", str(LEAP_YEAR)), below["month"], below["day"], "-")
     elif "day of year" in found:
@@ -117,9 +117,17 @@ def _from_calendar(cells: Cells, header: int, headings: list[str]) -> DatedCells
         return None
     first, *others = sorted(found.values())
     columns = list(cells.columns)
+    for at, name in enumerate(names):
+        if re.search(HOUR_WORDS, name) or re.fullmatch("minutes?|min", name):
+            columns[at] = _without_point(columns[at])
     columns[first] = pa.concat_arrays([columns[first][:header], pa.array(["date"]), dates])
     kept = [at for at in range(len(columns)) if at not in others]
     return DatedCells(cells=replace(cells, columns=columns).keep(kept), repeats=None if "year" in found else "year")
+
+
+def _without_point(texts: Texts) -> Texts:
+    """Return whole numbers without the ".0" that programs add when they save a table of floats."""
+    return pc.replace_substring_regex(texts, r"[.,]0$", "")
 
 
 def _whole_numbers(texts: Texts) -> np.ndarray:

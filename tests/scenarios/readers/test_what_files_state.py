@@ -214,6 +214,7 @@ SPRING = pd.date_range("2024-03-30", "2024-04-01", freq="h", tz="Europe/Oslo", i
 AUTUMN = pd.date_range("2024-10-26", "2024-10-28", freq="h", tz="Europe/Oslo", inclusive="left")
 CALENDARS = {
     "Year,Month,Day,Hour": lambda t: f"{t.year},{t.month},{t.day},{t.hour}",
+    "year,month,day,hour": lambda t: f"{t.year}.0,{t.month}.0,{t.day}.0,{t.hour}.0",
     "YEAR,MO,DY,HR": lambda t: f"{t.year},{t.month},{t.day},{t.hour}",
     "Stunde,Tag,Monat,Jahr": lambda t: f"{t.hour},{t.day},{t.month},{t.year}",
     "Year,Day of year,Hour": lambda t: f"{t.year},{t.dayofyear},{t.hour}",
