@@ -33,11 +33,12 @@ SAMPLED_SITES = 12
 
 
 def cases() -> list[Path]:
+    """The scenario files of the acceptance cases."""
     return sorted(Path(os.environ["DERCOSIM_SHARED"]).glob("cases/*/scenario.toml"))
 
 
 def demo() -> Iterator[Figure]:
-    """The whole command, first with empty caches."""
+    """Time the whole command and measure its memory, first with empty caches."""
     gb_per_unit = 1e-9 if sys.platform == "darwin" else 1.024e-6
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"DERCOSIM_CACHE": f"{folder}/simbench", "NUMBA_CACHE_DIR": f"{folder}/numba"}
@@ -87,6 +88,7 @@ def kernel() -> Iterator[Figure]:
 
 
 def central() -> Iterator[Figure]:
+    """Time one coordination of the village by ADMM and by the central programme."""
     (village,) = (case for case in cases() if case.parent.name == "village-118")
     medians = {}
     for kind in "admm", "central":
@@ -97,6 +99,7 @@ def central() -> Iterator[Figure]:
 
 
 def rounds() -> Iterator[Figure]:
+    """Count ADMM's rounds from a cold start in each acceptance case."""
     counts = {case.parent.name: dercosim.plan(case).summary["iterations"]["max"] for case in cases()}
     for name, count in counts.items():
         yield Figure(f"cold rounds, {name}", count, at_most=200)
@@ -104,11 +107,12 @@ def rounds() -> Iterator[Figure]:
 
 
 def links() -> Iterator[Figure]:
+    """Count the rounds that the village takes when a fifth of its messages are lost."""
     (village,) = (case for case in cases() if case.parent.name == "village-118")
     runs = dercosim.sweep(
         village, vary={"channel.loss": [0, 0.2]}, seeds=20, once=True, settings={"execution.backend": "local"}
     ).runs
-    perfect, lossy = (own for _, own in runs.groupby("channel.loss"))
+    perfect, lossy = (group for _, group in runs.groupby("channel.loss"))
     yield Figure("village-118, perfect channel, rounds", perfect.rounds.max())
     yield Figure("a fifth lost: median of 20 seeds, times", lossy.rounds.median() / perfect.rounds.max(), at_most=3)
     yield Figure("  most", lossy.rounds.max() / perfect.rounds.max(), at_most=3)
@@ -116,14 +120,15 @@ def links() -> Iterator[Figure]:
 
 
 def sca() -> Iterator[Figure]:
-    """Peak shaving in 480 steps. The exact solve is capped, so the ratio is a lower bound."""
+    """Time peak shaving in 480 steps, by SCA and exactly. The exact solve is capped, so the ratio is a lower bound."""
 
-    def timed(method: str) -> tuple[float, dict[str, float]]:
+    def time_study(method: str) -> tuple[float, dict[str, float]]:
         started = time.perf_counter()
         summary = dercosim.study("peak-shaving", settings={"method": method, "time_limit": "120s"}).summary
         return time.perf_counter() - started, summary
 
-    (sca_s, found), (exact_s, best) = min(timed("sca") for _ in range(REPEATS)), timed("exact")
+    sca_s, found = min(time_study("sca") for _ in range(REPEATS))
+    exact_s, best = time_study("exact")
     yield Figure("peak shaving by SCA, s", sca_s)
     yield Figure(f"exactly, to a gap of {best['gap']:.3%}, s", exact_s)
     yield Figure("  times SCA", exact_s / sca_s, at_least=100)
@@ -142,7 +147,8 @@ if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(benchmarks):
         sys.exit(__doc__)
     missed = False
-    for name in (name for name in benchmarks if name in (sys.argv[1:] or benchmarks)):
+    chosen = [name for name in benchmarks if name in sys.argv[1:]] or list(benchmarks)
+    for name in chosen:
         if name in ("central", "rounds", "backtest", "links") and "DERCOSIM_SHARED" not in os.environ:
             print(f"{name}: skipped, as DERCOSIM_SHARED is not set")
             continue

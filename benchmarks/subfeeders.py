@@ -1,14 +1,14 @@
 """One network step of the region on two Ray workers: split by time step, as dercosim does, or by sub-feeder.
 
 The second is a trial. Each worker holds whole sub-feeders with their sites, and the driver the trunk. Only the
-boundary crosses the wire, but twice in every Newton iteration. Its limits' stiffness is handed to it for nothing.
+boundary crosses the wire, but twice in every Newton iteration. Its limits' penalties are handed to it for nothing.
 """
 
 import copy
 import statistics
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -16,178 +16,236 @@ from figures import Figure
 
 import dercosim
 from dercosim.coordinator.execution.ray_session import local_ray
-from dercosim.coordinator.methods.admm import network_worker, projection
+from dercosim.coordinator.methods.admm import projection
 from dercosim.coordinator.methods.admm.projection import State
 from dercosim.models.network.limits import Limits
 from dercosim.models.network.tree import Tree
 from dercosim.models.numerics.arrays import size_bytes
 
-ROUND, LARGEST, REPEATS = 20, 300, 7
+ROUND = 20  # of ADMM, whose network step is measured
+LARGEST = 300  # nodes in a sub-feeder
+REPEATS = 7
 
 
-class Piece:
-    """Some nodes, and as roots the nodes from which they hang."""
+class ProjectionInputs(NamedTuple):
+    """The arguments of one call of `projection.project`."""
 
-    def __init__(self, own: np.ndarray, step: tuple[Any, ...], rho_scale: np.ndarray) -> None:
-        tree, limits, self.loss_price, self.violation_price, node_targets, state = step
-        self.roots = np.setdiff1d(tree.parent[own], own)
-        nodes = np.concatenate([self.roots, own])
-        self.index = np.full(len(tree.parent), -1)
-        self.index[nodes] = np.arange(len(nodes))
-        rows = np.concatenate([np.arange(*limits.first[node : node + 2]) for node in own])
-        parent = np.append(np.full(len(self.roots), -1), self.index[tree.parent[own]])
-        self.tree = Tree(self.index[own], parent, *(column[nodes] for column in tree[2:]))
-        at = self.index[limits.node[rows]]
-        self.limits = Limits(at, np.searchsorted(at, np.arange(len(nodes) + 1)), *(part[rows] for part in limits[2:]))
-        self.start = state.flow[:, nodes], state.prices[:, nodes], state.multipliers[:, rows]
-        self.node_targets, self.rho_scale = node_targets[:, nodes].copy(), rho_scale[:, rows].copy()
-        self.maps, self.pushes = (
-            np.zeros((len(node_targets), 3, len(nodes), 3, 4)),
-            np.zeros((len(node_targets), len(rows), 4)),
+    tree: Tree
+    limits: Limits
+    loss_price: np.ndarray
+    violation_price: float
+    node_targets: np.ndarray
+    state: State
+
+    def every_other_step(self, first: int) -> "ProjectionInputs":
+        return self._replace(
+            loss_price=self.loss_price[first::2].copy(),
+            node_targets=self.node_targets[first::2].copy(),
+            state=State._make(array[first::2].copy() for array in self.state),
         )
-        self.moves = np.zeros((len(node_targets), len(nodes)))
+
+
+class Subtree:
+    """The network step on some nodes, whose roots are the nodes from which they hang."""
+
+    def __init__(self, members: np.ndarray, inputs: ProjectionInputs, penalties: np.ndarray) -> None:
+        tree = inputs.tree
+        limits = inputs.limits
+        self.loss_price = inputs.loss_price
+        self.violation_price = inputs.violation_price
+        self.roots = np.setdiff1d(tree.parent[members], members)
+        nodes = np.concatenate([self.roots, members])
+        self.index = np.full(len(tree.parent), -1)  # of each of the whole tree's nodes among its own
+        self.index[nodes] = np.arange(len(nodes))
+        parent = np.append(np.full(len(self.roots), -1), self.index[tree.parent[members]])
+        columns = {name: getattr(tree, name)[nodes] for name in Tree._fields if name not in ("order", "parent")}
+        self.tree = Tree(order=self.index[members], parent=parent, **columns)
+        rows = np.concatenate([np.arange(limits.first[node], limits.first[node + 1]) for node in members])
+        limit_nodes = self.index[limits.node[rows]]
+        self.limits = Limits(
+            node=limit_nodes,
+            first=np.searchsorted(limit_nodes, np.arange(len(nodes) + 1)),
+            weights=limits.weights[rows],
+            bound=limits.bound[rows],
+            tolerance=limits.tolerance[rows],
+        )
+        state = inputs.state
+        self.start = State(
+            flow=state.flow[:, nodes], prices=state.prices[:, nodes], multipliers=state.multipliers[:, rows]
+        )
+        self.node_targets = inputs.node_targets[:, nodes].copy()
+        self.penalties = penalties[:, rows].copy()
+        steps = len(inputs.node_targets)
+        self.maps = np.zeros((steps, 3, len(nodes), 3, 4))
+        self.pushes = np.zeros((steps, len(rows), 4))
+        self.moves = np.zeros((steps, len(nodes)))
 
     def reset(self) -> None:
-        self.state = State(*(np.array(part, order="C") for part in self.start))
-        self.maps, self.pushes, self.moves, self.node_targets, self.rho_scale = map(
-            np.array, (self.maps, self.pushes, self.moves, self.node_targets, self.rho_scale)
-        )
+        """Go back to the start."""
+        self.state = State._make(np.array(array, order="C") for array in self.start)
 
-    def up(self, steps: np.ndarray, admitting: np.ndarray, below: Any = ()) -> np.ndarray:
+    def eliminate(self, steps: np.ndarray, admitting: np.ndarray, below: Any = ()) -> np.ndarray:
+        """Make the pass from the leaves, and return the roots' maps. `below` has those of the subtrees under it."""
         for k, t in enumerate(steps):
-            now, maps = State(*(part[t] for part in self.state)), self.maps[t]
-            projection._own_loads(self.tree, self.loss_price[t], self.node_targets[t], now.flow, maps[0])
-            maps[0, : len(self.roots)] = 0
-            for nodes, handed in below:
-                maps[0, self.index[nodes]] += handed[k]
-            prices = self.loss_price[t], self.violation_price
+            now = self._state_at(t)
+            subtrees, back, across = self.maps[t]
+            projection._own_loads(self.tree, self.loss_price[t], self.node_targets[t], now.flow, subtrees)
+            subtrees[: len(self.roots)] = 0
+            for nodes, root_maps in below:
+                subtrees[self.index[nodes]] += root_maps[k]
             projection._eliminate(
-                self.tree, self.limits, *prices, self.rho_scale[t], admitting[t], now, self.pushes[t], *maps
+                self.tree,
+                self.limits,
+                self.loss_price[t],
+                self.violation_price,
+                self.penalties[t],
+                admitting[t],
+                now,
+                self.pushes[t],
+                subtrees,
+                back,
+                across,
             )
         return self.maps[steps, 0, : len(self.roots)]
 
-    def down(self, steps: np.ndarray, above: Any = None) -> np.ndarray:
-        for values, given in zip(self.values(), above or (), strict=False):
-            values[steps, : len(self.roots)] = given
-        ends = (
-            projection._substitute(
-                self.tree,
-                self.limits,
-                self.violation_price,
-                State(*(p[t] for p in self.state)),
-                self.pushes[t],
-                *self.maps[t],
-                self.moves[t],
+    def substitute(self, steps: np.ndarray, above: Any = ()) -> np.ndarray:
+        """Make the pass from the roots, whose values are `above`. Return the two flags that it gives for each step."""
+        for values, at_roots in zip(self.values(), above, strict=False):
+            values[steps, : len(self.roots)] = at_roots
+        flags = []
+        for t in steps:
+            subtrees, back, across = self.maps[t]
+            now = self._state_at(t)
+            flags.append(
+                projection._substitute(
+                    self.tree,
+                    self.limits,
+                    self.violation_price,
+                    now,
+                    self.pushes[t],
+                    subtrees,
+                    back,
+                    across,
+                    self.moves[t],
+                )
             )
-            for t in steps
-        )
-        return np.array(list(ends))
+        return np.array(flags)
 
     def values(self) -> tuple[np.ndarray, ...]:
+        """The nodes' values that the subtrees under it need."""
         return self.state.flow, self.state.prices, self.moves
 
+    def _state_at(self, step: int) -> State:
+        return State._make(array[step] for array in self.state)
 
-class Steps:
-    def __init__(self, step: tuple[Any, ...]) -> None:
-        self.step = step
+
+class TimeSlice:
+    """The network step on the whole tree, in some of the time steps."""
+
+    def __init__(self, inputs: ProjectionInputs) -> None:
+        self.start = inputs
 
     def reset(self) -> None:
-        self.fresh = copy.deepcopy(self.step)
+        """Go back to the start."""
+        self.inputs = copy.deepcopy(self.start)
 
     def answer(self, plans: np.ndarray) -> np.ndarray:
-        """It is sent and sends back as much as in a real round."""
-        projection.project(*self.fresh)
+        """Take the step. It is sent and sends back as much as in a real round."""
+        projection.project(*self.inputs)
         return np.array(plans)
 
 
-def _captured() -> tuple[tuple[Any, ...], int]:
+def _capture_round() -> tuple[ProjectionInputs, int]:
+    """Plan the region, and return the inputs of one round's network step and the number of sites."""
     seen: list[Any] = []
 
-    def watching(*step: Any) -> None:
-        seen.append(copy.deepcopy(step) if len(seen) == ROUND else None)
-        projection.project(*step)
+    def watch(*arguments: Any) -> None:
+        seen.append(copy.deepcopy(arguments) if len(seen) == ROUND else None)
+        projection.project(*arguments)
 
-    with mock.patch.object(network_worker, "project", watching):
+    with mock.patch("dercosim.coordinator.network.project", watch):
         settings = {"execution.workers": 1, "coordinator.max_rounds": ROUND + 10, "substations": []}
         sites = sum(dercosim.plan("region", settings=settings).summary["sites"].values())
-    return seen[ROUND], sites
+    return ProjectionInputs._make(seen[ROUND]), sites
 
 
-def _cut(tree: Tree) -> list[np.ndarray]:
-    """The trunk, and two halves of the small subtrees."""
-    size, side, held = np.ones(len(tree.parent)), np.zeros(len(tree.parent), dtype=int), [np.inf, 0, 0]
+def _partition(tree: Tree) -> list[np.ndarray]:
+    """The nodes of the trunk, and those of two halves of the small subtrees."""
+    size = np.ones(len(tree.parent))
     for node in tree.order[::-1]:
         size[tree.parent[node]] += size[node]
+    side = np.zeros(len(tree.parent), dtype=int)  # 0 is the trunk
+    side_sizes = [np.inf, 0, 0]
     for node in tree.order[size[tree.order] <= LARGEST]:
-        side[node] = side[tree.parent[node]] or np.argmin(held)
-        held[side[node]] += size[node] * (not side[tree.parent[node]])
-    return [tree.order[side[tree.order] == each] for each in range(3)]
+        side[node] = side[tree.parent[node]]
+        if side[node] == 0:
+            side[node] = np.argmin(side_sizes)
+            side_sizes[side[node]] += size[node]
+    return [tree.order[side[tree.order] == number] for number in range(3)]
+
+
+def _penalties(inputs: ProjectionInputs) -> np.ndarray:
+    """Shape (steps, limits): the penalty of each limit."""
+    penalties = np.empty_like(inputs.state.multipliers)
+    for t, targets in enumerate(inputs.node_targets):
+        sums = np.zeros((len(targets), 5))
+        projection._stiffen(inputs.tree, inputs.limits, targets, inputs.violation_price, sums, penalties[t])
+    return penalties
 
 
 def subfeeders() -> Iterator[Figure]:
-    step, sites = _captured()
-    tree, limits, loss_price, violation_price, node_targets, state = step
-    rho_scale = np.empty_like(state.multipliers)
-    for t, own in enumerate(node_targets):
-        projection._stiffen(tree, limits, own, violation_price, np.zeros((len(own), 5)), rho_scale[t])
-    trunk, *pieces = (Piece(own, step, rho_scale) for own in _cut(tree))
+    """Time both splits and count their traffic, and check that they give the same prices."""
+    inputs, sites = _capture_round()
+    step_count = len(inputs.node_targets)
+    penalties = _penalties(inputs)
+    partition = _partition(inputs.tree)
+    trunk, *halves = (Subtree(members, inputs, penalties) for members in partition)
     with local_ray(2):
         import ray
 
         ray.cloudpickle.register_pickle_by_value(__import__(__name__))
-        halves = [
-            (
-                tree,
-                limits,
-                loss_price[k::2].copy(),
-                violation_price,
-                node_targets[k::2].copy(),
-                State(*(p[k::2].copy() for p in state)),
-            )
-            for k in range(2)
-        ]
-        by_step = [ray.remote(num_cpus=0)(Steps).remote(half) for half in halves]
-        by_place = [ray.remote(num_cpus=0)(Piece).remote(own, step, rho_scale) for own in _cut(tree)[1:]]
-        plans, sent = np.zeros((2, sites, len(node_targets) // 2)), []
+        by_step = [ray.remote(num_cpus=0)(TimeSlice).remote(inputs.every_other_step(first)) for first in range(2)]
+        by_place = [ray.remote(num_cpus=0)(Subtree).remote(members, inputs, penalties) for members in partition[1:]]
+        plans = np.zeros((2, sites, step_count // 2))
+        sent_bytes = []
 
-        def call(actors: list[Any], method: str, *arguments: Any) -> list[Any]:
-            answers = ray.get(
-                [getattr(actor, method).remote(*given) for actor, given in zip(actors, arguments, strict=True)]
-            )
-            sent.append(size_bytes([arguments, answers]))
+        def call(actors: list[Any], method: str, arguments: list[tuple[Any, ...]]) -> list[Any]:
+            futures = [getattr(actor, method).remote(*values) for actor, values in zip(actors, arguments, strict=True)]
+            answers = ray.get(futures)
+            sent_bytes.append(size_bytes([arguments, answers]))
             return answers
 
-        def in_time() -> None:
-            call(by_step, "answer", (plans,), (plans,))
+        def split_by_step() -> None:
+            call(by_step, "answer", [(plans,)] * 2)
 
-        def in_place() -> None:
-            steps, admitting = np.arange(len(node_targets)), np.ones(len(node_targets), dtype=bool)
+        def split_by_place() -> None:
+            """Take Newton iterations until every step has settled."""
+            steps = np.arange(step_count)
+            admitting = np.ones(step_count, dtype=bool)
             while steps.size:
-                handed = call(by_place, "up", *[(steps, admitting)] * 2)
-                trunk.up(steps, admitting, [(piece.roots, own) for piece, own in zip(pieces, handed, strict=True)])
-                ends = [trunk.down(steps)]
-                above = ([part[steps][:, trunk.index[piece.roots]] for part in trunk.values()] for piece in pieces)
-                settled, admitting[steps] = np.all(
-                    ends + call(by_place, "down", *((steps, own) for own in above)), axis=0
-                ).T
+                root_maps = call(by_place, "eliminate", [(steps, admitting)] * 2)
+                below = [(half.roots, maps) for half, maps in zip(halves, root_maps, strict=True)]
+                trunk.eliminate(steps, admitting, below)
+                flags = [trunk.substitute(steps)]
+                above = [[values[steps][:, trunk.index[half.roots]] for values in trunk.values()] for half in halves]
+                flags += call(by_place, "substitute", [(steps, at_roots) for at_roots in above])
+                settled, held = np.all(flags, axis=0).T
+                admitting[steps] = held
                 steps = steps[~settled]
 
-        for name, split, actors in ("time step", in_time, by_step), ("sub-feeder", in_place, by_place):
+        for name, split, actors in ("time step", split_by_step, by_step), ("sub-feeder", split_by_place, by_place):
             spent_s = []
             for _ in range(REPEATS):
                 trunk.reset()
-                call(actors, "reset", (), ())
-                sent.clear()
+                call(actors, "reset", [()] * 2)
+                sent_bytes.clear()
                 started = time.perf_counter()
                 split()
                 spent_s.append(time.perf_counter() - started)
             yield Figure(f"network step by {name}, ms", 1e3 * statistics.median(spent_s))
-            yield Figure("  calls to each worker", len(sent))
-            yield Figure("  MB sent", sum(sent) / 1e6)
-    projection.project(*step)
-    own = np.flatnonzero(trunk.index >= 0)
-    yield Figure(
-        "  difference in the trunk's prices",
-        np.abs(trunk.state.prices[:, trunk.index[own]] - state.prices[:, own])[..., 0].max(),
-        at_most=1e-9,
-    )
+            yield Figure("  calls to each worker", len(sent_bytes))
+            yield Figure("  MB sent", sum(sent_bytes) / 1e6)
+    projection.project(*inputs)
+    nodes = np.flatnonzero(trunk.index >= 0)
+    difference = trunk.state.prices[:, trunk.index[nodes]] - inputs.state.prices[:, nodes]
+    yield Figure("  difference in the trunk's prices", np.abs(difference)[..., 0].max(), at_most=1e-9)

@@ -4,55 +4,23 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dercosim.agents.contract import LOWEST_LOSS_PRICE, Offer, Schedule, Signal, loss_price
 from dercosim.agents.problem import Problem
+from dercosim.coordinator.network import Flow
+from dercosim.coordinator.pricing import GridPrices
 from dercosim.models.checkpointing import Saved
-from dercosim.models.network.limits import Limits
-from dercosim.models.network.marginal import marginal_costs
-from dercosim.models.network.tree import L, Tree, V
 from dercosim.models.numerics.arrays import Bools, Floats, Ints, Rows
-
-if TYPE_CHECKING:
-    from dercosim.coordinator.execution.workers import Workers
 
 _VIOLATION_PRICE = 1000.0  # times the usual price: limits give way only where nothing else can
 
 
 @dataclass(frozen=True)
-class Network:
-    """All that a coordinator knows of the grid."""
-
-    tree: Tree
-    limits: Limits
-    nodes: Ints  # of the sites
-    workers: "Workers | None" = None  # among which a network step can be shared
-
-    def flow(self, p_kw: Floats, q_kvar: Floats) -> Floats:
-        return self.tree.flow(self.tree.gather(self.nodes, p_kw), self.tree.gather(self.nodes, q_kvar))
-
-    def losses_kw(self, flow: Floats) -> Floats:
-        return flow[..., L] @ self.tree.r + flow[..., V] @ self.tree.g_loss
-
-    def excess_kw(self, flow: Floats) -> Floats:
-        """Shape (steps, limits): roughly the power that must move for each limit to hold. Below 0, the room left."""
-        return self.limits.overshoots(flow)
-
-    def keeps_limits(self, flow: Floats) -> bool:
-        return bool((self.limits.excess(flow) <= self.limits.tolerance).all())
-
-    def prices(self, flow: Floats, limit_prices: Floats, loss_price: Floats) -> tuple[Floats, Floats]:
-        """What one more kWh, and kvarh, at each site costs through these prices of the limits and of losses."""
-        costs = marginal_costs(self.tree, self.limits, flow, limit_prices, loss_price)[:, self.nodes]
-        return costs[..., 0].T, costs[..., 1].T
-
-
-@dataclass(frozen=True)
 class Task:
-    """One horizon to coordinate."""
+    """One horizon that a coordinator is to plan, with the sites' offer and the prices."""
 
     step: int
     hours: float
@@ -61,7 +29,7 @@ class Task:
     applied: int  # how many of the first steps will be applied; the others will be planned again
     rounds: int  # the most that there is time for
     loss_weight: float = 0.5
-    repairs: bool = True  # a loose cone relaxation; or else it is reported, so that the loss weight can be raised
+    repairs: bool = True  # whether to repair a loose cone relaxation, or to report it so that the weight is raised
     min_loss_price: float = LOWEST_LOSS_PRICE
 
     @cached_property
@@ -71,24 +39,27 @@ class Task:
 
     @cached_property
     def size(self) -> Floats:
-        """Shape (2, sites, 1): the offer's flexibility in both."""
+        """Shape (2, sites, 1): the offer's flexibility in active and reactive power."""
         return np.stack([self.offer.flexible_kw, self.offer.flexible_kvar])
 
     @property
     def loss_price(self) -> Floats:
+        """The price of the grid's losses in each step, which is the import price with a floor."""
         return loss_price(self.import_price, self.min_loss_price)
 
     @property
     def weighted_loss_price(self) -> Floats:
-        """The objective (1 − w)·bills + w·losses, divided by 1 − w so that multipliers are prices."""
+        """The price of losses in (1 − w)·bills + w·losses, divided by 1 − w so that multipliers are prices."""
         return self.loss_price * max(self.loss_weight / (1 - self.loss_weight), 1e-3)
 
     @property
     def usual_price(self) -> float:
+        """The size of the horizon's prices, by which penalties and tolerances are scaled."""
         return max(float(np.abs(self.import_price).mean()), self.min_loss_price)
 
     @property
     def violation_price(self) -> float:
+        """The price of each kWh by which a limit is broken."""
         return _VIOLATION_PRICE * self.usual_price
 
 
@@ -105,47 +76,55 @@ class FactoredSignal(Rows):
 
 @dataclass(frozen=True)
 class Ask:
-    """Asks for Plans. With no signal, sites follow their own rule."""
+    """A request for the sites' Plans. With no signal, they follow their own rule."""
 
     signal: Signal | FactoredSignal | None
     exact: bool = True  # sites must repair any plan that their devices could not follow
     series: int = 4  # how many a site must be sent to form the signal; with 0 it needs no link
 
     def whole(self) -> Signal | None:
-        if not isinstance(own := self.signal, FactoredSignal):
-            return own
+        """The signal with a ρ for each site and step, in whichever form it was given."""
+        signal = self.signal
+        if not isinstance(signal, FactoredSignal):
+            return signal
+        rho_scale = np.array(signal.rho_scale)
         return Signal(
-            own.target_kw, own.target_kvar, own.rho_p * np.array(own.rho_scale), own.rho_q * np.array(own.rho_scale)
+            target_kw=signal.target_kw,
+            target_kvar=signal.target_kvar,
+            rho_p=signal.rho_p * rho_scale,
+            rho_q=signal.rho_q * rho_scale,
         )
 
 
 @dataclass(frozen=True)
 class Tell:
-    """Sends each site so many series, and again until it confirms them. A site that is not reached falls back."""
+    """A request to send each site so many series until it confirms them. A site that is not reached falls back."""
 
     series: int
 
 
 @dataclass(frozen=True)
 class Disclose:
-    """Asks for the sites' Problems, which only a central controller may see."""
+    """A request for the sites' Problems, which only a central controller may see."""
 
 
 @dataclass(frozen=True)
 class EvaluateCost:
-    """Between two dialogues, asks for an Appraisal of a schedule, or else of the last answer."""
+    """A request between two dialogues for the ScheduleCost of a schedule, or else of the last answer."""
 
     schedule: Schedule | None
 
 
 class ScheduleCost(NamedTuple):
+    """What a schedule costs the sites, and how to refer to it later."""
+
     cost: float  # to all sites together, or NaN if a solver failed
-    kept: int  # the number under which they keep the schedule
+    schedule_id: int  # the number under which they keep the schedule
 
 
 @dataclass(frozen=True)
 class Plans(Rows):
-    """The sites' answer. The flags have the shape (sites,)."""
+    """The net powers with which the sites answer a signal. The flags have the shape (sites,)."""
 
     p_kw: Floats
     q_kvar: Floats
@@ -155,7 +134,7 @@ class Plans(Rows):
 
     @property
     def are_final(self) -> bool:
-        """A coordination may end with them."""
+        """Whether a coordination may end with these plans, as every device can follow its own."""
         return not self.loose.any()
 
 
@@ -175,6 +154,8 @@ class ReceivedPlans(Plans):
 
 
 class Status(StrEnum):
+    """What can be said of the plan with which a coordination ended."""
+
     OPTIMAL = "optimal"
     FEASIBLE = "feasible"  # within the limits, with no proof that nothing is cheaper
     RULE = "rule"  # nothing was optimised
@@ -196,7 +177,7 @@ class Residuals(NamedTuple):
 
 
 class WeightChoice(NamedTuple):
-    """The weight of a coordination. If it was chosen to be fair, what each side lost against its own best."""
+    """The loss weight of a coordination and, if it was chosen to be fair, what each side lost against its best."""
 
     loss_weight: float = np.nan
     site_gain_loss: float = np.nan
@@ -205,7 +186,7 @@ class WeightChoice(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a coordination ended."""
+    """How a coordination ended, in the coordinator's own words."""
 
     status: Status
     reason: str = ""  # why the status is not optimal
@@ -221,11 +202,13 @@ class Outcome:
 
 @dataclass(frozen=True, kw_only=True)
 class CheckedOutcome(Outcome):
-    """An outcome as far as the sites and the power flow bear it out."""
+    """An outcome as far as the sites and the power flow bear it out. It ends the loop, when the sites are sent it."""
 
-    flow: Floats  # of the final plans, shape (steps, nodes, 4)
-    kept: int | None = None  # the sites go back to the schedule of this appraisal
+    task: Task
+    flow: Flow  # of the final plans
+    schedule_id: int | None = None  # the sites go back to the schedule that they keep under this number
     weight_choice: WeightChoice = field(default_factory=WeightChoice)
+    prices: GridPrices | None = None  # the parts of `grid_price` in the steps that will be applied
 
 
 Request = Ask | Tell | Disclose | EvaluateCost
@@ -235,7 +218,7 @@ SupervisedRounds = Generator[Request, Any, CheckedOutcome]
 
 
 class Coordinator(Protocol):
-    """It is made with the Network and its parameters, and lasts for the run.
+    """A method of coordination. It is made with the Network and its parameters, and lasts for the run.
 
     A class may set `sees_grid = False` if it is a baseline that ignores the grid, or `is_central = True` to Disclose.
     """
@@ -245,7 +228,7 @@ class Coordinator(Protocol):
 
 
 class SupervisedCoordinator(Protocol):
-    """What the controller runs: a coordinator under supervision."""
+    """A coordinator whose outcomes are checked, which is what the controller runs."""
 
     def coordinate(self, task: Task) -> SupervisedRounds: ...
 
@@ -254,19 +237,19 @@ class SupervisedCoordinator(Protocol):
     def restore(self, saved: Saved) -> None: ...
 
 
-def run_rounds(proceedings: SupervisedRounds, reply: Callable[[Request], Reply]) -> CheckedOutcome:
+def run_rounds(rounds: SupervisedRounds, reply: Callable[[Request], Reply]) -> CheckedOutcome:
     """Hold a whole coordination at once, outside any simulation."""
     answer = None
     try:
         while True:
-            answer = reply(proceedings.send(answer))
+            answer = reply(rounds.send(answer))
     except StopIteration as end:
-        ruling: CheckedOutcome = end.value
-        return ruling
+        outcome: CheckedOutcome = end.value
+        return outcome
 
 
 def site_status(plans: Plans, offer: Offer) -> tuple[Status, str]:
-    """The status that the sites' side of a finished coordination allows."""
+    """The status that the sites' side of a finished coordination allows, and the reason for it."""
     if plans.failed.any():
         return Status.FAILED, "a site's solver failed, so it kept its last good plan or its own rule"
     if offer.heuristic.any():
@@ -279,6 +262,7 @@ def site_status(plans: Plans, offer: Offer) -> tuple[Status, str]:
 
 
 def infeasible_reason(offer: Offer) -> str:
+    """What users are told when the final plan breaks the grid's limits."""
     if offer.heuristic.any():
         return "no plan within the grid's limits was found with the planners that are not convex, though one may exist"
     return "no plan keeps the grid's limits, so the violation was minimised"

@@ -9,7 +9,8 @@ from dercosim.agents.prosumer.shared_meter import ModelProblem
 from dercosim.agents.prosumer.vehicles import Vehicles
 from dercosim.agents.site.general.balance import energy_variable
 from dercosim.agents.site.general.premises import BatteryState, Flows, Planner, Premises, SiteHorizon
-from dercosim.coordinator.contract import Ask, Coordinator, Disclose, Network, Outcome, Plans, Status, Task, Tell
+from dercosim.coordinator.contract import Ask, Coordinator, Disclose, Outcome, Plans, Status, Task, Tell
+from dercosim.coordinator.network import Network
 from dercosim.scenarios.loading.kinds import built_in
 from dercosim.tools.agent_checks import check_agent, check_sites
 from dercosim.tools.coordinator_checks import check_coordinator

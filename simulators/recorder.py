@@ -8,8 +8,11 @@ import numpy as np
 
 from dercosim.agents.market.agent import Settlement
 from dercosim.agents.market.prices import Prices
+from dercosim.agents.substation.group import FlywheelTick
 from dercosim.coordinator.audit import AuditResult
 from dercosim.coordinator.contract import Residuals, Status, WeightChoice
+from dercosim.coordinator.dispatch import Dispatch
+from dercosim.coordinator.execution.usage import Timings
 from dercosim.coordinator.pricing import GridPrices
 from dercosim.models.battery.plants import Health
 from dercosim.models.clock import Clock
@@ -17,12 +20,12 @@ from dercosim.models.site.plant import Reading
 from dercosim.simulators.base import BatchSimulator
 from dercosim.simulators.checkpointer import Checkpointer
 from dercosim.simulators.grid import GridInterval
-from dercosim.simulators.solvers import Dispatch, Timings
-from dercosim.simulators.substation import FlywheelTick
 
 
 @dataclass(frozen=True)
 class Coordination:
+    """What results keep of one coordination: its figures, without the problems and schedules."""
+
     step: int
     status: Status
     reason: str
@@ -33,10 +36,27 @@ class Coordination:
     lower_bound: float
     audit_result: AuditResult | None
 
+    @classmethod
+    def of(cls, dispatch: Dispatch, audit_result: AuditResult | None) -> "Coordination":
+        """The figures of the coordination that ended with a dispatch."""
+        outcome = dispatch.outcome
+        assert dispatch.timings
+        return cls(
+            step=dispatch.first,
+            status=outcome.status,
+            reason=outcome.reason,
+            iterations=outcome.iterations,
+            timings=dispatch.timings,
+            residuals=outcome.residuals,
+            weight_choice=outcome.weight_choice,
+            lower_bound=outcome.lower_bound,
+            audit_result=audit_result,
+        )
+
 
 @dataclass
 class Recording:
-    """The steps from `first` on. The first four lists have one entry a control step."""
+    """What happened in the steps from `first` on. The first four lists have one entry a control step."""
 
     first: int = 0
     meters: list[Reading] = field(default_factory=list)
@@ -54,23 +74,30 @@ class Recording:
 
     @property
     def prices(self) -> Prices:
-        return Prices(*np.hstack([list(vars(settlement.prices).values()) for settlement in self.settlements]))
+        """The prices at which its steps were settled."""
+        steps = [vars(settlement.prices) for settlement in self.settlements]
+        return Prices(**{name: np.concatenate([prices[name] for prices in steps]) for name in steps[0]})
 
     def cut(self) -> "Recording":
-        """Hand over all that it holds, and go on from there."""
+        """Hand over all that it holds, and go on empty from there."""
         held = Recording(**vars(self))
-        vars(self).update(vars(Recording(self.end)))
+        empty = Recording(first=self.end)
+        vars(self).update(vars(empty))
         return held
 
 
 class RecorderSimulator(BatchSimulator):
+    """It adds each control step to a Recording as the next one begins, and then calls `on_step`."""
+
     inputs = "meters", "settlement", "grid_interval", "flywheel_ticks", "dispatch", "health", "audit_result", "owed_kwh"
 
     def __init__(
         self, clock: Clock, checkpointer: Checkpointer, recording: Recording, on_step: Callable[[], object]
     ) -> None:
-        super().__init__(clock, clock.step_s, closes=True)
-        self._checkpointer, self._recording, self._on_step = checkpointer, recording, on_step
+        super().__init__(clock, clock.step_s, acts_at_end=True)
+        self._checkpointer = checkpointer
+        self._recording = recording
+        self._on_step = on_step
         checkpointer.join("recorder", None)
 
     def act(
@@ -86,22 +113,22 @@ class RecorderSimulator(BatchSimulator):
         audit_result: AuditResult | None = None,
         owed_kwh: Mapping[int, float] | None = None,
     ) -> dict[str, Any]:
-        if (step := time_s // self.clock.step_s - 1) < self.clock.first:
+        """Record the step that has just ended."""
+        step = time_s // self.clock.step_s - 1
+        if step < self.clock.first:
             return {}
-        recording, ruling, prices = self._recording, dispatch.ruling, dispatch.prices
+        recording = self._recording
+        prices = dispatch.outcome.prices
         recording.meters.append(meters)
         recording.settlements.append(settlement)
         recording.grid.append(grid_interval)
-        recording.grid_prices.append(GridPrices(*(part[step - dispatch.first] for part in prices)) if prices else None)
+        recording.grid_prices.append(prices.at_step(step - dispatch.first) if prices else None)
         recording.flywheel_ticks.extend(flywheel_ticks)
         recording.owed_kwh = owed_kwh or {}
         if health:
             recording.health[step] = health
         if step == dispatch.first:
-            report = ruling.status, ruling.reason, ruling.iterations, dispatch.timings, ruling.residuals
-            recording.coordinations.append(
-                Coordination(step, *report, ruling.weight_choice, ruling.lower_bound, audit_result)
-            )
+            recording.coordinations.append(Coordination.of(dispatch, audit_result))
         self._checkpointer.arrive_at("recorder", step + 1)
         self._on_step()
         return {}

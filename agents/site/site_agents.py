@@ -31,7 +31,7 @@ class ProblemBuilder:
         raise NotImplementedError
 
     def observe(self, step: int, reading: Reading) -> None:
-        """`reading` is of its own sites."""
+        """Take in what the meters of its own sites read in a step."""
 
     def save(self) -> Saved:
         return {}
@@ -42,7 +42,7 @@ class ProblemBuilder:
 
 @dataclass(frozen=True)
 class SiteData:
-    """The sites of one kind of owner."""
+    """What the agents of one kind of site know of those sites before the run."""
 
     names: Sequence[str]
     devices: Devices  # as their planners take them to be
@@ -50,10 +50,15 @@ class SiteData:
 
 
 class SiteAgents:
+    """The agents of all sites of one kind. They know their devices and their meters' past, but not the future."""
+
     def __init__(self, clock: Clock, site_data: SiteData, forecasts: SiteForecasts, event_log: EventLog) -> None:
         self.names = np.array(site_data.names)
-        self._clock, self._devices, self._forecasts, self._event_log = clock, site_data.devices, forecasts, event_log
+        self._clock = clock
+        self._devices = site_data.devices
         self._builders = site_data.builders
+        self._forecasts = forecasts
+        self._event_log = event_log
         battery = site_data.devices.battery
         self._energy_kwh = battery.initial_kwh
         outside = (battery.initial_kwh < battery.min_kwh) | (battery.initial_kwh > battery.max_kwh)
@@ -61,6 +66,7 @@ class SiteAgents:
         event_log.note(0, "battery_range", self.names[outside[:, 0]], what)
 
     def observe(self, step: int, reading: Reading) -> None:
+        """Take in what the sites' meters read in a step that is over."""
         self._forecasts.observe(step, reading)
         self._energy_kwh = reading.energy_kwh
         self._devices = replace(self._devices, battery=self._devices.battery.faded(reading.capacity_kwh))
@@ -71,25 +77,26 @@ class SiteAgents:
         """Drop the solvers' warm starts, which a checkpoint does not hold."""
 
     def save(self) -> Saved:
-        builders, battery = [each.save() for each in self._builders], self._devices.battery.save()
         return {
             "energy_kwh": self._energy_kwh,
-            "battery": battery,
+            "battery": self._devices.battery.save(),
             "outlook": self._forecasts.save(),
-            "stewards": builders,
+            "stewards": [builder.save() for builder in self._builders],
         }
 
     def restore(self, saved: Saved) -> None:
         self._energy_kwh = saved["energy_kwh"]
-        self._devices = replace(self._devices, battery=replace(self._devices.battery, **saved["battery"]))
+        battery = replace(self._devices.battery, **saved["battery"])
+        self._devices = replace(self._devices, battery=battery)
         self._forecasts.restore(saved["outlook"])
         restore_each(self._builders, saved["stewards"])
 
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
+        """The sites' bids in an auction whose gate is closing."""
         raise NotImplementedError
 
     def pose(self, step: int, quote: Quote) -> list[Problem]:
-        """Problems that run through the sites in order."""
+        """The problems of the horizon that begins with a step. They run through the sites in order."""
         raise NotImplementedError
 
     def _posed(
@@ -101,26 +108,32 @@ class SiteAgents:
         decided_kw: Floats | None = None,
         later_price: Floats = NO_PRICES,
     ) -> list[Problem]:
-        """`decided_kw` is the power of batteries that take no part in the coordination, and NaN for the others."""
+        """The standard problem of the sites, cut wherever a builder poses its own for some rows.
+
+        `decided_kw` is the power of batteries that take no part in the coordination, and NaN for the others.
+        """
         expected = self._forecasts.predict(step, step, self._clock.horizon_end(step))
         standard = self._standard(devices, meter, expected, self._energy_kwh)
         if decided_kw is not None and not np.isnan(decided_kw).all():
             standard = standard.deciding(decided_kw)
         problems: list[Problem] = []
-        short, done = standard.short_of_target(), 0
+        short = standard.short_of_target()
+        next_row = 0
         for builder in self._builders:
             rows = builder.rows
-            own = builder.pose(step, standard.take(rows), has_contract[rows.start], later_price)
-            if own is None:
+            special = builder.pose(step, standard.take(rows), has_contract[rows.start], later_price)
+            if special is None:
                 continue
-            problems += [standard.take(slice(done, rows.start)), own]
-            short[rows], done = False, rows.stop
-        problems.append(standard.take(slice(done, None)) if done else standard)
+            problems += [standard.take(slice(next_row, rows.start)), special]
+            short[rows] = False
+            next_row = rows.stop
+        problems.append(standard.take(slice(next_row, None)) if next_row else standard)
         what = "the battery cannot reach final_soc within the horizon; optimisers charge it as far as it goes"
         self._event_log.note(step, "end_target", self.names[short], what)
         return [problem for problem in problems if len(problem)]
 
     def _standard(self, devices: Devices, meter: Meter, expected: Conditions, energy_kwh: Floats) -> SiteProblem:
+        """The standard problem of all the sites, under a forecast and from this stored energy."""
         available_kw = np.clip(expected.available_kw, 0, devices.pv_inverter.kva)
         return SiteProblem(
             hours=self._clock.hours,

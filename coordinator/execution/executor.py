@@ -1,4 +1,4 @@
-"""Runs the sites' local solves on workers that each hold a shard."""
+"""Runs the sites' local solves on workers that each hold a run of consecutive sites."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -18,98 +18,126 @@ from dercosim.coordinator.contract import (
     Request,
     ScheduleCost,
 )
-from dercosim.coordinator.execution.workers import Workers
+from dercosim.coordinator.execution.site_worker import SiteWorker, problem_rows
+from dercosim.coordinator.worker_pool import WorkerPool
 from dercosim.models.numerics.arrays import Floats, Ints
 
 _WHOLE_EFFORT = 500  # a general solver against a kernel, for one site
 _MEMORY = 0.5  # the weight of earlier coordinations in a site's measured effort
 
 
-def owners(problems: Sequence[Problem]) -> Ints:
+def lead_rows(problems: Sequence[Problem]) -> Ints:
     """Each site's row, or that of the first of the sites with which it is solved together."""
-    leads = np.concatenate([np.arange(len(each)) == 0 if each.is_whole else np.ones(len(each)) for each in problems])
-    return np.maximum.accumulate(np.where(leads, np.arange(len(leads)), 0))
+    leads = np.arange(sum(map(len, problems)))
+    for problem, rows in zip(problems, problem_rows(problems), strict=True):
+        if problem.is_whole:
+            leads[rows] = rows.start
+    return leads
 
 
-def _shares(efforts: Floats, owner: Ints, count: int) -> list[slice]:
+def _shares(efforts: Floats, leads: Ints, count: int) -> list[slice]:
     """At most `count` runs of sites that take about equally long. A whole problem is not cut."""
-    starts = np.unique(owner)
+    starts = np.unique(leads)
     efforts = np.add.reduceat(efforts, starts) + 1e-12
-    worker = (count * (efforts.cumsum() - efforts / 2) / efforts.sum()).astype(int)
-    cuts = [*starts[np.diff(worker, prepend=-1) > 0].tolist(), len(owner)]
-    return [slice(*pair) for pair in pairwise(cuts)]
+    midpoints = efforts.cumsum() - efforts / 2
+    worker = (count * midpoints / efforts.sum()).astype(int)
+    cuts = starts[np.diff(worker, prepend=-1) > 0].tolist()
+    return [slice(start, stop) for start, stop in pairwise([*cuts, len(leads)])]
+
+
+def _problems_within(problems: Sequence[Problem], wanted: slice) -> list[Problem]:
+    """The problems of the sites in some rows."""
+    return [
+        problem.take(slice(max(wanted.start - rows.start, 0), wanted.stop - rows.start))
+        for problem, rows in zip(problems, problem_rows(problems), strict=True)
+        if rows.start < wanted.stop and wanted.start < rows.stop
+    ]
 
 
 class Executor:
-    """The sites' side of a coordination. Rows run through the problems in order."""
+    """It answers a coordinator's requests from the sites' problems. Rows run through the problems in order."""
 
-    def __init__(self, workers: Workers) -> None:
+    def __init__(self, workers: WorkerPool[SiteWorker]) -> None:
         self._workers = workers
-        self._seconds: Floats | None = None  # that each site's solves took in recent coordinations
+        self._site_seconds: Floats | None = None  # that each site's solves took in recent coordinations
         self._problems: Sequence[Problem] = ()
-        self._shares: list[slice] = []
-        self._kept: list[Schedule] = []
-        self._repaired = False
+        self._worker_rows: list[slice] = []
+        self._evaluated: list[Schedule] = []  # by their schedule_id
+        self._is_repaired = False
 
     def pose(self, problems: Sequence[Problem]) -> Offer:
-        self._kept = []
-        self._deal(problems)
+        """Begin a coordination of these problems, and return their offer."""
+        self._evaluated = []
+        self._distribute(problems)
         return Offer.stack([problem.offer() for problem in problems])
 
-    def _deal(self, problems: Sequence[Problem]) -> None:
-        starts = np.cumsum([0, *map(len, problems)]).tolist()
-        guessed = np.concatenate([np.full(len(each), _WHOLE_EFFORT if each.is_whole else 1.0) for each in problems])
-        efforts = guessed if self._seconds is None else self._seconds
-        self._problems, self._shares = problems, _shares(efforts, owners(problems), self._workers.count)
-
-        def parts(share: slice) -> list[Problem]:
-            return [
-                problem.take(slice(max(share.start - start, 0), share.stop - start))
-                for problem, (start, end) in zip(problems, pairwise(starts), strict=True)
-                if start < share.stop and share.start < end
-            ]
-
-        self._workers.call("sites.pose", [(parts(share), share.start) for share in self._shares])
-
-    def rehearse(self, problems: Sequence[Problem]) -> None:
+    def compile(self, problems: Sequence[Problem]) -> None:
         """Compile what these problems need, so that the first coordination is timed like any other."""
         self.pose(problems)
-        self._workers.call("sites.rehearse", [()] * len(self._shares))
+        self._workers.call(SiteWorker.compile, self._no_arguments)
 
     def reply(self, request: Request) -> Reply:
+        """Answer a request. A Tell needs no solve, and is its own reply."""
+        if isinstance(request, Ask):
+            return self.answer(request)
         if isinstance(request, EvaluateCost):
-            return self._appraise(request.schedule or self.last())
-        if not isinstance(request, Ask):
-            return self._problems if isinstance(request, Disclose) else request
-        asks = [Ask(request.signal and request.signal.take(share), request.exact) for share in self._shares]
-        plans = Plans.stack(self._workers.call("sites.answer", [(ask,) for ask in asks]))
-        self._repaired = bool(plans.repaired.any())
+            return self.evaluate(request.schedule or self.last_schedule())
+        if isinstance(request, Disclose):
+            return self._problems
+        return request
+
+    def answer(self, ask: Ask) -> Plans:
+        """Have every site answer a signal."""
+        arguments = []
+        for rows in self._worker_rows:
+            signal = None if ask.signal is None else ask.signal.take(rows)
+            arguments.append((Ask(signal, exact=ask.exact),))
+        plans = Plans.stack(self._workers.call(SiteWorker.answer, arguments))
+        self._is_repaired = bool(plans.repaired.any())
         return plans
 
-    def schedule(self, ruling: CheckedOutcome) -> Schedule:
-        """The device set-points with which a coordination ends."""
-        if (seconds := np.concatenate(self._workers.call("sites.seconds", [()] * len(self._shares)))).any():
-            self._seconds = seconds if self._seconds is None else _MEMORY * self._seconds + (1 - _MEMORY) * seconds
-        return (ruling.schedule or self.last()) if ruling.kept is None else self._kept[ruling.kept]
-
-    def last(self) -> Schedule:
-        """The device set-points behind the last answer."""
-        return Schedule.stack(self._workers.call("sites.schedule", [()] * len(self._shares)))
-
-    def rule(self) -> Schedule:
-        return Schedule.stack([problem.rule() for problem in self._problems])
-
-    def _appraise(self, schedule: Schedule) -> ScheduleCost:
-        self._kept.append(schedule)
-        if self._repaired:  # a repair suits only the signals that led to it
-            self._deal(self._problems)
-        ends = np.cumsum([len(problem) for problem in self._problems]).tolist()
-        costs = (
-            each.cost(schedule.take(slice(end - len(each), end)))
-            for each, end in zip(self._problems, ends, strict=True)
-        )
+    def evaluate(self, schedule: Schedule) -> ScheduleCost:
+        """Work out what a schedule costs the sites, and keep it so that the coordination can end with it."""
+        self._evaluated.append(schedule)
+        if self._is_repaired:  # a repair suits only the signals that led to it
+            self._distribute(self._problems)
+        pairs = zip(self._problems, problem_rows(self._problems), strict=True)
         try:
-            cost = sum(costs)
+            cost = sum(problem.cost(schedule.take(rows)) for problem, rows in pairs)
         except SolveError:
             cost = np.nan
-        return ScheduleCost(cost, len(self._kept) - 1)
+        return ScheduleCost(cost=cost, schedule_id=len(self._evaluated) - 1)
+
+    def finish(self, outcome: CheckedOutcome) -> Schedule:
+        """Note how long each site's solves took, and return the set-points with which the coordination ends."""
+        seconds = np.concatenate(self._workers.call(SiteWorker.seconds, self._no_arguments))
+        if seconds.any():
+            if self._site_seconds is not None:
+                seconds = _MEMORY * self._site_seconds + (1 - _MEMORY) * seconds
+            self._site_seconds = seconds
+        if outcome.schedule_id is not None:
+            return self._evaluated[outcome.schedule_id]
+        return outcome.schedule or self.last_schedule()
+
+    def last_schedule(self) -> Schedule:
+        """The device set-points behind the last answer."""
+        return Schedule.stack(self._workers.call(SiteWorker.schedule, self._no_arguments))
+
+    def rule(self) -> Schedule:
+        """What the sites do when they are left alone."""
+        return Schedule.stack([problem.rule() for problem in self._problems])
+
+    @property
+    def _no_arguments(self) -> list[tuple[()]]:
+        return [()] * len(self._worker_rows)
+
+    def _distribute(self, problems: Sequence[Problem]) -> None:
+        """Send each worker its sites' problems. Until their effort has been measured, it is guessed."""
+        efforts = self._site_seconds
+        if efforts is None:
+            guesses = [np.full(len(problem), _WHOLE_EFFORT if problem.is_whole else 1.0) for problem in problems]
+            efforts = np.concatenate(guesses)
+        self._problems = problems
+        self._worker_rows = _shares(efforts, lead_rows(problems), self._workers.count)
+        arguments = [(_problems_within(problems, rows), rows.start) for rows in self._worker_rows]
+        self._workers.begin(SiteWorker.pose, arguments)

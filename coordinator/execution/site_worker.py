@@ -1,9 +1,10 @@
-"""One worker's share of the sites, with their solvers kept alive between rounds."""
+"""The sites that one worker holds, with their solvers kept alive between rounds."""
 
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -26,8 +27,14 @@ class SiteError(RuntimeError):
     """A solver raised an error that it should not have. Its arguments are the sites' rows, and the error's text."""
 
 
+def problem_rows(problems: Sequence[Problem]) -> list[slice]:
+    """The rows of each problem's sites, when rows run through the problems in order."""
+    ends = accumulate(map(len, problems), initial=0)
+    return [slice(start, stop) for start, stop in pairwise(ends)]
+
+
 @dataclass
-class _Batch:
+class _SolverBatch:
     """Sites that one solver answers for."""
 
     rows: Ints
@@ -38,8 +45,8 @@ class _Batch:
 
 
 @dataclass(frozen=True)
-class _Net(Rows):
-    """What a round needs of a schedule. Merging the rest can wait for the last one."""
+class _NetPower(Rows):
+    """What a round needs of a schedule. Merging the rest can wait for the last round."""
 
     p_kw: Floats
     q_kvar: Floats
@@ -47,67 +54,91 @@ class _Net(Rows):
 
 
 class SiteWorker:
+    """It answers signals for some sites, and repairs their plans where no device could follow them."""
+
     def __init__(self, solver: SolverName) -> None:
         self._use_kernel = solver == "kernel"
         self._method: Method = "osqp" if solver == "osqp" else "clarabel"
         self.pose([])
 
     def pose(self, problems: Sequence[Problem], first_row: int = 0) -> None:
-        self._problems, self._first_row = problems, first_row
-        self._batches: list[_Batch] = []
-        self._repairs = np.zeros(sum(map(len, problems)), dtype=np.int64)
-        self._seconds = np.zeros(len(self._repairs))
+        """Begin a coordination. `first_row` is that of the first site among all workers' sites."""
+        self._problems = problems
+        self._first_row = first_row
+        self._site_count = sum(map(len, problems))
+        self._batches: list[_SolverBatch] = []
+        self._repairs = np.zeros(self._site_count, dtype=np.int64)
+        self._seconds = np.zeros(self._site_count)
         self._answers: list[tuple[Ints, Schedule]] = []
 
-    def rehearse(self) -> None:
-        """Have the posed problems' kernels compiled."""
-        for site in (problem.take(slice(1)) for problem in self._problems if not problem.is_whole):
-            if self._use_kernel and (kernel := site.kernel()):
+    def compile(self) -> None:
+        """Compile the kernels of the posed problems, by solving one site of each."""
+        for problem in self._problems:
+            if problem.is_whole or not self._use_kernel:
+                continue
+            site = problem.take(slice(1))
+            if kernel := site.kernel():
                 offer = site.offer()
-                kernel(Signal(offer.p_kw, offer.q_kvar, np.ones_like(offer.p_kw), np.ones_like(offer.p_kw)))
+                rho = np.ones_like(offer.p_kw)
+                kernel(Signal(target_kw=offer.p_kw, target_kvar=offer.q_kvar, rho_p=rho, rho_q=rho))
 
     def answer(self, ask: Ask) -> Plans:
-        failed = np.zeros(len(self._repairs), dtype=bool)
-        if (signal := ask.whole()) is None:
-            self._answers = [(np.arange(len(failed)), Schedule.stack([problem.rule() for problem in self._problems]))]
+        """The sites' best plans under a signal, or their rules if there is none."""
+        failed = np.zeros(self._site_count, dtype=bool)
+        signal = ask.whole()
+        if signal is None:
+            rules = Schedule.stack([problem.rule() for problem in self._problems])
+            self._answers = [(np.arange(self._site_count), rules)]
         else:
             self._answers = self._optimise(signal, ask.exact, failed)
-        net = _merged([(rows, _Net(own.p_kw, own.q_kvar, own.loose)) for rows, own in self._answers], len(failed))
-        return Plans(net.p_kw, net.q_kvar, net.loose, self._repairs > 0, failed)
+        net_powers = [
+            (rows, _NetPower(p_kw=schedule.p_kw, q_kvar=schedule.q_kvar, loose=schedule.loose))
+            for rows, schedule in self._answers
+        ]
+        net = _merge(net_powers, self._site_count)
+        return Plans(p_kw=net.p_kw, q_kvar=net.q_kvar, loose=net.loose, repaired=self._repairs > 0, failed=failed)
 
     def schedule(self) -> Schedule:
         """The device set-points behind the last answer."""
-        return _merged(self._answers, len(self._repairs))
+        return _merge(self._answers, self._site_count)
 
     def seconds(self) -> Floats:
         """What each site's solves have cost this worker's processor."""
         return self._seconds
 
     def _optimise(self, signal: Signal, exact: bool, failed: Bools) -> list[tuple[Ints, Schedule]]:
+        """Solve every batch, and return each one's rows and schedule. Sites whose solver fails are set in `failed`."""
         if not self._batches:
-            ends = np.cumsum([len(problem) for problem in self._problems])
-            for problem, end in zip(self._problems, ends, strict=True):
-                with self._charging(rows := np.arange(end - len(problem), end)):
-                    self._batches += self._batch(problem, rows)
+            for problem, span in zip(self._problems, problem_rows(self._problems), strict=True):
+                rows = np.arange(span.start, span.stop)
+                with self._attribute_to(rows):
+                    self._batches += self._make_batches(problem, rows)
         # A repaired site joins a new batch, whose answer overrides the old one's. Its former neighbours keep their
         # solver and its warm start, so no answer depends on how the sites are shared among workers.
         answers = []
         for batch in self._batches:
-            if not (own := self._repairs[batch.rows] == batch.repairs).any():
+            is_member = self._repairs[batch.rows] == batch.repairs
+            if not is_member.any():
                 continue
-            with self._charging(batch.rows):
+            with self._attribute_to(batch.rows):
                 schedule = _solve(batch, signal, exact, failed)
             answers.append((batch.rows, schedule))
-            if exact and (loose := np.flatnonzero(schedule.loose & own)).size and batch.repairs < MOST_REPAIRS:
-                if batch.problem.is_whole:
-                    loose = np.arange(len(batch.rows))
-                self._repairs[batch.rows[loose]] += 1
-                self._batches += self._batch(batch.problem.tightened(schedule).take(loose), batch.rows[loose])
+            if exact and batch.repairs < MOST_REPAIRS:
+                self._repair(batch, schedule, np.flatnonzero(schedule.loose & is_member))
         return answers
 
+    def _repair(self, batch: _SolverBatch, schedule: Schedule, loose: Ints) -> None:
+        """Move a batch's loose sites to new batches with tightened problems, which are solved in this same round."""
+        if not loose.size:
+            return
+        if batch.problem.is_whole:
+            loose = np.arange(len(batch.rows))
+        self._repairs[batch.rows[loose]] += 1
+        self._batches += self._make_batches(batch.problem.tightened(schedule).take(loose), batch.rows[loose])
+
     @contextmanager
-    def _charging(self, rows: Ints) -> Iterator[None]:
-        """Put the time, and any error, down to these sites."""
+    def _attribute_to(self, rows: Ints) -> Iterator[None]:
+        """Put a block's time, and any error, down to these sites."""
         started = time.thread_time()
         try:
             yield
@@ -117,45 +148,53 @@ class SiteWorker:
         except Exception as error:
             raise SiteError((self._first_row + rows).tolist(), repr(error)) from error
 
-    def _batch(self, problem: Problem, rows: Ints) -> list[_Batch]:
+    def _make_batches(self, problem: Problem, rows: Ints) -> list[_SolverBatch]:
+        """One batch for a kernel or for sites that are solved together, and otherwise one for each site."""
         repairs = int(self._repairs[rows[0]])
-        if (self._use_kernel or problem.is_whole) and (kernel := problem.kernel()):
-            return [_Batch(rows, problem, kernel, repairs)]
-        if problem.is_whole:
-            return [_Batch(rows, problem, ProximalSolver(problem, "clarabel"), repairs)]
-        sites = [problem.take(slice(row, row + 1)) for row in range(len(problem))]
-        return [
-            _Batch(rows[i : i + 1], site, ProximalSolver(site, self._method), repairs) for i, site in enumerate(sites)
-        ]
+        solver = problem.kernel() if self._use_kernel or problem.is_whole else None
+        if not solver and problem.is_whole:
+            solver = ProximalSolver(problem, "clarabel")
+        if solver:
+            return [_SolverBatch(rows=rows, problem=problem, solver=solver, repairs=repairs)]
+        batches = []
+        for index in range(len(problem)):
+            site = problem.take(slice(index, index + 1))
+            solver = ProximalSolver(site, self._method)
+            batches.append(_SolverBatch(rows=rows[index : index + 1], problem=site, solver=solver, repairs=repairs))
+        return batches
 
 
-def _solve(batch: _Batch, signal: Signal, exact: bool, failed: Bools) -> Schedule:
+def _solve(batch: _SolverBatch, signal: Signal, exact: bool, failed: Bools) -> Schedule:
     """The batch's answer. A site whose solver fails keeps its last good plan, or else its own rule."""
-    whole = len(batch.rows) == len(failed)
+    count = len(batch.rows)
+    if count != len(failed):
+        signal = signal.take(batch.rows)
     try:
-        schedule = batch.solver(signal if whole else signal.take(batch.rows))
-        bad = ~np.isfinite(schedule.p_kw.sum(axis=1) + schedule.q_kvar.sum(axis=1))
-        bad |= exact & schedule.loose & (batch.repairs == MOST_REPAIRS)
+        schedule = batch.solver(signal)
+        is_bad = ~np.isfinite(schedule.p_kw.sum(axis=1) + schedule.q_kvar.sum(axis=1))
+        if exact and batch.repairs == MOST_REPAIRS:
+            is_bad |= schedule.loose
     except SolveError:
-        schedule, bad = batch.problem.rule(), np.ones(len(batch.rows), dtype=bool)
-    if bad.any():
-        answers = [
-            (np.arange(len(bad)), schedule),
-            (np.flatnonzero(bad), batch.problem.rule().take(np.flatnonzero(bad))),
-        ]
+        schedule = batch.problem.rule()
+        is_bad = np.ones(count, dtype=bool)
+    if is_bad.any():
+        bad = np.flatnonzero(is_bad)
+        answers = [(np.arange(count), schedule), (bad, batch.problem.rule().take(bad))]
         if batch.last is not None:
-            kept = np.flatnonzero(bad & ~(exact & batch.last.loose))
-            answers.append((kept, batch.last.take(kept)))
-        schedule = _merged(answers, len(bad))
-    failed[batch.rows], batch.last = bad, schedule
+            reusable = np.flatnonzero(is_bad & ~batch.last.loose) if exact else bad
+            answers.append((reusable, batch.last.take(reusable)))
+        schedule = _merge(answers, count)
+    failed[batch.rows] = is_bad
+    batch.last = schedule
     return schedule
 
 
-def _merged(answers: Sequence[tuple[Ints, _Record]], count: int) -> _Record:
-    """Later answers override earlier ones."""
+def _merge(answers: Sequence[tuple[Ints, _Record]], count: int) -> _Record:
+    """One record for so many sites, from the records of some rows each. Later answers override earlier ones."""
+    _, first = answers[0]
     if len(answers) == 1:
-        return answers[0][1]
-    merged = answers[0][1].take(np.zeros(count, dtype=np.int64))
+        return first
+    merged = first.take(np.zeros(count, dtype=np.int64))
     for rows, record in answers:
         merged.put(rows, record)
     return merged

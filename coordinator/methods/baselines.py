@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dercosim.agents.contract import Signal
-from dercosim.coordinator.contract import Ask, Dialogue, Network, Outcome, Status, Task
+from dercosim.coordinator.contract import Ask, Dialogue, Outcome, Status, Task
+from dercosim.coordinator.network import Network
 
 _TIE_BREAK = 1e-4  # share of the usual price, at a site's full flexibility
 
@@ -35,5 +36,8 @@ class LocalOptimisation:
         offer = task.offer
         size_kw = np.where(offer.flexible_kw > 0, offer.flexible_kw, 1.0)
         rho = np.broadcast_to(task.usual_price / size_kw, offer.p_kw.shape)
-        yield Ask(Signal(offer.p_kw, offer.q_kvar, _TIE_BREAK * rho, rho, breaks_ties=True), series=0)
+        signal = Signal(
+            target_kw=offer.p_kw, target_kvar=offer.q_kvar, rho_p=_TIE_BREAK * rho, rho_q=rho, breaks_ties=True
+        )
+        yield Ask(signal, series=0)
         return Outcome(Status.OPTIMAL, iterations=1)

@@ -11,7 +11,6 @@ from dercosim.agents.contract import Signal
 from dercosim.coordinator.contract import (
     Ask,
     Dialogue,
-    Network,
     Outcome,
     Plans,
     ReceivedPlans,
@@ -21,8 +20,8 @@ from dercosim.coordinator.contract import (
     infeasible_reason,
     site_status,
 )
-from dercosim.coordinator.methods.admm.network_worker import GIVEN_UP, prices_at_sites
-from dercosim.coordinator.methods.admm.projection import PRICE_P, State
+from dercosim.coordinator.methods.admm.network_worker import GIVEN_UP
+from dercosim.coordinator.network import Network, ProjectionState
 from dercosim.models.checkpointing import Saved
 from dercosim.models.numerics.arrays import Floats
 
@@ -31,51 +30,67 @@ _SMOOTHED = "sites added a cost of moving so that prices alone could steer them,
 
 
 class DualDecomposition:
+    """The coordinator that steers by prices alone. Each coordination starts from the prices of the last."""
+
     def __init__(self, network: Network, smoothing: float = 0.2) -> None:
         """`smoothing` is the share of the usual price that a site adds at its full flexibility."""
-        self._network, self._smoothing = network, smoothing
+        self._network = network
+        self._smoothing = smoothing
         self._last: Saved = {}
 
     def coordinate(self, task: Task) -> Dialogue:
-        network, idle, limits = self._network, task.idle, self._network.limits
-        give = np.broadcast_to(task.size / (self._smoothing * task.usual_price), idle.shape)
-        rho, total = 1 / np.where(give > 0, give, 1), task.size.sum() or 1.0
-        state, residuals = State.flat(network.tree, limits, idle.shape[2]), []
-        price = sent = self._start(task)
-        streak, status, reason = 0, Status.ROUND_LIMIT, f"dual decomposition reached its limit of {task.rounds} rounds"
+        """Send prices until they settle. Arrays of the shape (2, sites, steps) hold active, then reactive power."""
+        network = self._network
+        idle = task.idle
+        inverse_rho = np.broadcast_to(task.size / (self._smoothing * task.usual_price), idle.shape)
+        rho = 1 / np.where(inverse_rho > 0, inverse_rho, 1)
+        flexibility = task.size.sum() or 1.0
+        state = network.flat_start(idle.shape[2])
+        residuals: list[Residuals] = []
+        price = self._start(task)
+        sent_price = price  # with momentum
+        uphill_rounds = 0
         exact = False
+        status = Status.ROUND_LIMIT
+        reason = f"dual decomposition reached its limit of {task.rounds} rounds"
+
         for count in range(1, task.rounds + 1):
-            target = idle - sent * give
-            plans: Plans = yield Ask(
-                Signal(target[0], target[1], rho[0], rho[1]), exact or count > task.rounds * 3 // 4, series=2
+            target = idle - sent_price * inverse_rho
+            signal = Signal(target_kw=target[0], target_kvar=target[1], rho_p=rho[0], rho_q=rho[1])
+            plans: Plans = yield Ask(signal, exact=exact or count > task.rounds * 3 // 4, series=2)
+            heard_inverse_rho = inverse_rho
+            is_late = False
+            if isinstance(plans, ReceivedPlans):
+                # A plan tells of the prices that it answered, and a silent site is a load.
+                sent_price = (idle - np.stack([plans.answered.target_kw, plans.answered.target_kvar])) * rho
+                heard_inverse_rho = inverse_rho * ~plans.silent[:, None]
+                is_late = bool(plans.age[~plans.silent].any())
+            wanted = np.stack([plans.p_kw, plans.q_kvar]) + sent_price * heard_inverse_rho
+            new_price = network.project(
+                wanted, heard_inverse_rho, task.weighted_loss_price, task.violation_price, state
             )
-            planned, own_give, is_late = np.stack([plans.p_kw, plans.q_kvar]), give, False
-            if isinstance(
-                plans, ReceivedPlans
-            ):  # a plan tells of the prices that it answered, and a silent site is a load
-                sent = (idle - np.stack([plans.answered.target_kw, plans.answered.target_kvar])) * rho
-                own_give, is_late = give * ~plans.silent[:, None], bool(plans.age[~plans.silent].any())
-            prices = task.weighted_loss_price, task.violation_price
-            new = prices_at_sites(network, planned + sent * own_give, own_give, *prices, state)
-            apart_kw, flow = np.abs(new - sent) * own_give, network.flow(plans.p_kw, plans.q_kvar)
-            residuals.append(
-                Residuals(apart_kw.max(), float((np.abs(new - sent) * task.size).mean(axis=2).sum() / total))
-            )
-            if apart_kw.mean(axis=2).sum() <= _SETTLED * total:
-                exact, broken = True, (limits.excess(flow) > limits.tolerance)[: task.applied]
-                given_up = state.multipliers[: task.applied] > GIVEN_UP * task.violation_price
-                if plans.are_final and not (broken & ~given_up).any():
-                    status, reason = site_status(plans, task.offer)
-                    if status != Status.FAILED:
-                        status = Status.INFEASIBLE if broken.any() else Status.FEASIBLE
-                        reason = infeasible_reason(task.offer) if broken.any() else _SMOOTHED
+
+            price_error = np.abs(new_price - sent_price)
+            apart_kw = price_error * heard_inverse_rho
+            dual_price = float((price_error * task.size).mean(axis=2).sum() / flexibility)
+            residuals.append(Residuals(primal_kw=apart_kw.max(), dual_price=dual_price))
+            if apart_kw.mean(axis=2).sum() <= _SETTLED * flexibility:
+                exact = True
+                if final := _final_status(network, task, plans, state):
+                    status, reason = final
                     break
-            streak = streak + 1 if not is_late and ((new - sent) * (new - price) * give).sum() > 0 else 0
-            price, sent = new, new + streak / (streak + 3) * (new - price)
-        self._last = {"step": task.step, "price": new}
+
+            if not is_late and ((new_price - sent_price) * (new_price - price) * inverse_rho).sum() > 0:
+                uphill_rounds += 1
+            else:
+                uphill_rounds = 0
+            sent_price = new_price + uphill_rounds / (uphill_rounds + 3) * (new_price - price)
+            price = new_price
+
+        self._last = {"step": task.step, "price": new_price}
         if not status.converged:
             return Outcome(status, reason, residuals=residuals)
-        grid_price = state.prices[..., PRICE_P]
+        grid_price = network.projected_prices(state)
         return Outcome(status, reason, limit_prices=state.multipliers, grid_price=grid_price, residuals=residuals)
 
     def save(self) -> Saved:
@@ -85,8 +100,24 @@ class DualDecomposition:
         self._last = saved
 
     def _start(self, task: Task) -> Floats:
+        """The last coordination's prices, moved on in time. Steps that are new begin as its last one."""
         if not self._last:
             return np.zeros_like(task.idle)
         price: Floats = self._last["price"]
         steps = np.arange(task.idle.shape[2]) + task.step - self._last["step"]
         return price[..., np.minimum(steps, price.shape[2] - 1)]
+
+
+def _final_status(network: Network, task: Task, plans: Plans, state: ProjectionState) -> tuple[Status, str] | None:
+    """The status and its reason once prices have settled, or None if the rounds must go on."""
+    violation_kw = network.violation_kw(network.flow(plans.p_kw, plans.q_kvar))
+    broken = (violation_kw > network.tolerance_kw)[: task.applied]
+    given_up = state.multipliers[: task.applied] > GIVEN_UP * task.violation_price
+    if not plans.are_final or (broken & ~given_up).any():
+        return None
+    status, reason = site_status(plans, task.offer)
+    if status == Status.FAILED:
+        return status, reason
+    if broken.any():
+        return Status.INFEASIBLE, infeasible_reason(task.offer)
+    return Status.FEASIBLE, _SMOOTHED

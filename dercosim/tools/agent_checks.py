@@ -15,8 +15,9 @@ from dercosim.agents.optimisation.solve import SolveError
 from dercosim.agents.plugins.device import Device
 from dercosim.agents.plugins.guard import PluginError
 from dercosim.agents.problem import Problem
-from dercosim.coordinator.contract import Ask, Disclose, Network, Plans, Status, Task
-from dercosim.coordinator.execution.site_worker import MOST_REPAIRS, SiteWorker
+from dercosim.coordinator.contract import Ask, Disclose, Plans, Status, Task
+from dercosim.coordinator.execution.site_worker import MOST_REPAIRS, SiteWorker, problem_rows
+from dercosim.coordinator.network import Network
 from dercosim.experiments.batch import Job
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
@@ -40,37 +41,49 @@ def check_agent(
     start: str = "2024-06-03",
 ) -> list[str]:
     """How an agent breaks the contract, over a synthetic day of hours from `start`. `series` are constant."""
-    clock = Clock(pd.Timestamp(start, tz="UTC"), "UTC", 3600, _STEPS, _STEPS, 1, history=0, data_end=2 * _STEPS)
+    clock = Clock(
+        start=pd.Timestamp(start, tz="UTC"),
+        zone="UTC",
+        step_s=3600,
+        steps=_STEPS,
+        horizon=_STEPS,
+        replan=1,
+        history=0,
+        data_end=2 * _STEPS,
+    )
     try:
         plugin_spec = kinds.plugin_spec("agents", kinds.with_module_path(kind, [Path.cwd()]), parameters or {})
-        device = Device(
-            clock, plugin_spec, {name: np.full(clock.data_end, value) for name, value in (series or {}).items()}
-        )
-        return list(dict.fromkeys(_agent_breaches(device)))
+        constant_series = {name: np.full(clock.data_end, value) for name, value in (series or {}).items()}
+        device = Device(clock, plugin_spec, constant_series)
+        return list(dict.fromkeys(_agent_violations(device)))
     except (InvalidInput, PluginError) as error:
         return list(error.args)
 
 
-def _agent_breaches(device: Device) -> Iterator[str]:
+def _agent_violations(device: Device) -> Iterator[str]:
+    """Have an agent plan and act in each step under random prices, and yield what goes wrong."""
     rng = np.random.default_rng(0)
     for step in range(_STEPS):
-        buy, probe = rng.uniform(0.1, 0.4, _STEPS), copy(device)
+        buy = rng.uniform(0.1, 0.4, _STEPS)
+        sell = buy - 0.08
+        probe = copy(device)
         probe.own = device.copied(step)
-        problem = device.pose(probe.own, device.horizon(step, buy, buy - 0.08))
-        plan, breaches = _tried(problem, step, rng)
-        yield from (breach for _, breach in breaches)
-        if plan is None:
+        problem = device.pose(probe.own, device.horizon(step, buy, sell))
+        plans, violations = _try_problem(problem, step, rng)
+        for _, violation in violations:
+            yield violation
+        if plans is None:
             return
         size_kw = problem.offer().flexible_kw.item()
         if repr(probe.save()) != repr(device.save()):
             yield "posing its problem changes the agent; only act may"
-        action = device.act(step, buy[:1], buy[:1] - 0.08, plan.p_kw[0, 0], plan.q_kvar[0, 0])
-        if abs(action.p_kw - plan.p_kw[0, 0]) + abs(action.q_kvar - plan.q_kvar[0, 0]) > _FOLLOWED * size_kw:
+        order_kw = plans.p_kw[0, 0]
+        order_kvar = plans.q_kvar[0, 0]
+        action = device.act(step, buy[:1], sell[:1], order_kw, order_kvar)
+        if abs(action.p_kw - order_kw) + abs(action.q_kvar - order_kvar) > _FOLLOWED * size_kw:
             yield "act does not follow a set-point that its own model allows"
-        yield from (
-            f"no checkpoint can hold its {name}; use numbers, arrays, lists and dictionaries"
-            for name in device.save().get("lost", ())
-        )
+        for name in device.save().get("lost", ()):
+            yield f"no checkpoint can hold its {name}; use numbers, arrays, lists and dictionaries"
 
 
 def check_sites(scenario: str | Path | Scenario = "demo", *, settings: Mapping[str, Any] | None = None) -> list[str]:
@@ -78,26 +91,28 @@ def check_sites(scenario: str | Path | Scenario = "demo", *, settings: Mapping[s
     found: list[str] = []
 
     class Inspector:
-        sees_grid, is_central = False, True
+        """A central coordinator that tries the problems it is shown, and then leaves the sites to their rules."""
+
+        sees_grid = False
+        is_central = True
 
         def __init__(self, network: Network) -> None:
             self.rng = np.random.default_rng(0)
 
         def coordinate(self, task: Task) -> Generator[Ask | Disclose, Any, Status]:
-            problems, first = (yield Disclose()), 0
-            for problem in problems:
+            problems = yield Disclose()
+            for problem, span in zip(problems, problem_rows(problems), strict=True):
                 rows = np.arange(len(problem))
                 if not problem.is_whole:
                     rows = np.sort(self.rng.permutation(rows)[:_SAMPLE])
-                _, breaches = _tried(problem.take(rows), task.step, self.rng)
-                found.extend(f"{setup.names[first + rows[row]]}: {breach}" for row, breach in breaches)
-                first += len(problem)
+                _, violations = _try_problem(problem.take(rows), task.step, self.rng)
+                found.extend(f"{setup.names[span.start + rows[row]]}: {violation}" for row, violation in violations)
             yield Ask(None)
             return Status.RULE
 
-    own = {"coordinator": {"kind": Inspector}, "execution": {"backend": "local"}, "market.settlement": "uniform"}
+    changes = {"coordinator": {"kind": Inspector}, "execution": {"backend": "local"}, "market.settlement": "uniform"}
     try:
-        setup = Job.of(scenario, settings or {}, own, None, once=False).setup()
+        setup = Job.of(scenario, settings or {}, changes, None, once=False).setup()
         clock = replace(setup.clock, steps=min(setup.clock.steps, setup.clock.replan + 1))
         simulate(replace(setup, clock=clock, audited=frozenset()))
     except (InputError, PluginError) as error:
@@ -105,36 +120,42 @@ def check_sites(scenario: str | Path | Scenario = "demo", *, settings: Mapping[s
     return list(dict.fromkeys(found))
 
 
-def _tried(problem: Problem, step: int, rng: np.random.Generator) -> tuple[Plans | None, list[tuple[int, str]]]:
-    """Its answer to a random signal, and what is wrong at each row."""
-    idle = problem.offer()
-    sizes = np.maximum([idle.flexible_kw, idle.flexible_kvar], 1e-3)
-    targets = [idle.p_kw, idle.q_kvar] + sizes * rng.normal(size=(2, *idle.p_kw.shape))
-    signal = Signal(*targets, *(_PULL / sizes + 0 * targets))
+def _try_problem(problem: Problem, step: int, rng: np.random.Generator) -> tuple[Plans | None, list[tuple[int, str]]]:
+    """Return a problem's answer to a random signal, and what is wrong with it at each row."""
+    offer = problem.offer()
+    sizes = np.maximum([offer.flexible_kw, offer.flexible_kvar], 1e-3)
+    targets = [offer.p_kw, offer.q_kvar] + sizes * rng.normal(size=(2, *offer.p_kw.shape))
+    rho = _PULL / sizes + 0 * targets
+    signal = Signal(target_kw=targets[0], target_kvar=targets[1], rho_p=rho[0], rho_q=rho[1])
     problem.rule()
 
-    (shard := SiteWorker("kernel")).pose([problem])
-    plans = first = shard.answer(Ask(signal, exact=False))
-    if first.failed.any():
+    worker = SiteWorker("kernel")
+    worker.pose([problem])
+    relaxed = worker.answer(Ask(signal, exact=False))
+    if relaxed.failed.any():
         return None, [(0, f"its model has no solution at step {step}; soften the constraints that it may not meet")]
+    plans = relaxed
     for _ in range(MOST_REPAIRS + 1):
         if plans.loose.any():
-            plans = shard.answer(Ask(signal))
+            plans = worker.answer(Ask(signal))
 
-    def apart(one: Plans | Offer, other: Schedule | Offer) -> Floats:
-        """In each site's flexibility."""
-        return np.asarray(
-            (np.abs(one.p_kw - other.p_kw) + np.abs(one.q_kvar - other.q_kvar)).max(axis=1) / sizes.sum(axis=0)[:, 0]
-        )
+    def distance(one: Plans | Offer, other: Schedule | Offer) -> Floats:
+        """The largest difference between each site's two powers, in units of its flexibility."""
+        apart = np.abs(one.p_kw - other.p_kw) + np.abs(one.q_kvar - other.q_kvar)
+        return np.asarray(apart.max(axis=1) / sizes.sum(axis=0)[:, 0])
 
-    issues = {
+    sites_by_violation = {
         "tightened does not make its loose plan exact": plans.failed,
-        "it moves more than ten times its flexible_kw; raise that": apart(first, idle) > 10,
-        "solving changes its problem, which must be immutable": apart(problem.offer(), idle) > 0,
+        "it moves more than ten times its flexible_kw; raise that": distance(relaxed, offer) > 10,
+        "solving changes its problem, which must be immutable": distance(problem.offer(), offer) > 0,
     }
     try:
         stated = ProximalSolver(problem, "clarabel")(signal)
-        issues[_UNLIKE] = ~idle.heuristic & (apart(first, stated) > _FOLLOWED)
+        sites_by_violation[_UNLIKE] = ~offer.heuristic & (distance(relaxed, stated) > _FOLLOWED)
     except SolveError as error:
-        issues[f"its statement has no solution at step {step} ({error})"] = np.ones(len(problem), dtype=bool)
-    return plans, [(row, issue) for issue, rows in issues.items() for row in np.flatnonzero(rows).tolist()]
+        violation = f"its statement has no solution at step {step} ({error})"
+        sites_by_violation[violation] = np.ones(len(problem), dtype=bool)
+    violations = [
+        (row, violation) for violation, sites in sites_by_violation.items() for row in np.flatnonzero(sites).tolist()
+    ]
+    return plans, violations

@@ -22,13 +22,13 @@ def check_coordinator(kind: str | type, parameters: Mapping[str, Any] | None = N
         "coordinator.parameters": dict(parameters or {}),
     }
     try:
-        return list(dict.fromkeys(_coordinator_breaches(keys)))
+        return list(dict.fromkeys(_contract_violations(keys)))
     except (InputError, PluginError) as error:
         return [str(error)]
 
 
-class _Watcher:
-    """An archive that only looks at the checkpoints."""
+class _LostStateSink:
+    """A RecordingSink that stores nothing, and notes which of the coordinator's attributes no checkpoint can hold."""
 
     def __init__(self) -> None:
         self.lost: list[str] = []
@@ -38,10 +38,14 @@ class _Watcher:
 
     def take(self, step: int, states: dict[str, Any]) -> None:
         saved = states["controller"]
-        self.lost += [name for own in (saved, *saved.values()) if isinstance(own, dict) for name in own.get("lost", ())]
+        # A coordinator that sees the grid has a state for each of its loss weights.
+        for state in (saved, *saved.values()):
+            if isinstance(state, dict):
+                self.lost += state.get("lost", ())
 
 
-def _coordinator_breaches(settings: dict[str, Any]) -> Iterator[str]:
+def _contract_violations(settings: dict[str, Any]) -> Iterator[str]:
+    """Run the coordinator twice with an audit and once over a lossy channel, and yield what goes wrong."""
     settings |= {
         "time.start": "2016-05-26T11:00:00",
         "time.duration": "2h",
@@ -49,20 +53,21 @@ def _coordinator_breaches(settings: dict[str, Any]) -> Iterator[str]:
         "time.step": "1h",
         "record.checkpoint": "1h",
     }
-    setup, lossy = (
-        Job.of("congested", settings, own, None, once=False).setup()
-        for own in ({"audit.every": "1h"}, {"channel.loss": 0.3})
-    )
-    first, second = (in_memory(setup).tables() for _ in range(2))
+    audited = Job.of("congested", settings, {"audit.every": "1h"}, None, once=False).setup()
+    lossy = Job.of("congested", settings, {"channel.loss": 0.3}, None, once=False).setup()
+    first = in_memory(audited).tables()
+    second = in_memory(audited).tables()
     if not first["sites"].equals(second["sites"]):
         yield "two runs differ; seed its random numbers"
     for warning in first["summary"]["warnings"]:
         if warning["kind"] in ("infeasible", "failed", "round_limit"):
             yield f"on a feeder whose limits can be kept: {warning['what']}"
-    if (gap := first["audit"].gap[first["steps"].status == "optimal"].max()) > _OPTIMAL:
+    gap = first["audit"].gap[first["steps"].status == "optimal"].max()
+    if gap > _OPTIMAL:
         yield f"it calls a plan optimal that is {gap:.2%} of the turnover dearer than the best; return Status.FEASIBLE"
-    (run := Run.of(lossy)).archive = watcher = _Watcher()
+    sink = _LostStateSink()
+    run = Run.of(lossy)
+    run.archive = sink
     simulate(lossy, run)
-    yield from (
-        f"no checkpoint can hold its {name}; use numbers, arrays, lists and dictionaries" for name in watcher.lost
-    )
+    for name in sink.lost:
+        yield f"no checkpoint can hold its {name}; use numbers, arrays, lists and dictionaries"

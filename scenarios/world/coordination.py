@@ -1,92 +1,92 @@
-"""A set-up's workers and its coordinator."""
+"""A set-up's network, the two sides of its coordination loop, and its auditor."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from dercosim.coordinator.contract import Network, SupervisedCoordinator
-from dercosim.coordinator.execution.ray_session import can_start_ray, joined_ray, local_ray
-from dercosim.coordinator.execution.ray_workers import RayWorkers
-from dercosim.coordinator.execution.workers import InProcess, Threads, Usage, Workers, cores
-from dercosim.coordinator.loss_weight import Weighted
+from dercosim.coordinator.audit import Auditor
+from dercosim.coordinator.channel import ChannelModel
+from dercosim.coordinator.contract import SupervisedCoordinator
+from dercosim.coordinator.execution.executor import Executor
+from dercosim.coordinator.execution.workers import Workers
+from dercosim.coordinator.loop.controller import Controller
+from dercosim.coordinator.loop.site_solvers import SiteSolvers
+from dercosim.coordinator.loss_weight import LossWeightSearch
+from dercosim.coordinator.lossy_channel import LossyChannel
+from dercosim.coordinator.network import Network
 from dercosim.coordinator.supervisor import Supervisor
-from dercosim.coordinator.traits import sees_grid, traits_of
+from dercosim.coordinator.traits import sees_grid
+from dercosim.models.event_log import EventLog
 from dercosim.models.network.limits import Limits
+from dercosim.models.numerics.arrays import Ints
+from dercosim.models.site.droop import Droop
 from dercosim.scenarios.builders.prepare import Setup
-from dercosim.scenarios.builders.sites.site import Site
-from dercosim.scenarios.keys.fields import seconds
-
-# A Ray instance takes about 10 s to start, which this many solves by cvxpy repay.
-_SOLVES_THAT_REPAY_RAY = 10_000
-_NODE_STEPS_THAT_REPAY_RAY = 100_000  # a smaller network step is over before a call to Ray is
 
 
-class WorkerPools(NamedTuple):
-    sites: Workers
-    network: Workers
-    auditors: Workers
-
-
-def backend(setup: Setup) -> str:
-    execution, clock = setup.scenario.execution, setup.clock
-    if execution.backend != "auto" or execution.address:
-        return "ray" if execution.address else execution.backend
-    rounds = traits_of(setup.scenario.coordinator.kind).usual_rounds
-    # Kernels share the cores through threads, but cvxpy holds the GIL.
-    general = len(setup.sites) if execution.solver != "kernel" else sum(map(_needs_cvxpy, setup.sites))
-    solves = general * rounds * max(clock.steps // clock.replan, 1)
-    repaid = solves > _SOLVES_THAT_REPAY_RAY and (execution.workers or cores()) > 1
-    return "ray" if repaid and can_start_ray() else "local"
-
-
-def _needs_cvxpy(site: Site) -> bool:
-    if site.is_standard:
-        return False
-    is_beyond_limits = (site.load_kw - site.available_kw > site.terms.import_kw) | (
-        -site.load_kw > site.terms.export_kw
-    )
-    return not site.has_kernel or bool(is_beyond_limits.any())
-
-
-@contextmanager
-def start_workers(setup: Setup, where: str, count: int) -> Iterator[WorkerPools]:
-    execution, usage = setup.scenario.execution, Usage()
-    with ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1, "blas"))  # its idle threads spin on the cores that ours need
-        threads = stack.enter_context(closing(Threads(min(count, cores()))))
-        near, auditors = InProcess(threads, execution.solver, usage), InProcess(threads, "kernel", Usage())
-        if where == "local":
-            yield WorkerPools(near, near, auditors)
-            return
-        stack.enter_context(joined_ray(execution.address) if execution.address else local_ray(count))
-        far = stack.enter_context(closing(RayWorkers(count, execution.solver, seconds(execution.timeout), usage)))
-        is_large = len(setup.tree.parent) * setup.clock.horizon >= _NODE_STEPS_THAT_REPAY_RAY
-        yield WorkerPools(far, far if is_large else near, auditors)
-
-
-def make_network(setup: Setup) -> Network:
-    nodes = tree_nodes(setup)[: len(setup.sites) + sum(placed.substation.is_site for placed in setup.substations)]
-    network = Network(setup.tree, Limits.of(setup.feeder, setup.tree, setup.bands.node_pu, *setup.margins), nodes)
-    flow = network.flow(*np.zeros((2, len(nodes), 1)))
-    network.prices(flow, network.limits.excess(flow), np.ones(1))  # compiles them, outside any coordination's time
-    return network
-
-
-def tree_nodes(setup: Setup) -> np.ndarray:
-    """A site that is not on a feeder is to the coordinator as one at a root."""
+def tree_nodes(setup: Setup) -> Ints:
+    """The node of every site and flywheel. One that is not on a feeder is to the coordinator as one at a root."""
     return np.where(setup.nodes < 0, np.argmin(setup.tree.parent), setup.nodes)
 
 
-def make_coordinator(setup: Setup, network: Network, workers: Workers) -> SupervisedCoordinator:
-    settings, supervised = (
-        setup.scenario.coordinator,
-        partial(Supervisor, setup.coordinator, replace(network, workers=workers)),
+def make_network(setup: Setup) -> Network:
+    """The coordinator's network, whose limits have the scenario's margins."""
+    margin_pu, margin_loading = setup.margins
+    limits = Limits.of(setup.feeder, setup.tree, setup.bands.node_pu, margin_pu, margin_loading)
+    coordinated = len(setup.sites) + sum(site.substation.is_site for site in setup.substations)
+    network = Network(setup.tree, limits, tree_nodes(setup)[:coordinated])
+    # Compile its operations now, outside any coordination's time.
+    no_power = np.zeros((coordinated, 1))
+    flow = network.flow(no_power, no_power)
+    network.prices(flow, network.violation_kw(flow), np.ones(1))
+    return network
+
+
+def make_site_solvers(setup: Setup, workers: Workers, event_log: EventLog) -> SiteSolvers:
+    """The sites' side of the loop, behind the scenario's channel."""
+    executor = Executor(workers.sites)
+    channel = LossyChannel(executor, setup.links) if setup.links else ChannelModel(executor)
+    return SiteSolvers(channel, workers.usage, setup.names, event_log)
+
+
+def make_controller(setup: Setup, network: Network, workers: Workers) -> Controller:
+    """The coordinator's side of the loop."""
+    rounds = setup.scenario.coordinator.max_rounds
+    if setup.links:
+        rounds = int(min(rounds, setup.links.rounds))
+    # Flywheels may use the margin on ratings, which is there for what the plan misses.
+    margin_pu, _ = setup.margins
+    flywheel_limits = Limits.of(setup.feeder, setup.tree, setup.bands.node_pu, margin_pu=margin_pu)
+    return Controller(
+        setup.clock,
+        _make_coordinator(setup, network, workers),
+        network,
+        workers.usage,
+        rounds=rounds,
+        min_loss_price=setup.scenario.market.min_loss_price,
+        flywheel_nodes=setup.nodes[len(setup.sites) :],
+        flywheel_network=Network(setup.tree, flywheel_limits, network.site_nodes),
     )
+
+
+def make_auditor(setup: Setup, network: Network, workers: Workers, droop: Droop | None) -> Auditor | None:
+    """The auditor, if the scenario asks for an audit."""
+    if not setup.scenario.audit:
+        return None
+    loss_weight = setup.scenario.coordinator.loss_weight
+    return Auditor(
+        network=network,
+        workers=workers,
+        method=setup.scenario.audit.method,
+        steps=setup.audited,
+        loss_weight=0.5 if loss_weight == "fair" else loss_weight,
+        droop=droop,
+    )
+
+
+def _make_coordinator(setup: Setup, network: Network, workers: Workers) -> SupervisedCoordinator:
+    """The scenario's coordinator under supervision. Only one that sees the grid has a loss weight."""
+    settings = setup.scenario.coordinator
+    make_supervisor = partial(Supervisor, setup.coordinator, network, workers.network)
     if not sees_grid(setup.coordinator.kind):
-        return supervised()
-    return Weighted(network, supervised, settings.loss_weight, raises=settings.repair == "weight")
+        return make_supervisor()
+    return LossWeightSearch(network, make_supervisor, settings.loss_weight, raises_weight=settings.repair == "weight")

@@ -92,7 +92,8 @@ def test_a_higher_loss_weight_buys_lower_losses_with_higher_bills():
 def test_with_perfect_forecasts_the_loop_costs_what_one_plan_costs():
     scenario = village(6)
     day = {"market.day_ahead": scenario.market.day_ahead[:"2022-06-15 23:45"]}
-    planned, looped = dc.plan(scenario, settings=day), dc.run(scenario, settings=day)
+    planned = dc.plan(scenario, settings=day)
+    looped = dc.run(scenario, settings=day)
     assert looped.summary["total_cost"] == pytest.approx(planned.summary["total_cost"], abs=5e-4 * turnover(planned))
     assert looped.steps.iterations[1:].median() < planned.steps.iterations[0] / 3
     assert len(looped.residuals) == looped.steps.iterations.sum()

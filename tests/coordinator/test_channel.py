@@ -14,7 +14,8 @@ NOON = {"time.start": "2022-06-15T10:00:00", "time.duration": "4h", "time.horizo
 @pytest.mark.parametrize("seed", range(3))
 def test_with_a_fifth_of_the_messages_lost_the_village_passes_the_referee(shared, tmp_path, seed):
     case = shared / "cases/village-118"
-    perfect, lossy = dc.plan(case), dc.plan(case, tmp_path, settings={"channel.loss": 0.2, "seed": seed})
+    perfect = dc.plan(case)
+    lossy = dc.plan(case, tmp_path, settings={"channel.loss": 0.2, "seed": seed})
     assert runpy.run_path(str(shared / "cases/referee.py"))["judge"](case, tmp_path, 0.001)[0] == []
     assert perfect.steps.iterations[0] < lossy.steps.iterations[0] <= 3 * perfect.steps.iterations[0]
 
@@ -80,7 +81,8 @@ def test_the_deadline_limits_the_rounds():
 
 def test_messages_and_bytes_are_counted():
     admm, local = (dc.plan(village(), settings={"coordinator.kind": kind}) for kind in ("admm", "local"))
-    rounds, series_bytes = admm.steps.iterations[0], 24 * np.float64().nbytes
+    rounds = admm.steps.iterations[0]
+    series_bytes = 24 * np.float64().nbytes
     assert admm.summary["messages"] == 4 * (1 + 2 * rounds)
     assert admm.summary["message_bytes"] == 4 * (2 + 6 * rounds) * series_bytes
     assert local.summary["messages"] == 0

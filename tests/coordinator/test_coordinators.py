@@ -29,10 +29,12 @@ def test_prices_alone_and_envelopes_keep_the_limits_at_a_little_more_than_the_op
 
 @pytest.mark.parametrize("seed", range(4))
 def test_every_corner_of_the_envelopes_is_safe(seed, monkeypatch):
-    seen, ranges_kw = [], Envelopes.ranges_kw
+    seen = []
+    ranges_kw = Envelopes.ranges_kw
     monkeypatch.setattr(Envelopes, "ranges_kw", lambda *given: seen.append(given) or ranges_kw(*given))
     planned(village(seed), "envelopes")
-    (coordinator, task), network = seen[0], seen[0][0].network
+    coordinator, task = seen[0]
+    network = coordinator.network
     low_kw, high_kw = ranges_kw(coordinator, task)
     assert (high_kw - low_kw).min() > 1
     assert not network.keeps_limits(network.flow(1.1 * low_kw, task.offer.q_kvar))
@@ -69,9 +71,11 @@ def test_admm_and_central_agree_on_the_prices_and_their_parts(seed):
     ("binding", "idle"), [("voltage_price", "congestion_price"), ("congestion_price", "voltage_price")]
 )
 def test_only_a_limit_that_binds_has_a_price(binding, idle):
-    scenario = village(grid=dc.Grid(source=(net := street()), v_max=1.03 if binding == "voltage_price" else 1.3))
+    net = street()
+    scenario = village(grid=dc.Grid(source=net, v_max=1.03 if binding == "voltage_price" else 1.3))
     if binding == "voltage_price":
-        net.line["max_i_ka"], net.trafo["df"] = 9, 9
+        net.line["max_i_ka"] = 9
+        net.trafo["df"] = 9
     buses = dc.plan(scenario).buses
     assert buses[binding].min() < -0.02
     assert buses[idle].abs().max() < 1e-4
@@ -93,7 +97,8 @@ def test_locational_settlement_bills_the_prices_and_shows_each_sites_gain():
 def test_the_audit_measures_the_gap_that_separate_runs_show_and_changes_nothing(method):
     best = planned(village(), "central").summary["total_cost"]
     for kind in "admm", "envelopes", "local", "droop":
-        plain, audited = planned(village(), kind), planned(village(), kind, **{"audit.method": method})
+        plain = planned(village(), kind)
+        audited = planned(village(), kind, **{"audit.method": method})
         (row,) = audited.audit.itertuples()
         assert audited.sites.equals(plain.sites)
         assert row.cost == pytest.approx(plain.summary["total_cost"], abs=1e-3)
@@ -152,14 +157,16 @@ def test_a_thousand_times_the_size_takes_about_as_many_rounds(seed):
     net.line[["r_ohm_per_km", "x_ohm_per_km"]] /= 1000
     net.line[["c_nf_per_km", "max_i_ka"]] *= 1000
     net.trafo[["sn_mva", "pfe_kw"]] *= 1000
-    one, other = dc.plan(small), dc.plan(village(seed, net, size_kw=45_000))
+    one = dc.plan(small)
+    other = dc.plan(village(seed, net, size_kw=45_000))
     assert 0.5 < other.steps.iterations[0] / one.steps.iterations[0] < 2
     assert other.summary["total_cost"] == pytest.approx(1000 * one.summary["total_cost"], rel=1e-3)
 
 
 def test_a_prosumer_with_no_doubt_plans_as_a_certain_one():
     settings = {"prosumers.at3.outcomes": 3, "forecast.error": 0, "time.step": "2h"}
-    hedged, plain = dc.plan(village(), settings=settings), dc.plan(village(), settings={"time.step": "2h"})
+    hedged = dc.plan(village(), settings=settings)
+    plain = dc.plan(village(), settings={"time.step": "2h"})
     assert hedged.summary["total_cost"] == pytest.approx(plain.summary["total_cost"], abs=1e-3 * turnover(plain))
 
 

@@ -18,7 +18,8 @@ def fail(*arguments, **options):
 
 @optimisers
 def test_an_export_price_above_the_import_price_is_billed_truly_and_carries_no_guarantee(kind):
-    scenario, settings = village(), {"coordinator.kind": kind, "market.export_price": 0.4}
+    scenario = village()
+    settings = {"coordinator.kind": kind, "market.export_price": 0.4}
     result = dc.plan(scenario, settings=settings)
     assert "exporting pays more than importing costs" in warned(result)["no_guarantee"]["what"]
     exports = result.sites.query("p_kw < 0")

@@ -10,9 +10,12 @@ def planned(kind, planner, plant="linear", level=0.12, workers=2):
     """Two sites and a producer change their batteries, and two stay standard."""
     scenario = village(step="2h", level=level, producers=[producer()])
     settings = {"coordinator.kind": kind, "execution.workers": workers, "execution.backend": "local"}
-    for owner in ["prosumers.at3", "prosumers.at5"] + ["producers.wind"] * (plant != "linear"):
-        settings |= {f"{owner}.battery.planner": planner, f"{owner}.battery.plant": plant}
-        settings[f"{owner}.battery.wear_model"] = "none"  # so that costs compare where a planner ignores that wear
+    sites = ["prosumers.at3", "prosumers.at5"]
+    if plant != "linear":
+        sites.append("producers.wind")
+    for site in sites:
+        settings |= {f"{site}.battery.planner": planner, f"{site}.battery.plant": plant}
+        settings[f"{site}.battery.wear_model"] = "none"  # so that costs compare where a planner ignores that wear
     return dc.plan(scenario, settings=settings)
 
 

@@ -16,6 +16,8 @@ import dercosim as dc
 from dercosim.agents.substation.coordinated_flywheel import FlywheelProblem
 from dercosim.coordinator.execution.ray_session import local_ray
 from dercosim.coordinator.execution.ray_workers import RayWorkers
+from dercosim.coordinator.execution.site_worker import SiteWorker
+from dercosim.coordinator.methods.admm.network_worker import NetworkWorker
 
 from support.scenarios import flywheel, household, producer, village
 
@@ -43,7 +45,8 @@ def simulated(backend, workers):
 
 @pytest.mark.parametrize(("backend", "workers"), [("local", 2), ("ray", 1), ("ray", 2)])
 def test_any_workers_give_the_result_of_one_in_process(ray_processes, backend, workers):
-    one, other = simulated("local", 1), simulated(backend, workers)
+    one = simulated("local", 1)
+    other = simulated(backend, workers)
     assert other.summary["execution"] == {"backend": backend, "workers": workers}
     assert "feasible" in one.summary["statuses"]
     pd.testing.assert_frame_equal(other.sites, one.sites, atol=1e-9, rtol=0)
@@ -52,14 +55,16 @@ def test_any_workers_give_the_result_of_one_in_process(ray_processes, backend, w
 
 @pytest.mark.slow
 def test_a_worker_that_is_killed_changes_no_result(ray_processes, monkeypatch):
-    one, asked, killed = simulated("local", 1), count(1), []
+    one = simulated("local", 1)
+    asked = count(1)
+    killed = []
 
-    def interfering(self, method, arguments, call=RayWorkers.call):
-        if method == "sites.answer" and next(asked) == one.steps.iterations[0] - 1:
+    def interfering(self, call, arguments, original=RayWorkers.call):
+        if call.method is SiteWorker.answer and next(asked) == one.steps.iterations[0] - 1:
             pid = sys.modules["ray"].get(self._actors[0].__ray_call__.remote(lambda _: os.getpid()))
             os.kill(pid, signal.SIGKILL)
             killed.append(pid)
-        return call(self, method, arguments)
+        return original(self, call, arguments)
 
     monkeypatch.setattr(RayWorkers, "call", interfering)
     pd.testing.assert_frame_equal(simulated("ray", 2).sites, one.sites, atol=1e-9, rtol=0)
@@ -68,15 +73,16 @@ def test_a_worker_that_is_killed_changes_no_result(ray_processes, monkeypatch):
 
 @pytest.mark.slow
 def test_the_network_step_survives_a_worker_that_is_killed(ray_processes, monkeypatch):
-    monkeypatch.setattr("dercosim.scenarios.world.coordination._NODE_STEPS_THAT_REPAY_RAY", 0)
-    monkeypatch.setattr("dercosim.coordinator.methods.admm.method._NODE_STEPS_A_WORKER", 1)
-    asked, shares = count(1), []
+    monkeypatch.setattr("dercosim.scenarios.world.workers._NODE_STEPS_THAT_REPAY_RAY", 0)
+    monkeypatch.setattr("dercosim.coordinator.methods.admm.network_step._NODE_STEPS_A_WORKER", 1)
+    asked = count(1)
+    shares = []
 
-    def interfering(self, method, arguments, call=RayWorkers.call):
-        if method == "network.answer" and next(asked) == 6:
+    def interfering(self, call, arguments, original=RayWorkers.call):
+        if call.method is NetworkWorker.answer and next(asked) == 6:
             os.kill(sys.modules["ray"].get(self._actors[1].__ray_call__.remote(lambda _: os.getpid())), signal.SIGKILL)
             shares.append(len(arguments))
-        return call(self, method, arguments)
+        return original(self, call, arguments)
 
     monkeypatch.setattr(RayWorkers, "call", interfering)
     one, two = (
@@ -109,6 +115,8 @@ def test_workers_get_a_plugins_code_without_its_file(ray_processes, tmp_path, mo
 @pytest.mark.slow
 def test_a_sweep_on_ray_equals_one_in_process_and_outlives_a_failed_run(ray_processes, tmp_path):
     class Fragile:
+        """A coordinator that cannot be made."""
+
         def __init__(self, network):
             raise KeyError("no")
 
@@ -121,7 +129,8 @@ def test_a_sweep_on_ray_equals_one_in_process_and_outlives_a_failed_run(ray_proc
             village(), coordinators=["local", Fragile, "admm"], seeds=2, once=True, settings=settings, **keys
         ).runs
 
-    here, there = compared("local"), compared("ray", out=tmp_path)
+    here = compared("local")
+    there = compared("ray", out=tmp_path)
     assert there.total_cost.equals(here.total_cost)
     assert there.error.str.contains("Fragile at step 0").tolist() == [False, False, True, True, False, False]
     assert compared("ray", out=tmp_path, resume=True).coordination_seconds.equals(there.coordination_seconds)

@@ -16,17 +16,18 @@ TESTS = Path(__file__).parents[1]
 DRIVER = """
 import itertools, sys
 from dercosim.cli import main
-from dercosim.coordinator.ray_workers import RayWorkers
+from dercosim.coordinator.execution.ray_workers import RayWorkers
+from dercosim.coordinator.execution.site_worker import SiteWorker
 
-def pausing(self, method, arguments, call=RayWorkers.call, asked=itertools.count(1)):
-    if method == "sites.answer" and next(asked) == 5:
+def pausing(self, call, arguments, original=RayWorkers.call, asked=itertools.count(1)):
+    if call.method is SiteWorker.answer and next(asked) == 5:
         ray = sys.modules["ray"]
         node = lambda _: __import__("ray").get_runtime_context().get_node_id()
         print("nodes", len(set(ray.get([actor.__ray_call__.remote(node) for actor in self._actors]))), flush=True)
         input()
-        hire = self._hire
-        self._hire = lambda cpus: print("replaced") or hire(cpus)
-    return call(self, method, arguments)
+        start_actor = self._start_actor
+        self._start_actor = lambda cpus: print("replaced") or start_actor(cpus)
+    return original(self, call, arguments)
 
 RayWorkers.call = pausing
 sys.exit(main(sys.argv[1:]))

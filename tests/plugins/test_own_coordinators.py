@@ -27,12 +27,26 @@ def derived(name, **members):
 @pytest.mark.parametrize("name", ["none", "local", "envelopes", "dual", "admm", "central"])
 def test_a_built_in_coordinator_has_nothing_by_its_name_that_a_plugin_lacks(name):
     keys = {"channel.loss": 0.2, "forecast.kind": "noise"}
-    own, theirs = ran(derived(name), **keys), ran(name, **keys)
+    own = ran(derived(name), **keys)
+    theirs = ran(name, **keys)
     for table in "sites", "buses":
         pd.testing.assert_frame_equal(getattr(own, table), getattr(theirs, table))
     columns = ["status", "iterations", "messages"]
     pd.testing.assert_frame_equal(own.steps[columns], theirs.steps[columns])
     assert ("do not pass through" in " ".join(own.summary["notes"])) == (name == "central")
+
+
+def test_admm_inside_another_coordinator_needs_only_the_network():
+    class Wrapper:
+        """A coordinator that holds an ADMM, which is therefore given no workers."""
+
+        def __init__(self, network):
+            self.admm = built_in("admm")(network)
+
+        def coordinate(self, task):
+            return self.admm.coordinate(task)
+
+    pd.testing.assert_frame_equal(ran(Wrapper).sites, ran("admm").sites)
 
 
 def ending(change, name="admm"):
@@ -55,7 +69,8 @@ def test_the_limits_prices_are_enough_for_locational_prices():
 class Plate:
     """A central controller that knows no grid."""
 
-    sees_grid, is_central = False, True
+    sees_grid = False
+    is_central = True
 
     def __init__(self, network):
         pass
@@ -125,6 +140,8 @@ def test_sites_that_are_told_to_go_back_to_their_rules_do(channel):
 
 
 class Keeping:
+    """A plug-in that saves itself."""
+
     def __init__(self):
         self.kept = {1}
 
@@ -136,14 +153,18 @@ class Keeping:
 
 
 class KeepingMore(Keeping):
+    """A plug-in with state that the `save` it inherits does not know."""
+
     def __init__(self):
         super().__init__()
-        self.count, self.seen = 0, set()
+        self.count = 0
+        self.seen = set()
 
 
 def test_a_class_may_save_itself_and_what_a_derived_one_adds_is_saved_too():
     one, other = (PluginInstance(PluginSpec("own", KeepingMore, {})) for _ in range(2))
-    one.own.kept, one.own.count = {2, 3}, 7
+    one.own.kept = {2, 3}
+    one.own.count = 7
     other.restore(one.save())
     assert (other.own.kept, other.own.count) == ({2, 3}, 7)
     one.own.seen.add(1)
@@ -154,7 +175,8 @@ def test_a_class_may_save_itself_and_what_a_derived_one_adds_is_saved_too():
 
 
 def test_persistence_as_a_plugin_gives_the_same_run():
-    scenario, keys = village(producers=[producer(bidding="stochastic", past_days=3)]), NOON | {"time.duration": "4h"}
+    scenario = village(producers=[producer(bidding="stochastic", past_days=3)])
+    keys = NOON | {"time.duration": "4h"}
     own = dc.run(
         scenario, settings=keys | {"forecast": {"kind": derived("persistence"), "parameters": {"update": True}}}
     )

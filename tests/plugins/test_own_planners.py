@@ -57,7 +57,8 @@ def test_a_convex_model_is_as_optimal_as_the_built_in_one(coordinator):
             village(producers=[producer()]), settings=own | {"coordinator.kind": coordinator, "time.horizon": "16h"}
         )
 
-    own, built_in = planned(Ideal), planned("lossless")
+    own = planned(Ideal)
+    built_in = planned("lossless")
     assert own.summary["statuses"] == built_in.summary["statuses"] == {"optimal": 1}
     assert own.summary["total_cost"] == pytest.approx(built_in.summary["total_cost"], abs=1e-3 * turnover(built_in))
 
@@ -108,7 +109,8 @@ def test_a_relaxed_plan_is_repaired_by_the_planner_or_else_has_failed(coordinato
     def planned(planner):
         return dc.plan(alone([-0.3, -0.2, -0.25, 0.3], planner), settings={"coordinator.kind": coordinator})
 
-    repaired, stuck = planned(Hull), planned(changed(Hull, narrowed=Planner.narrowed))
+    repaired = planned(Hull)
+    stuck = planned(changed(Hull, narrowed=Planner.narrowed))
     assert (repaired.summary["statuses"], stuck.summary["statuses"]) == ({"feasible": 1}, {"failed": 1})
     assert repaired.sites.clipped_kw.max() < 1e-3
 

@@ -50,6 +50,8 @@ class Cycle(Problem):
 
 @dataclass
 class Washer:
+    """An agent that poses a problem of a given class."""
+
     problem: type = Cycle
     owed_kw: float = 2.0
 
@@ -135,7 +137,8 @@ def test_the_check_finds_a_kernel_that_is_not_its_statement_unless_it_says_so():
     counter = itertools.count()
     drifting = broken(offer=lambda self: replace(Cycle.offer(self), p_kw=np.full((1, 24), next(counter) / 1e3)))
     assert "must be immutable" in " ".join(plugins.check_agent(Washer, drifting))
-    empty = broken(statement=lambda _: Statement.of_power(1, 0, [(p := cp.Variable((1, 24))) >= 1, p <= 0], p, 0 * p))
+    p = cp.Variable((1, 24))
+    empty = broken(statement=lambda _: Statement.of_power(1, 0, [p >= 1, p <= 0], p, 0 * p))
     assert "its statement has no solution" in " ".join(plugins.check_agent(Washer, empty))
 
 
@@ -146,6 +149,8 @@ def test_an_agent_that_saves_itself_passes_the_check():
 
 def test_the_audit_counts_what_a_derived_problem_adds_to_its_statement():
     class Taxed(ModelProblem):
+        """A problem with a fixed cost on top."""
+
         def statement(self):
             own = super().statement()
             return replace(own, cost=own.cost + 7)

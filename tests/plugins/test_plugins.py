@@ -15,7 +15,8 @@ from dercosim.plugins import Action, Ask, Model, PluginError, Signal, Status
 from support.scenarios import household, series, village
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-HEATER, RATCHET = f"{EXAMPLES}/heater.py:Heater", f"{EXAMPLES}/ratchet.py:Ratchet"
+HEATER = f"{EXAMPLES}/heater.py:Heater"
+RATCHET = f"{EXAMPLES}/ratchet.py:Ratchet"
 
 
 @dataclass
@@ -82,7 +83,8 @@ def test_the_example_scenario_runs_and_so_does_its_stored_copy(tmp_path):
 
 
 def test_a_file_beside_the_scenario_hides_no_module_and_is_read_again_once_changed(tmp_path):
-    shutil.copy(EXAMPLES / "heater.py", file := tmp_path / "agents.py")
+    file = tmp_path / "agents.py"
+    shutil.copy(EXAMPLES / "heater.py", file)
     (tmp_path / "s.toml").write_text(
         'time = { start = 2022-06-15, step = "1h", duration = "2h" }\nmarket.day_ahead = 0.1\n'
         'coordinator.kind = "none"\nagents = [{ name = "a", kind = "agents:Heater", series.draw = 9 }]'
@@ -94,7 +96,9 @@ def test_a_file_beside_the_scenario_hides_no_module_and_is_read_again_once_chang
 
 def test_a_kind_may_come_from_an_entry_point(monkeypatch):
     point = EntryPoint("boiler", HEATER, "dercosim.agents")
-    monkeypatch.setattr("dercosim.scenarios.loading.kinds.entry_points", lambda group: [point] * (group == point.group))
+    monkeypatch.setattr(
+        "dercosim.scenarios.loading.kinds.entry_points", lambda group: [point] if group == point.group else []
+    )
     assert power_kw(
         dc.run(with_agent("boiler", series={"draw": 1}), settings={"coordinator.kind": "none"})
     ) == pytest.approx(1)
@@ -108,6 +112,21 @@ def later(self, now, p_kw, q_kvar):
     return Action(np.nan if now.step == 2 else p_kw)
 
 
+def concave_model(self, horizon):
+    p_kw = cp.Variable(len(horizon))
+    return Model(p_kw, cost=-cp.sum_squares(p_kw))
+
+
+def model_with_nan(self, horizon):
+    p_kw = cp.Variable(len(horizon))
+    return Model(p_kw, [p_kw <= np.full(len(horizon), np.nan)])
+
+
+def infeasible_model(self, horizon):
+    p_kw = cp.Variable(len(horizon))
+    return Model(p_kw, [p_kw >= 1, p_kw <= 0])
+
+
 @pytest.mark.parametrize(
     ("method", "replacement", "message"),
     [
@@ -116,8 +135,8 @@ def later(self, now, p_kw, q_kvar):
         ("rule", lambda *_: [1, 2], r"step 0: rule gave powers of the shape \(2,\); it must be \(4,\)"),
         ("rule", lambda *_: 1 / 0, r"rule raised ZeroDivisionError.*test_plugins.py, line"),
         ("state", lambda *_: Model(cp.Variable(3)), r"state gave a power of the shape \(3,\)"),
-        ("state", lambda *_: Model(p := cp.Variable(4), cost=-cp.sum_squares(p)), "not convex"),
-        ("state", lambda *_: Model(p := cp.Variable(4), [p <= np.full(4, np.nan)]), "NaN"),
+        ("state", concave_model, "not convex"),
+        ("state", model_with_nan, "NaN"),
     ],
 )
 def test_an_agent_that_breaks_the_contract_is_named_with_the_step(method, replacement, message):
@@ -135,7 +154,7 @@ def test_an_agent_that_breaks_the_contract_is_named_with_the_step(method, replac
             lambda self, now, p, q: setattr(self, "seen", {now.step}) or Action(p),
             "no checkpoint can hold its seen",
         ),
-        ("state", lambda _, h: Model(p := cp.Variable(len(h)), [p >= 1, p <= 0]), "no solution"),
+        ("state", infeasible_model, "no solution"),
     ],
 )
 def test_the_conformance_check_finds_what_an_agent_does_wrong(method, replacement, finding):
@@ -144,11 +163,14 @@ def test_the_conformance_check_finds_what_an_agent_does_wrong(method, replacemen
 
 
 class Boastful:
+    """A coordinator that claims more than it achieves, and may send a faulty signal."""
+
     def __init__(self, network, fault=None):
         self.fault = fault
 
     def coordinate(self, task):
-        offer, rho = task.offer, np.ones_like(task.offer.p_kw)
+        offer = task.offer
+        rho = np.ones_like(task.offer.p_kw)
         faults = {"nan": np.nan * offer.p_kw, "shape": offer.p_kw[:1]}
         yield Ask(Signal(faults.get(self.fault, offer.p_kw), offer.q_kvar, rho, rho))
         while self.fault == "endless":
@@ -170,6 +192,8 @@ def test_a_coordinators_bad_signal_is_named(fault, message):
 
 
 class Eager:
+    """A planner that always asks for the same power."""
+
     def __init__(self, power_kw=9.0):
         self.power_kw = power_kw
 
@@ -194,6 +218,8 @@ def test_a_forecaster_sees_the_past_and_nothing_else():
     seen = []
 
     class Spy:
+        """A forecaster that notes what it is shown."""
+
         def predict(self, past, times):
             if past.quantity == "load_kw":
                 seen.append((past.times[-1] < times[0], past.values[0].tolist()))

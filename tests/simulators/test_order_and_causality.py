@@ -12,7 +12,8 @@ from support.scenarios import START, flywheel, household, producer, series, vill
 
 
 def test_the_order_of_events_in_a_step(monkeypatch):
-    log, step = [], BatchSimulator.step
+    log = []
+    step = BatchSimulator.step
 
     def logged(self, time, inputs, max_advance):
         log.append((time, type(self).__name__.removesuffix("Simulator")))
@@ -25,12 +26,13 @@ def test_the_order_of_events_in_a_step(monkeypatch):
     def at(time_s):
         return [name for time, name in log if time == time_s]
 
-    names, rounds = at(900), result.steps.iterations[1]
+    names = at(900)
+    rounds = result.steps.iterations[1]
     assert [name for name in names if name in ("Solver", "Controller")] == ["Solver", "Controller"] * (rounds + 1) + [
         "Solver"
     ]
     chains = [
-        *(["Market", agent, "Solver", "Plant", "Grid"] for agent in ("Prosumer", "Producer", "Substation")),
+        *(["Market", agent, "Solver", "Plant", "Grid"] for agent in ("SiteAgent", "Substation")),
         ["Controller", "Mpc", "Flywheel", "Grid"],
         ["Market", "Recorder"],
     ]
@@ -84,13 +86,15 @@ def test_a_bid_rests_only_on_what_was_known_at_gate_closure():
     def bids(factor):
         scenario = village(producers=[producer(bidding="stochastic", past_days=3)])
         gate = START - pd.Timedelta(hours=12)
-        power, price = scenario.producers[0].power, scenario.market.day_ahead
+        power = scenario.producers[0].power
+        price = scenario.market.day_ahead
         settings = {"forecast.kind": "persistence", "coordinator.kind": "none"}
         settings["producers.wind.power"] = power.where(power.index < gate, factor * power)
         settings["market.day_ahead"] = price.where(price.index < START, factor * price[::-1].to_numpy())
         return dc.plan(scenario, settings=settings).market.query("kind == 'producer'")
 
-    usual, other = bids(1), bids(0.3)
+    usual = bids(1)
+    other = bids(0.3)
     assert usual.bid_kw.equals(other.bid_kw)
     assert usual.bid_kw.std() > 1
     assert not usual.delivered_kw.equals(other.delivered_kw)

@@ -26,7 +26,8 @@ class Hardware(mosaik_api_v3.Simulator):
         )
 
     def create(self, num, model, slow_s=0, gain=0.5):
-        self.slow_s, self.gain = slow_s, gain
+        self.slow_s = slow_s
+        self.gain = gain
         return [{"eid": "rack", "type": model}]
 
     def step(self, time_s, inputs, max_advance):
@@ -52,10 +53,13 @@ def with_hardware(**keys):
 
 
 def test_our_sites_and_controller_keep_the_limits_of_mosaik_pandapower():
-    scenario, seen = village(), {}
+    scenario = village()
+    seen = {}
     net = scenario.grid.source
 
     class Probe(mosaik_api_v3.Simulator):
+        """A simulator that notes its inputs."""
+
         def __init__(self):
             super().__init__(
                 {"type": "time-based", "models": {"Probe": {"public": True, "params": [], "attrs": ["Vm[pu]"]}}}
@@ -98,6 +102,8 @@ def test_a_flywheel_shows_each_step_of_its_secondary_controller():
     seen = []
 
     class Probe(mosaik_api_v3.Simulator):
+        """A simulator that notes its inputs."""
+
         def __init__(self):
             model = {"public": True, "params": [], "attrs": ["power", "energy"]}
             super().__init__({"type": "time-based", "models": {"Probe": model}})

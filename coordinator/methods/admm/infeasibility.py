@@ -9,10 +9,10 @@ from collections import deque
 
 import numpy as np
 
-from dercosim.coordinator.methods.admm.network_worker import Progress, Safety
+from dercosim.coordinator.methods.admm.network_worker import LimitCheck, RoundProgress
 from dercosim.models.numerics.arrays import Bools
 
-_DEAR = 2  # times the usual price
+_HIGH_PRICE = 2  # times the usual price
 _STALLED = 0.95  # share of the last round's gap
 _STALLED_ROUNDS = 2
 
@@ -21,7 +21,7 @@ _PATIENCE = 15  # rounds
 
 
 class Stalls:
-    """Finds the steps whose price climbs round after round while the plans come no nearer to the network's."""
+    """A watch for steps whose price climbs round after round while the plans come no nearer to the network's."""
 
     def __init__(self, steps: int, usual_price: float) -> None:
         self._usual_price = usual_price
@@ -29,8 +29,11 @@ class Stalls:
         self._apart_kw = np.full(steps, np.inf)
         self._price = np.zeros(steps)
 
-    def update(self, progress: Progress, is_apart: Bools) -> Bools:
-        is_climbing = (progress.highest_price > self._price) & (progress.highest_price > _DEAR * self._usual_price)
+    def update(self, progress: RoundProgress, is_apart: Bools) -> Bools:
+        """Take in a round, and return which steps have stalled. `is_apart` marks those that are out of tolerance."""
+        is_climbing = (progress.highest_price > self._price) & (
+            progress.highest_price > _HIGH_PRICE * self._usual_price
+        )
         is_stalled = is_apart & is_climbing & (progress.apart_kw > _STALLED * self._apart_kw)
         self._rounds = np.where(is_stalled, self._rounds + 1, 0)
         self._apart_kw = progress.apart_kw
@@ -39,21 +42,21 @@ class Stalls:
 
 
 class LeastViolation:
-    """Follows the violation of the sites' own plans, for as long as the network step gives some limit up."""
+    """A record of the violation of the sites' own plans, for as long as the network step gives some limit up."""
 
     def __init__(self) -> None:
         self._least_kw = np.inf
         self._recent_kw: deque[float] = deque(maxlen=2 * _PATIENCE)
         self._rounds = 0  # since the violation last fell
 
-    def update(self, safety: Safety | None) -> None:
-        """None stands for a round in which no price was near the violation price."""
-        if safety is None or not safety.given_up.any():
+    def update(self, check: LimitCheck | None) -> None:
+        """Take in a round's check. None stands for a round in which no price was near the violation price."""
+        if check is None or not check.given_up.any():
             self._least_kw = np.inf
             self._recent_kw.clear()
             self._rounds = 0
             return
-        violation_kw = safety.harm_kw.sum()
+        violation_kw = check.violation_kw.sum()
         self._recent_kw.append(violation_kw)
         self._rounds += 1
         if violation_kw < (1 - _PROGRESS) * self._least_kw:
@@ -62,7 +65,7 @@ class LeastViolation:
 
     @property
     def is_reached(self) -> bool:
-        """Sites have long answered the violation price without breaking the limits less.
+        """Whether sites have long answered the violation price without breaking the limits less.
 
         The violation must be back at its least, or have settled above a dip that the rounds only passed through.
         """

@@ -1,0 +1,125 @@
+"""The plants of a group of sites. Only they know the actual loads and weather."""
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dercosim.agents.market.agent import Quote
+from dercosim.agents.plugins.device import Device
+from dercosim.agents.plugins.guard import blame_plugin, checked
+from dercosim.models.battery import cell
+from dercosim.models.battery.plants import Health
+from dercosim.models.checkpointing import Saved, restore_each
+from dercosim.models.clock import Clock
+from dercosim.models.event_log import EventLog
+from dercosim.models.numerics.arrays import Floats
+from dercosim.models.site.droop import Droop
+from dercosim.models.site.plant import Conditions, Reading, SetPoints, SitePlant
+
+_BOUNDS = {cell.RANGE: "the end of its range", cell.CURRENT: "its current limit", cell.VOLTAGE: "its voltage limit"}
+_ROUNDING = 1e-6  # share of the capacity
+
+# The series that other simulators may feed to a site, and the field of Conditions that each replaces.
+_FED_SERIES = {"demand_kw": "load_kw", "demand_kvar": "load_kvar", "available_kw": "available_kw"}
+FED_QUANTITIES = (*_FED_SERIES, "measured_kw")  # the last replaces the battery's order
+
+FedValues = Mapping[tuple[str, int], Sequence[Any]]  # by quantity and row, with a value or None from each source
+
+
+class AppliedStep(NamedTuple):
+    """What the plants did in one control step."""
+
+    reading: Reading
+    health: Health | None  # after each 24 hours, and at the end of the run
+    owed_kwh: dict[int, float]  # to each of the users' agents, by its row
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupPlant:
+    """The devices of prosumers, producers and users' agents, which follow their set-points as far as they can."""
+
+    clock: Clock
+    names: Sequence[str]
+    standard: SitePlant
+    actual: Conditions
+    rating_kw: Floats  # of the generation
+    devices: Mapping[int, Device]  # users' agents by row; to the standard plant each is a load
+    droop: Droop | None
+    event_log: EventLog
+
+    def apply(self, step: int, orders: SetPoints, quote: Quote | None, fed: FedValues) -> AppliedStep:
+        """Follow one step's set-points. Only users' agents need the quote."""
+        conditions, orders = self._with_fed_values(step, orders, fed)
+        additions = self._run_devices(step, quote, orders, conditions) if self.devices else {}
+        counts_cycles = (step + 1) % self.clock.day_steps == 0 or step + 1 == self.clock.steps
+        reading, clipped_kwh, health = self.standard.run(conditions, orders, ages=counts_cycles)
+        reading = replace(reading, **{name: getattr(reading, name) + values for name, values in additions.items()})
+        if self.droop:
+            reading, is_settled = self.droop.settled(reading)
+            if not is_settled:
+                what = "the droop curves found no steady state with the grid; flatten them"
+                self.event_log.note(step, "droop", ["inverters"], what)
+        self._log_events(step, orders, reading, clipped_kwh)
+        owed_kwh = {row: device.owed_kwh(step + 1) for row, device in self.devices.items()}
+        return AppliedStep(reading=reading, health=health, owed_kwh=owed_kwh)
+
+    def save(self) -> Saved:
+        devices = [device.save() for device in self.devices.values()]
+        return {"bank": self.standard.battery_plants.save(), "devices": devices}
+
+    def restore(self, saved: Saved) -> None:
+        self.standard.battery_plants.restore(saved["bank"])
+        restore_each(list(self.devices.values()), saved["devices"])
+
+    def _with_fed_values(self, step: int, orders: SetPoints, fed: FedValues) -> tuple[Conditions, SetPoints]:
+        """Copies of a step's conditions and orders, with what other simulators feed in place of their own values."""
+        conditions, orders = deepcopy((self.actual.during(self.clock.span(step, step + 1)), orders))
+        for (quantity, row), values in fed.items():
+            powers = [value for value in values if value is not None]
+            if not powers:
+                continue
+            with blame_plugin(f"the simulator that feeds {self.names[row]}", quantity, step):
+                power = checked(powers, (len(powers),), "a power").sum()
+            if quantity in _FED_SERIES:
+                getattr(conditions, _FED_SERIES[quantity])[row] = power
+            else:
+                orders.battery_kw[row] = power
+                orders.hold_kw[row] = np.nan
+        available_kw = np.clip(conditions.available_kw, 0, self.rating_kw)
+        return replace(conditions, available_kw=available_kw), orders
+
+    def _run_devices(
+        self, step: int, quote: Quote | None, orders: SetPoints, conditions: Conditions
+    ) -> dict[str, Floats]:
+        """Have users' agents act, and put their power into `conditions`. Return what else they add to the reading."""
+        if quote is None:
+            raise ValueError("users' agents act on the step's prices, so they need a quote")
+        additions = {name: np.zeros_like(conditions.load_kw) for name in ("energy_kwh", "wear_cost", "supply_cost")}
+        prices = quote.expected(step, step + 1)
+        for row, device in self.devices.items():
+            order_kw = orders.battery_kw[row].item()
+            order_kvar = orders.battery_kvar[row].item()
+            action = device.act(step, prices.import_price, prices.export_price, order_kw, order_kvar)
+            conditions.load_kw[row] = action.p_kw
+            conditions.load_kvar[row] = action.q_kvar
+            for name, values in additions.items():
+                values[row] = getattr(action, name)
+            if action.shortfall_kwh:
+                what = "its demand could not all be met"
+                self.event_log.note(step, "shortfall", [self.names[row]], what, action.shortfall_kwh, "kWh")
+        return additions
+
+    def _log_events(self, step: int, orders: SetPoints, reading: Reading, clipped_kwh: Floats) -> None:
+        """Note each battery that fell short of its order, and each load that went unserved."""
+        is_clipped = clipped_kwh > _ROUNDING * reading.capacity_kwh
+        is_clipped[:, cell.RANGE] &= np.isnan(orders.hold_kw[:, 0])  # a rule runs into the range by design
+        for row, bound in np.argwhere(is_clipped).tolist():
+            what = f"a cell met {_BOUNDS[bound]} and fell short of its order"
+            self.event_log.note(step, "clip", [self.names[row]], what, clipped_kwh[row, bound], "kWh")
+        is_unserved = reading.unserved_kw > _ROUNDING * reading.demand_kw.clip(min=1)
+        for row in np.flatnonzero(is_unserved).tolist():
+            what = "the connection could not carry the load, so some went unserved"
+            self.event_log.note(step, "unserved", [self.names[row]], what, reading.unserved_kw[row, 0], "kW")

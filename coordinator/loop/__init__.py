@@ -1,0 +1,1 @@
+"""The two sides of the coordination loop, which pass requests and replies to each other."""
