@@ -15,7 +15,7 @@ from dercosim.simulators.checkpointer import Checkpointer
 class MarketSimulator(BatchSimulator):
     """It takes the DayAheadMarket through each control step, and passes on the meter readings that it settled."""
 
-    inputs = ("bids", "site_reading", "flywheel_reading", "dispatch")
+    inputs = ("prosumer_bids", "producer_bids", "site_reading", "flywheel_reading", "dispatch")
     outputs = ("quote", "settlement", "meters")
 
     def __init__(self, clock: Clock, checkpointer: Checkpointer, market: DayAheadMarket, nodes: Ints | None) -> None:
@@ -31,7 +31,8 @@ class MarketSimulator(BatchSimulator):
         time_s: int,
         /,
         dispatch: Dispatch | None = None,
-        bids: Sequence[Bid] | None = None,
+        prosumer_bids: Sequence[Bid] | None = None,
+        producer_bids: Sequence[Bid] | None = None,
         site_reading: Reading | None = None,
         flywheel_reading: Reading | None = None,
     ) -> dict[str, Any]:
@@ -41,7 +42,8 @@ class MarketSimulator(BatchSimulator):
         if step == self.clock.first:
             return {"quote": market.quote(step)}
         if step - 1 in market.auctions:
-            market.close(market.auctions[step - 1], bids or [])
+            bids = [*(prosumer_bids or ()), *(producer_bids or ())]
+            market.close(market.auctions[step - 1], bids)
         self._checkpointer.arrive_at("market", step)
         meters = Reading.stack([reading for reading in (site_reading, flywheel_reading) if reading])
         grid_price = None

@@ -17,7 +17,7 @@ __all__ = ["SolverSimulator", "Timings"]
 class SolverSimulator(BatchSimulator):
     """It opens each loop with the sites' offer, answers requests, and ends the loop when it is sent the outcome."""
 
-    inputs = ("site_problems", "flywheel_problems")
+    inputs = ("prosumer_problems", "producer_problems", "flywheel_problems")
     outputs = ("dispatch",)
     loop = Loop(input="request", output="reply")
 
@@ -32,14 +32,16 @@ class SolverSimulator(BatchSimulator):
         time_s: int,
         /,
         request: Request | CheckedOutcome | None = None,
-        site_problems: Sequence[Problem] = (),
+        prosumer_problems: Sequence[Problem] = (),
+        producer_problems: Sequence[Problem] = (),
         flywheel_problems: Sequence[Problem] = (),
     ) -> dict[str, Any]:
         """Begin a coordination, answer a request in it, or end it."""
         if request is None:
             step = time_s // self.clock.step_s
             self._checkpointer.arrive_at("channel", step)
-            return {"reply": self._solvers.begin(step, [*site_problems, *flywheel_problems])}
+            problems = [*prosumer_problems, *producer_problems, *flywheel_problems]
+            return {"reply": self._solvers.begin(step, problems)}
         if isinstance(request, CheckedOutcome):
             return {"dispatch": self._solvers.finish(request)}
         return {"reply": self._solvers.reply(request)}

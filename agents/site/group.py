@@ -10,13 +10,16 @@ from dercosim.agents.site.site_agents import SiteAgents
 from dercosim.models.checkpointing import Saved
 from dercosim.models.site.plant import Reading, SetPoints
 
-PLANTS = "plants"  # the key of the plants' state in a checkpoint
+# The parts of a group, under whose names a checkpoint has their states.
+PROSUMERS = "prosumers"
+PRODUCERS = "producers"
+PLANTS = "plants"
 
 
 class AgentsSpec(NamedTuple):
     """How to make the agents of one kind of site in a group."""
 
-    name: str  # the key of their state in a checkpoint
+    name: str
     rows: slice
     make: Callable[[], SiteAgents]
 
@@ -26,29 +29,31 @@ class SiteGroup:
 
     In each control step, it is told to `observe` the last step's reading, to `pose` its problems if there is a
     coordination, and to `apply` set-points. The actual series are the plant's alone. Agents learn them from readings.
+    A method that takes `only` acts for all agents, or for those with that name in `agents`.
     """
 
     def __init__(self, specs: Sequence[AgentsSpec], plant: GroupPlant) -> None:
         self.plant = plant
         self.agents = {spec.name: spec.make() for spec in specs}
         self._specs = specs
+        self._rows = {spec.name: spec.rows for spec in specs}
 
     @property
     def names(self) -> Sequence[str]:
         return self.plant.names
 
-    def observe(self, step: int, reading: Reading) -> None:
-        """Show the agents what their meters read in a step that is over."""
-        for spec in self._specs:
-            self.agents[spec.name].observe(step, reading.take(spec.rows))
+    def observe(self, step: int, reading: Reading, *, only: str | None = None) -> None:
+        """Show the agents what the group's meters read in a step that is over."""
+        for name, agents in self._chosen(only).items():
+            agents.observe(step, reading.take(self._rows[name]))
 
-    def pose(self, step: int, quote: Quote) -> list[Problem]:
+    def pose(self, step: int, quote: Quote, *, only: str | None = None) -> list[Problem]:
         """The problems of the horizon that begins with a step. They run through the sites in order."""
-        return [problem for agents in self.agents.values() for problem in agents.pose(step, quote)]
+        return [problem for agents in self._chosen(only).values() for problem in agents.pose(step, quote)]
 
-    def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
+    def bid(self, auction: Auction, quote: Quote, *, only: str | None = None) -> list[Bid]:
         """The sites' bids in an auction whose gate is closing."""
-        return [bid for agents in self.agents.values() for bid in agents.bid(auction, quote)]
+        return [bid for agents in self._chosen(only).values() for bid in agents.bid(auction, quote)]
 
     def apply(
         self, step: int, orders: SetPoints, quote: Quote | None = None, fed: FedValues | None = None
@@ -56,9 +61,9 @@ class SiteGroup:
         """Have the plants follow one step's set-points. Rows after the group's own are ignored."""
         return self.plant.apply(step, orders.take(slice(len(self.names))), quote, fed or {})
 
-    def drop_warm_starts(self) -> None:
+    def drop_warm_starts(self, *, only: str | None = None) -> None:
         """Drop the solvers' warm starts, which `save` leaves out."""
-        for agents in self.agents.values():
+        for agents in self._chosen(only).values():
             agents.forget()
 
     def save(self) -> Saved:
@@ -74,6 +79,9 @@ class SiteGroup:
         """Agents hold solvers and views of arrays, which pickling would break, so they are made again and restored."""
         states = {name: agents.save() for name, agents in self.agents.items()}
         return _unpickle, (self._specs, self.plant, states)
+
+    def _chosen(self, only: str | None) -> dict[str, SiteAgents]:
+        return self.agents if only is None else {only: self.agents[only]}
 
 
 def _unpickle(specs: Sequence[AgentsSpec], plant: GroupPlant, states: Saved) -> SiteGroup:

@@ -15,7 +15,7 @@ from dercosim.agents.producer.bidder import Strategy
 from dercosim.agents.prosumer.agent import Prosumers
 from dercosim.agents.prosumer.stochastic import StochasticSiteBuilder
 from dercosim.agents.site.general.builder import PremisesBuilder
-from dercosim.agents.site.group import AgentsSpec, SiteGroup
+from dercosim.agents.site.group import PRODUCERS, PROSUMERS, AgentsSpec, SiteGroup
 from dercosim.agents.site.group_plant import GroupPlant
 from dercosim.agents.site.site_agents import ProblemBuilder, SiteData
 from dercosim.agents.substation.group import FlywheelGroup
@@ -94,10 +94,10 @@ class AgentFactory:
         specs = []
         if first_producer > 0:
             rows = slice(0, first_producer)
-            specs.append(AgentsSpec(name="prosumers", rows=rows, make=self._prosumer_maker(rows)))
+            specs.append(AgentsSpec(name=PROSUMERS, rows=rows, make=self._prosumer_maker(rows)))
         if first_producer < count:
             rows = slice(first_producer, count)
-            specs.append(AgentsSpec(name="producers", rows=rows, make=self._producer_maker(rows)))
+            specs.append(AgentsSpec(name=PRODUCERS, rows=rows, make=self._producer_maker(rows)))
         return SiteGroup(specs, plant)
 
     def flywheel_group(self) -> FlywheelGroup:

@@ -31,15 +31,16 @@ from dercosim.simulators.orders import OrderSimulator
 from dercosim.simulators.pacer import PacerSimulator
 from dercosim.simulators.plant import PlantSimulator
 from dercosim.simulators.recorder import RecorderSimulator, Recording
-from dercosim.simulators.site_agents import SiteAgentSimulator
+from dercosim.simulators.site_agents import ProducerSimulator, ProsumerSimulator
 from dercosim.simulators.solvers import SolverSimulator
 from dercosim.simulators.substation import FlywheelSimulator, MpcSimulator, SubstationSimulator
 
 # Each input is connected to the output of its name. These inputs take the value from before the present moment,
 # which sets the order of events: market, agents, coordination, plants, grid.
 _FROM_THE_PAST = {
-    "market": {"bids", "site_reading", "flywheel_reading", "dispatch"},
-    "agents": {"site_reading"},
+    "market": {"prosumer_bids", "producer_bids", "site_reading", "flywheel_reading", "dispatch"},
+    "prosumers": {"site_reading"},
+    "producers": {"site_reading"},
     "substations": {"flywheel_tick"},
     "mpc": {"flywheel_tick"},
     "flywheels": {"transformer_kw"},
@@ -106,8 +107,9 @@ class _WorldBuilder:
         market = self._market
         billed_nodes = coordination.tree_nodes(self._setup) if self._is_locational else None
         self._start("market", MarketSimulator(clock, self._checkpointer, market, billed_nodes))
-        if self._sites.agents:
-            self._start("agents", SiteAgentSimulator(clock, self._checkpointer, self._sites, market.auctions))
+        for kind in ProsumerSimulator, ProducerSimulator:
+            if kind.name in self._sites.agents:
+                self._start(kind.name, kind(clock, self._checkpointer, self._sites, market.auctions))
         for step, auction in market.auctions.items():
             if step < 0 and clock.first == 0:
                 market.close(auction, self._sites.bid(auction, market.quote(step)))

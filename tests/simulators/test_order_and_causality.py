@@ -32,7 +32,7 @@ def test_the_order_of_events_in_a_step(monkeypatch):
         "Solver"
     ]
     chains = [
-        *(["Market", agent, "Solver", "Plant", "Grid"] for agent in ("SiteAgent", "Substation")),
+        *(["Market", agent, "Solver", "Plant", "Grid"] for agent in ("Prosumer", "Producer", "Substation")),
         ["Controller", "Mpc", "Flywheel", "Grid"],
         ["Market", "Recorder"],
     ]

@@ -31,9 +31,8 @@ class Stalls:
 
     def update(self, progress: RoundProgress, is_apart: Bools) -> Bools:
         """Take in a round, and return which steps have stalled. `is_apart` marks those that are out of tolerance."""
-        is_climbing = (progress.highest_price > self._price) & (
-            progress.highest_price > _HIGH_PRICE * self._usual_price
-        )
+        is_high = progress.highest_price > _HIGH_PRICE * self._usual_price
+        is_climbing = is_high & (progress.highest_price > self._price)
         is_stalled = is_apart & is_climbing & (progress.apart_kw > _STALLED * self._apart_kw)
         self._rounds = np.where(is_stalled, self._rounds + 1, 0)
         self._apart_kw = progress.apart_kw
