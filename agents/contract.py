@@ -147,7 +147,7 @@ class Statement:
 Solver = Callable[[Signal], Schedule]
 
 
-class Stating(Protocol):
+class HasStatement(Protocol):
     """The part of a `Problem` that a general convex solver needs."""
 
     def offer(self) -> Offer: ...

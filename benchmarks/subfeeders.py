@@ -16,9 +16,9 @@ from figures import Figure
 
 import dercosim
 from dercosim.coordinator.execution.ray_session import local_ray
-from dercosim.coordinator.methods.admm import projection
-from dercosim.coordinator.methods.admm.projection import State
+from dercosim.models.network import projection
 from dercosim.models.network.limits import Limits
+from dercosim.models.network.projection import ProjectionState
 from dercosim.models.network.tree import Tree
 from dercosim.models.numerics.arrays import size_bytes
 
@@ -35,13 +35,13 @@ class ProjectionInputs(NamedTuple):
     loss_price: np.ndarray
     violation_price: float
     node_targets: np.ndarray
-    state: State
+    state: ProjectionState
 
     def every_other_step(self, first: int) -> "ProjectionInputs":
         return self._replace(
             loss_price=self.loss_price[first::2].copy(),
             node_targets=self.node_targets[first::2].copy(),
-            state=State._make(array[first::2].copy() for array in self.state),
+            state=ProjectionState._make(array[first::2].copy() for array in self.state),
         )
 
 
@@ -70,7 +70,7 @@ class Subtree:
             tolerance=limits.tolerance[rows],
         )
         state = inputs.state
-        self.start = State(
+        self.start = ProjectionState(
             flow=state.flow[:, nodes], prices=state.prices[:, nodes], multipliers=state.multipliers[:, rows]
         )
         self.node_targets = inputs.node_targets[:, nodes].copy()
@@ -82,14 +82,14 @@ class Subtree:
 
     def reset(self) -> None:
         """Go back to the start."""
-        self.state = State._make(np.array(array, order="C") for array in self.start)
+        self.state = ProjectionState._make(np.array(array, order="C") for array in self.start)
 
     def eliminate(self, steps: np.ndarray, admitting: np.ndarray, below: Any = ()) -> np.ndarray:
         """Make the pass from the leaves, and return the roots' maps. `below` has those of the subtrees under it."""
         for k, t in enumerate(steps):
             now = self._state_at(t)
             subtrees, back, across = self.maps[t]
-            projection._own_loads(self.tree, self.loss_price[t], self.node_targets[t], now.flow, subtrees)
+            projection._start_subtree_maps(self.tree, self.loss_price[t], self.node_targets[t], now.flow, subtrees)
             subtrees[: len(self.roots)] = 0
             for nodes, root_maps in below:
                 subtrees[self.index[nodes]] += root_maps[k]
@@ -135,8 +135,8 @@ class Subtree:
         """The nodes' values that the subtrees under it need."""
         return self.state.flow, self.state.prices, self.moves
 
-    def _state_at(self, step: int) -> State:
-        return State._make(array[step] for array in self.state)
+    def _state_at(self, step: int) -> ProjectionState:
+        return ProjectionState._make(array[step] for array in self.state)
 
 
 class TimeSlice:
@@ -189,7 +189,7 @@ def _penalties(inputs: ProjectionInputs) -> np.ndarray:
     penalties = np.empty_like(inputs.state.multipliers)
     for t, targets in enumerate(inputs.node_targets):
         sums = np.zeros((len(targets), 5))
-        projection._stiffen(inputs.tree, inputs.limits, targets, inputs.violation_price, sums, penalties[t])
+        projection._set_penalties(inputs.tree, inputs.limits, targets, inputs.violation_price, sums, penalties[t])
     return penalties
 
 

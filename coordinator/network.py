@@ -8,15 +8,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dercosim.coordinator.methods.admm.projection import PRICE_P, PRICE_Q, State, losses_would_pay, project
 from dercosim.models.network.limits import Limits
 from dercosim.models.network.marginal import marginal_costs
+from dercosim.models.network.projection import PRICE_P, PRICE_Q, ProjectionState, losses_would_pay, project
 from dercosim.models.network.tree import L, P, Q, Tree, V
 from dercosim.models.numerics.arrays import Bools, Floats, Ints
 
-# The last solution of `Network.project`, from which the next starts. It is a named tuple of arrays whose first axis is
-# time. Its `flow` is a power flow, and its `multipliers` are the prices of the limits.
-ProjectionState = State
+__all__ = ["Flow", "Headroom", "Network", "ProjectionState", "select_steps"]
 
 
 class Flow(np.ndarray[Any, np.dtype[np.float64]]):
@@ -167,7 +165,7 @@ class Network:
 
     def flat_start(self, steps: int) -> ProjectionState:
         """The state from which a first projection starts: no power flows, and no limit has a price."""
-        return State.flat(self._tree, self._limits, steps)
+        return ProjectionState.flat(self._tree, self._limits, steps)
 
     def project(
         self, targets: Floats, inverse_rho: Floats, loss_price: Floats, violation_price: float, state: ProjectionState
@@ -214,4 +212,4 @@ class Network:
 
 def select_steps(state: ProjectionState, steps: slice | Ints) -> ProjectionState:
     """Some steps of a projection's state. A slice gives views, so projecting those moves the whole state."""
-    return State._make(array[steps] for array in state)
+    return ProjectionState._make(array[steps] for array in state)

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from dercosim.agents.contract import Schedule, Signal
-from dercosim.agents.plugins.guard import ContractViolation, PluginInstance, PluginSpec, blame_plugin, checked, of_kind
+from dercosim.agents.plugins.guard import (
+    ContractViolation,
+    PluginInstance,
+    PluginSpec,
+    blame_plugin,
+    finite_array,
+    require_instance,
+)
 from dercosim.coordinator.contract import (
     Ask,
     CheckedOutcome,
@@ -107,7 +114,9 @@ class Supervisor(PluginInstance):
         if not isinstance(signal, Signal):
             raise ContractViolation(f"asked with {signal!r:.60}; it must yield an Ask of a Signal")
         names = ("target_kw", "target_kvar", "rho_p", "rho_q")
-        arrays: dict[str, Any] = {name: checked(getattr(signal, name), task.offer.p_kw.shape, name) for name in names}
+        arrays: dict[str, Any] = {
+            name: finite_array(getattr(signal, name), task.offer.p_kw.shape, name) for name in names
+        }
         if np.minimum(arrays["rho_p"], arrays["rho_q"]).min() <= 0:
             raise ContractViolation("gave a rho that is not above 0")
         return replace(request, signal=replace(signal, **arrays))
@@ -119,7 +128,7 @@ class Supervisor(PluginInstance):
         if not isinstance(outcome, Outcome) or not isinstance(outcome.status, Status):
             raise ContractViolation(f"returned {outcome!r:.60}; it must return a Status or an Outcome")
         if outcome.schedule is not None:
-            plans = _plans_of(of_kind(outcome.schedule, Schedule), task)
+            plans = _plans_of(require_instance(outcome.schedule, Schedule), task)
         if plans is None:
             raise ContractViolation("ended without asking for any plans")
         flow = self._network.flow(plans.p_kw, plans.q_kvar)
@@ -149,11 +158,11 @@ class Supervisor(PluginInstance):
             return replace(outcome, limit_prices=None, grid_price=None)
         network = self._network
         steps = len(outcome.flow)
-        limit_prices = checked(outcome.limit_prices, (steps, network.limit_count), "limit_prices")
+        limit_prices = finite_array(outcome.limit_prices, (steps, network.limit_count), "limit_prices")
         grid_price = outcome.grid_price
         if grid_price is None:
             grid_price = network.node_prices(outcome.flow, limit_prices, outcome.task.weighted_loss_price)
-        grid_price = checked(grid_price, (steps, network.node_count), "grid_price")
+        grid_price = finite_array(grid_price, (steps, network.node_count), "grid_price")
         return replace(outcome, limit_prices=limit_prices, grid_price=grid_price)
 
 
@@ -161,8 +170,8 @@ def _plans_of(schedule: Schedule, task: Task) -> Plans:
     """The net powers of a schedule that a coordinator gave, checked for their shape."""
     nobody = np.zeros_like(schedule.loose)
     return Plans(
-        p_kw=checked(schedule.p_kw, task.offer.p_kw.shape, "a schedule"),
-        q_kvar=checked(schedule.q_kvar, task.offer.p_kw.shape, "a schedule"),
+        p_kw=finite_array(schedule.p_kw, task.offer.p_kw.shape, "a schedule"),
+        q_kvar=finite_array(schedule.q_kvar, task.offer.p_kw.shape, "a schedule"),
         loose=schedule.loose,
         repaired=nobody,
         failed=nobody,

@@ -15,7 +15,7 @@ from dercosim.experiments.scaling import make_cases, run_scaling
 from dercosim.experiments.sweep import make_runs, run_sweep
 from dercosim.outputs import Comparison, Result, Scaling, load
 from dercosim.reporting.folder import write_report
-from dercosim.runner import check_record, in_memory, into_folder, left_off
+from dercosim.runner import check_record, resume_state, run_in_memory, run_into_folder
 from dercosim.scenarios.builders.prepare import prepare
 from dercosim.scenarios.keys.scenario import COORDINATORS, Scenario
 from dercosim.scenarios.loading.document import open_scenario
@@ -209,13 +209,13 @@ def executed(
         setup = prepare(scenario, issues, once=once)
         if out is None:
             with _progress_bar(setup.clock.steps, "step", shown=progress) as bar:
-                tables = in_memory(setup, bar.update).tables()
+                tables = run_in_memory(setup, bar.update).tables()
             yield lambda: Result(**tables)
             return
         folder = Path(out)
-        saved = left_off(setup, folder, issues) if resume else {}
+        saved = resume_state(setup, folder, issues) if resume else {}
         with _progress_bar(setup.clock.steps, "step", shown=progress) as bar:
-            into_folder(setup, scenario, folder, saved, bar.update)
+            run_into_folder(setup, scenario, folder, saved, bar.update)
         write_report(folder)
         yield lambda: load(folder)
 

@@ -36,17 +36,17 @@ def check_record(record: Record, issues: IssueCollector) -> None:
                 issues.add(f"record.{table}", f"has no column {name!r}; {suggest(name, columns)}")
 
 
-def in_memory(setup: Setup, progress: Progress = lambda steps: None) -> Archive:
+def run_in_memory(setup: Setup, progress: Progress = lambda steps: None) -> Archive:
     """Simulate a run from its start, and return the archive that holds its tables in memory."""
     archive = Archive(setup, inputs=fingerprint(setup), saved={})
     _simulate_into(archive, progress)
     return archive
 
 
-def into_folder(setup: Setup, scenario: Scenario, folder: Path, saved: Saved, progress: Progress) -> None:
+def run_into_folder(setup: Setup, scenario: Scenario, folder: Path, saved: Saved, progress: Progress) -> None:
     """Simulate a run, or what is left of it, and write it to a folder whose lock the caller holds.
 
-    `saved` is from `left_off`, or empty to begin afresh.
+    `saved` is from `resume_state`, or empty to begin afresh.
     """
     if "summary" in saved:
         progress(setup.clock.steps)
@@ -57,7 +57,7 @@ def into_folder(setup: Setup, scenario: Scenario, folder: Path, saved: Saved, pr
     _simulate_into(archive, progress)
 
 
-def left_off(setup: Setup, folder: Path, issues: IssueCollector, *, redo_if_damaged: bool = False) -> Saved:
+def resume_state(setup: Setup, folder: Path, issues: IssueCollector, *, redo_if_damaged: bool = False) -> Saved:
     """Return the checkpoint from which the run in a folder goes on, or raise InputError if it cannot.
 
     That of a finished run has only its summary, and that of a run which never began is empty.
@@ -89,7 +89,7 @@ def local_accounts(setup: Setup) -> pd.DataFrame | None:
         "audit": None,
     }
     local_setup = replace(setup, scenario=scenario.model_copy(update=changes), links=None)
-    archive = in_memory(local_setup)
+    archive = run_in_memory(local_setup)
     return archive.run_totals.accounts
 
 

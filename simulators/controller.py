@@ -3,7 +3,7 @@
 from typing import Any
 
 from dercosim.agents.contract import Offer
-from dercosim.agents.market.agent import Quote
+from dercosim.agents.market.quote import Quote
 from dercosim.coordinator.contract import CheckedOutcome, Reply
 from dercosim.coordinator.loop.controller import Controller
 from dercosim.models.clock import Clock

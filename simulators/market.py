@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dercosim.agents.market.agent import Bid, DayAheadMarket
+from dercosim.agents.market.agent import DayAheadMarket
+from dercosim.agents.market.auction import Bid
 from dercosim.coordinator.dispatch import Dispatch
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Ints

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dercosim.agents.market.agent import Quote
+from dercosim.agents.market.quote import Quote
 from dercosim.agents.site.group import PLANTS, SiteGroup
 from dercosim.agents.site.group_plant import FED_QUANTITIES, FedValues
 from dercosim.coordinator.dispatch import Dispatch

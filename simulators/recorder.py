@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dercosim.agents.market.agent import Settlement
 from dercosim.agents.market.prices import Prices
+from dercosim.agents.market.settlement import Settlement
 from dercosim.agents.substation.group import FlywheelTick
 from dercosim.coordinator.audit import AuditResult
 from dercosim.coordinator.contract import Residuals, Status, WeightChoice

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from dercosim.agents.market.agent import Auction, Quote
+from dercosim.agents.market.auction import Auction
+from dercosim.agents.market.quote import Quote
 from dercosim.agents.site.group import PRODUCERS, PROSUMERS, SiteGroup
 from dercosim.models.clock import Clock
 from dercosim.models.site.plant import Reading

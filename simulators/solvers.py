@@ -5,13 +5,10 @@ from typing import Any
 
 from dercosim.agents.problem import Problem
 from dercosim.coordinator.contract import CheckedOutcome, Request
-from dercosim.coordinator.execution.usage import Timings
 from dercosim.coordinator.loop.site_solvers import SiteSolvers
 from dercosim.models.clock import Clock
 from dercosim.simulators.base import BatchSimulator, Loop
 from dercosim.simulators.checkpointer import Checkpointer
-
-__all__ = ["SolverSimulator", "Timings"]
 
 
 class SolverSimulator(BatchSimulator):

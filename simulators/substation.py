@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dercosim.agents.market.agent import Quote
+from dercosim.agents.market.quote import Quote
 from dercosim.agents.substation.control import Order
 from dercosim.agents.substation.group import FlywheelGroup, FlywheelTick
 from dercosim.agents.transformer_plan import TransformerPlan

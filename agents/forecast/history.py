@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dercosim.agents.plugin_api import Past
-from dercosim.agents.plugins.guard import PluginInstance, blame_plugin, checked
+from dercosim.agents.plugins.guard import PluginInstance, blame_plugin, finite_array
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
@@ -78,7 +78,7 @@ class MeterHistory:
         times = self._clock.local_times(first, end)
         with blame_plugin(self._forecaster.label, "predict", now):
             forecast = self._forecaster.own.predict(past, times)
-            return checked(forecast, (len(self._sites), end - first))
+            return finite_array(forecast, (len(self._sites), end - first))
 
     def knows(self, now: int, first: int, end: int) -> bool:
         """Return whether the forecaster has something to go by for each of these steps."""

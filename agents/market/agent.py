@@ -17,13 +17,11 @@ from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.plant import Reading
 
-__all__ = ["ONE_DAY", "Accounts", "Auction", "Bid", "DayAheadMarket", "Quote", "Rules", "Settlement", "auctions"]
-
 _QUOTED_DAYS = 3  # a quote shows the accepted bids for so many days ahead, or for the horizon if that is longer
 
 
 @dataclass(frozen=True)
-class Rules:
+class MarketRules:
     """When the market takes bids, and when it publishes its prices."""
 
     gate_closure: dt.time  # local, on the day before delivery
@@ -42,7 +40,7 @@ class DayAheadMarket:
         clock: Clock,
         day_ahead: Floats,
         pricing: Pricing,
-        rules: Rules,
+        rules: MarketRules,
         accounts: Accounts,
         event_log: EventLog,
         clearing: ClearingRule | None = None,

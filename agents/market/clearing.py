@@ -18,7 +18,7 @@ import numpy as np
 
 from dercosim.agents.market.auction import ONE_DAY, Auction, Bid
 from dercosim.agents.market.generators import ThermalUnit
-from dercosim.agents.optimisation.algebra.convex import Decided
+from dercosim.agents.optimisation.algebra.convex import FixedChoiceModel
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 from dercosim.agents.optimisation.algebra.scip import ScipModel
 from dercosim.agents.optimisation.solve import MODELLING
@@ -48,7 +48,7 @@ class _ClearedDay(NamedTuple):
 
 
 @dataclass
-class Exchange:
+class UnitCommitmentClearing:
     """The clearing rule that sets a uniform price by unit commitment.
 
     Inside its models, power is in MW and prices are per MWh, as the generators have them.
@@ -108,7 +108,7 @@ class Exchange:
         gap = commitment.minimise(1, self.limit_s)
 
         with MODELLING:
-            dispatch = Decided(end - first, commitment.choices())
+            dispatch = FixedChoiceModel(end - first, commitment.choices())
             outputs_mw, sold_mw, balance = self._formulate(dispatch, first, bids)
         dispatch.minimise(1, self.limit_s)
 

@@ -8,7 +8,7 @@ from dercosim.agents.optimisation.solve import TIME_LIMIT_S, SolveError
 from dercosim.models.numerics.arrays import Floats
 
 
-def slices(sizes: dict[str, int]) -> dict[str, slice]:
+def block_slices(sizes: dict[str, int]) -> dict[str, slice]:
     """Return the slice of a vector that each named block takes, if blocks of these sizes lie one after another."""
     ends = np.cumsum(list(sizes.values())).tolist()
     return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import cvxpy as cp
 
-from dercosim.agents.contract import Schedule, Signal, Stating
+from dercosim.agents.contract import HasStatement, Schedule, Signal
 from dercosim.agents.optimisation.solve import MODELLING, TIME_LIMIT_S, SolveError, solve
 
 Method = Literal["clarabel", "osqp"]
@@ -29,7 +29,7 @@ class ProximalSolver:
     The problem is compiled once, with the two coefficients as parameters. Each call then only updates the objective.
     """
 
-    def __init__(self, problem: Stating, method: Method, limit_s: float = TIME_LIMIT_S) -> None:
+    def __init__(self, problem: HasStatement, method: Method, limit_s: float = TIME_LIMIT_S) -> None:
         self._method = method
         self._limit_s = limit_s
         with MODELLING:

@@ -9,7 +9,7 @@ import numpy as np
 # cvxpy numbers its objects through shared counters, so only one thread may build a model at a time.
 MODELLING = threading.RLock()
 TIME_LIMIT_S = 600.0  # of a solve that is given no limit of its own
-TIME_LIMIT = "its time or iteration limit"  # the reason in a SolveError
+TIME_LIMIT_REASON = "its time or iteration limit"  # the reason in a SolveError
 _HIGHS_FEASIBLE = 2  # the status that HiGHS gives a feasible solution
 
 
@@ -44,9 +44,9 @@ def solve(model: cp.Problem, solver: str, *, rescale: bool = False, **options: A
         raise SolveError("numerical failure") from error
     if solution.status == cp.USER_LIMIT:
         if not model.is_mixed_integer():
-            raise SolveError(TIME_LIMIT)
+            raise SolveError(TIME_LIMIT_REASON)
         if solution.attr[cp.settings.EXTRA_STATS].primal_solution_status != _HIGHS_FEASIBLE:
-            raise SolveError(TIME_LIMIT)
+            raise SolveError(TIME_LIMIT_REASON)
     elif solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise SolveError(solution.status)
     model.unpack(solution)

@@ -17,7 +17,7 @@ _REPAIR_SHRINK = 0.7  # three such steps leave less than 0.1% of the waste that 
 _IDLE_POWER = 1e-5  # up to which a step counts as idle
 
 
-class Region(NamedTuple):
+class TrustRegion(NamedTuple):
     """A trust region: the range within which a store's power must stay in each step."""
 
     low: Floats | float
@@ -29,7 +29,7 @@ class Region(NamedTuple):
         """Whether the region still spans all powers from −1 to 1."""
         return self.width == 2
 
-    def narrowed(self, centre: Floats, shrink: float, *, opens: bool) -> "Region":
+    def narrowed(self, centre: Floats, shrink: float, *, opens: bool) -> "TrustRegion":
         """Return the next region around the powers `centre`, by lines 10 to 14 of Algorithm 1 (SCA-GN).
 
             width ← (1 − shrink)·width,   low = max(centre − width/2, −1),   high = min(centre + width/2, 1)
@@ -46,9 +46,9 @@ class Region(NamedTuple):
             only_discharges = high < 0
             low = np.select([only_charges, only_discharges], [0, -1], low)
             high = np.select([only_charges, only_discharges], [1, 0], high)
-        return Region(low=low, high=high, width=width)
+        return TrustRegion(low=low, high=high, width=width)
 
-    def repair_region(self, realisable: Floats, *, linear: bool) -> "Region":
+    def repair_region(self, realisable: Floats, *, linear: bool) -> "TrustRegion":
         """Return the next region for a wasteful plan, around the powers that would change the energy as planned.
 
         Those `realisable` powers stay feasible, so no region is empty. For `linear` losses, that lets SCA-PL shrink all
@@ -60,10 +60,10 @@ class Region(NamedTuple):
         return self.narrowed(realisable, shrink=_REPAIR_SHRINK, opens=False)
 
 
-WHOLE = Region(low=-1.0, high=1.0, width=2.0)
+WHOLE_REGION = TrustRegion(low=-1.0, high=1.0, width=2.0)
 
 
 def directions(realisable: Floats) -> Floats:
     """Return the repair of linear losses, as 1 where a store may only charge and −1 where it may only discharge."""
-    region = WHOLE.repair_region(realisable, linear=True)
+    region = WHOLE_REGION.repair_region(realisable, linear=True)
     return np.asarray(region.low + region.high)

@@ -17,7 +17,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 
 from dercosim.agents.optimisation.algebra.model import NEGLIGIBLE, Algebra, Expr
-from dercosim.agents.optimisation.trust_regions import WHOLE, Region
+from dercosim.agents.optimisation.trust_regions import WHOLE_REGION, TrustRegion
 from dercosim.agents.site.general.balance import energy_variable
 from dercosim.agents.site.general.premises import BatteryState, Family, Flows, Planner, Premises
 from dercosim.models.battery.losses import Losses
@@ -36,7 +36,7 @@ class LossFormulation(NamedTuple):
 
 
 def state_losses(
-    model: Algebra, name: str, losses: Losses, power: Expr, how: LossFormulation, region: Region = WHOLE
+    model: Algebra, name: str, losses: Losses, power: Expr, how: LossFormulation, region: TrustRegion = WHOLE_REGION
 ) -> Expr:
     """Return the losses L at a power P, in the formulation `how`. Only the hull takes a trust region.
 
@@ -65,7 +65,7 @@ def state_losses(
     return model.polyline(f"{name} power", power, points, losses.at(points))
 
 
-def _state_hull(model: Algebra, losses: Losses, power: Expr, region: Region) -> Expr:
+def _state_hull(model: Algebra, losses: Losses, power: Expr, region: TrustRegion) -> Expr:
     """Return losses L that lie between the loss curve g and its chord over the trust region (eqs. 3.15 and 3.18).
 
         g(P) ≤ L ≤ g(low) + (g(high) − g(low))·(P − low)/(high − low),   low ≤ P ≤ high
@@ -107,7 +107,7 @@ class LossModelPlanner(Planner):
     limit_s: float
     losses: Losses
     how: LossFormulation
-    region: Region = WHOLE
+    region: TrustRegion = WHOLE_REGION
 
     @property
     def family(self) -> Family:

@@ -12,7 +12,7 @@ import numpy as np
 
 from dercosim.agents.optimisation.algebra.ipopt import IpoptModel
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
-from dercosim.agents.optimisation.trust_regions import WHOLE, Region
+from dercosim.agents.optimisation.trust_regions import WHOLE_REGION, TrustRegion
 from dercosim.agents.planners.loss_models import TIE_BREAK, LossFormulation, realisable_power, state_losses
 from dercosim.agents.site.general.balance import energy_variable, net_power_kw
 from dercosim.agents.site.general.premises import BatteryState, Family, Flows, Planner, Premises, SiteConstraint
@@ -171,8 +171,8 @@ class EnergyPlanner(_ConverterPlanner):
     """
 
     losses: Losses  # of the cells alone, without the converter's
-    dc_region: Region = WHOLE  # the trust region of the cells' power
-    ac_region: Region = WHOLE  # that of the converter's
+    dc_region: TrustRegion = WHOLE_REGION  # the trust region of the cells' power
+    ac_region: TrustRegion = WHOLE_REGION  # that of the converter's
 
     def _with_dc_rating(self, battery: BatteryState) -> BatteryState:
         """Return the battery with the rated power that its cells' largest current gives (eqs. 2 and 3)."""

@@ -6,7 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dercosim.agents.plugin_api import NO_PRICES, Action, Horizon
-from dercosim.agents.plugins.guard import ContractViolation, PluginInstance, PluginSpec, blame_plugin, checked, of_kind
+from dercosim.agents.plugins.guard import (
+    ContractViolation,
+    PluginInstance,
+    PluginSpec,
+    blame_plugin,
+    finite_array,
+    require_instance,
+)
 from dercosim.agents.plugins.problem import PluginProblem
 from dercosim.agents.problem import Problem
 from dercosim.agents.prosumer.shared_meter import ModelProblem, SharedMeterProblem, UnbilledProblem
@@ -41,7 +48,7 @@ class Device(PluginInstance):
         if not hasattr(agent, "pose"):
             return ModelProblem(agent, horizon, self.label)
         with blame_plugin(self.label, "pose", horizon.step):
-            problem = of_kind(agent.pose(deepcopy(horizon)), Problem)
+            problem = require_instance(agent.pose(deepcopy(horizon)), Problem)
         return PluginProblem(wrapped=problem, horizon=horizon, label=self.label)
 
     def pose_unbilled(self, agent: Any, horizon: Horizon) -> Problem:
@@ -61,8 +68,8 @@ class Device(PluginInstance):
         """Send the agent its set-point for one step, and return a checked copy of what it did."""
         now = self.horizon(step, buy, sell)
         with blame_plugin(self.label, "act", step):
-            action = of_kind(self.own.act(now, p_kw, q_kvar), Action)
-            numbers = {name: checked(value, (), name).item() for name, value in vars(action).items()}
+            action = require_instance(self.own.act(now, p_kw, q_kvar), Action)
+            numbers = {name: finite_array(value, (), name).item() for name, value in vars(action).items()}
             return Action(**numbers)
 
     def owed_kwh(self, step: int) -> float:
@@ -71,7 +78,7 @@ class Device(PluginInstance):
             return 0.0
         time = self._clock.time(step).tz_convert(self._clock.zone)
         with blame_plugin(self.label, "owed_kwh_at", step):
-            return float(checked(self.own.owed_kwh_at(time), (), "the energy owed"))
+            return float(finite_array(self.own.owed_kwh_at(time), (), "the energy owed"))
 
     def horizon(self, step: int, buy: Floats, sell: Floats, later_price: Floats = NO_PRICES) -> Horizon:
         """Return the horizon that begins with this step and has these prices. Its arrays are all copies."""

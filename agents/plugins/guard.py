@@ -49,7 +49,7 @@ def _place_in_plugin(error: Exception) -> str:
     return f" ({in_plugin.tb_frame.f_code.co_filename}, line {in_plugin.tb_lineno})"
 
 
-def checked(values: Any, shape: tuple[int, ...], name: str = "values") -> Floats:
+def finite_array(values: Any, shape: tuple[int, ...], name: str = "values") -> Floats:
     """Return a copy of the values as floats. Raises ContractViolation unless they are finite and have this shape."""
     try:
         array = np.array(values, dtype=np.float64)
@@ -62,7 +62,7 @@ def checked(values: Any, shape: tuple[int, ...], name: str = "values") -> Floats
     return array
 
 
-def of_kind(given: Any, kind: Callable[..., _Expected]) -> _Expected:
+def require_instance(given: Any, kind: Callable[..., _Expected]) -> _Expected:
     """Return what a plug-in gave. Raises ContractViolation unless it is an instance of the class `kind`."""
     if not isinstance(given, cast(type, kind)):
         article = "an" if kind.__name__[0] in "AEIOU" else "a"

@@ -10,8 +10,16 @@ import numpy as np
 
 from dercosim.agents.optimisation.algebra.convex import CvxpyModel
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
-from dercosim.agents.plugins.guard import ContractViolation, blame_plugin, check_convex, checked
-from dercosim.agents.site.general.premises import PLANNING, BatteryState, Family, Flows, Planner, Premises, SiteHorizon
+from dercosim.agents.plugins.guard import ContractViolation, blame_plugin, check_convex, finite_array
+from dercosim.agents.site.general.premises import (
+    FAMILIES_WITH_PLAN,
+    BatteryState,
+    Family,
+    Flows,
+    Planner,
+    Premises,
+    SiteHorizon,
+)
 from dercosim.models.numerics.arrays import Floats, Ints
 
 _ROUNDING = 1e-6  # share of the battery's rating
@@ -33,7 +41,7 @@ class PluginPlanner(Planner):
             family: Family = getattr(self.own, "family", default)
             if family not in get_args(Family):
                 raise ContractViolation(f"is {family!r:.60}; it must be one of {', '.join(get_args(Family))}")
-            required = "plan" if family in PLANNING else "state"
+            required = "plan" if family in FAMILIES_WITH_PLAN else "state"
             method = getattr(type(self.own), required, None)
             if method is None or method is vars(Planner)[required]:
                 raise ContractViolation(f"is {family!r}, so it needs the method {required}")
@@ -60,8 +68,8 @@ class PluginPlanner(Planner):
         with blame_plugin(self.label, "plan", horizon.step):
             plan = self._method("plan")(horizon, battery, target_kw, rho)
             if np.shape(plan) != (2, len(horizon)):
-                return checked(plan, (len(horizon),), "powers")
-            powers_and_energies = checked(plan, (2, len(horizon)), "powers and energies")
+                return finite_array(plan, (len(horizon),), "powers")
+            powers_and_energies = finite_array(plan, (2, len(horizon)), "powers and energies")
             if np.abs(powers_and_energies[0]).max() > (1 + _ROUNDING) * battery.power_kw:
                 raise ContractViolation("gave energies, so its powers must be within the battery's power_kw")
             return powers_and_energies
@@ -77,7 +85,7 @@ class PluginPlanner(Planner):
     def energy_kwh(self, battery: BatteryState, path: Floats) -> Floats:
         with blame_plugin(self.label, "energy_kwh", None):
             energy_kwh = self._method("energy_kwh")(battery, path)
-            return checked(energy_kwh, path.shape, "energies")
+            return finite_array(energy_kwh, path.shape, "energies")
 
     def fitted(self, battery: BatteryState, hours: float) -> Self:
         return self._successor("fitted", battery, hours)

@@ -9,7 +9,7 @@ import cvxpy as cp
 
 from dercosim.agents.contract import Offer, Schedule, Signal, Solver, Statement
 from dercosim.agents.plugin_api import Horizon
-from dercosim.agents.plugins.guard import ContractViolation, blame_plugin, check_convex, checked, of_kind
+from dercosim.agents.plugins.guard import ContractViolation, blame_plugin, check_convex, finite_array, require_instance
 from dercosim.agents.problem import Problem
 
 
@@ -24,11 +24,11 @@ class PluginProblem(Problem):
     def offer(self) -> Offer:
         """Return a checked copy of the user's offer."""
         with self._blame("offer"):
-            offer = of_kind(self.wrapped.offer(), Offer)
-            p_kw = checked(offer.p_kw, self._shape, "powers")
-            q_kvar = checked(offer.q_kvar, self._shape, "powers")
-            flexible_kw = checked(offer.flexible_kw, (1, 1), "flexibilities")
-            flexible_kvar = checked(offer.flexible_kvar, (1, 1), "flexibilities")
+            offer = require_instance(self.wrapped.offer(), Offer)
+            p_kw = finite_array(offer.p_kw, self._shape, "powers")
+            q_kvar = finite_array(offer.q_kvar, self._shape, "powers")
+            flexible_kw = finite_array(offer.flexible_kw, (1, 1), "flexibilities")
+            flexible_kvar = finite_array(offer.flexible_kvar, (1, 1), "flexibilities")
             if flexible_kw.item() <= 0 or flexible_kvar.item() < 0:
                 raise ContractViolation("gave a flexibility that is not above 0")
             return Offer(
@@ -36,14 +36,14 @@ class PluginProblem(Problem):
                 q_kvar=q_kvar,
                 flexible_kw=flexible_kw,
                 flexible_kvar=flexible_kvar,
-                convex=checked(offer.convex, (1,), "flags") > 0,
-                heuristic=checked(offer.heuristic, (1,), "flags") > 0,
+                convex=finite_array(offer.convex, (1,), "flags") > 0,
+                heuristic=finite_array(offer.heuristic, (1,), "flags") > 0,
             )
 
     def statement(self, *, cones: bool = True) -> Statement:
         """Return the user's statement, once its shapes and its convexity have been checked."""
         with self._blame("statement"):
-            statement = of_kind(self.wrapped.statement(), Statement)
+            statement = require_instance(self.wrapped.statement(), Statement)
             # Adding a constant turns plain numbers into expressions.
             cost = cp.Constant(0) + statement.cost
             p_kw = cp.Constant(0) + statement.p_kw
@@ -86,12 +86,12 @@ class PluginProblem(Problem):
 
     def tightened(self, schedule: Schedule) -> Self:
         with self._blame("tightened"):
-            tightened = of_kind(self.wrapped.tightened(schedule), Problem)
+            tightened = require_instance(self.wrapped.tightened(schedule), Problem)
         return replace(self, wrapped=tightened)
 
     def cost(self, schedule: Schedule) -> float:
         with self._blame("cost"):
-            return float(checked(self.wrapped.cost(schedule), (), "the cost"))
+            return float(finite_array(self.wrapped.cost(schedule), (), "the cost"))
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -102,9 +102,9 @@ class PluginProblem(Problem):
 
     def _check_schedule(self, returned: Any) -> Schedule:
         """Return a checked copy of the user's schedule. Its orders are dropped, as `act` is sent the net power."""
-        schedule = of_kind(returned, Schedule)
-        p_kw = checked(schedule.p_kw, self._shape, "powers")
-        q_kvar = checked(schedule.q_kvar, self._shape, "powers")
-        energy_kwh = checked(schedule.energy_kwh, self._shape, "energies")
-        loose = checked(schedule.loose, (1,), "loose") > 0
+        schedule = require_instance(returned, Schedule)
+        p_kw = finite_array(schedule.p_kw, self._shape, "powers")
+        q_kvar = finite_array(schedule.q_kvar, self._shape, "powers")
+        energy_kwh = finite_array(schedule.energy_kwh, self._shape, "energies")
+        loose = finite_array(schedule.loose, (1,), "loose") > 0
         return replace(Schedule.of_power(p_kw, q_kvar), energy_kwh=energy_kwh, loose=loose)

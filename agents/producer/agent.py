@@ -45,9 +45,9 @@ class Producers(SiteAgents):
         for bidder, energy_kwh in zip(self._bidders, reading.energy_kwh[:, 0].tolist(), strict=True):
             bidder.observe(energy_kwh)
 
-    def forget(self) -> None:
+    def drop_warm_starts(self) -> None:
         for bidder in self._bidders:
-            bidder.forget()
+            bidder.drop_warm_starts()
 
     def save(self) -> Saved:
         return super().save() | {"desks": [bidder.save() for bidder in self._bidders]}
@@ -99,7 +99,7 @@ class Producers(SiteAgents):
         wear_per_kwh = np.array([[bidder.wear_per_kwh] for bidder in self._bidders])
         battery = replace(self._devices.battery, wear_per_kwh=wear_per_kwh)
         devices = replace(self._devices, battery=battery)
-        return self._posed(step, devices, meter, has_bid, decided_kw)
+        return self._pose_problems(step, devices, meter, has_bid, decided_kw)
 
     def _uncoordinated_battery_kw(self, row: int, step: int, end: int, quote: Quote) -> Floats:
         """Return the power of a battery that its bidder runs. If the bidder's solve fails, that is the bid's plan."""

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dercosim.agents.optimisation.highs_lp import LinearProgramme, slices
+from dercosim.agents.optimisation.highs_lp import LinearProgramme, block_slices
 from dercosim.agents.optimisation.trust_regions import directions
 from dercosim.agents.producer.recourse import RecourseCosts
 from dercosim.models.battery.ageing import Segments
@@ -209,9 +209,9 @@ class _TradingLp:
             "deficit": curves,  # the pieces of its hinges
             "curtailed": curves,  # the pieces of its hinges
         }
-        self._columns = slices({name: steps * count for name, count in variables_per_step.items()})
+        self._columns = block_slices({name: steps * count for name, count in variables_per_step.items()})
         rows = self._row_blocks(variables_per_step, steps)
-        self._rows = slices({name: block.shape[0] for name, block in rows.items()})
+        self._rows = block_slices({name: block.shape[0] for name, block in rows.items()})
         self._programme = LinearProgramme(sparse.csr_array(sparse.vstack(list(rows.values()))))
 
     def _row_blocks(self, variables_per_step: dict[str, int], steps: int) -> dict[str, sparse.csr_array]:

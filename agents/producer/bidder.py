@@ -7,12 +7,10 @@ from dercosim.agents.market.auction import Auction
 from dercosim.agents.market.quote import Quote
 from dercosim.agents.producer.bid_lp import ProducerPlant, TradingOptimiser
 from dercosim.agents.producer.outcomes import OutcomeModel
-from dercosim.agents.producer.strategy import Bidding, Operation, Selection, Strategy
+from dercosim.agents.producer.strategy import Strategy
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
-
-__all__ = ["Bidder", "Bidding", "Operation", "Selection", "Strategy"]
 
 
 class Bidder:
@@ -33,14 +31,14 @@ class Bidder:
         self._held_kwh = plant.wear.fill(plant.battery.initial_kwh.item())  # in each wear segment now
         self._bid_end_kwh = self._held_kwh  # in each wear segment as the last bid ends
         self._bid_end_step = 0
-        self.forget()
+        self.drop_warm_starts()
 
     def observe(self, energy_kwh: float) -> None:
         """Bring the wear segments up to date with the battery's measured energy."""
         change_kwh = energy_kwh - self._held_kwh.sum()
         self._held_kwh, _ = self.plant.wear.cycle(self._held_kwh, change_kwh)
 
-    def forget(self) -> None:
+    def drop_warm_starts(self) -> None:
         """Drop the solvers' warm starts. Among equally good plans, which one a solver finds depends on its last."""
         self._bid_optimiser = TradingOptimiser(self.plant, self._clock.hours)
         self._operation_optimiser = TradingOptimiser(self.plant, self._clock.hours)

@@ -52,7 +52,9 @@ class Prosumers(SiteAgents):
         end = self._clock.horizon_end(step)
         meter = self._meter(quote.expected(step, end))
         later_price = quote.import_price_after(end) if self._builders else NO_PRICES
-        return self._posed(step, self._devices, meter, has_contract=meter.contract_kw > 0, later_price=later_price)
+        return self._pose_problems(
+            step, self._devices, meter, has_contract=meter.contract_kw > 0, later_price=later_price
+        )
 
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
         """Return the retailer's bid: what the sites would draw under the standard planner, at the expected prices."""
@@ -62,7 +64,7 @@ class Prosumers(SiteAgents):
         expected = self._forecasts.predict(auction.step, auction.first, auction.end)
         battery = self._devices.battery
         start_kwh = battery.final_kwh if auction.first else battery.initial_kwh
-        problem = self._standard(self._devices, meter, expected, start_kwh)
+        problem = self._standard_problem(self._devices, meter, expected, start_kwh)
         schedule = _cheapest_schedule(_without_unmeetable_limits(problem))
         bought_kw = schedule.p_kw[self._bidding].sum(axis=0)
         storing_kw = schedule.orders.battery_kw[self._bidding].sum(axis=0)

@@ -12,7 +12,7 @@ import numpy as np
 from dercosim.agents.contract import Offer, Schedule, Statement
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.plugin_api import Horizon, Model, Modelled
-from dercosim.agents.plugins.guard import ContractViolation, blame_plugin, check_convex, checked, of_kind
+from dercosim.agents.plugins.guard import ContractViolation, blame_plugin, check_convex, finite_array, require_instance
 from dercosim.agents.problem import Problem
 from dercosim.agents.site.metering import PowerRange, best_exports, one_way, power_range
 from dercosim.agents.site.standard import SiteProblem
@@ -34,7 +34,7 @@ class UnbilledProblem(Problem):
         """Return the agent's model as a statement, once it has been checked against the contract."""
         shape = (len(self.horizon),)
         with blame_plugin(self.label, "state", self.horizon.step):
-            model = of_kind(self.agent.state(self.horizon), Model)
+            model = require_instance(self.agent.state(self.horizon), Model)
             if model.q_kvar is not None and not self._offer.flexible_kvar.any():
                 raise ContractViolation("gave q_kvar, so the agent needs a flexible_kvar")
             # Adding a constant turns plain numbers into expressions.
@@ -54,10 +54,10 @@ class UnbilledProblem(Problem):
     def _offer(self) -> Offer:
         """The offer whose idle power is what the agent's rule gives."""
         with blame_plugin(self.label, "rule", self.horizon.step):
-            p_kw = checked(self.agent.rule(self.horizon), (len(self.horizon),), "powers")[None]
+            p_kw = finite_array(self.agent.rule(self.horizon), (len(self.horizon),), "powers")[None]
         with blame_plugin(self.label, "flexible_kw", self.horizon.step):
             flexibilities = [self.agent.flexible_kw, getattr(self.agent, "flexible_kvar", 0)]
-            flexible_kw, flexible_kvar = checked(flexibilities, (2,))
+            flexible_kw, flexible_kvar = finite_array(flexibilities, (2,))
             if flexible_kw <= 0 or flexible_kvar < 0:
                 raise ContractViolation("must be above 0")
         return Offer(

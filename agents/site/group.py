@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from dercosim.agents.market.agent import Auction, Bid, Quote
+from dercosim.agents.market.auction import Auction, Bid
+from dercosim.agents.market.quote import Quote
 from dercosim.agents.problem import Problem
 from dercosim.agents.site.group_plant import AppliedStep, FedValues, GroupPlant
 from dercosim.agents.site.site_agents import SiteAgents
@@ -64,7 +65,7 @@ class SiteGroup:
     def drop_warm_starts(self, *, only: str | None = None) -> None:
         """Drop the solvers' warm starts, which `save` leaves out."""
         for agents in self._chosen(only).values():
-            agents.forget()
+            agents.drop_warm_starts()
 
     def save(self) -> Saved:
         """The state, under the keys that a checkpoint has for it. It shares its arrays with the group."""

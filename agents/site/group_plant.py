@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dercosim.agents.market.agent import Quote
+from dercosim.agents.market.quote import Quote
 from dercosim.agents.plugins.device import Device
-from dercosim.agents.plugins.guard import blame_plugin, checked
+from dercosim.agents.plugins.guard import blame_plugin, finite_array
 from dercosim.models.battery import cell
 from dercosim.models.battery.plants import Health
 from dercosim.models.checkpointing import Saved, restore_each
@@ -82,7 +82,7 @@ class GroupPlant:
             if not powers:
                 continue
             with blame_plugin(f"the simulator that feeds {self.names[row]}", quantity, step):
-                power = checked(powers, (len(powers),), "a power").sum()
+                power = finite_array(powers, (len(powers),), "a power").sum()
             if quantity in _FED_SERIES:
                 getattr(conditions, _FED_SERIES[quantity])[row] = power
             else:

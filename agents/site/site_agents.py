@@ -7,7 +7,8 @@ import numpy as np
 
 from dercosim.agents.contract import END_VALUE, usual_price
 from dercosim.agents.forecast.history import SiteForecasts
-from dercosim.agents.market.agent import Auction, Bid, Quote
+from dercosim.agents.market.auction import Auction, Bid
+from dercosim.agents.market.quote import Quote
 from dercosim.agents.plugin_api import NO_PRICES
 from dercosim.agents.problem import Problem
 from dercosim.agents.site.standard import Meter, SiteProblem
@@ -73,7 +74,7 @@ class SiteAgents:
         for builder in self._builders:
             builder.observe(step, reading.take(builder.rows))
 
-    def forget(self) -> None:
+    def drop_warm_starts(self) -> None:
         """Drop the solvers' warm starts, which a checkpoint does not hold."""
 
     def save(self) -> Saved:
@@ -99,7 +100,7 @@ class SiteAgents:
         """The problems of the horizon that begins with a step. They run through the sites in order."""
         raise NotImplementedError
 
-    def _posed(
+    def _pose_problems(
         self,
         step: int,
         devices: Devices,
@@ -113,9 +114,9 @@ class SiteAgents:
         `decided_kw` is the power of batteries that take no part in the coordination, and NaN for the others.
         """
         expected = self._forecasts.predict(step, step, self._clock.horizon_end(step))
-        standard = self._standard(devices, meter, expected, self._energy_kwh)
+        standard = self._standard_problem(devices, meter, expected, self._energy_kwh)
         if decided_kw is not None and not np.isnan(decided_kw).all():
-            standard = standard.deciding(decided_kw)
+            standard = standard.with_decided_batteries(decided_kw)
         problems: list[Problem] = []
         short = standard.short_of_target()
         next_row = 0
@@ -132,7 +133,9 @@ class SiteAgents:
         self._event_log.note(step, "end_target", self.names[short], what)
         return [problem for problem in problems if len(problem)]
 
-    def _standard(self, devices: Devices, meter: Meter, expected: Conditions, energy_kwh: Floats) -> SiteProblem:
+    def _standard_problem(
+        self, devices: Devices, meter: Meter, expected: Conditions, energy_kwh: Floats
+    ) -> SiteProblem:
         """The standard problem of all the sites, under a forecast and from this stored energy."""
         available_kw = np.clip(expected.available_kw, 0, devices.pv_inverter.kva)
         return SiteProblem(

@@ -142,7 +142,7 @@ class SiteProblem(Rows, Problem):
         near_target_kwh = battery.final_kwh - 100 * _NEGLIGIBLE * battery.capacity_kwh
         return low_kwh[:, -1] < near_target_kwh[:, 0]
 
-    def deciding(self, battery_kw: Floats) -> "SiteProblem":
+    def with_decided_batteries(self, battery_kw: Floats) -> "SiteProblem":
         """Return the problem in which some batteries' powers are already decided, and count as load.
 
         `battery_kw` holds those powers. A site whose row is NaN keeps its battery free.

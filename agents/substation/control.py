@@ -67,9 +67,9 @@ class FlywheelMpc:
         self._mpc_step_s = mpc_step_s
         self._event_log = event_log
         self._steps = max(substation.horizon_s // mpc_step_s, 1)
-        self.forget()
+        self.drop_warm_starts()
 
-    def forget(self) -> None:
+    def drop_warm_starts(self) -> None:
         """Drop the warm start. Among equally good plans, which one the MPC finds depends on its last."""
         substation = self._substation
         self._mpc = LexicographicMpc(

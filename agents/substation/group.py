@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dercosim.agents.contract import loss_price
-from dercosim.agents.market.agent import Quote
+from dercosim.agents.market.quote import Quote
 from dercosim.agents.problem import Problem
 from dercosim.agents.substation.control import FlywheelMpc, FlywheelSubstation, Order
 from dercosim.agents.substation.coordinated_flywheel import FlywheelProblem
@@ -128,7 +128,7 @@ class FlywheelGroup:
     def drop_warm_starts(self) -> None:
         """Drop the MPCs' warm starts, which `save` leaves out."""
         for mpc in self._mpcs:
-            mpc.forget()
+            mpc.drop_warm_starts()
 
     def save(self) -> Saved:
         return {"energy_kwh": self._energy_kwh, "error_kw": self._error_kw}

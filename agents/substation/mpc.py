@@ -22,7 +22,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from dercosim.agents.optimisation.highs_lp import LinearProgramme, slices
+from dercosim.agents.optimisation.highs_lp import LinearProgramme, block_slices
 from dercosim.agents.optimisation.solve import SolveError
 from dercosim.models.flywheel.model import Flywheel
 from dercosim.models.numerics.arrays import Bools, Floats
@@ -80,7 +80,7 @@ class LexicographicMpc:
             "deviation": steps,  # from the plan
             "peak": 1,
         }
-        self._columns = slices(sizes)
+        self._columns = block_slices(sizes)
         self._column_count = sum(sizes.values())
 
         # x[name] picks a block of variables, so a sum of such matrices reads like the linear expression.
@@ -88,7 +88,7 @@ class LexicographicMpc:
         x = {name: identity[columns] for name, columns in self._columns.items()}
         total = sparse.csr_array(np.ones((1, steps)))
         rows = self._row_blocks(x, total)
-        self._rows = slices({name: block.shape[0] for name, block in rows.items()})
+        self._rows = block_slices({name: block.shape[0] for name, block in rows.items()})
         matrix = sparse.csr_array(sparse.vstack(list(rows.values())))
 
         intercepts_kw, _ = flywheel.chords()

@@ -17,7 +17,7 @@ from dercosim.coordinator.execution.ray_workers import ship_plugins
 from dercosim.coordinator.execution.workers import cores
 from dercosim.experiments.metrics import RunMetrics, run_metrics
 from dercosim.models.checkpointing import Saved
-from dercosim.runner import check_record, in_memory, into_folder, left_off
+from dercosim.runner import check_record, resume_state, run_in_memory, run_into_folder
 from dercosim.scenarios.builders.prepare import Setup, prepare
 from dercosim.scenarios.keys.scenario import Execution, Scenario
 from dercosim.scenarios.loading.document import open_scenario
@@ -78,7 +78,7 @@ class Job:
 
     def saved_state(self, setup: Setup, folder: Path) -> Saved:
         """Return the state to resume from. A damaged run begins again, as an error would cost the user all others."""
-        return left_off(setup, folder, IssueCollector(self.label), redo_if_damaged=True)
+        return resume_state(setup, folder, IssueCollector(self.label), redo_if_damaged=True)
 
 
 def source_label(source: str | Path | Scenario) -> str:
@@ -152,12 +152,12 @@ def _run_here(job: Job, before_writing: Callable[[], object], *, resume: bool) -
     """Run one job in this process."""
     setup = job.setup()
     if job.folder is None:
-        tables = in_memory(setup).tables()
+        tables = run_in_memory(setup).tables()
         return run_metrics(tables["summary"], tables["accounts"])
     before_writing()
     with job.claim(job.folder):
         saved = job.saved_state(setup, job.folder) if resume else {}
-        into_folder(setup, job.scenario, job.folder, saved, lambda steps: None)
+        run_into_folder(setup, job.scenario, job.folder, saved, lambda steps: None)
         return _stored_metrics(job.folder)
 
 
@@ -170,7 +170,7 @@ def _run_in_task(setup: Setup) -> dict[str, Any]:
     """Run a set-up on the one core of a Ray task, and return its tables. It needs none of the user's files."""
     execution = setup.scenario.execution.model_copy(update={"backend": "local", "workers": 1, "address": None})
     scenario = setup.scenario.model_copy(update={"execution": execution})
-    return in_memory(replace(setup, scenario=scenario)).tables()
+    return run_in_memory(replace(setup, scenario=scenario)).tables()
 
 
 def _run_on_ray(

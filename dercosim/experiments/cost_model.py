@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 
 from dercosim.models.numerics.arrays import Floats
-from dercosim.results.summary import PARTS
+from dercosim.results.summary import TIME_PARTS
 
 _WORKERS = np.array([16, 32, 64, 128, 256, 512, 1000])
 _COLUMNS = [
@@ -27,7 +27,7 @@ _COLUMNS = [
     "sites",
     "workers",
     "projected_seconds",
-    *(f"projected_{part}_seconds" for part in PARTS),
+    *(f"projected_{part}_seconds" for part in TIME_PARTS),
 ]
 
 
@@ -70,10 +70,10 @@ def _fit_rates(plans: pd.DataFrame, steps: int) -> tuple[dict[str, Floats], floa
     round_s = (plans.seconds / plans.rounds).to_numpy()
     terms = _terms(plans.sites, plans.workers, steps)
     rates = {}
-    for part in PARTS:
+    for part in TIME_PARTS:
         share_of_round = plans[f"{part}_seconds"] / plans.seconds
         rates[part], _ = nnls(terms[part] / round_s[:, None], share_of_round)
-    fitted_s = sum(terms[part] @ rates[part] for part in PARTS)
+    fitted_s = sum(terms[part] @ rates[part] for part in TIME_PARTS)
     return rates, np.abs(fitted_s / round_s - 1).max()
 
 
@@ -87,9 +87,9 @@ def _projected_rows(plans: pd.DataFrame, rates: Mapping[str, Floats], steps: int
     rows = []
     for scaling, sites in sites_by_scaling.items():
         terms = _terms(sites, _WORKERS, steps)
-        parts_s = {part: plans.rounds.median() * terms[part] @ rates[part] for part in PARTS}
+        parts_s = {part: plans.rounds.median() * terms[part] @ rates[part] for part in TIME_PARTS}
         for k, workers in enumerate(_WORKERS):
-            by_part = {f"projected_{part}_seconds": parts_s[part][k] for part in PARTS}
+            by_part = {f"projected_{part}_seconds": parts_s[part][k] for part in TIME_PARTS}
             total_s = np.sum(list(by_part.values()))
             rows.append(
                 {"scaling": scaling, "sites": round(sites[k]), "workers": workers, "projected_seconds": total_s}

@@ -14,7 +14,7 @@ from dercosim.coordinator.traits import traits_of
 from dercosim.experiments.cost_model import project
 from dercosim.experiments.folder import FORMAT_VERSION
 from dercosim.experiments.process import ProcessResult, run_command
-from dercosim.results.summary import PARTS, for_json, versions
+from dercosim.results.summary import TIME_PARTS, for_json, versions
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.loading.document import write_scenario
@@ -25,7 +25,7 @@ _FIGURES = [
     "sites",
     "rounds",
     "seconds",
-    *(f"{part}_seconds" for part in PARTS),
+    *(f"{part}_seconds" for part in TIME_PARTS),
     "worker_bytes",
     "message_bytes",
     "violation_steps",

@@ -14,12 +14,12 @@ import pandas as pd
 from dercosim.experiments.batch import Job, JobOutcome, run_jobs
 from dercosim.experiments.folder import FORMAT_VERSION
 from dercosim.experiments.intervals import has_no_effect, interval_table
-from dercosim.results.ranking import by_case, listed, order_at_export_price
+from dercosim.results.ranking import by_case, list_cases, order_at_export_price
 from dercosim.results.summary import for_json, versions
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.loading.errors import InputError, IssueCollector
 from dercosim.scenarios.loading.kinds import label
-from dercosim.storage.manifest import RUNS, declare, remove_outputs
+from dercosim.storage.manifest import RUNS, add_to_manifest, remove_outputs
 
 _MOST_RUNS = 10_000
 
@@ -99,9 +99,9 @@ def run_sweep(
         """Clear the folder. An older result gives way only when a run can start, so that bad input loses nothing."""
         assert out is not None
         if not resume:
-            declare(out, [])
+            add_to_manifest(out, [])
             remove_outputs(out)
-        declare(out, [run.folder for run in runs])
+        add_to_manifest(out, [run.folder for run in runs])
         (out / RUNS).mkdir(exist_ok=True)
 
     outcomes = run_jobs([run.job for run in runs], resume=resume, before_writing=begin_once, on_done=on_done)
@@ -158,7 +158,7 @@ def _run_warnings(runs: Sequence[SweepRun], outcomes: Sequence[JobOutcome]) -> l
             cases_by_warning[text].append(run.case)
         if outcome.metrics["unconverged_steps"] > 0:
             warnings.append(f"{run.case} did not converge in every step.")
-    return warnings + [f"{text} ({listed(dict.fromkeys(cases))})." for text, cases in cases_by_warning.items()]
+    return warnings + [f"{text} ({list_cases(dict.fromkeys(cases))})." for text, cases in cases_by_warning.items()]
 
 
 def _notes(run_table: pd.DataFrame, outcomes: Sequence[JobOutcome]) -> list[str]:

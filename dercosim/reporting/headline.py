@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from dercosim.results.ranking import cheapest, listed, ranking_metric
+from dercosim.results.ranking import cheapest, list_cases, ranking_metric
 
 _DECIMALS = {
     "net_cost": 2,
@@ -91,7 +91,7 @@ def _limits_answer(cases: pd.DataFrame) -> HeadlineAnswer:
     kept = int((~cases.broke_limits & ~cases.failed).sum())
     details = []
     if cases.broke_limits.any():
-        details.append(f"Broken by: {listed(cases.index[cases.broke_limits])}.")
+        details.append(f"Broken by: {list_cases(cases.index[cases.broke_limits])}.")
     if cases.min_vm_pu.notna().any():
         details.append(f"Voltage: lowest {cases.min_vm_pu.min():.4f} p.u., highest {cases.max_vm_pu.max():.4f} p.u.")
     return HeadlineAnswer(
@@ -113,7 +113,7 @@ def _demand_answer(cases: pd.DataFrame) -> HeadlineAnswer:
     return HeadlineAnswer(
         question=question,
         answer=f"By {served} of {len(cases)} cases",
-        detail=f"Left unserved by: {listed(shortfalls_kwh.index, amounts)}." if len(shortfalls_kwh) else "",
+        detail=f"Left unserved by: {list_cases(shortfalls_kwh.index, amounts)}." if len(shortfalls_kwh) else "",
         is_good=served == len(cases),
     )
 
@@ -137,6 +137,6 @@ def _convergence_answer(cases: pd.DataFrame) -> HeadlineAnswer:
     return HeadlineAnswer(
         question=question,
         answer=f"No, in {len(unfinished)} of {len(cases)} cases",
-        detail=f"Not in: {listed(unfinished)}.",
+        detail=f"Not in: {list_cases(unfinished)}.",
         is_good=False,
     )

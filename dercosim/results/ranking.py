@@ -95,8 +95,8 @@ def _least_cost(costs: "pd.Series[float]") -> tuple[float, str]:
     """Return the least of the costs, and words that name the case or the tied cases that have it."""
     tied = costs.index[costs < costs.min() + _TIE]
     if len(tied) > 1:
-        return costs.min(), f"a tie of {listed(tied)}"
-    return costs.min(), listed(tied)
+        return costs.min(), f"a tie of {list_cases(tied)}"
+    return costs.min(), list_cases(tied)
 
 
 def order_at_export_price(cases: pd.DataFrame) -> str | None:
@@ -108,7 +108,7 @@ def order_at_export_price(cases: pd.DataFrame) -> str | None:
         return None
     ordered = costs.net_cost_at_export_price.round(2).sort_values(kind="stable")
     cost_texts = {case: f"{cost:z,.2f}" for case, cost in ordered.items()}
-    order = listed(ordered.index, cost_texts)
+    order = list_cases(ordered.index, cost_texts)
     return (
         "the order by net cost would change if energy that is stored or still owed were valued at the export price, "
         f"to {order}"
@@ -128,7 +128,7 @@ def _order_differs(costs: np.ndarray, other_costs: np.ndarray) -> bool:
     return False
 
 
-def listed(cases: Iterable[str], figures: Mapping[Any, str] | None = None) -> str:
+def list_cases(cases: Iterable[str], figures: Mapping[Any, str] | None = None) -> str:
     """Return the first few cases' names as a list in a sentence, each followed by its figure if it has one.
 
     Each name is quoted, as it may hold commas or be "none".

@@ -14,7 +14,7 @@ from dercosim.scenarios.builders.sites.equipment import make_connections
 from dercosim.simulators.recorder import Recording
 
 
-def shares(without: float, with_pv: float, with_both: float) -> dict[str, float]:
+def split_saving(without: float, with_pv: float, with_both: float) -> dict[str, float]:
     """Split the saving on a bill or an emission between PV and batteries.
 
     The arguments are that figure as it would be with neither, as it would be with PV alone, and as it was.
@@ -81,7 +81,7 @@ def make_savings(setup: Setup, figures: Mapping[str, Floats]) -> dict[str, Any]:
     final_drained_kwh = figures["retail_drained_kwh"][-1]
     savings: dict[str, Any] = {}
     for name, rate in rates_per_kwh.items():
-        savings[name] = shares(
+        savings[name] = split_saving(
             without=float(figures[f"{name}_without"].sum()),
             with_pv=float(figures[f"{name}_with_pv"].sum()),
             with_both=float(figures[f"{name}_with_both"].sum()) + float(rate * final_drained_kwh),

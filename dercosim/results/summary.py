@@ -21,7 +21,7 @@ from dercosim.scenarios.loading.kinds import label
 FORMAT_VERSION = 2
 _PACKAGES = "dercosim", "mosaik", "power-grid-model", "pandapower", "cvxpy", "clarabel", "highspy", "numba", "numpy"
 _LEAST_GAIN = 0.005  # a site that gains or loses less is neither a winner nor a loser, in any currency
-PARTS = "solve", "network", "serial", "transport", "clock"  # of a coordination's time
+TIME_PARTS = "solve", "network", "serial", "transport", "clock"  # of a coordination's time
 
 
 def make_summary(run_totals: RunTotals, execution: Mapping[str, Any], inputs: Mapping[str, str]) -> dict[str, Any]:
@@ -139,7 +139,7 @@ def _coordination_figures(steps: pd.DataFrame) -> dict[str, Any]:
             "total": steps.iterations.sum(),
         },
         "coordination_seconds": steps.seconds.sum(),
-        "seconds": {part: steps[f"{part}_seconds"].sum() for part in PARTS},
+        "seconds": {part: steps[f"{part}_seconds"].sum() for part in TIME_PARTS},
         "messages": steps.messages.sum(),
         "message_bytes": steps.message_bytes.sum(),
         "worker_bytes": steps.worker_bytes.sum(),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dercosim.coordinator.audit import AuditResult
 from dercosim.coordinator.contract import Residuals, WeightChoice
+from dercosim.coordinator.execution.usage import Timings
 from dercosim.coordinator.pricing import GridPrices
 from dercosim.models.battery.plants import Health
 from dercosim.models.network.feeder import NOWHERE
@@ -17,7 +18,6 @@ from dercosim.results.grid_limits import least_room
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.loading.kinds import label
 from dercosim.simulators.recorder import Recording
-from dercosim.simulators.solvers import Timings
 
 # The market table's column for each field of the published prices.
 _PRICE_COLUMNS = {
@@ -147,7 +147,7 @@ def _buses_table(setup: Setup, recording: Recording) -> pd.DataFrame:
     }
     nodes = setup.feeder.bus_node
     values = {name: np.where(nodes == NOWHERE, np.nan, value[:, nodes]) for name, value in at_nodes.items()}
-    labels = {"feeder": setup.grids.bus_names, "bus": setup.feeder.bus_index}
+    labels = {"feeder": setup.grids.bus_feeder_names, "bus": setup.feeder.bus_index}
     return _long_table(_recorded_times(setup, recording), labels, values)
 
 

@@ -25,7 +25,7 @@ from dercosim.scenarios.world.wiring import Run
 from dercosim.storage import checkpoint
 from dercosim.storage.files import atomic_write, remove
 from dercosim.storage.folder import SUMMARY, TABLES, as_json, concatenate
-from dercosim.storage.manifest import RUN_FILES, declare, remove_outputs
+from dercosim.storage.manifest import RUN_FILES, add_to_manifest, remove_outputs
 from dercosim.storage.parts import joined_file, part_file, part_files
 from dercosim.storage.target import draft_folder, draft_result, drafted_files, publish
 
@@ -149,10 +149,10 @@ class FolderArchive(Archive):
         with draft_folder(self._folder) as draft:
             write_scenario(self._scenario, draft)
             names = RUN_FILES.union(drafted_files(draft))
-            declare(self._folder, names)
+            add_to_manifest(self._folder, names)
             self._write_checkpoint({})
             remove_outputs(self._folder, spared=[checkpoint.NAME])
-            declare(self._folder, names)  # again, to strike off what has gone
+            add_to_manifest(self._folder, names)  # again, to strike off what has gone
             publish(draft, self._folder)
         self._has_parts = True
 

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.bands import limits_from_files, without_usual_limits
-from dercosim.scenarios.builders.inputs import coarse
+from dercosim.scenarios.builders.inputs import digest_bytes
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.keys.sources import Series
 
@@ -62,7 +62,7 @@ def _grid_bytes(setup: Setup) -> bytes:
         *limits_from_files(feeder, scenario.grid),
         *setup.grids.renumbered_buses,
     ]
-    return b"".join(map(coarse, arrays))
+    return b"".join(map(digest_bytes, arrays))
 
 
 def _canonical_form(value: Any, key: str = "") -> Any:

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from dercosim.results.summary import FORMAT_VERSION
 from dercosim.results.text import describe
 from dercosim.results.totals import make_accounts, make_totals
-from dercosim.scenarios.builders.grids import ONLY
+from dercosim.scenarios.builders.grids import ONLY_FEEDER_NAME
 from dercosim.scenarios.loading.errors import InputError, InputIssue
 from dercosim.storage.parts import check_rows, table_files
 
@@ -129,8 +129,8 @@ def _read_format_1(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
     """
     tables = {name: pd.read_parquet(folder / f"{name}.parquet") for name in _FORMAT_1_TABLES}
     for name in "buses", "branches":
-        tables[name] = tables[name].assign(feeder=ONLY)
-    site_feeders = np.where(tables["sites"].bus.isna(), "", ONLY)
+        tables[name] = tables[name].assign(feeder=ONLY_FEEDER_NAME)
+    site_feeders = np.where(tables["sites"].bus.isna(), "", ONLY_FEEDER_NAME)
     tables["sites"] = tables["sites"].assign(feeder=site_feeders, grid_bill=0.0)
 
     steps = tables["sites"].time.nunique()
@@ -138,5 +138,9 @@ def _read_format_1(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
     step_hours = duration / pd.Timedelta(hours=steps)
     tables["totals"] = make_totals(tables)
     tables["accounts"] = make_accounts(tables["sites"], step_hours)
-    later_keys = {"complete": True, "steps": steps, "source_feeders": [ONLY for _ in summary["source_buses"]]}
+    later_keys = {
+        "complete": True,
+        "steps": steps,
+        "source_feeders": [ONLY_FEEDER_NAME for _ in summary["source_buses"]],
+    }
     return tables | {"summary": summary | later_keys}

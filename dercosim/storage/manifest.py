@@ -62,7 +62,7 @@ def foreign_files(folder: Path, names: Iterable[str]) -> list[str]:
     return sorted(name for name in at_risk - own_files(folder) if (folder / name).exists())
 
 
-def declare(folder: Path, names: Iterable[str]) -> None:
+def add_to_manifest(folder: Path, names: Iterable[str]) -> None:
     """List these names as the result's own, beside its files that are already there."""
     present = {name for name in own_files(folder) if (folder / name).exists()}
     document = {"dercosim_files": sorted(present.union(names))}

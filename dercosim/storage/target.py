@@ -10,7 +10,7 @@ from dercosim.storage import checkpoint
 from dercosim.storage.files import remove
 from dercosim.storage.folder import SUMMARY, as_json
 from dercosim.storage.lock import LOCK, lock_folder
-from dercosim.storage.manifest import MANIFEST, REPORT, RUNS, declare, foreign_files, remove_outputs
+from dercosim.storage.manifest import MANIFEST, REPORT, RUNS, add_to_manifest, foreign_files, remove_outputs
 
 _DRAFT = ".result.draft"
 
@@ -52,9 +52,9 @@ def draft_result(folder: Path, summary: Mapping[str, Any], spared: Iterable[str]
         yield draft
         (draft / SUMMARY).write_text(as_json(summary), encoding="utf-8")
         names = [*drafted_files(draft), REPORT]
-        declare(folder, names)
+        add_to_manifest(folder, names)
         remove_outputs(folder, spared)
-        declare(folder, names)  # again, to strike off what has gone
+        add_to_manifest(folder, names)  # again, to strike off what has gone
         publish(draft, folder)
 
 

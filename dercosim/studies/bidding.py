@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import AfterValidator, Field
 
 from dercosim.agents.forecast.forecasters import noise
-from dercosim.agents.producer.bidder import Selection
+from dercosim.agents.producer.strategy import Selection
 from dercosim.models.battery.ageing import Life, Rainflow
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
@@ -19,7 +19,7 @@ from dercosim.scenarios.keys.scenario import Forecast
 from dercosim.scenarios.keys.sites import Days, Producer
 from dercosim.scenarios.keys.sources import PriceValues, Values
 from dercosim.scenarios.loading.errors import IssueCollector
-from dercosim.scenarios.loading.validation import validated
+from dercosim.scenarios.loading.validation import validate
 from dercosim.studies.case_result import CaseResult, run_case
 from dercosim.studies.findings import Findings
 from dercosim.studies.site_experiment import SiteExperiment, TimedKeys
@@ -124,7 +124,7 @@ def _battery(keys: Keys, issues: IssueCollector) -> ProducerBattery:
     """Return the battery that the thesis gives this plant, with the user's keys in place of its own."""
     size = _PLANTS[keys.plant].battery_size
     defaults = {"capacity_kwh": size, "power_kw": size} | _BATTERY
-    return validated(_BatteryKeys, {"battery": defaults | keys.battery}, issues, {"battery": defaults}).battery
+    return validate(_BatteryKeys, {"battery": defaults | keys.battery}, issues, {"battery": defaults}).battery
 
 
 def _producer_values(keys: Keys, experiment: SiteExperiment, weather_error: Floats) -> dict[str, Floats]:

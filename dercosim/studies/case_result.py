@@ -11,7 +11,7 @@ import pandas as pd
 
 from dercosim.coordinator.contract import Status
 from dercosim.models.numerics.arrays import Floats
-from dercosim.runner import in_memory
+from dercosim.runner import run_in_memory
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.storage.folder import Tables
 
@@ -94,4 +94,4 @@ def run_case(setup: Setup, *, site_columns: Sequence[str] = (), substation_colum
     }
     record = setup.scenario.record.model_copy(update=columns)
     setup = replace(setup, scenario=setup.scenario.model_copy(update={"record": record}))
-    return CaseResult(setup=setup, tables=Tables(**in_memory(setup).tables()))
+    return CaseResult(setup=setup, tables=Tables(**run_in_memory(setup).tables()))

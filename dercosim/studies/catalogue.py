@@ -12,7 +12,7 @@ from typing import Any
 
 from dercosim.scenarios.loading.document import override
 from dercosim.scenarios.loading.errors import IssueCollector, suggest
-from dercosim.scenarios.loading.validation import validated
+from dercosim.scenarios.loading.validation import validate
 from dercosim.studies import bidding
 from dercosim.studies.batteries import (
     finite_input,
@@ -55,4 +55,4 @@ def keys_of(name: str, settings: Mapping[str, Any], issues: IssueCollector) -> A
     study = STUDIES[name]
     document = copy.deepcopy(study.DEFAULTS)
     override(document, settings, Path.cwd(), issues)
-    return validated(study.Keys, document, issues, study.DEFAULTS)
+    return validate(study.Keys, document, issues, study.DEFAULTS)

@@ -6,7 +6,7 @@ from typing import Any
 
 from dercosim.agents.plugins.guard import PluginError
 from dercosim.experiments.batch import Job
-from dercosim.runner import in_memory
+from dercosim.runner import run_in_memory
 from dercosim.scenarios.loading import kinds
 from dercosim.scenarios.loading.errors import InputError
 from dercosim.scenarios.world.simulation import simulate
@@ -55,8 +55,8 @@ def _contract_violations(settings: dict[str, Any]) -> Iterator[str]:
     }
     audited = Job.of("congested", settings, {"audit.every": "1h"}, None, once=False).setup()
     lossy = Job.of("congested", settings, {"channel.loss": 0.3}, None, once=False).setup()
-    first = in_memory(audited).tables()
-    second = in_memory(audited).tables()
+    first = run_in_memory(audited).tables()
+    second = run_in_memory(audited).tables()
     if not first["sites"].equals(second["sites"]):
         yield "two runs differ; seed its random numbers"
     for warning in first["summary"]["warnings"]:

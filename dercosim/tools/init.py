@@ -24,11 +24,11 @@ from dercosim.scenarios.keys.scenario import Scenario, Time
 from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.loading.document import override
 from dercosim.scenarios.loading.errors import InputError, InputIssue, InvalidInput, IssueCollector
-from dercosim.scenarios.loading.validation import Document, validated
+from dercosim.scenarios.loading.validation import Document, validate
 from dercosim.scenarios.readers.feeders.facts import feeder_facts
 from dercosim.scenarios.readers.feeders.feeder_file import FeederFile, read_feeder
-from dercosim.scenarios.readers.series.account import Account
-from dercosim.scenarios.readers.series.file_series import FileSeries, Library
+from dercosim.scenarios.readers.series.account import SeriesSummary
+from dercosim.scenarios.readers.series.file_series import FileSeries, FileSeriesReader
 from dercosim.scenarios.readers.times.zones import epoch_s
 
 _PRICES = "market.day_ahead"
@@ -134,7 +134,7 @@ def _fit_example(files: Document, settings: Mapping[str, Any], issues: IssueColl
     override(document, files, Path.cwd(), issues)
     override(document, settings, Path.cwd(), issues)
     stand_ins = {key: _example()[key] for key in ("time", "market")}
-    validated(Scenario, copy.deepcopy(document), issues, stand_ins)
+    validate(Scenario, copy.deepcopy(document), issues, stand_ins)
     issues.raise_any()
 
     fitted = _keys_from_series(document, settings, issues)
@@ -143,7 +143,7 @@ def _fit_example(files: Document, settings: Mapping[str, Any], issues: IssueColl
     override(document, fitted, Path.cwd(), issues)
     override(document, settings, Path.cwd(), issues)  # the user's settings overrule what was fitted
 
-    scenario = validated(Scenario, copy.deepcopy(document), issues, {})
+    scenario = validate(Scenario, copy.deepcopy(document), issues, {})
     prepare(scenario, issues, once=False)
     return document
 
@@ -162,7 +162,7 @@ def _keys_from_series(document: Document, settings: Mapping[str, Any], issues: I
     scenario = Scenario.model_validate(document)
     sources = _file_sources(scenario)
     stated_zone = scenario.time.zone if "time.zone" in settings else None
-    library = Library(stated_zone)
+    library = FileSeriesReader(stated_zone)
     series = {}
     for key, source in sources.items():
         with issues.catching(key):
@@ -229,7 +229,7 @@ def _first_day(dated: Mapping[str, FileSeries], sources: Mapping[str, Series], z
     """
     duration_s = seconds(time.duration)
     step_s = seconds(time.step)
-    accounts = {key: Account.of(series, sources[key]) for key, series in dated.items()}
+    accounts = {key: SeriesSummary.of(series, sources[key]) for key, series in dated.items()}
     tracks = [series.track.filled(accounts[key].short_gaps) for key, series in dated.items()]
     first_s = max(account.start_s for account in accounts.values())
     last_s = min(account.end_s for account in accounts.values())

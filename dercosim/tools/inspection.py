@@ -13,13 +13,13 @@ from dercosim.scenarios.keys.grid import NAMED_GRIDS, Grid
 from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.loading.document import override
 from dercosim.scenarios.loading.errors import InputError, InputIssue, InvalidInput, IssueCollector, printable
-from dercosim.scenarios.loading.validation import Document, validated
+from dercosim.scenarios.loading.validation import Document, validate
 from dercosim.scenarios.readers.feeders.facts import feeder_facts
 from dercosim.scenarios.readers.feeders.feeder_file import read_feeder
 from dercosim.scenarios.readers.feeders.line_table import find_header
 from dercosim.scenarios.readers.feeders.nets import SUFFIXES
-from dercosim.scenarios.readers.series.account import Account, shown_unit
-from dercosim.scenarios.readers.series.file_series import Library
+from dercosim.scenarios.readers.series.account import SeriesSummary, shown_unit
+from dercosim.scenarios.readers.series.file_series import FileSeriesReader
 from dercosim.scenarios.readers.tables.cells import read_cells
 from dercosim.scenarios.readers.times.zones import moments
 
@@ -96,7 +96,7 @@ def _is_feeder(file: str, settings: Mapping[str, Any]) -> bool:
 
 
 def _inspect_feeder(title: str, document: Document, issues: IssueCollector) -> Inspection:
-    grid = validated(Grid, document, issues, {})
+    grid = validate(Grid, document, issues, {})
     issues.raise_any()
     feeder_file = read_feeder(grid)
     facts, voltages = feeder_facts(feeder_file)
@@ -108,10 +108,10 @@ def _inspect_series(title: str, document: Document, issues: IssueCollector) -> I
     for key in {"year", "simbench"} & set(document):
         issues.add(key, "needs a scenario; leave it out")
         del document[key]
-    source = validated(Series, document, issues, {})
+    source = validate(Series, document, issues, {})
     issues.raise_any()
-    series = Library(zone=None).read(source, quantity=None)
-    account = Account.of(series, source)
+    series = FileSeriesReader(zone=None).read(source, quantity=None)
+    account = SeriesSummary.of(series, source)
     track = series.track.filled(account.short_gaps)
     _, unit_factor = shown_unit(series)
     values = unit_factor * source.scale * track.values + 0  # adding 0 turns -0.0 into 0.0

@@ -43,7 +43,7 @@ class BatteryDynamics(Protocol):
 
 
 @dataclass(frozen=True)
-class LossStore:
+class LossDynamics:
     """Stores of energy with one of the loss models of Tziovani 2023 (eqs. 3.1 and 3.3 to 3.6).
 
         dE/dt = P − losses(P) − self_discharge·E
@@ -76,7 +76,7 @@ class Taper(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class InverterStore:
+class InverterDynamics:
     """A store whose only losses are those of an efficiency curve, and whose charge tapers. Idle, it is off.
 
         dE/dt = P − kva·loss(P/kva),   with P = min(order, the taper's limit)
@@ -96,7 +96,7 @@ class InverterStore:
 def _run_inverters(
     converter: ConverterModel, taper: Taper, packs: Packs, start_kwh: Floats, wanted_kw: Floats, hours: float
 ) -> tuple[Floats, Floats]:
-    """Return the mean AC power of each `InverterStore` over a step, and its energy at the end."""
+    """Return the mean AC power of each `InverterDynamics` over a step, and its energy at the end."""
     ticks = math.ceil(3600 * hours / _INVERTER_TICK_S - 1e-9)
     power_kw = np.zeros_like(wanted_kw)
     energy_kwh = start_kwh.copy()
@@ -118,7 +118,7 @@ def _run_inverters(
 
 
 @dataclass(frozen=True, eq=False)
-class CellStore:
+class CellDynamics:
     """Cells behind a converter that is always on, integrated at 1 s (Aaslid et al. 2020, section 4.2).
 
         d(charge)/dt = current,   where capacity·current·voltage(charge, current)/mean_v = P − kva·loss(P/kva)

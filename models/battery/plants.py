@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dercosim.models.battery.ageing import Life, Rainflow, Segments, TenfenWear
-from dercosim.models.battery.dynamics import BatteryDynamics, LossStore, Packs, Response
+from dercosim.models.battery.dynamics import BatteryDynamics, LossDynamics, Packs, Response
 from dercosim.models.battery.losses import Losses
 from dercosim.models.battery.parameters import Batteries
 from dercosim.models.checkpointing import Saved, restore_each
@@ -152,12 +152,12 @@ def _batches(specs: Mapping[int, BatteryPlantSpec]) -> Sequence[tuple[Ints, Batt
     losses_by_row: dict[int, Losses] = {}
     rows_by_store: dict[BatteryDynamics, list[int]] = {}
     for row, spec in specs.items():
-        if isinstance(spec.store, LossStore):
+        if isinstance(spec.store, LossDynamics):
             losses_by_row[row] = spec.store.losses
         else:
             rows_by_store.setdefault(spec.store, []).append(row)
     batches = [(np.array(rows), store) for store, rows in rows_by_store.items()]
     if losses_by_row:
         losses = Losses.stack(list(losses_by_row.values()))
-        batches.append((np.array(list(losses_by_row)), LossStore(losses)))
+        batches.append((np.array(list(losses_by_row)), LossDynamics(losses)))
     return batches

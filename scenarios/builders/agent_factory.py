@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from dercosim.agents.market.agent import Accounts, DayAheadMarket, Rules
-from dercosim.agents.market.clearing import Exchange
+from dercosim.agents.market.agent import DayAheadMarket, MarketRules
+from dercosim.agents.market.clearing import UnitCommitmentClearing
+from dercosim.agents.market.settlement import Accounts
 from dercosim.agents.plugins.device import Device, SharedMeterBuilder
 from dercosim.agents.producer.agent import Producers
 from dercosim.agents.producer.bid_lp import ProducerPlant
-from dercosim.agents.producer.bidder import Strategy
+from dercosim.agents.producer.strategy import Strategy
 from dercosim.agents.prosumer.agent import Prosumers
 from dercosim.agents.prosumer.stochastic import StochasticSiteBuilder
 from dercosim.agents.site.general.builder import PremisesBuilder
@@ -31,7 +32,13 @@ from dercosim.models.site.plant import Conditions, SitePlant
 from dercosim.scenarios.builders.forecasts import make_forecasts
 from dercosim.scenarios.builders.market import make_generators
 from dercosim.scenarios.builders.prepare import Setup
-from dercosim.scenarios.builders.sites.equipment import as_planned, make_connections, make_devices, make_layout, meters
+from dercosim.scenarios.builders.sites.equipment import (
+    make_connections,
+    make_devices,
+    make_layout,
+    meters,
+    with_planned_battery,
+)
 from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.builders.timing import memory_steps
 from dercosim.scenarios.keys.fields import seconds
@@ -60,7 +67,7 @@ class AgentFactory:
         """The market, with an account for every site. If it clears, it starts from the prices without their bids."""
         setup = self._setup
         settings = setup.scenario.market
-        rules = Rules(
+        rules = MarketRules(
             gate_closure=settings.gate_closure,
             publication=settings.publication,
             foresight=setup.scenario.forecast.kind == "perfect",
@@ -74,7 +81,7 @@ class AgentFactory:
         day_ahead = setup.market.day_ahead
         exchange = None
         if clearing := settings.clearing:
-            exchange = Exchange(
+            exchange = UnitCommitmentClearing(
                 setup.clock,
                 make_generators(clearing),
                 setup.market.demand_kw,
@@ -179,7 +186,7 @@ class AgentFactory:
         sites = self._setup.sites[rows]
         return SiteData(
             names=[site.name for site in sites],
-            devices=make_devices([as_planned(site) for site in sites]),
+            devices=make_devices([with_planned_battery(site) for site in sites]),
             builders=list(self._problem_builders(rows)),
         )
 

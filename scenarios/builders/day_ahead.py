@@ -10,7 +10,7 @@ _KEY = "market.day_ahead"
 
 def unused_day_ahead(scenario: Scenario, inputs: Inputs, pricing: Pricing) -> Floats:
     """Zeros in place of a day-ahead price that was left out. Anything that would be paid by it is an issue."""
-    if inputs.issues.under("market"):  # a price that was removed as invalid is not missing
+    if inputs.issues.has_issue_under("market"):  # a price that was removed as invalid is not missing
         return inputs.zero
     tariffs = {"import": pricing.importing, "export": pricing.exporting}
     unpriced = [direction for direction, tariff in tariffs.items() if tariff.base is None and tariff.factor.any()]

@@ -11,7 +11,7 @@ from dercosim.scenarios.keys.grid import Feeder, Grid
 from dercosim.scenarios.loading.errors import InvalidInput, IssueCollector, suggest
 from dercosim.scenarios.readers.feeders.feeder_file import FeederFile, read_feeder
 
-ONLY = "feeder"  # the name of the grid's only feeder, when [[grid.feeders]] lists none
+ONLY_FEEDER_NAME = "feeder"  # the name of the grid's only feeder, when [[grid.feeders]] lists none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,8 +47,8 @@ class Grids:
                 file = read_feeder(keys, grid)
                 self.read.append(FeederInstance(name=name, key=key, file=file, keys=keys, first_node=first_node))
                 first_node += file.feeder.node_count
-        self.is_given = grid is not None or issues.under("grid")
-        self._is_complete = not issues.under("grid.feeders") and (bool(self.read) or not self.is_given)
+        self.is_given = grid is not None or issues.has_issue_under("grid")
+        self._is_complete = not issues.has_issue_under("grid.feeders") and (bool(self.read) or not self.is_given)
 
     @cached_property
     def parts(self) -> list[FeederInstance]:
@@ -87,7 +87,7 @@ class Grids:
         return replace(feeder, branches=branches, exchange_kw=(import_kw, export_kw))
 
     @property
-    def bus_names(self) -> np.ndarray:
+    def bus_feeder_names(self) -> np.ndarray:
         """The name of each bus's feeder."""
         names = np.array([instance.name for instance in self.parts], dtype=object)
         bus_counts = [len(instance.file.feeder.bus_index) for instance in self.parts]
@@ -130,8 +130,8 @@ def _feeder_tables(grid: Grid | None, issues: IssueCollector) -> list[tuple[str,
         return []
     if not grid.feeders:
         if grid.source is not None:
-            return [(ONLY, "grid", grid)]
-        if not issues.under("grid"):
+            return [(ONLY_FEEDER_NAME, "grid", grid)]
+        if not issues.has_issue_under("grid"):
             issues.add("grid.source", "is missing; add it, or list [[grid.feeders]]")
         return []
     _check_listed_feeders(grid, issues)

@@ -15,14 +15,14 @@ from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.keys.sources import PriceValues, Series
 from dercosim.scenarios.loading.errors import InvalidInput, IssueCollector
 from dercosim.scenarios.readers.feeders.facts import feeder_facts
-from dercosim.scenarios.readers.series.account import Account, spans_text
+from dercosim.scenarios.readers.series.account import SeriesSummary, spans_text
 from dercosim.scenarios.readers.series.reader import SeriesReader
 from dercosim.scenarios.readers.series.units import Quantity
 
 _MOST_NOTES = 20
 
 
-def coarse(values: Any) -> bytes:
+def digest_bytes(values: Any) -> bytes:
     """The bytes of numbers to seven digits, on which machines and library versions agree, for a digest."""
     rounded = np.asarray(values, dtype=np.float32)
     canonical = np.nan_to_num(rounded, nan=-1e30) + 0  # adding 0 turns -0.0 into 0.0
@@ -53,7 +53,7 @@ class Inputs:
         self.grids = Grids(scenario.grid, issues)
         self.digests: dict[str, Any] = defaultdict(hashlib.sha256)  # of the values read under each top-level key
         self._keys_by_note: dict[str, list[str]] = defaultdict(list)
-        self._accounts: dict[str, tuple[Series, Account]] = {}
+        self._accounts: dict[str, tuple[Series, SeriesSummary]] = {}
         _check_radial(scenario, self.grids, issues)
 
     def readings(self) -> Iterator[tuple[str, dict[str, str]]]:
@@ -95,7 +95,7 @@ class Inputs:
             is_missing = np.isnan(values[clock.span(-history, clock.data_end)])
             missing_steps = np.flatnonzero(is_missing) - history
             needed_steps = missing_steps[missing_steps < clock.steps]
-            if needed_steps.size and not self.issues.under("time"):
+            if needed_steps.size and not self.issues.has_issue_under("time"):
                 raise InvalidInput(_missing_values_message(clock, source, fitted.account, needed_steps))
             for note in fitted.notes:
                 self.note(key, note)
@@ -104,7 +104,7 @@ class Inputs:
             if missing_steps.size:
                 self.data_end = min(self.data_end, int(missing_steps[0]))
             top_level_key, _, _ = key.partition(".")
-            self.digests[top_level_key].update(coarse(values))
+            self.digests[top_level_key].update(digest_bytes(values))
             return values
         return self.zero
 
@@ -145,7 +145,9 @@ def _check_radial(scenario: Scenario, grids: Grids, issues: IssueCollector) -> N
         issues.add(f"{instance.key}.source", f"{issue}; open one of them, or {cure}")
 
 
-def _missing_values_message(clock: Clock, source: PriceValues, account: Account | None, missing_steps: Ints) -> str:
+def _missing_values_message(
+    clock: Clock, source: PriceValues, account: SeriesSummary | None, missing_steps: Ints
+) -> str:
     """A message that names the first stretch of steps which a series lacks, the reason, and the cure."""
     first_gap = missing_steps[missing_steps - missing_steps[0] == np.arange(len(missing_steps))]
     first_step = int(first_gap[0])

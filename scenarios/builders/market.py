@@ -10,7 +10,7 @@ import pandas as pd
 
 from dercosim.agents.market.generators import TABLE_3_1, ThermalUnit
 from dercosim.agents.market.prices import Prices, Pricing, Tariff
-from dercosim.agents.optimisation.algebra.model import extra
+from dercosim.agents.optimisation.algebra.model import import_solver
 from dercosim.models.clock import DAY_S, Clock
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.builders.day_ahead import unused_day_ahead
@@ -55,7 +55,7 @@ def read_market(scenario: Scenario, inputs: Inputs) -> MarketInputs:
     if market.clearing:
         if day_ahead is not None:
             issues.add("market.day_ahead", "is set by [market.clearing]; leave one out")
-        extra("pyscipopt")
+        import_solver("pyscipopt")
         demand_history = max(history, min(clock.day_steps, clock.history))
         demand_kw = inputs.series("market.clearing.demand", market.clearing.demand, "power", demand_history)
         _check_clearing(market.clearing, issues)
@@ -153,7 +153,7 @@ def _check_imbalance_prices(inputs: Inputs, day_ahead: Floats, pricing: Pricing)
         surplus = day_ahead - pricing.spread * np.abs(day_ahead)
     deficit = pricing.bases(day_ahead).deficit
     positions = np.flatnonzero(surplus > deficit + 1e-12)
-    if not positions.size or inputs.issues.under("market") or inputs.issues.under("time"):
+    if not positions.size or inputs.issues.has_issue_under("market") or inputs.issues.has_issue_under("time"):
         return
     times = clock.times(-clock.history, clock.data_end)[positions]
     dates = times.tz_convert(clock.zone).strftime("%Y-%m-%d").unique()

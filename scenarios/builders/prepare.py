@@ -32,7 +32,7 @@ from dercosim.scenarios.builders.timing import flywheel_steps_s, make_clock
 from dercosim.scenarios.keys.scenario import COORDINATORS, FORECASTS, Scenario
 from dercosim.scenarios.loading import kinds
 from dercosim.scenarios.loading.errors import IssueCollector
-from dercosim.scenarios.world.external import check_outside
+from dercosim.scenarios.world.external import check_simulators
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,12 +152,12 @@ def prepare(
     model_cache = ModelCache(inputs, carbon_kg_per_kwh)
     sites = [site.with_default_unserved_price(market.shortfall_price) for site in make_sites(scenario, model_cache)]
     substations = make_substations(model_cache, scenario.substations)
-    if substations and not issues.under("time"):
+    if substations and not issues.has_issue_under("time"):
         mpc_step_s, secondary_step_s = flywheel_steps_s(scenario.time, issues)
     else:
         mpc_step_s = secondary_step_s = clock.step_s
     _check_sites(sites, substations, issues)
-    check_outside(scenario, sites, [site.substation.name for site in substations], issues)
+    check_simulators(scenario, sites, [site.substation.name for site in substations], issues)
 
     coordinated_flywheels = [site for site in substations if site.substation.is_site]
     coordinated_names = [site.name for site in sites] + [site.substation.name for site in coordinated_flywheels]
@@ -232,5 +232,7 @@ def _check_sites(sites: list[Site], substations: list[FlywheelSite], issues: Iss
         if site.node != NOWHERE and first_name != name:
             issues.add(f"substations.{name}.bus", f"{first_name} is there already; make the two one flywheel")
 
-    if not sites and not any(issues.under(key) for key in ("prosumers", "producers", "fleet", "grid", "agents")):
+    if not sites and not any(
+        issues.has_issue_under(key) for key in ("prosumers", "producers", "fleet", "grid", "agents")
+    ):
         issues.add("prosumers", "the scenario has no sites; add [[prosumers]], [[producers]] or a [fleet]")

@@ -9,7 +9,7 @@ from dercosim.coordinator.methods import central
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.loading.errors import IssueCollector
-from dercosim.scenarios.loading.kinds import label, loadable
+from dercosim.scenarios.loading.kinds import find_or_none, label
 
 # A cell is one site or bus in one step.
 MOST_PLANNED_CELLS = 50_000_000
@@ -73,7 +73,7 @@ def _check_central_memory(scenario: Scenario, count: int, horizon: int, issues: 
     need = f"needs about {needed_bytes / 1e9:,.1f} GB for {count:,} sites and buses"
     issue = f"{need}, and there are {available_bytes / 1e9:,.1f}"
     kind = scenario.coordinator.kind
-    coordinator_class = loadable("coordinators", kind)
+    coordinator_class = find_or_none("coordinators", kind)
     if coordinator_class and issubclass(coordinator_class, central.Central):
         issues.add("coordinator.kind", f'"{label(kind)}" {issue}; use "admm", which finds the same plan')
         issues.raise_any()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from dercosim.agents.market.agent import ONE_DAY, auctions
+from dercosim.agents.market.auction import ONE_DAY, auctions
 from dercosim.models.clock import DAY_S, Clock
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.scenario import FORECASTS, Scenario, Time
@@ -33,7 +33,7 @@ def make_clock(scenario: Scenario, issues: IssueCollector, *, once: bool) -> Clo
     time = scenario.time
     _check_durations(time, issues)
     start = _start_utc(time, issues)
-    if issues.under("time"):  # a stand-in lets the files be checked
+    if issues.has_issue_under("time"):  # a stand-in lets the files be checked
         return Clock(start=start, zone=time.zone, step_s=3600, steps=1, horizon=1, replan=1, history=0, data_end=1)
 
     step_s = seconds(time.step)
@@ -79,7 +79,7 @@ def _check_durations(time: Time, issues: IssueCollector) -> None:
     if time.replan:
         durations["time.replan"] = time.replan
     for key, duration in durations.items():
-        if not issues.under("time") and seconds(duration) % step_s:
+        if not issues.has_issue_under("time") and seconds(duration) % step_s:
             issues.add(key, f"must be a whole number of steps of {step_s / 60:g} min")
         elif seconds(duration) > MOST_STEPS * step_s:
             issues.add(key, f"is more than {MOST_STEPS:,} steps; shorten it, or lengthen time.step")

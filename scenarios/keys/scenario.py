@@ -25,7 +25,7 @@ from dercosim.scenarios.keys.market import Market
 from dercosim.scenarios.keys.outputs import Audit, Record
 from dercosim.scenarios.keys.plugins import Agent, Simulator
 from dercosim.scenarios.keys.sites import Fleet, Producer, Prosumer, Substation
-from dercosim.scenarios.loading.kinds import BUILT_IN, Kind, kind_validator, loadable
+from dercosim.scenarios.loading.kinds import BUILT_IN, Kind, find_or_none, kind_validator
 
 FORMAT_VERSION = 1
 
@@ -107,12 +107,12 @@ class Coordinator(Table):
     @property
     def sees_grid(self) -> bool:
         """Whether the coordinator plans within the grid's limits."""
-        return traits.sees_grid(loadable("coordinators", self.kind))
+        return traits.sees_grid(find_or_none("coordinators", self.kind))
 
     @property
     def is_central(self) -> bool:
         """Whether the coordinator may ask for the sites' whole problems."""
-        return traits.is_central(loadable("coordinators", self.kind))
+        return traits.is_central(find_or_none("coordinators", self.kind))
 
 
 class Forecast(Table):

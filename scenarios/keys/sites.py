@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dercosim.agents.producer.bidder import Bidding, Operation, Selection
+from dercosim.agents.producer.strategy import Bidding, Operation, Selection
 from dercosim.agents.substation.mpc import Objective
 from dercosim.scenarios.keys.batteries import Battery, FleetBattery, ProducerBattery
 from dercosim.scenarios.keys.fields import (

@@ -19,7 +19,7 @@ from dercosim.scenarios.keys.grid import NAMED_GRIDS
 from dercosim.scenarios.keys.scenario import FORMAT_VERSION, Scenario
 from dercosim.scenarios.loading import kinds
 from dercosim.scenarios.loading.errors import InputError, InputIssue, InvalidInput, IssueCollector, suggest
-from dercosim.scenarios.loading.validation import Document, validated
+from dercosim.scenarios.loading.validation import Document, validate
 from dercosim.scenarios.readers.tables.series_table import matching
 from dercosim.scenarios.readers.text import read_text
 
@@ -126,7 +126,7 @@ def open_scenario(source: str | Path | Scenario, settings: Mapping[str, Any]) ->
     if isinstance(version, int) and version > FORMAT_VERSION:
         issues.add("format_version", f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade dercosim")
         issues.raise_any()
-    return validated(Scenario, document, issues, _STAND_INS), issues
+    return validate(Scenario, document, issues, _STAND_INS), issues
 
 
 def override(document: Document, settings: Mapping[str, Any], folder: Path, issues: IssueCollector) -> None:

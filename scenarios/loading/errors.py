@@ -60,7 +60,7 @@ class IssueCollector:
             self._keys.add(key)
             self._issues += [InputIssue(file=self._file, key=key, message=message) for message in messages]
 
-    def under(self, key: str) -> bool:
+    def has_issue_under(self, key: str) -> bool:
         """Whether there is an issue at this key, or at any key within it."""
         return any(found == key or found.startswith(f"{key}.") for found in self._keys)
 
@@ -73,7 +73,7 @@ class IssueCollector:
         try:
             yield
         except InvalidInput as invalid:
-            if self.under(key):
+            if self.has_issue_under(key):
                 return
             messages = list(invalid.args)
             if once:

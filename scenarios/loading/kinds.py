@@ -132,7 +132,7 @@ def built_in(name: str) -> type:
     return find(groups[name], name)
 
 
-def loadable(group: str, kind: Kind) -> type | None:
+def find_or_none(group: str, kind: Kind) -> type | None:
     """The class of a kind, or None if it cannot be found. `plugin_spec` is what reports the reason."""
     with suppress(InvalidInput):
         return find(group, kind)

@@ -19,7 +19,7 @@ Location = Sequence[int | str]
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
-def validated(model: type[_Model], document: Document, issues: IssueCollector, stand_ins: Document) -> _Model:
+def validate(model: type[_Model], document: Document, issues: IssueCollector, stand_ins: Document) -> _Model:
     """The model of as much of the document as is valid. Each invalid key is recorded in `issues`.
 
     Invalid keys are removed from the document and the rest is tried again, so that the files which it names can be

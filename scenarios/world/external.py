@@ -27,7 +27,9 @@ class Ports(NamedTuple):
     orders: Mapping[str, Any]
 
 
-def check_outside(scenario: Scenario, sites: Sequence[Site], flywheels: Sequence[str], issues: IssueCollector) -> None:
+def check_simulators(
+    scenario: Scenario, sites: Sequence[Site], flywheels: Sequence[str], issues: IssueCollector
+) -> None:
     """Check that the scenario's simulators can be found, and that each connection names a site that can take it."""
     sites_by_name = {site.name: site for site in sites}
     flywheel_quantities = FlywheelSimulator.site_outputs

@@ -36,6 +36,7 @@ def balances(result):
 
 
 @pytest.mark.parametrize("planner", PLANNERS, ids=str)
+@pytest.mark.slow_after(1)
 def test_every_pairing_runs_in_the_closed_loop_and_earns(planner):
     batteries = [dc.Battery(capacity_kwh=10, power_kw=3, planner=planner, plant=plant) for plant in PLANTS]
     others = [dc.Prosumer(name=battery.plant, load=1, battery=battery) for battery in batteries]

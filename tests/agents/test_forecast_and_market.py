@@ -7,7 +7,7 @@ import pytest
 
 from dercosim.agents.forecast.forecasters import SeriesForecast, noise
 from dercosim.agents.forecast.history import MeterHistory
-from dercosim.agents.market.agent import DayAheadMarket, Rules
+from dercosim.agents.market.agent import DayAheadMarket, MarketRules
 from dercosim.agents.market.auction import Bid, auctions
 from dercosim.agents.market.prices import Pricing, Tariff
 from dercosim.agents.market.settlement import Accounts
@@ -52,7 +52,7 @@ def make_market(day_ahead, surplus, deficit, foresight=False):
         producers=np.array([2]),
         flywheels=np.array([], dtype=int),
     )
-    rules = Rules(gate_closure=dt.time(12), publication=dt.time(13), foresight=foresight)
+    rules = MarketRules(gate_closure=dt.time(12), publication=dt.time(13), foresight=foresight)
     return DayAheadMarket(CLOCK, day_ahead * ones, pricing, rules, accounts, EventLog())
 
 

@@ -72,6 +72,7 @@ def test_the_kernel_solves_the_statement(seed, count, steps):
     assert np.abs((ours.q_kvar - theirs.q_kvar) / size_kw).max() < 5e-3
 
 
+@pytest.mark.slow
 def test_osqp_solves_the_statement_inside_the_circles():
     problem = random_sites(7, 60, 8)
     signal, size_kw = random_signal(7, problem), site_size_kw(problem)

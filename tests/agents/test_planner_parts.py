@@ -20,7 +20,7 @@ from dercosim.agents.site.general.premises import Asset, Premises
 from dercosim.models.battery.ageing import TenfenWear
 from dercosim.models.battery.cell import VOLTAGE, modelled_cell
 from dercosim.models.battery.converter import modelled_converter
-from dercosim.models.battery.dynamics import CellStore, Packs
+from dercosim.models.battery.dynamics import CellDynamics, Packs
 from dercosim.models.site.inverter import Inverters
 
 SOCS = np.linspace(0, 1, 201)
@@ -152,21 +152,26 @@ def keeps_its_times(load, statuses):
     runs = [(status, len(list(run))) for status, run in itertools.groupby(history)]
     for index, (is_on, length) in enumerate(runs):
         has_ended = index < len(runs) - 1
-        if is_on and has_ended and length < load.least_on:
+        if is_on and has_ended and length < load.min_up_steps:
             return False
         # A load that has already been off for too long only has to come back at once.
-        most_off = max(load.most_off, load.since) if index == 0 else load.most_off
-        if not is_on and length > most_off:
+        max_down_steps = max(load.max_down_steps, load.since) if index == 0 else load.max_down_steps
+        if not is_on and length > max_down_steps:
             return False
     return True
 
 
 @pytest.mark.parametrize(("most_off", "least_on"), list(itertools.product([1, 2, 4, 7], repeat=2)))
-def test_a_curtailable_load_allows_exactly_the_sequences_within_its_times(most_off, least_on):
+def test_a_curtailable_load_allows_exactly_the_sequences_within_its_times(max_down_steps, min_up_steps):
     allowed = np.array([True, True, True, True, False, True])
     for is_on, since in itertools.product([True, False], [1, 2, 4]):
         load = SwitchableLoad(
-            cost_per_kwh=0, most_off=most_off, least_on=least_on, allowed=allowed, is_on=is_on, since=since
+            cost_per_kwh=0,
+            max_down_steps=max_down_steps,
+            min_up_steps=min_up_steps,
+            allowed=allowed,
+            is_on=is_on,
+            since=since,
         )
         for statuses in itertools.product([0, 1], repeat=6):
             checker = ConstraintChecker(statuses)
@@ -232,7 +237,7 @@ def test_silvas_two_segments_meet_and_follow_the_converter(sign):
 def test_silvas_energy_bound_is_where_the_plant_meets_its_voltage_limit():
     """The reference is the cell plant, charged at 1 C until its voltage limits it. Its converter passes 97% of that."""
     bound = milp_silva.fit_bound(modelled_cell(), most_per_h=1.5, sign=1)
-    plant = CellStore(modelled_cell(), modelled_converter(), False)
+    plant = CellDynamics(modelled_cell(), modelled_converter(), False)
     ten = np.array([10.0])
     packs = Packs(capacity_kwh=ten, min_kwh=np.zeros(1), max_kwh=ten, power_kw=ten, kva=ten)
     energy_kwh = np.array([7.0])

@@ -34,6 +34,7 @@ def park(**keys):
 
 @pytest.mark.parametrize("selection", ["errors", "nearest", "recent"])
 @pytest.mark.parametrize("operation", ["schedule", "stochastic"])
+@pytest.mark.slow_after(1)
 def test_a_bid_uses_only_what_was_known_at_gate_closure(selection, operation):
     def outcome(factor):
         gate, price, power = START + pd.Timedelta(hours=12), prices(np.random.default_rng(0)), park().power

@@ -91,6 +91,7 @@ def test_admm_and_central_keep_a_depot_within_the_feeders_limits_at_the_same_cos
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow_after(1)
 def test_it_keeps_the_contract(seed):
     rng = np.random.default_rng(seed)
     visits = [

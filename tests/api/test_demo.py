@@ -12,6 +12,7 @@ def uncoordinated():
     return dc.run("demo", settings={"coordinator.kind": "local"}).summary
 
 
+@pytest.mark.slow
 def test_local_control_breaks_the_limits(uncoordinated):
     assert uncoordinated["peak_loading_percent"] > 120
     assert uncoordinated["violations"]["voltage_pu"] > 0.015
@@ -22,6 +23,7 @@ def test_admm_keeps_them_with_perfect_forecasts():
     assert dc.run("demo", settings={"forecast.kind": "perfect"}).summary["violations"]["steps"] == 0
 
 
+@pytest.mark.slow
 def test_admm_all_but_keeps_them_under_forecast_error(uncoordinated):
     result = dc.run("demo")
     summary = result.summary
@@ -47,6 +49,7 @@ def test_admm_and_central_agree_on_it_with_the_flywheel_as_a_site():
         assert result.substations.energy_kwh.max() > 5
 
 
+@pytest.mark.slow
 def test_it_runs_on_omies_prices(shared):
     prices = {"file": str(shared / "data/backtest/iberia-2022/marginalpdbc"), "column": "Spain"}
     result = dc.plan(

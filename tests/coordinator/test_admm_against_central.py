@@ -28,6 +28,7 @@ def assert_within_limits(result):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow_after(1)
 def test_they_agree_keep_the_limits_and_replay_in_pandapower(case):
     scenario = CASES[case]()
     admm, central = both(scenario)
@@ -125,6 +126,7 @@ def test_the_baseline_consumes_its_own_power_whatever_the_forecast():
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow_after(1)
 def test_they_agree_on_generated_feeders_days_and_steps(seed):
     rng = np.random.default_rng(seed)
     net = street(int(rng.integers(4, 12)), seed) if seed % 7 else awkward()

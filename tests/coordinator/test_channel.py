@@ -12,6 +12,7 @@ NOON = {"time.start": "2022-06-15T10:00:00", "time.duration": "4h", "time.horizo
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_with_a_fifth_of_the_messages_lost_the_village_passes_the_referee(shared, tmp_path, seed):
     case = shared / "cases/village-118"
     perfect = dc.plan(case)
@@ -24,6 +25,7 @@ def test_with_a_fifth_of_the_messages_lost_the_village_passes_the_referee(shared
     "channel", [{"loss": 0.3}, {"delay_s": 0.8, "round_s": 1}, {"delay_s": 1, "jitter_s": 1, "loss": 0.1}]
 )
 @pytest.mark.parametrize("kind", ["admm", "dual", "envelopes"])
+@pytest.mark.slow_after(1)
 def test_lost_and_late_messages_cost_rounds_and_not_the_plan(kind, channel):
     perfect, faulty = (dc.plan(village(), settings={"coordinator.kind": kind, "channel": own}) for own in ({}, channel))
     assert faulty.summary["violations"]["steps"] == 0
@@ -33,6 +35,7 @@ def test_lost_and_late_messages_cost_rounds_and_not_the_plan(kind, channel):
 
 @pytest.mark.parametrize("channel", [{"loss": 1}, {"delay_s": 4000}])
 @pytest.mark.parametrize("kind", ["admm", "dual", "envelopes"])
+@pytest.mark.slow_after(1)
 def test_sites_that_hear_nothing_follow_their_own_rule_and_the_run_says_so(kind, channel):
     deaf, alone = (
         dc.run(village(), settings=NOON | {"coordinator.kind": k, "channel": channel}) for k in (kind, "none")
@@ -62,6 +65,7 @@ def test_an_outage_beyond_a_bus_cuts_off_those_sites_only():
     assert set(warned(result)["own_rule"]["where"]) == {f"at{bus}" for bus in beyond}
 
 
+@pytest.mark.slow
 def test_sites_drop_out_and_return_by_the_seed():
     def absent(seed):
         channel = {"dropout": 0.2, "dropout_duration": "2h"}

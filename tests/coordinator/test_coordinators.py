@@ -94,6 +94,7 @@ def test_locational_settlement_bills_the_prices_and_shows_each_sites_gain():
 
 
 @pytest.mark.parametrize("method", ["central", "bound"])
+@pytest.mark.slow_after(1)
 def test_the_audit_measures_the_gap_that_separate_runs_show_and_changes_nothing(method):
     best = planned(village(), "central").summary["total_cost"]
     for kind in "admm", "envelopes", "local", "droop":
@@ -108,6 +109,7 @@ def test_the_audit_measures_the_gap_that_separate_runs_show_and_changes_nothing(
         )
 
 
+@pytest.mark.slow
 def test_the_central_programme_takes_memory_in_line_with_the_nodes(monkeypatch):
     def compiled_only(model, solver, **options):
         tracemalloc.start()

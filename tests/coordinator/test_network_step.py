@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import minimize
 
 from dercosim import Grid
-from dercosim.coordinator.methods.admm.projection import PRICE_P, PRICE_Q, State, project
 from dercosim.models.network.limits import Limits
 from dercosim.models.network.marginal import marginal_costs
+from dercosim.models.network.projection import PRICE_P, PRICE_Q, ProjectionState, project
 from dercosim.models.network.tree import L, V
 from dercosim.scenarios.readers.feeders.feeder_file import read_feeder
 
@@ -63,7 +63,7 @@ def test_the_network_step_solves_its_non_linear_programme(make_net, mean_kw, bin
     target = mean_kw * rng.uniform(0.5, 1.5, (2, count)) * [[1], [0.2]]
     inverse_rho = rng.uniform(20, 100, (2, count))
     node_targets = np.ascontiguousarray(np.vstack([target, inverse_rho]).T[None])
-    state = State.flat(tree, limits, 1)
+    state = ProjectionState.flat(tree, limits, 1)
     for _ in range(10):  # a call stops early, as in ADMM the next round goes on from it
         project(tree, limits, np.array([LOSS_PRICE]), VIOLATION_PRICE, node_targets, state)
     power = target - inverse_rho * state.prices[0][:, [PRICE_P, PRICE_Q]].T

@@ -23,6 +23,7 @@ def planned(kind, planner, plant="linear", level=0.12, workers=2):
     ("kind", "level", "share"),
     [("self-discharging", 0.12, 1e-3), ("quadratic", 0.12, 1e-3), ("quadratic", -0.04, 1e-2)],
 )
+@pytest.mark.slow_after(1)
 def test_convex_planners_take_part_in_full(kind, level, share):
     admm, central = (planned(coordinator, kind, kind, level) for coordinator in ("admm", "central"))
     assert admm.summary["total_cost"] == pytest.approx(central.summary["total_cost"], abs=share * turnover(central))
@@ -42,6 +43,7 @@ def test_convex_planners_take_part_in_full(kind, level, share):
     ],
     ids=str,
 )
+@pytest.mark.slow_after(1)
 def test_other_planners_are_heuristics_in_admm_and_fixed_plans_in_central(planner):
     local, admm, central = (planned(kind, planner) for kind in ("local", "admm", "central"))
     own, fixed = (result.sites.query("site in ['at3', 'at5']").battery_kw.to_numpy() for result in (local, central))
@@ -58,6 +60,7 @@ def test_other_planners_are_heuristics_in_admm_and_fixed_plans_in_central(planne
 
 
 @pytest.mark.parametrize("planner", ["aaslid", "silva"])
+@pytest.mark.slow
 def test_heuristics_give_the_same_result_on_any_number_of_workers(planner):
     one, two = (planned("admm", planner, workers=workers) for workers in (1, 2))
     assert one.steps.status[0] == "feasible"

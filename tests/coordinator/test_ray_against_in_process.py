@@ -44,6 +44,7 @@ def simulated(backend, workers):
 
 
 @pytest.mark.parametrize(("backend", "workers"), [("local", 2), ("ray", 1), ("ray", 2)])
+@pytest.mark.slow_after(1)
 def test_any_workers_give_the_result_of_one_in_process(ray_processes, backend, workers):
     one = simulated("local", 1)
     other = simulated(backend, workers)
@@ -93,6 +94,7 @@ def test_the_network_step_survives_a_worker_that_is_killed(ray_processes, monkey
     assert shares == [2]
 
 
+@pytest.mark.slow
 def test_workers_get_a_plugins_code_without_its_file(ray_processes, tmp_path, monkeypatch):
     folder = shutil.copytree(Path(__file__).parents[2] / "examples", tmp_path / "own")
     agents = [

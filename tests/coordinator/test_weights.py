@@ -7,6 +7,7 @@ from support.scenarios import flywheel, producer, village
 
 
 @pytest.mark.parametrize("kind", ["admm", "central"])
+@pytest.mark.slow_after(1)
 def test_at_the_fair_weight_the_plants_show_equal_losses_of_gain(kind):
     fair, sites_first, grid_first = (
         dc.plan(
@@ -21,6 +22,7 @@ def test_at_the_fair_weight_the_plants_show_equal_losses_of_gain(kind):
     assert 0.6 < fair["loss_weight"] < 0.8
 
 
+@pytest.mark.slow
 def test_the_fair_weight_works_in_the_closed_loop_with_every_kind_of_site():
     scenario = village(step="2h", producers=[producer()], substations=[flywheel(mode="site")])
     settings = {
@@ -36,6 +38,7 @@ def test_the_fair_weight_works_in_the_closed_loop_with_every_kind_of_site():
 
 
 @pytest.mark.parametrize("kind", ["admm", "central"])
+@pytest.mark.slow_after(1)
 def test_algorithm_3_finds_the_least_weight_with_tight_cones(kind):
     scenario = village(step="4h")
     settings = {"coordinator.kind": kind, "grid.v_max": 1.02}

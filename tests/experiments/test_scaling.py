@@ -22,6 +22,7 @@ def test_a_scaling_study_measures_splits_and_projects(tmp_path):
     assert "not measured" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_measured_command_ignores_the_working_folders_modules_and_names_its_first_error(tmp_path, monkeypatch):
     (tmp_path / "dercosim.py").write_text("raise SystemExit(7)")
     monkeypatch.chdir(tmp_path)

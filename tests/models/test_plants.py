@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from dercosim.models.battery.ageing import Life, Rainflow
 from dercosim.models.battery.cell import CURRENT, RANGE, VOLTAGE, modelled_cell
 from dercosim.models.battery.converter import modelled_converter
-from dercosim.models.battery.dynamics import CellStore, InverterStore, LossStore, Packs, Response, Taper
+from dercosim.models.battery.dynamics import CellDynamics, InverterDynamics, LossDynamics, Packs, Response, Taper
 from dercosim.models.battery.losses import Losses
 from dercosim.models.battery.plants import BatteryPlantSpec
 from dercosim.models.site.plant import Conditions, SetPoints, SitePlant
@@ -24,12 +24,12 @@ CELL = modelled_cell()
 CONVERTER = modelled_converter()
 STORES = {
     **{
-        kind: LossStore(Losses.of(kind, (0.9, 0.8), 0.1, 0.05))
+        kind: LossDynamics(Losses.of(kind, (0.9, 0.8), 0.1, 0.05))
         for kind in ("lossless", "linear", "self-discharging", "quadratic")
     },
-    "inverter": InverterStore(CONVERTER, Taper(soc=0.7, share=0.8)),
-    "cell": CellStore(CELL, CONVERTER, dc_coupled=False),
-    "dc cell": CellStore(CELL, CONVERTER, dc_coupled=True),
+    "inverter": InverterDynamics(CONVERTER, Taper(soc=0.7, share=0.8)),
+    "cell": CellDynamics(CELL, CONVERTER, dc_coupled=False),
+    "dc cell": CellDynamics(CELL, CONVERTER, dc_coupled=True),
 }
 
 

@@ -25,6 +25,7 @@ def derived(name, **members):
 
 
 @pytest.mark.parametrize("name", ["none", "local", "envelopes", "dual", "admm", "central"])
+@pytest.mark.slow_after(1)
 def test_a_built_in_coordinator_has_nothing_by_its_name_that_a_plugin_lacks(name):
     keys = {"channel.loss": 0.2, "forecast.kind": "noise"}
     own = ran(derived(name), **keys)

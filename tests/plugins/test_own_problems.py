@@ -91,6 +91,7 @@ def test_every_built_in_kind_keeps_the_contract_that_users_get():
     ],
     ids=lambda planner: Path(str(planner)).name,
 )
+@pytest.mark.slow_after(1)
 def test_so_does_every_planner(planner):
     settings = {"time.start": "2022-06-15T10:00:00", "time.horizon": "6h", "prosumers.at2.battery.planner": planner}
     assert plugins.check_sites(village(), settings=settings) == []

@@ -69,6 +69,7 @@ def test_the_examples_are_short_and_keep_the_contract():
 
 
 @pytest.mark.parametrize("kind", ["none", "local", "admm", "central", "dual", "envelopes"])
+@pytest.mark.slow_after(1)
 def test_the_built_in_coordinators_pass_the_check_that_users_get(kind):
     assert plugins.check_coordinator(kind) == []
 
@@ -157,6 +158,7 @@ def test_an_agent_that_breaks_the_contract_is_named_with_the_step(method, replac
         ("state", infeasible_model, "no solution"),
     ],
 )
+@pytest.mark.slow_after(1)
 def test_the_conformance_check_finds_what_an_agent_does_wrong(method, replacement, finding):
     assert plugins.check_agent(Pump) == []
     assert finding in " ".join(plugins.check_agent(broken(method, replacement)))

@@ -69,6 +69,7 @@ def test_a_car_that_is_still_parked_is_owed_the_rest(kind):
 
 @pytest.mark.parametrize("planner", ["linear", "quadratic", {"kind": "silva", "model": "simple", "wear_cap": False}])
 @pytest.mark.parametrize("kind", ["local", "admm", "central"])
+@pytest.mark.slow_after(1)
 def test_free_energy_is_stored_before_it_is_curtailed(planner, kind):
     pv = dc.PV(power=hourly([3, 3, 3, 0, 0, 0, 0, 0]), inverter_kva=3)
     battery = IDEAL | {"initial_soc": 0, "quadratic_loss": 0}

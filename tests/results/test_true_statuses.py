@@ -74,6 +74,7 @@ def test_a_plan_that_the_plant_cannot_follow_is_not_called_optimal():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("band_pu", [(0.999, 1.001), (1.02, 1.021)])
+@pytest.mark.slow_after(1)
 def test_an_impossible_band_is_infeasible_well_within_the_round_limit(seed, band_pu):
     scenario = village(seed, step="2h", grid=dc.Grid(source=street(4, seed), v_min=band_pu[0], v_max=band_pu[1]))
     admm, central = (dc.plan(scenario, settings={"coordinator.kind": kind}) for kind in ("admm", "central"))

@@ -72,6 +72,7 @@ def test_copies_without_variation_multiply_every_figure():
     assert three.buses.feeder.unique().tolist() == ["feeder", "feeder#2", "feeder#3"]
 
 
+@pytest.mark.slow
 def test_copies_vary_by_the_seed_and_more_of_them_change_none():
     def loads(count, seed):
         rows = copies(count, seed=seed, **{"grid.variation": 0.3}).sites.query("kind == 'prosumer'")

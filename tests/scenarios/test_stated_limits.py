@@ -67,6 +67,7 @@ LIMITS = {
 
 @pytest.mark.parametrize("kind", ["admm", "central"])
 @pytest.mark.parametrize("limits", LIMITS.values(), ids=LIMITS)
+@pytest.mark.slow_after(1)
 def test_a_plan_agrees_with_pandapowers_optimal_power_flow(limits, kind, tmp_path):
     net = chain(**limits)
     pp.to_json(net, str(tmp_path / "net.json"))

@@ -1,6 +1,7 @@
 """The studies of the coordinators and of the channel."""
 
 import pandas as pd
+import pytest
 
 import dercosim as dc
 
@@ -12,6 +13,7 @@ def test_the_study_of_lossy_links():
     assert abs(table.extra_cost["20% lost"]) < 0.1
 
 
+@pytest.mark.slow
 def test_the_study_of_coordinators():
     table = dc.study("coordinators", settings={"scenarios": ["congested"]}).table
     assert table.violation_steps.gt(0).tolist() == table.messages.eq(0).tolist() == [True] * 3 + [False] * 4

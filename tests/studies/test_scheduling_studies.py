@@ -31,6 +31,7 @@ def commitment(**settings):
         ({"demand_mw": DAY_MW}, "quadratic", 2920.1585, 2872.4056),
     ],
 )
+@pytest.mark.slow_after(1)
 def test_unit_commitment_has_the_reference_costs(day, losses, exact, relaxed):
     """The costs are from the independent solve. SCA's path depends on how the solver breaks ties, so it gets 0.05%."""
     got = [commitment(**day, losses=losses, method=method).summary for method in ("exact", "relaxed", "sca")]

@@ -17,6 +17,7 @@ def test_along_the_front_sites_lose_as_the_grid_gains():
     assert study.summary["site_gain_loss"] == pytest.approx(study.summary["grid_gain_loss"], abs=0.03)
 
 
+@pytest.mark.slow
 def test_control_beats_self_consumption_on_cost_and_voltage():
     table = dc.study("grid-control", settings=COARSE | {"skies": 1}).table
     assert len(table) == 13
@@ -63,6 +64,7 @@ def test_the_lexicographic_objective_has_the_least_peak_and_an_energy_between_th
 
 
 @pytest.mark.parametrize("plant", ["wind", "pv"])
+@pytest.mark.slow_after(1)
 def test_no_strategy_beats_the_ideal_one(plant):
     """This is the order in Tables 6.1 and 6.2."""
     study = dc.study("bidding", settings={"plant": plant, "time.duration": "4d", "battery.segments": 10})

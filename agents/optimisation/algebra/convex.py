@@ -120,7 +120,7 @@ class RelaxedModel(CvxpyModel):
         return y
 
 
-class Decided(CvxpyModel):
+class FixedChoiceModel(CvxpyModel):
     """The convex model that is left once the choices of an earlier solution are fixed."""
 
     def __init__(self, steps: int, choices: Choices) -> None:

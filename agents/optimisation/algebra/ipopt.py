@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dercosim.agents.optimisation.algebra.model import Algebra, Expr, Values, extra
+from dercosim.agents.optimisation.algebra.model import Algebra, Expr, Values, import_solver
 from dercosim.agents.optimisation.solve import SolveError
 from dercosim.models.numerics.arrays import Floats
 
@@ -48,7 +48,7 @@ class IpoptModel(Algebra):
 
     def __init__(self, steps: int) -> None:
         super().__init__(steps)
-        self._casadi = extra("casadi")
+        self._casadi = import_solver("casadi")
         self.maximum = self._casadi.fmax
         self._variables: list[_CasadiVariable] = []
         self._constraints: list[_CasadiConstraint] = []

@@ -25,7 +25,7 @@ GAP = 1e-4  # the relative gap at which a mixed-integer search counts as finishe
 _EXTRAS = {"pyscipopt": ("SCIP", "pyscipopt>=6,<7"), "casadi": ("IPOPT", "casadi>=3.7,<4")}
 
 
-def extra(package: str) -> ModuleType:
+def import_solver(package: str) -> ModuleType:
     """Import an optional solver's package, or raise an error that says how to install it."""
     try:
         return import_module(package)

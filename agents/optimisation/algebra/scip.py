@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dercosim.agents.optimisation.algebra.model import GAP, Algebra, Expr, Values, extra
-from dercosim.agents.optimisation.solve import TIME_LIMIT, SolveError
+from dercosim.agents.optimisation.algebra.model import GAP, Algebra, Expr, Values, import_solver
+from dercosim.agents.optimisation.solve import TIME_LIMIT_REASON, SolveError
 from dercosim.models.numerics.arrays import Floats
 
 # On storage problems these take most of the time, and find little.
@@ -18,7 +18,7 @@ class ScipModel(Algebra):
     def __init__(self, steps: int, gap: float = GAP) -> None:
         super().__init__(steps)
         self._gap = gap
-        self._scip = extra("pyscipopt").Model()
+        self._scip = import_solver("pyscipopt").Model()
         self._scip.hideOutput()
 
     def _variable(self, low: Floats, high: Floats, guess: float) -> Expr:
@@ -80,7 +80,7 @@ class ScipModel(Algebra):
         if status == "userinterrupt":
             raise KeyboardInterrupt
         if not scip.getNSols():
-            raise SolveError(TIME_LIMIT if status == "timelimit" else status)
+            raise SolveError(TIME_LIMIT_REASON if status == "timelimit" else status)
         if status in ("optimal", "gaplimit"):
             return 0.0
         gap = scip.getGap()

@@ -15,8 +15,8 @@ class SwitchableLoad(NamedTuple):
     """The terms on which a load may be switched off, and its status as a plan begins."""
 
     cost_per_kwh: float  # of the demand that is shed
-    most_off: int  # the maximum down time, in steps
-    least_on: int  # the minimum up time, in steps
+    max_down_steps: int  # the maximum down time, in steps
+    min_up_steps: int  # the minimum up time, in steps
     allowed: Bools  # the steps in which it may be off
     is_on: bool = True  # before the first step
     since: float = np.inf  # for how many steps it has had that status
@@ -37,23 +37,23 @@ class SwitchableLoad(NamedTuple):
         """
         steps = model.steps
         on = model.binary(f"{name} on")
-        up_steps_left = self.least_on - self.since if self.is_on else 0
+        up_steps_left = self.min_up_steps - self.since if self.is_on else 0
         must_be_on = ~self.allowed | (np.arange(steps) < up_steps_left)
         model.require(on >= must_be_on.astype(np.float64))
 
         # Once it is back on, it stays on.
-        for later in range(1, min(self.least_on, steps)):
+        for later in range(1, min(self.min_up_steps, steps)):
             if not self.is_on:
                 model.require(on[later : later + 1] >= on[:1])
             if later < steps - 1:
                 model.require(on[1 + later :] >= on[1 : steps - later] - on[: steps - later - 1])
 
         # It is on at least once in any window that is longer than it may be off.
-        window_count = steps - self.most_off
+        window_count = steps - self.max_down_steps
         if window_count > 0:
-            model.require(sum(on[k : k + window_count] for k in range(self.most_off + 1)) >= 1)
+            model.require(sum(on[k : k + window_count] for k in range(self.max_down_steps + 1)) >= 1)
         if not self.is_on:
-            down_steps_left = max(self.most_off - int(self.since), 0)
+            down_steps_left = max(self.max_down_steps - int(self.since), 0)
             if down_steps_left < steps:
                 model.require(sum(on[k : k + 1] for k in range(down_steps_left + 1)) >= 1)
         return on

@@ -18,7 +18,7 @@ from dercosim.models.site.inverter import Inverters
 # How a planner is solved. It states an LP or SOCP ("convex"), a MILP ("mixed") or an NLP ("smooth"); or by a method of
 # its own it plans any powers ("own") or only a few levels ("finite").
 Family = Literal["convex", "mixed", "smooth", "own", "finite"]
-PLANNING: tuple[Family, ...] = "own", "finite"  # the families that have the method `plan`, and not `state`
+FAMILIES_WITH_PLAN: tuple[Family, ...] = "own", "finite"  # the families that have the method `plan`, and not `state`
 
 _MISS_PRICE_FACTOR = 50  # times the highest price
 _STANDBY_MARGIN = 1.1  # a converter loses a little more than its standby while it draws that

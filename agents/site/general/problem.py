@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from dercosim.agents.contract import Offer, Schedule, Solver, Statement
-from dercosim.agents.optimisation.algebra.convex import CvxpyModel, Decided
+from dercosim.agents.optimisation.algebra.convex import CvxpyModel, FixedChoiceModel
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.problem import Problem
@@ -136,7 +136,9 @@ class PremisesProblem(Problem):
                     assets[row] = replace(asset, storage=(battery, fixed))
         exports = plan.schedule(premises).p_kw.sum(axis=0) < premises.contract_kw
         premises = replace(premises.with_meter_directions(exports), assets=tuple(assets))
-        return ConvexFormulation(premises=premises, make_model=partial(Decided, choices=plan.choices), gap=plan.gap)
+        return ConvexFormulation(
+            premises=premises, make_model=partial(FixedChoiceModel, choices=plan.choices), gap=plan.gap
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

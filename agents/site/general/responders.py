@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dercosim.agents.contract import Schedule, Signal, Solver
-from dercosim.agents.optimisation.algebra.convex import Decided, RelaxedModel
+from dercosim.agents.optimisation.algebra.convex import FixedChoiceModel, RelaxedModel
 from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.site.general.balance import state_premises
@@ -131,7 +131,7 @@ class MilpResponder(HeuristicResponder):
             else:
                 chords = ProximalChords(signal=self._weaker_signal(signal, _RHO_SHARE), centre_kw=self._last_kw)
                 plan = milp_plan(self._premises, chords)
-            make_model = partial(Decided, choices=plan.choices)
+            make_model = partial(FixedChoiceModel, choices=plan.choices)
             formulation = ConvexFormulation(premises=self._premises, make_model=make_model, gap=plan.gap)
             self._fixed_solver = self._solver(formulation)
         return self._fixed_solver(signal)

@@ -13,7 +13,7 @@ from dercosim.agents.optimisation.algebra.scip import ScipModel
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.site.general.balance import dispatch, state_premises
 from dercosim.agents.site.general.plan import Plan
-from dercosim.agents.site.general.premises import PLANNING, BatteryState, Flows, Premises, SiteHorizon
+from dercosim.agents.site.general.premises import FAMILIES_WITH_PLAN, BatteryState, Flows, Premises, SiteHorizon
 from dercosim.models.battery.parameters import Batteries
 from dercosim.models.numerics.arrays import Floats
 
@@ -24,7 +24,7 @@ def own_plan(premises: Premises) -> Plan:
     """Return the plan that premises make without any signal, or raise SolveError if their solver finds none."""
     if premises.family == "smooth":
         return NlpSearch(premises).plan(None)
-    if premises.family in PLANNING:
+    if premises.family in FAMILIES_WITH_PLAN:
         return custom_plan(premises, None)
     return milp_plan(premises, None)
 

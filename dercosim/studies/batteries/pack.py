@@ -9,7 +9,7 @@ from pydantic import Field
 from dercosim.agents.planners.nlp_aaslid import converter_efficiencies
 from dercosim.agents.site.general.plan import Plan
 from dercosim.models.battery.cell import trace
-from dercosim.models.battery.dynamics import CellStore
+from dercosim.models.battery.dynamics import CellDynamics
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.keys.batteries import Battery, Cell, Converter
 from dercosim.scenarios.keys.fields import Duration, Fraction, Positive, Whole
@@ -59,7 +59,7 @@ class CellPack:
         )
         store = experiment.model_cache.battery_models("", battery).build.store
         experiment.check()
-        assert isinstance(store, CellStore)
+        assert isinstance(store, CellDynamics)
         self.store = store
         self.cell = store.cell
         self.capacity_kwh = keys.cells * self.cell.capacity_ah * self.cell.mean_v / 1e3

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dercosim.agents.market.generators import ThermalUnit
 from dercosim.agents.optimisation.algebra.scip import ScipModel
-from dercosim.agents.optimisation.trust_regions import Region
+from dercosim.agents.optimisation.trust_regions import TrustRegion
 from dercosim.agents.planners.loss_models import LossFormulation
 from dercosim.models.numerics.arrays import Floats
 from dercosim.studies.scheduling.methods import MIP_GAP, StorageSchedule
@@ -28,7 +28,7 @@ class UnitCommitmentProblem:
     hours: float
     time_limit_s: float  # for each solve
 
-    def solve(self, formulation: LossFormulation, region: Region) -> StorageSchedule:
+    def solve(self, formulation: LossFormulation, region: TrustRegion) -> StorageSchedule:
         """Solve it with SCIP, with the stores' losses in this formulation and their powers in this trust region."""
         model = ScipModel(len(self.demand_mw), MIP_GAP)
         stores = self.stores.add_to(model, self.hours, formulation, region)

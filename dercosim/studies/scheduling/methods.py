@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dercosim.agents.optimisation.solve import SolveError
-from dercosim.agents.optimisation.trust_regions import WHOLE, Region
+from dercosim.agents.optimisation.trust_regions import WHOLE_REGION, TrustRegion
 from dercosim.agents.planners.loss_models import LossFormulation
 from dercosim.models.numerics.arrays import Floats
 from dercosim.studies.scheduling.storage_units import StorageUnits
@@ -40,7 +40,7 @@ class StorageSchedule:
         return bool(self.waste_mw(stores).max() <= _MOST_WASTE_MW)
 
 
-Solve = Callable[[LossFormulation, Region], StorageSchedule]
+Solve = Callable[[LossFormulation, TrustRegion], StorageSchedule]
 
 
 def schedule(solve: Solve, stores: StorageUnits, method: Method, shrink: float, segments: int) -> StorageSchedule:
@@ -51,14 +51,14 @@ def schedule(solve: Solve, stores: StorageUnits, method: Method, shrink: float, 
     solve fails, SolveError is raised.
     """
     if method in ("exact", "segments"):
-        return solve(LossFormulation(form=method, segments=segments), WHOLE)
+        return solve(LossFormulation(form=method, segments=segments), WHOLE_REGION)
     hull = LossFormulation()
-    solution = solve(hull, WHOLE)
+    solution = solve(hull, WHOLE_REGION)
     if method == "relaxed":
         return solution
 
     is_piecewise_linear = method == "sca" and not stores.losses.quadratic.any()
-    region = WHOLE
+    region = WHOLE_REGION
     while region.width * stores.power_mw.max() >= _NARROWEST_MW and not solution.is_realisable(stores):
         centre_pu = solution.power_mw / stores.power_mw[:, None]
         region = region.narrowed(centre_pu, shrink, opens=is_piecewise_linear)

@@ -7,7 +7,7 @@ import numpy as np
 from dercosim.agents.contract import usual_price
 from dercosim.agents.optimisation.algebra.convex import CvxpyModel
 from dercosim.agents.optimisation.algebra.scip import ScipModel
-from dercosim.agents.optimisation.trust_regions import Region
+from dercosim.agents.optimisation.trust_regions import TrustRegion
 from dercosim.agents.planners.loss_models import LossFormulation
 from dercosim.models.numerics.arrays import Floats
 from dercosim.studies.scheduling.methods import MIP_GAP, StorageSchedule
@@ -33,7 +33,7 @@ class PeakShavingProblem:
     hours: float
     time_limit_s: float  # for each solve
 
-    def solve(self, formulation: LossFormulation, region: Region) -> StorageSchedule:
+    def solve(self, formulation: LossFormulation, region: TrustRegion) -> StorageSchedule:
         """Solve it with the store's losses in this formulation and its power in this trust region."""
         steps = len(self.net_load_mw)
         # The hull is convex, which Clarabel solves far faster than SCIP.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
-from dercosim.agents.optimisation.trust_regions import Region
+from dercosim.agents.optimisation.trust_regions import TrustRegion
 from dercosim.agents.planners.loss_models import LossFormulation, state_losses
 from dercosim.models.battery.losses import Losses
 from dercosim.models.numerics.arrays import Floats, Rows
@@ -49,7 +49,7 @@ class StorageUnits(Rows):
         return np.array(powers_mw).T, np.array(energies_mwh).T
 
     def add_to(
-        self, model: Algebra, hours: float, formulation: LossFormulation, region: Region
+        self, model: Algebra, hours: float, formulation: LossFormulation, region: TrustRegion
     ) -> list[StoreExpressions]:
         """Add each store's energy balance and limits to a model (Tziovani 2023, eqs. 3.1 and 3.2).
 
@@ -78,7 +78,7 @@ def solved_values(model: Algebra, expressions: Sequence[Expr]) -> Floats:
     return np.array([model.value(expression) for expression in expressions])
 
 
-def _region_of_store(region: Region, row: int) -> Region:
+def _region_of_store(region: TrustRegion, row: int) -> TrustRegion:
     if region.is_whole:
         return region
-    return Region(low=np.asarray(region.low)[row], high=np.asarray(region.high)[row], width=region.width)
+    return TrustRegion(low=np.asarray(region.low)[row], high=np.asarray(region.high)[row], width=region.width)

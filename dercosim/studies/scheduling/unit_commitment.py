@@ -7,7 +7,7 @@ import pandas as pd
 from pydantic import Field
 
 from dercosim.agents.market.generators import TABLE_3_1
-from dercosim.agents.optimisation.solve import TIME_LIMIT, SolveError
+from dercosim.agents.optimisation.solve import TIME_LIMIT_REASON, SolveError
 from dercosim.scenarios.keys.fields import NotNegative, Whole, seconds
 from dercosim.scenarios.loading.errors import IssueCollector
 from dercosim.scenarios.loading.validation import Document
@@ -53,7 +53,7 @@ def run(keys: Keys, issues: IssueCollector) -> Findings:
     try:
         solution = schedule(problem.solve, stores, keys.method, keys.shrink, keys.segments)
     except SolveError as error:
-        if str(error) == TIME_LIMIT:
+        if str(error) == TIME_LIMIT_REASON:
             issues.add("time_limit", "was reached before any schedule was found; raise it")
         else:
             issues.add("demand_mw", "no schedule meets it; each copy has 100 MW that ramp by 30 MW an hour")

@@ -9,7 +9,7 @@ import numpy as np
 from dercosim.models.battery.ageing import TENFEN_PRICE_PER_KWH, Life, Segments, TenfenWear, fit_life, life_lost
 from dercosim.models.battery.cell import CellModel, modelled_cell
 from dercosim.models.battery.converter import ConverterModel, modelled_converter
-from dercosim.models.battery.dynamics import BatteryDynamics, CellStore, InverterStore, LossStore, Taper
+from dercosim.models.battery.dynamics import BatteryDynamics, CellDynamics, InverterDynamics, LossDynamics, Taper
 from dercosim.models.battery.losses import Losses, LossKind
 from dercosim.models.battery.plants import BatteryPlantSpec
 from dercosim.models.numerics.arrays import Floats
@@ -77,12 +77,12 @@ class BatteryPhysics:
         """The dynamics of one kind of plant. Batteries with the same cell, converter and taper share one object."""
         battery = self.battery
         if kind == "inverter":
-            inverter = InverterStore(converter=self.converter, taper=self.taper)
+            inverter = InverterDynamics(converter=self.converter, taper=self.taper)
             return self.cache.once((battery.converter, inverter.taper), lambda: inverter)
         if kind == "cell":
-            cells = CellStore(cell=self.cell, converter=self.converter, dc_coupled=self.use("dc_coupled"))
+            cells = CellDynamics(cell=self.cell, converter=self.converter, dc_coupled=self.use("dc_coupled"))
             return self.cache.once((battery.cell, battery.converter, cells.dc_coupled), lambda: cells)
-        return LossStore(self.losses(kind))
+        return LossDynamics(self.losses(kind))
 
     def losses(self, kind: LossKind) -> Losses:
         """The coefficients of one of the four loss models."""

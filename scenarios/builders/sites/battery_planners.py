@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dercosim.agents.optimisation.algebra.model import extra
+from dercosim.agents.optimisation.algebra.model import import_solver
 from dercosim.agents.planners import dp_abugchem, loss_models, milp_silva, milp_tenfen, nlp_aaslid
 from dercosim.agents.plugins.guard import PluginError
 from dercosim.agents.plugins.planner import PluginPlanner
@@ -55,7 +55,7 @@ def make_planner(physics: BatteryPhysics, carbon_kg_per_kwh: Floats) -> PlannerW
 
 def _loss_planner(physics: BatteryPhysics, keys: LossPlanner) -> PlannerWithConstraints:
     if keys.kind == "quadratic" and keys.form != "hull":
-        extra("pyscipopt")
+        import_solver("pyscipopt")
     planner = loss_models.LossModelPlanner(
         limit_s=seconds(keys.time_limit),
         losses=physics.losses(keys.kind),
@@ -69,7 +69,7 @@ def _plugin_planner(physics: BatteryPhysics, keys: OwnPlanner) -> PlannerWithCon
     planner = PluginPlanner(label=spec.label, own=spec.make(), limit_s=seconds(keys.time_limit))
     try:
         if planner.family == "smooth":
-            extra("casadi")
+            import_solver("casadi")
     except PluginError as error:
         raise InvalidInput(str(error)) from None
     return PlannerWithConstraints(planner)
@@ -148,7 +148,7 @@ def _silva_constraints(physics: BatteryPhysics, keys: SilvaPlanner) -> tuple[Sit
 def _tenfen_planner(physics: BatteryPhysics, keys: TenfenPlanner) -> PlannerWithConstraints:
     """The MILP of Tenfen et al. 2016, with its penalty on curtailed generation and its reserve."""
     if keys.wear == "quadratic":
-        extra("pyscipopt")
+        import_solver("pyscipopt")
     planner = milp_tenfen.TenfenMilpPlanner(
         limit_s=seconds(keys.time_limit),
         efficiencies=physics.efficiencies,
@@ -186,7 +186,7 @@ def _aaslid_planner(physics: BatteryPhysics, keys: AaslidPlanner) -> PlannerWith
     }
     planner: Planner
     if keys.model == "charge":
-        extra("casadi")
+        import_solver("casadi")
         if keys.fine:
             arguments["fine_steps"] = cache.steps(f"{key}.fine", keys.fine)
             arguments["merged_steps"] = cache.steps(f"{key}.coarse_step", keys.coarse_step)

@@ -30,7 +30,7 @@ class ElementProfiles:
         if self._file.simbench_scenario is not None:
             return self._inputs.reader.simbench(self._file.simbench_scenario)[name]
         issues = self._inputs.issues
-        if name not in self._profiles and not issues.under(self._key):
+        if name not in self._profiles and not issues.has_issue_under(self._key):
             try:
                 self._profiles[name] = self._from_net(name)
             except InvalidInput as invalid:

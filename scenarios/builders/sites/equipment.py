@@ -79,7 +79,7 @@ def delivery_efficiencies(sites: Sequence[Site]) -> Floats:
     return np.divide(delivered_kwh, drained_kwh, out=stated_efficiencies, where=drained_kwh > 0)
 
 
-def as_planned(site: Site) -> Site:
+def with_planned_battery(site: Site) -> Site:
     """The site with the battery that its planner takes it to have."""
     battery = site.battery
     if not battery:

@@ -56,6 +56,6 @@ class FitCache:
         """The number of control steps in a key's duration, which must be whole."""
         step_s = self.inputs.clock.step_s
         count, remainder_s = divmod(seconds(duration), step_s)
-        if remainder_s and not self.inputs.issues.under("time"):
+        if remainder_s and not self.inputs.issues.has_issue_under("time"):
             self.inputs.issues.add(key, f"must be a whole number of steps of {step_s / 60:g} min")
         return max(count, 1)

@@ -8,7 +8,7 @@ import numpy as np
 from dercosim.agents.plugins.device import Device
 from dercosim.agents.plugins.guard import PluginError
 from dercosim.agents.site.general.loads import SwitchableLoad
-from dercosim.agents.site.general.premises import PLANNING
+from dercosim.agents.site.general.premises import FAMILIES_WITH_PLAN
 from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.sites.batteries import ModelCache
@@ -78,7 +78,7 @@ def _with_agents_behind(scenario: Scenario, inputs: Inputs, sites: list[Site]) -
         key = f"agents.{agent.name}.behind"
         row = prosumer_rows.get(agent.behind)
         if row is None:
-            if not issues.under("prosumers") and not issues.under("grid"):
+            if not issues.has_issue_under("prosumers") and not issues.has_issue_under("grid"):
                 issues.add(key, f"must name a prosumer; {suggest(agent.behind, prosumer_rows)}")
             continue
         is_meter_shared = row + 1 < len(sites) and sites[row + 1].terms.behind
@@ -135,7 +135,7 @@ def _make_prosumers(scenario: Scenario, model_cache: ModelCache) -> list[Site]:
     for prosumer in scenario.prosumers:
         if prosumer.behind in behind_host:
             behind_host[prosumer.behind].append(prosumer)
-        elif prosumer.behind and not issues.under(f"prosumers.{prosumer.behind}"):
+        elif prosumer.behind and not issues.has_issue_under(f"prosumers.{prosumer.behind}"):
             message = f"must name a prosumer that has its own meter; {suggest(prosumer.behind, behind_host)}"
             issues.add(f"prosumers.{prosumer.name}.behind", message)
     sites = []
@@ -153,7 +153,7 @@ def _check_planners(group: Sequence[Site], issues: IssueCollector) -> None:
         key = f"prosumers.{site.name}"
         if site.outcomes and (is_meter_shared or not replace(site, outcomes=None).is_standard):
             issues.add(f"{key}.outcomes", "needs the default planner and a plain meter of its own; leave it out")
-        plans_one_site = site.battery_models and site.battery_models.planner.family in ("smooth", *PLANNING)
+        plans_one_site = site.battery_models and site.battery_models.planner.family in ("smooth", *FAMILIES_WITH_PLAN)
         if plans_one_site and (is_meter_shared or site.curtailable):
             message = "plans one site with no curtailable load; for more, choose silva, tenfen or a loss model"
             issues.add(f"{key}.battery.planner", message)
@@ -196,8 +196,8 @@ def _switchable_load(model_cache: ModelCache, key: str, curtailable: Curtailable
     allowed = model_cache.inputs.series(f"{key}.allowed", curtailable.allowed, "profile")
     return SwitchableLoad(
         cost_per_kwh=curtailable.cost_per_kwh,
-        most_off=model_cache.steps(f"{key}.max_down", curtailable.max_down),
-        least_on=model_cache.steps(f"{key}.min_up", curtailable.min_up),
+        max_down_steps=model_cache.steps(f"{key}.max_down", curtailable.max_down),
+        min_up_steps=model_cache.steps(f"{key}.min_up", curtailable.min_up),
         allowed=allowed > 1 - 1e-9,
     )
 

@@ -10,7 +10,7 @@ from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.sites import Substation
-from dercosim.scenarios.readers.datasheets.flywheels import identified
+from dercosim.scenarios.readers.datasheets.flywheels import identify_flywheel
 from dercosim.scenarios.readers.feeders.feeder_file import FeederFile
 
 
@@ -93,7 +93,7 @@ def make_flywheel(model_cache: ModelCache, key: str, table: Substation) -> Flywh
     flywheel = preset
     if log := table.log:
         with model_cache.inputs.issues.catching(f"{key}.log", once=True):
-            flywheel, notes = model_cache.once((log, preset), lambda: identified(log.file, preset))
+            flywheel, notes = model_cache.once((log, preset), lambda: identify_flywheel(log.file, preset))
             model_cache.note(f"{key}.log", *notes)
     if table.round_trip is not None:
         loss = (1 - table.round_trip) / (1 + table.round_trip)  # the round trip is (1 − b)/(1 + b)

@@ -17,7 +17,7 @@ _MAX_STANDARD_ERROR = 0.05  # of a loss coefficient, or of the power limit's as 
 _SHORTFALL = 0.1  # share of a set-point, by more than which noise does not miss it
 
 
-def identified(file: Path, flywheel: Flywheel) -> tuple[Flywheel, list[str]]:
+def identify_flywheel(file: Path, flywheel: Flywheel) -> tuple[Flywheel, list[str]]:
     """Return the flywheel with the parameters that its log gives, and notes on how well they fit.
 
     The losses are b·|P| + c·C at power P and stored energy C, with one pair (b, c) for charging and one for

@@ -95,7 +95,7 @@ def _commonest_steps_s(lengths_s: Ints) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Account:
+class SeriesSummary:
     """A summary for users of how a series was read from its file, and of what it holds.
 
     Its figures are those of the file's own values times `scale`, without the ones that fill gaps.
@@ -117,7 +117,7 @@ class Account:
     repeat: Repeat | None
 
     @classmethod
-    def of(cls, record: FileSeries, source: Series) -> "Account":
+    def of(cls, record: FileSeries, source: Series) -> "SeriesSummary":
         """Return the summary of a series that was read with these keys."""
         track = record.track
         unit, unit_factor = shown_unit(record)

@@ -85,7 +85,7 @@ class _CachedTimeline:
         )
 
 
-class Library:
+class FileSeriesReader:
     """A reader of series from files, which parses each file only once.
 
     `zone` is that of stamps for which neither the file nor a key names one. Methods that take `notes` add to that list.

@@ -12,8 +12,8 @@ from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.scenarios.keys.fields import seconds
 from dercosim.scenarios.keys.sources import USUAL_GAP, PriceValues, Series
 from dercosim.scenarios.loading.errors import InvalidInput
-from dercosim.scenarios.readers.series.account import Account, spans_text, split_gaps
-from dercosim.scenarios.readers.series.file_series import Library, length_text
+from dercosim.scenarios.readers.series.account import SeriesSummary, spans_text, split_gaps
+from dercosim.scenarios.readers.series.file_series import FileSeriesReader, length_text
 from dercosim.scenarios.readers.series.simbench import Profiles
 from dercosim.scenarios.readers.series.track import Track
 from dercosim.scenarios.readers.series.units import Quantity
@@ -54,12 +54,12 @@ _WEEK_S = 7 * DAY_S
 
 
 @dataclass(frozen=True)
-class Fitted:
+class StepSeries:
     """A series' mean in each of a run's steps, with notes on how it was read."""
 
     values: Floats  # NaN in steps that the series does not cover
     notes: list[str] = field(default_factory=list)
-    account: Account | None = None  # of a file
+    account: SeriesSummary | None = None  # of a file
 
 
 class SeriesReader:
@@ -67,12 +67,12 @@ class SeriesReader:
 
     def __init__(self, clock: Clock, currency: str) -> None:
         self._clock = clock
-        self._library = Library(clock.zone, currency)
+        self._library = FileSeriesReader(clock.zone, currency)
         self._edges = epoch_s(clock.times(-clock.history, clock.data_end + 1))
         self._profiles: dict[int, Profiles] = {}
         self._pieces: dict[Repeat, Pieces] = {}
 
-    def read(self, source: PriceValues, quantity: Quantity) -> Fitted:
+    def read(self, source: PriceValues, quantity: Quantity) -> StepSeries:
         """Return a series on the run's steps, as a power in kW, a price per kWh, or a profile per unit."""
         if isinstance(source, Series):
             return self._from_file(source, quantity) if source.file else self._from_simbench(source, quantity)
@@ -85,14 +85,14 @@ class SeriesReader:
                 )
             return fitted
         if isinstance(source, str):
-            return Fitted(self._daily_means([price / 1e3 for price in _STYLISED_PRICES]))
+            return StepSeries(self._daily_means([price / 1e3 for price in _STYLISED_PRICES]))
         if isinstance(source, dict):
-            return Fitted(self._daily_means(source))
+            return StepSeries(self._daily_means(source))
         if isinstance(source, tuple):
             # A list for several days would pass for one day in shorter steps, so its step is told.
             note = f"its {len(source):,} values are one day in steps of {length_text(DAY_S // len(source))}"
-            return Fitted(values=self._daily_means(source), notes=[] if len(source) == 24 else [note])
-        return Fitted(np.full(len(self._edges) - 1, source))
+            return StepSeries(values=self._daily_means(source), notes=[] if len(source) == 24 else [note])
+        return StepSeries(np.full(len(self._edges) - 1, source))
 
     def simbench(self, scenario: int = 0) -> Profiles:
         """Return the profiles of one SimBench scenario on the run's steps."""
@@ -100,14 +100,14 @@ class SeriesReader:
             self._profiles[scenario] = Profiles(scenario, self._clock.start, self._clock.zone, self._edges)
         return self._profiles[scenario]
 
-    def _from_simbench(self, source: Series, quantity: Quantity) -> Fitted:
+    def _from_simbench(self, source: Series, quantity: Quantity) -> StepSeries:
         keys = (key for key, value in source if value != Series.model_fields[key].default)
         if quantity == "price" or set(keys) - {"simbench", "scale"}:
             raise InvalidInput("SimBench's profiles are powers per unit, and take no key but `scale`")
         _check_scaled(source, quantity)
-        return Fitted(source.scale * self.simbench()[str(source.simbench)])
+        return StepSeries(source.scale * self.simbench()[str(source.simbench)])
 
-    def _from_file(self, source: Series, quantity: Quantity) -> Fitted:
+    def _from_file(self, source: Series, quantity: Quantity) -> StepSeries:
         """Return a file's series on the run's steps. It repeats if it is a daily shape or a typical year."""
         record = self._library.read(source, quantity)
         if record.is_per_unit:
@@ -123,8 +123,8 @@ class SeriesReader:
                 firsts, note = self._starts_in_year(record.track, source.year, record.zone)
                 notes.append(note)
             fitted = self._step_means(record.track, firsts, longest_gap_s, record.zone)
-        return Fitted(
-            values=source.scale * fitted.values, notes=notes + fitted.notes, account=Account.of(record, source)
+        return StepSeries(
+            values=source.scale * fitted.values, notes=notes + fitted.notes, account=SeriesSummary.of(record, source)
         )
 
     def _daily_means(self, shape: Sequence[float] | Mapping[str, float]) -> Floats:
@@ -133,13 +133,13 @@ class SeriesReader:
         repeat = Repeat(period="day", zone=zone)
         return self._repeating_means(daily_track(shape, zone), repeat, longest_gap_s=0, zone=zone).values
 
-    def _repeating_means(self, track: Track, repeat: Repeat, longest_gap_s: int, zone: str) -> Fitted:
+    def _repeating_means(self, track: Track, repeat: Repeat, longest_gap_s: int, zone: str) -> StepSeries:
         """Return the mean in each step of a track that holds one nominal day or year."""
         if repeat not in self._pieces:
             self._pieces[repeat] = repeat.pieces(self._edges)
         pieces = self._pieces[repeat]
         fitted = _means(repeat.wrap(track), pieces.starts, pieces.ends, longest_gap_s, zone, repeat)
-        return Fitted(values=pieces.step_means(fitted.values), notes=fitted.notes)
+        return StepSeries(values=pieces.step_means(fitted.values), notes=fitted.notes)
 
     def _pandas_track(self, series: "pd.Series[float]") -> Track:
         """Return a pandas series as a track. An index without a zone is taken to be on the scenario's clock."""
@@ -164,7 +164,7 @@ class SeriesReader:
         values = np.asarray(series.to_numpy(dtype=np.float64, na_value=np.nan), dtype=np.float64)
         return Track.of(timeline.starts, timeline.ends, values[timeline.rows])
 
-    def _step_means(self, track: Track, firsts: Ints, longest_gap_s: int, zone: str) -> Fitted:
+    def _step_means(self, track: Track, firsts: Ints, longest_gap_s: int, zone: str) -> StepSeries:
         """Return a track's means over the steps that begin at `firsts`."""
         return _means(track, firsts, firsts + self._clock.step_s, longest_gap_s, zone)
 
@@ -194,7 +194,7 @@ class SeriesReader:
 
 def _means(
     track: Track, firsts: Ints, lasts: Ints, longest_gap_s: int, zone: str, repeat: Repeat | None = None
-) -> Fitted:
+) -> StepSeries:
     """Return a track's mean from each first to each last time. Only gaps that those touch are filled and noted."""
     gaps, _ = split_gaps(track, longest_gap_s)
     if gaps.size:
@@ -202,7 +202,7 @@ def _means(
         begun_before = np.searchsorted(np.sort(firsts), gaps[:, 1])
         gaps = gaps[ended_before < begun_before]
     notes = [f"short gaps are filled by interpolation: {spans_text(gaps, zone, repeat)}"] if gaps.size else []
-    return Fitted(values=track.filled(gaps).means(firsts, lasts), notes=notes)
+    return StepSeries(values=track.filled(gaps).means(firsts, lasts), notes=notes)
 
 
 def _repeat_note(repeat: Repeat, *, has_year: bool) -> str:

@@ -267,6 +267,7 @@ def test_a_real_matpower_case_has_its_known_figures_and_pandapowers_voltages(
         ("mv_oberrhein", 0.97562),
     ],
 )
+@pytest.mark.slow_after(1)
 def test_a_real_json_file_has_pandapowers_voltages(shared, name, lowest_pu):
     file = shared / f"data/feeders/pandapower/{name}.json"
     found = dc.inspect(file)
@@ -284,6 +285,7 @@ def test_a_real_net_on_which_pandapower_divides_by_zero(shared):
 
 
 @pytest.mark.parametrize("version", ["1.6.1", "2.0.1", "2.4.0", "3.1.2"])
+@pytest.mark.slow_after(1)
 def test_every_version_opens_as_in_pandapower_and_names_what_it_cannot_model(shared, version):
     """With the elements that cannot be modelled out of service, the voltages are those of pandapower's own loader."""
     from dercosim.scenarios.readers.feeders.facts import feeder_facts

@@ -49,7 +49,7 @@ _RELATIVE_PENALTY = 1e4  # of a limit, relative to the ρ of the sites that it m
 _HIGHEST_V = 9.0
 
 
-class State(NamedTuple):
+class ProjectionState(NamedTuple):
     """The last solution of the network step, from which the next starts. The first axis is time."""
 
     flow: Floats
@@ -57,7 +57,7 @@ class State(NamedTuple):
     multipliers: Floats  # of the limits
 
     @classmethod
-    def flat(cls, tree: Tree, limits: Limits, steps: int) -> "State":
+    def flat(cls, tree: Tree, limits: Limits, steps: int) -> "ProjectionState":
         """Return a flat start: every voltage is 1, and every power, price and multiplier is 0."""
         node_count = len(tree.parent)
         flow = np.zeros((steps, node_count, 4))
@@ -65,7 +65,7 @@ class State(NamedTuple):
         return cls(flow=flow, prices=np.zeros((steps, node_count, 3)), multipliers=np.zeros((steps, len(limits.node))))
 
 
-def losses_would_pay(tree: Tree, limits: Limits, loss_price: Floats, state: State) -> bool:
+def losses_would_pay(tree: Tree, limits: Limits, loss_price: Floats, state: ProjectionState) -> bool:
     """Return whether any edge's l has a negative price (eq. N2).
 
     If none has, the solution also meets the optimality conditions of the cone relaxation, so it is the global optimum.
@@ -80,7 +80,7 @@ def losses_would_pay(tree: Tree, limits: Limits, loss_price: Floats, state: Stat
 
 @compiled
 def project(
-    tree: Tree, limits: Limits, loss_price: Floats, violation_price: float, node_targets: Floats, state: State
+    tree: Tree, limits: Limits, loss_price: Floats, violation_price: float, node_targets: Floats, state: ProjectionState
 ) -> None:
     """Move `state` to the solution of the network step. `node_targets` has the shape (steps, nodes, 4).
 
@@ -100,11 +100,11 @@ def project(
     for k in range(len(starts) - 1):
         subtree = Tree(tree.order[starts[k] : starts[k + 1]], *tree[1:])  # the same arrays, with a part of the order
         for t in range(len(node_targets)):
-            now = State(flow=state.flow[t], prices=state.prices[t], multipliers=state.multipliers[t])
+            now = ProjectionState(flow=state.flow[t], prices=state.prices[t], multipliers=state.multipliers[t])
             may_activate = True
-            _stiffen(subtree, limits, node_targets[t], violation_price, workspace, penalties)
+            _set_penalties(subtree, limits, node_targets[t], violation_price, workspace, penalties)
             for _ in range(_NEWTON_STEPS):
-                _own_loads(subtree, loss_price[t], node_targets[t], now.flow, subtree_maps)
+                _start_subtree_maps(subtree, loss_price[t], node_targets[t], now.flow, subtree_maps)
                 _eliminate(
                     subtree,
                     limits,
@@ -135,7 +135,7 @@ def project(
 
 
 @compiled
-def _reset_if_diverged(tree: Tree, limits: Limits, state: State) -> None:
+def _reset_if_diverged(tree: Tree, limits: Limits, state: ProjectionState) -> None:
     """Go back to a flat start if the state is not finite. Loads can be so large that no power flow exists."""
     total = 0.0
     for j in tree.order:
@@ -149,7 +149,7 @@ def _reset_if_diverged(tree: Tree, limits: Limits, state: State) -> None:
 
 
 @compiled
-def _stiffen(
+def _set_penalties(
     tree: Tree, limits: Limits, node_targets: Floats, violation_price: float, workspace: Floats, penalties: Floats
 ) -> None:
     """Fill `penalties` with each limit's penalty in the augmented Lagrangian: min(1e4/γ, violation_price/tolerance).
@@ -180,7 +180,9 @@ def _stiffen(
 
 
 @compiled
-def _own_loads(tree: Tree, loss_price: float, node_targets: Floats, flow: Floats, subtree_maps: Floats) -> None:
+def _start_subtree_maps(
+    tree: Tree, loss_price: float, node_targets: Floats, flow: Floats, subtree_maps: Floats
+) -> None:
     """Start each subtree's map with the sites and the shunt at its top node (eq. N7).
 
     P = target − λP/ρ + g·(v + Δv), Q = target − λQ/ρ − b·(v + Δv), and v costs loss_price·g_loss + g·λP − b·λQ.
@@ -210,7 +212,7 @@ def _eliminate(
     violation_price: float,
     penalties: Floats,
     may_activate: bool,
-    state: State,
+    state: ProjectionState,
     multiplier_maps: Floats,
     subtree_maps: Floats,
     node_maps: Floats,
@@ -305,7 +307,7 @@ def _substitute(
     tree: Tree,
     limits: Limits,
     violation_price: float,
-    state: State,
+    state: ProjectionState,
     multiplier_maps: Floats,
     subtree_maps: Floats,
     node_maps: Floats,
