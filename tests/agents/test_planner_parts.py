@@ -161,7 +161,7 @@ def keeps_its_times(load, statuses):
     return True
 
 
-@pytest.mark.parametrize(("most_off", "least_on"), list(itertools.product([1, 2, 4, 7], repeat=2)))
+@pytest.mark.parametrize(("max_down_steps", "min_up_steps"), list(itertools.product([1, 2, 4, 7], repeat=2)))
 def test_a_curtailable_load_allows_exactly_the_sequences_within_its_times(max_down_steps, min_up_steps):
     allowed = np.array([True, True, True, True, False, True])
     for is_on, since in itertools.product([True, False], [1, 2, 4]):
