@@ -62,6 +62,10 @@ class Problem(ABC):
         """Return the problem of the sites in these rows. A problem that `is_whole` returns itself."""
         return self
 
+    def lead_rows(self) -> Ints:
+        """Return each site's row, or that of the first of the adjacent sites with which it must be solved together."""
+        return np.zeros(len(self), dtype=np.int64) if self.is_whole else np.arange(len(self))
+
     def __len__(self) -> int:
         """Return the number of sites."""
         return 1

@@ -13,8 +13,8 @@ from dercosim.agents.problem import Problem
 from dercosim.agents.producer.bid_lp import ProducerPlant
 from dercosim.agents.producer.bidder import Bidder
 from dercosim.agents.producer.strategy import Strategy
+from dercosim.agents.site.meter import Meter
 from dercosim.agents.site.site_agents import SiteAgents, SiteData
-from dercosim.agents.site.standard import Meter
 from dercosim.models.checkpointing import Saved, restore_each
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
@@ -85,7 +85,7 @@ class Producers(SiteAgents):
         prices = quote.expected(step, end)
         accepted_kw = quote.accepted_kw[:, : end - step]
         has_bid = ~np.isnan(accepted_kw)
-        meter = Meter(
+        meter = Meter.plain(
             buy=np.where(has_bid, prices.deficit, prices.day_ahead),
             sell=np.where(has_bid, prices.surplus, prices.day_ahead),
             contract_kw=np.where(has_bid, -accepted_kw, 0),

@@ -9,10 +9,12 @@ from dercosim.agents.forecast.history import SiteForecasts
 from dercosim.agents.market.auction import Auction, Bid
 from dercosim.agents.market.prices import Prices
 from dercosim.agents.market.quote import Quote
+from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.plugin_api import NO_PRICES
 from dercosim.agents.problem import Problem
+from dercosim.agents.site.meter import Meter
 from dercosim.agents.site.site_agents import SiteAgents, SiteData
-from dercosim.agents.site.standard import Meter, SiteProblem
+from dercosim.agents.site.standard import SiteProblem
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Bools
@@ -33,14 +35,16 @@ class Prosumers(SiteAgents):
         event_log: EventLog,
         meters: Connections,
         bidding: Bools,
+        is_device: Bools,
     ) -> None:
-        """`bidding` marks the sites for which a retailer buys on a market that clears."""
+        """`bidding` marks the sites for which a retailer buys on a market that clears, and `is_device` the agents."""
         super().__init__(clock, site_data, forecasts, event_log)
         self._bidding = bidding
-        # The limits of a shared meter hold for its sites together, which only their problem builder can state.
-        is_shared = meters.total(np.ones_like(meters.import_kw)) > 1
-        self._import_limit_kw = np.where(is_shared, np.inf, meters.import_kw)
-        self._export_limit_kw = np.where(is_shared, np.inf, meters.export_kw)
+        self._meters = meters
+        # The limits of a meter with several prosumers hold for them together, which only their builder can state.
+        is_shared = meters.total(np.where(is_device, 0.0, 1.0)[:, None]) > 1
+        self._import_limit_kw = np.where(is_shared | meters.behind, np.inf, meters.import_kw)
+        self._export_limit_kw = np.where(is_shared | meters.behind, np.inf, meters.export_kw)
 
     def pose(self, step: int, quote: Quote) -> list[Problem]:
         """Return the prosumers' problems over the horizon that begins with this step.
@@ -51,7 +55,7 @@ class Prosumers(SiteAgents):
         """
         end = self._clock.horizon_end(step)
         meter = self._meter(quote.expected(step, end))
-        later_price = quote.import_price_after(end) if self._builders else NO_PRICES
+        later_price = quote.import_price_after(end) if self._builders or self._device_batches else NO_PRICES
         return self._pose_problems(
             step, self._devices, meter, has_contract=meter.contract_kw > 0, later_price=later_price
         )
@@ -79,6 +83,11 @@ class Prosumers(SiteAgents):
             contract_kw=zero,
             import_limit_kw=self._import_limit_kw,
             export_limit_kw=self._export_limit_kw,
+            behind=self._meters.behind,
+            tier_kw=self._meters.tier_kw,
+            tier_fee=self._meters.tier_fee,
+            peak_fee_per_kw=self._meters.peak_fee_per_kw,
+            paid_peak_kw=zero[:, :1],
         )
 
 
@@ -98,5 +107,5 @@ def _cheapest_schedule(problem: SiteProblem) -> Schedule:
     offer = problem.offer()
     site_rho = _TIE_BREAK * usual_price(problem.meter.buy) / np.maximum(offer.flexible_kw, _LEAST_FLEXIBLE_KW)
     rho = site_rho + np.zeros_like(offer.p_kw)
-    solver = problem.kernel()
+    solver = problem.kernel() or ProximalSolver(problem, "clarabel")
     return solver(Signal(target_kw=offer.p_kw, target_kvar=offer.q_kvar, rho_p=rho, rho_q=rho))

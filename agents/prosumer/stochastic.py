@@ -10,8 +10,9 @@ from scipy.signal import lfilter
 
 from dercosim.agents.contract import Offer, Schedule, Statement
 from dercosim.agents.problem import Problem
+from dercosim.agents.site.pv_battery import pv_cap_kw
 from dercosim.agents.site.site_agents import ProblemBuilder
-from dercosim.agents.site.standard import SiteProblem, pv_cap_kw
+from dercosim.agents.site.standard import SiteProblem
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Bools, Floats
 from dercosim.models.site.plant import SetPoints

@@ -1,7 +1,7 @@
 """The standard site's PV, battery and inverters as cvxpy variables and constraints.
 
 Arrays have the shape (sites, steps). Each variable is a share of a rating, as solvers' tolerances are absolute.
-Equation numbers are those of Tziovani 2023, which `standard.py` cites in full.
+Equation numbers are those of Tziovani 2023, which `pv_battery.py` cites in full.
 """
 
 from typing import NamedTuple

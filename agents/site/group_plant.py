@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dercosim.agents.devices.batch import DeviceBatch, DeviceStep
 from dercosim.agents.market.quote import Quote
 from dercosim.agents.plugins.device import Device
 from dercosim.agents.plugins.guard import blame_plugin, finite_array
@@ -47,16 +48,18 @@ class GroupPlant:
     actual: Conditions
     rating_kw: Floats  # of the generation
     devices: Mapping[int, Device]  # users' agents by row; to the standard plant each is a load
+    batches: Mapping[str, DeviceBatch]  # the built-in devices, which are loads to it too
     droop: Droop | None
     event_log: EventLog
 
     def apply(self, step: int, orders: SetPoints, quote: Quote | None, fed: FedValues) -> AppliedStep:
         """Follow one step's set-points. Only users' agents need the quote."""
         conditions, orders = self._with_fed_values(step, orders, fed)
-        additions = self._run_devices(step, quote, orders, conditions) if self.devices else {}
+        devices = self._run_devices(step, quote, orders, conditions) if self.devices or self.batches else None
         counts_cycles = (step + 1) % self.clock.day_steps == 0 or step + 1 == self.clock.steps
         reading, clipped_kwh, health = self.standard.run(conditions, orders, ages=counts_cycles)
-        reading = replace(reading, **{name: getattr(reading, name) + values for name, values in additions.items()})
+        if devices:
+            reading = _with_devices(reading, devices)
         if self.droop:
             reading, is_settled = self.droop.settled(reading)
             if not is_settled:
@@ -64,15 +67,20 @@ class GroupPlant:
                 self.event_log.note(step, "droop", ["inverters"], what)
         self._log_events(step, orders, reading, clipped_kwh)
         owed_kwh = {row: device.owed_kwh(step + 1) for row, device in self.devices.items()}
+        for batch in self.batches.values():
+            owed_kwh.update(zip(batch.rows.tolist(), batch.owed_kwh(step + 1).tolist(), strict=True))
         return AppliedStep(reading=reading, health=health, owed_kwh=owed_kwh)
 
     def save(self) -> Saved:
         devices = [device.save() for device in self.devices.values()]
-        return {"bank": self.standard.battery_plants.save(), "devices": devices}
+        batches = {name: batch.save() for name, batch in self.batches.items()}
+        return {"bank": self.standard.battery_plants.save(), "devices": devices, "batches": batches}
 
     def restore(self, saved: Saved) -> None:
         self.standard.battery_plants.restore(saved["bank"])
         restore_each(list(self.devices.values()), saved["devices"])
+        for name, batch in self.batches.items():
+            batch.restore(saved.get("batches", {})[name])
 
     def _with_fed_values(self, step: int, orders: SetPoints, fed: FedValues) -> tuple[Conditions, SetPoints]:
         """Copies of a step's conditions and orders, with what other simulators feed in place of their own values."""
@@ -91,26 +99,69 @@ class GroupPlant:
         available_kw = np.clip(conditions.available_kw, 0, self.rating_kw)
         return replace(conditions, available_kw=available_kw), orders
 
-    def _run_devices(
-        self, step: int, quote: Quote | None, orders: SetPoints, conditions: Conditions
-    ) -> dict[str, Floats]:
-        """Have users' agents act, and put their power into `conditions`. Return what else they add to the reading."""
+    def _run_devices(self, step: int, quote: Quote | None, orders: SetPoints, conditions: Conditions) -> DeviceStep:
+        """Have the devices act, and put their power into `conditions`. What they did has an entry for every site.
+
+        They share the room that their meter's limits leave, so they are turned down before any load goes unserved.
+        """
+        meters = self.standard.connections
+        low_kw, high_kw = self.standard.device_range_kw(conditions)
+        done = DeviceStep.idle(len(self.names))
+        if self.devices:
+            self._run_plug_ins(step, quote, orders, conditions, (low_kw, high_kw), done)
+        wanted_kw = {name: self._wanted_kw(step, batch, orders) for name, batch in self.batches.items()}
+
+        # What some devices give back is room for the others.
+        giving_kw = sum(np.maximum(-power_kw, 0) for power_kw in wanted_kw.values()) + np.zeros_like(low_kw)
+        drawn_kw = meters.total(done.p_kw[:, None])
+        drawing_kw = {}
+        for name, power_kw in wanted_kw.items():
+            drawing_kw[name] = meters.share(high_kw + meters.total(giving_kw) - drawn_kw, power_kw)
+            drawn_kw = drawn_kw + meters.total(drawing_kw[name])
+        giving_kw = meters.share(drawn_kw - low_kw, giving_kw)
+        for name, batch in self.batches.items():
+            done.put(batch.rows, batch.act(step, (drawing_kw[name] - giving_kw)[batch.rows, 0]))
+            conditions.load_kw[batch.rows, 0] = done.p_kw[batch.rows]
+
+        for row in np.flatnonzero(done.shortfall_kwh).tolist():
+            what = "its demand could not all be met"
+            self.event_log.note(step, "shortfall", [self.names[row]], what, done.shortfall_kwh[row], "kWh")
+        return done
+
+    def _wanted_kw(self, step: int, batch: DeviceBatch, orders: SetPoints) -> Floats:
+        """What a batch's devices would draw without a meter's limits, in a column that has 0 for other sites."""
+        order_kw = np.where(np.isnan(orders.hold_kw), orders.battery_kw, np.nan)
+        wanted_kw = np.zeros_like(order_kw)
+        wanted_kw[batch.rows, 0] = batch.feasible_kw(step, order_kw[batch.rows, 0])
+        return wanted_kw
+
+    def _run_plug_ins(
+        self,
+        step: int,
+        quote: Quote | None,
+        orders: SetPoints,
+        conditions: Conditions,
+        range_kw: tuple[Floats, Floats],
+        done: DeviceStep,
+    ) -> None:
+        """Have users' agents act on their orders, cut to their meters' room, and enter what they did in `done`."""
         if quote is None:
             raise ValueError("users' agents act on the step's prices, so they need a quote")
-        additions = {name: np.zeros_like(conditions.load_kw) for name in ("energy_kwh", "wear_cost", "supply_cost")}
+        meters = self.standard.connections
+        low_kw, high_kw = range_kw
+        rows = list(self.devices)
+        order_kw = np.zeros_like(low_kw)
+        order_kw[rows] = orders.battery_kw[rows]
+        total_kw = meters.total(order_kw)
+        order_kw += meters.share(low_kw - total_kw, -order_kw) - meters.share(total_kw - high_kw, order_kw)
         prices = quote.expected(step, step + 1)
         for row, device in self.devices.items():
-            order_kw = orders.battery_kw[row].item()
             order_kvar = orders.battery_kvar[row].item()
-            action = device.act(step, prices.import_price, prices.export_price, order_kw, order_kvar)
+            action = device.act(step, prices.import_price, prices.export_price, order_kw[row].item(), order_kvar)
             conditions.load_kw[row] = action.p_kw
             conditions.load_kvar[row] = action.q_kvar
-            for name, values in additions.items():
-                values[row] = getattr(action, name)
-            if action.shortfall_kwh:
-                what = "its demand could not all be met"
-                self.event_log.note(step, "shortfall", [self.names[row]], what, action.shortfall_kwh, "kWh")
-        return additions
+            for name in "p_kw", "energy_kwh", "wear_cost", "supply_cost", "shortfall_kwh":
+                getattr(done, name)[row] = getattr(action, name)
 
     def _log_events(self, step: int, orders: SetPoints, reading: Reading, clipped_kwh: Floats) -> None:
         """Note each battery that fell short of its order, and each load that went unserved."""
@@ -123,3 +174,16 @@ class GroupPlant:
         for row in np.flatnonzero(is_unserved).tolist():
             what = "the connection could not carry the load, so some went unserved"
             self.event_log.note(step, "unserved", [self.names[row]], what, reading.unserved_kw[row, 0], "kW")
+
+
+def _with_devices(reading: Reading, devices: DeviceStep) -> Reading:
+    """The reading with what only the devices know of themselves."""
+    return replace(
+        reading,
+        energy_kwh=reading.energy_kwh + devices.energy_kwh[:, None],
+        wear_cost=reading.wear_cost + devices.wear_cost[:, None],
+        supply_cost=reading.supply_cost + devices.supply_cost[:, None],
+        device_kw=devices.p_kw[:, None],
+        temperature_c=devices.temperature_c[:, None],
+        discomfort_kh=devices.discomfort_kh[:, None],
+    )

@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dercosim.agents.contract import END_VALUE, usual_price
+from dercosim.agents.devices.batch import DeviceBatch
+from dercosim.agents.devices.stores import Stores
 from dercosim.agents.forecast.history import SiteForecasts
 from dercosim.agents.market.auction import Auction, Bid
 from dercosim.agents.market.quote import Quote
 from dercosim.agents.plugin_api import NO_PRICES
 from dercosim.agents.problem import Problem
-from dercosim.agents.site.standard import Meter, SiteProblem
+from dercosim.agents.site.meter import Meter
+from dercosim.agents.site.standard import SiteProblem
 from dercosim.models.checkpointing import Saved, restore_each
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
@@ -48,6 +51,7 @@ class SiteData:
     names: Sequence[str]
     devices: Devices  # as their planners take them to be
     builders: Sequence[ProblemBuilder]
+    device_batches: Sequence[DeviceBatch] = ()
 
 
 class SiteAgents:
@@ -58,6 +62,7 @@ class SiteAgents:
         self._clock = clock
         self._devices = site_data.devices
         self._builders = site_data.builders
+        self._device_batches = site_data.device_batches
         self._forecasts = forecasts
         self._event_log = event_log
         battery = site_data.devices.battery
@@ -115,6 +120,9 @@ class SiteAgents:
         """
         expected = self._forecasts.predict(step, step, self._clock.horizon_end(step))
         standard = self._standard_problem(devices, meter, expected, self._energy_kwh)
+        if self._device_batches:
+            stores = Stores.stack([batch.stores(step, meter.buy[0], later_price) for batch in self._device_batches])
+            standard = standard.with_stores(stores)
         if decided_kw is not None and not np.isnan(decided_kw).all():
             standard = standard.with_decided_batteries(decided_kw)
         problems: list[Problem] = []

@@ -28,11 +28,8 @@ _MEMORY = 0.5  # the weight of earlier coordinations in a site's measured effort
 
 def lead_rows(problems: Sequence[Problem]) -> Ints:
     """Each site's row, or that of the first of the sites with which it is solved together."""
-    leads = np.arange(sum(map(len, problems)))
-    for problem, rows in zip(problems, problem_rows(problems), strict=True):
-        if problem.is_whole:
-            leads[rows] = rows.start
-    return leads
+    pairs = zip(problems, problem_rows(problems), strict=True)
+    return np.concatenate([rows.start + problem.lead_rows() for problem, rows in pairs])
 
 
 def _shares(efforts: Floats, leads: Ints, count: int) -> list[slice]:

@@ -72,11 +72,11 @@ class SiteWorker:
         self._answers: list[tuple[Ints, Schedule]] = []
 
     def compile(self) -> None:
-        """Compile the kernels of the posed problems, by solving one site of each."""
+        """Compile the kernels of the posed problems, by solving the first meter of each."""
         for problem in self._problems:
             if problem.is_whole or not self._use_kernel:
                 continue
-            site = problem.take(slice(1))
+            site = problem.take(np.flatnonzero(problem.lead_rows() == 0))
             if kernel := site.kernel():
                 offer = site.offer()
                 rho = np.ones_like(offer.p_kw)
@@ -131,8 +131,8 @@ class SiteWorker:
         """Move a batch's loose sites to new batches with tightened problems, which are solved in this same round."""
         if not loose.size:
             return
-        if batch.problem.is_whole:
-            loose = np.arange(len(batch.rows))
+        leads = batch.problem.lead_rows()
+        loose = np.flatnonzero(np.isin(leads, leads[loose]))
         self._repairs[batch.rows[loose]] += 1
         self._batches += self._make_batches(batch.problem.tightened(schedule).take(loose), batch.rows[loose])
 
@@ -149,7 +149,7 @@ class SiteWorker:
             raise SiteError((self._first_row + rows).tolist(), repr(error)) from error
 
     def _make_batches(self, problem: Problem, rows: Ints) -> list[_SolverBatch]:
-        """One batch for a kernel or for sites that are solved together, and otherwise one for each site."""
+        """One batch for a kernel or for sites that are solved together, and otherwise one for each meter."""
         repairs = int(self._repairs[rows[0]])
         solver = problem.kernel() if self._use_kernel or problem.is_whole else None
         if not solver and problem.is_whole:
@@ -157,10 +157,10 @@ class SiteWorker:
         if solver:
             return [_SolverBatch(rows=rows, problem=problem, solver=solver, repairs=repairs)]
         batches = []
-        for index in range(len(problem)):
-            site = problem.take(slice(index, index + 1))
-            solver = ProximalSolver(site, self._method)
-            batches.append(_SolverBatch(rows=rows[index : index + 1], problem=site, solver=solver, repairs=repairs))
+        for first, end in pairwise([*np.unique(problem.lead_rows()).tolist(), len(problem)]):
+            sites = problem.take(slice(first, end))
+            solver = ProximalSolver(sites, self._method)
+            batches.append(_SolverBatch(rows=rows[first:end], problem=sites, solver=solver, repairs=repairs))
         return batches
 
 

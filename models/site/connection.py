@@ -12,7 +12,7 @@ from dercosim.models.numerics.arrays import Bools, Floats, Ints, Rows
 class Connections(Rows):
     """The limits and prices at each site's meter, and its back-up generator, as columns of shape (sites, 1).
 
-    Sites that share a meter repeat its limits, tier and price of unserved load.
+    Sites that share a meter repeat its limits, fees and price of unserved load.
     """
 
     behind: Bools  # whether the site shares the meter of the one before it
@@ -21,6 +21,7 @@ class Connections(Rows):
     unserved_per_kwh: Floats
     tier_kw: Floats  # imports above this pay the fee as well
     tier_fee: Floats
+    peak_fee_per_kw: Floats
     backup_kw: Floats
     backup_per_kwh: Floats
     shed_per_kwh: Floats

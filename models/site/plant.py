@@ -92,6 +92,9 @@ class Reading(Rows):
     capacity_kwh: Floats  # at the step's end
     wear_cost: Floats  # of the whole step
     supply_cost: Floats  # of the whole step, for load that was shed, unserved or supplied by a back-up generator
+    device_kw: Floats  # the part of `load_kw` that a vehicle, heat pump, tank or plug-in device drew
+    temperature_c: Floats  # of a building or tank at the step's end, and NaN at other sites
+    discomfort_kh: Floats  # of the whole step
 
     @classmethod
     def of_storage(cls, power_kw: Floats, loss_kw: Floats, energy_kwh: Floats, capacity_kwh: Floats) -> Self:
@@ -103,6 +106,7 @@ class Reading(Rows):
             battery_loss_kw=loss_kw,
             energy_kwh=energy_kwh,
             capacity_kwh=capacity_kwh,
+            temperature_c=np.full_like(power_kw, np.nan),
         )
         return cls(**columns)
 
@@ -137,6 +141,10 @@ class SitePlant:
         self._connections = connections
         self._hours = hours
         self.battery_plants = BatteryPlants(devices.battery, devices.battery_inverter.kva, builds, hours)
+
+    @property
+    def connections(self) -> Connections:
+        return self._connections
 
     def run(self, now: Conditions, orders: SetPoints, *, ages: bool = False) -> StepResult:
         """Follow the orders for one step. With `ages`, the step ends with a count of the batteries' cycles."""
@@ -196,8 +204,24 @@ class SitePlant:
             capacity_kwh=battery_plants.batteries.capacity_kwh,
             wear_cost=wear_cost,
             supply_cost=self._hours * (lost_load_cost_per_h + meters.backup_per_kwh * backup_kw),
+            device_kw=np.zeros_like(load_kw),
+            temperature_c=np.full_like(load_kw, np.nan),
+            discomfort_kh=np.zeros_like(load_kw),
         )
         return StepResult(reading=reading, clipped_kwh=response.clipped_kwh, health=health)
+
+    def device_range_kw(self, now: Conditions) -> tuple[Floats, Floats]:
+        """Return the least and the most that further devices behind each site's meter may draw together.
+
+        Within that range, primary control can keep the meter's limits and serve the load.
+        """
+        meters = self._connections
+        rated_kw = self._devices.battery.power_kw
+        discharging = self.battery_plants.respond(-rated_kw, now.available_kw)
+        charging = self.battery_plants.respond(rated_kw, np.zeros_like(rated_kw))
+        least_kw = meters.total(now.load_kw - discharging.pv_kw + discharging.power_kw - meters.backup_kw)
+        most_kw = meters.total(now.load_kw + charging.power_kw)
+        return -meters.export_kw - most_kw, meters.import_kw - least_kw
 
     def _primary_control_kw(self, load_kw: Floats, available_kw: Floats, orders: SetPoints) -> tuple[Floats, Floats]:
         """Return the power of PV, and what is asked of the batteries so that the connections' limits hold."""

@@ -1,6 +1,6 @@
 """The agents and plants of a set-up. Agents are given forecasts and the past, and only plants get the future."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 
@@ -9,16 +9,14 @@ import numpy as np
 from dercosim.agents.market.agent import DayAheadMarket, MarketRules
 from dercosim.agents.market.clearing import UnitCommitmentClearing
 from dercosim.agents.market.settlement import Accounts
-from dercosim.agents.plugins.device import Device, SharedMeterBuilder
+from dercosim.agents.plugins.device import Device
 from dercosim.agents.producer.agent import Producers
 from dercosim.agents.producer.bid_lp import ProducerPlant
 from dercosim.agents.producer.strategy import Strategy
 from dercosim.agents.prosumer.agent import Prosumers
-from dercosim.agents.prosumer.stochastic import StochasticSiteBuilder
-from dercosim.agents.site.general.builder import PremisesBuilder
 from dercosim.agents.site.group import PRODUCERS, PROSUMERS, AgentsSpec, SiteGroup
 from dercosim.agents.site.group_plant import GroupPlant
-from dercosim.agents.site.site_agents import ProblemBuilder, SiteData
+from dercosim.agents.site.site_agents import SiteData
 from dercosim.agents.substation.group import FlywheelGroup
 from dercosim.coordinator.traits import traits_of
 from dercosim.models.battery.ageing import Segments
@@ -32,11 +30,11 @@ from dercosim.models.site.plant import Conditions, SitePlant
 from dercosim.scenarios.builders.forecasts import make_forecasts
 from dercosim.scenarios.builders.market import make_generators
 from dercosim.scenarios.builders.prepare import Setup
+from dercosim.scenarios.builders.problem_builders import problem_builders
+from dercosim.scenarios.builders.sites.device_batches import is_batched, make_batches
 from dercosim.scenarios.builders.sites.equipment import (
     make_connections,
     make_devices,
-    make_layout,
-    meters,
     with_planned_battery,
 )
 from dercosim.scenarios.builders.sites.site import Site
@@ -57,9 +55,10 @@ class AgentFactory:
             available_kw=np.array([site.available_kw for site in setup.sites]),
         )
         self._actual = actual.during(clock.span(-clock.history, clock.data_end))
+        self._batches = make_batches(clock, setup.sites, setup.market.shortfall_price)
         self._devices: dict[int, Device] = {}  # users' agents by row, each of which is its own plant too
         for row, site in enumerate(setup.sites):
-            if site.agent:
+            if site.agent and not is_batched(site.agent[0]):
                 plugin_spec, series = site.agent
                 self._devices[row] = Device(clock, plugin_spec, series, setup.market.shortfall_price)
 
@@ -129,7 +128,9 @@ class AgentFactory:
         memory = min(memory_steps(setup.scenario, setup.clock), setup.clock.history)
         forecasts = make_forecasts(setup, rows, self._actual.take(rows), memory)
         connections = make_connections(setup.sites[rows])
-        return partial(Prosumers, setup.clock, self._site_data(rows), forecasts, self._event_log, connections, bidding)
+        is_device = setup.kinds[rows] == SiteKind.AGENT
+        site_data = self._site_data(rows)
+        return partial(Prosumers, setup.clock, site_data, forecasts, self._event_log, connections, bidding, is_device)
 
     def _producer_maker(self, rows: slice) -> Callable[[], Producers]:
         setup = self._setup
@@ -163,6 +164,7 @@ class AgentFactory:
             actual=self._actual,
             rating_kw=devices.pv_inverter.kva,
             devices=self._devices,
+            batches=self._batches,
             droop=self._droop(devices.pv_inverter) if has_droop else None,
             event_log=self._event_log,
         )
@@ -187,27 +189,9 @@ class AgentFactory:
         return SiteData(
             names=[site.name for site in sites],
             devices=make_devices([with_planned_battery(site) for site in sites]),
-            builders=list(self._problem_builders(rows)),
+            builders=list(problem_builders(self._setup, rows, self._devices)),
+            device_batches=list(self._batches.values()) if rows.start == 0 else [],
         )
-
-    def _problem_builders(self, among: slice) -> Iterator[ProblemBuilder]:
-        """A builder for each meter that the standard problem cannot describe. Its rows count from `among.start`."""
-        scenario = self._setup.scenario
-        clock = self._setup.clock
-        sites = self._setup.sites[among]
-        for rows in meters(sites):
-            behind_meter = sites[rows]
-            host = behind_meter[0]
-            if behind_meter[-1].agent:
-                setup_rows = range(among.start + rows.start, among.start + rows.stop)
-                yield SharedMeterBuilder(rows, [self._devices[row] for row in setup_rows if row in self._devices])
-            elif host.outcomes:
-                correlation_h = seconds(scenario.forecast.correlation) / 3600
-                yield StochasticSiteBuilder(
-                    rows, clock, scenario.seed, host.name, host.outcomes, scenario.forecast.error, correlation_h
-                )
-            elif not all(site.is_standard for site in behind_meter):
-                yield PremisesBuilder(clock, make_layout(rows, behind_meter))
 
 
 def _producer_plant(site: Site, battery: Batteries) -> ProducerPlant:

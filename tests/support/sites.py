@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dercosim.agents.contract import Signal
-from dercosim.agents.site.standard import Meter, SiteProblem
+from dercosim.agents.site.meter import Meter
+from dercosim.agents.site.standard import SiteProblem
 from dercosim.models.battery.parameters import Batteries
 from dercosim.models.site.inverter import Inverters
 from dercosim.models.site.plant import Devices
@@ -45,7 +46,9 @@ def random_sites(seed, count, steps):
     sell = maybe_round(rng.normal(0.1, 0.1, shape) * pick(0, 1, 1, 1), 0.1) + pick(0, 0, 0.1, -0.15)
     trades = pick(0, 0, 0, 1)
     limit_kw = np.where(trades, size_kw * pick(0.3, 1), np.inf)
-    meter = Meter(sell + pick(0, 0.03, 0.2), sell, trades * size_kw * rng.uniform(-1, 0, shape), limit_kw, limit_kw)
+    meter = Meter.plain(
+        sell + pick(0, 0.03, 0.2), sell, trades * size_kw * rng.uniform(-1, 0, shape), limit_kw, limit_kw
+    )
     load_kw = (1 - trades) * size_kw * maybe_round(rng.uniform(0, 1.5, shape), 1)
     available_kw = pv.kva * np.clip(rng.uniform(-0.5, 1.3, shape), 0, 1)
     direction = pick(0, 0, 0, 1) * rng.choice([-1.0, 1.0], shape)

@@ -9,7 +9,7 @@ import numpy as np
 from dercosim.agents.contract import Schedule, Signal
 from dercosim.agents.optimisation.algebra.model import NEGLIGIBLE, Algebra, Choices
 from dercosim.agents.site.general.premises import Asset, Flows, Premises
-from dercosim.agents.site.standard import pv_cap_kw
+from dercosim.agents.site.pv_battery import pv_cap_kw
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.inverter import Inverters
 from dercosim.models.site.plant import SetPoints

@@ -6,8 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from dercosim.agents.site.general.builder import MeterLayout
-from dercosim.agents.site.general.premises import SiteConstraint
 from dercosim.models.battery.parameters import Batteries
 from dercosim.models.battery.plants import BatteryPlants
 from dercosim.models.numerics.arrays import Floats
@@ -31,6 +29,19 @@ def _battery_column(sites: Sequence[Site], key: str, default: float | Floats = 0
     return np.where(np.isnan(values), default, values)
 
 
+def _is_active_only(site: Site) -> bool:
+    """Whether the site gives no reactive power.
+
+    That has nowhere to go on an island, and is not modelled for a converter that PV shares.
+    """
+    if site.terms.is_island:
+        return True
+    battery = site.battery
+    if not battery or not battery.dc_coupled:
+        return False
+    return battery.plant == "cell" or battery.planner.kind == "aaslid"
+
+
 def make_devices(sites: Sequence[Site]) -> Devices:
     """The sites' batteries and inverters, with a row for each site."""
     capacity_kwh = _battery_column(sites, "capacity_kwh")
@@ -52,7 +63,7 @@ def make_devices(sites: Sequence[Site]) -> Devices:
         wear_per_kwh=_battery_column(sites, "wear_per_kwh"),
         wear_per_kw2h=_battery_column(sites, "wear_per_kw2h"),
     )
-    is_active_only = np.array([[site.is_active_only] for site in sites])
+    is_active_only = np.array([[_is_active_only(site)] for site in sites])
     pv_kva = _column([site.pv_kva for site in sites])
     pv_power_factor = np.where(is_active_only, 1, _column([site.pv_power_factor for site in sites]))
     battery_power_factor = np.where(is_active_only, 1, _battery_column(sites, "min_power_factor", 1))
@@ -104,6 +115,7 @@ def make_connections(sites: Sequence[Site]) -> Connections:
         unserved_per_kwh=_column([terms.unserved_per_kwh for terms in all_terms]),
         tier_kw=_column([terms.tier_kw for terms in all_terms]),
         tier_fee=_column([terms.tier_fee for terms in all_terms]),
+        peak_fee_per_kw=_column([terms.peak_fee_per_kw for terms in all_terms]),
         backup_kw=_column([terms.backup_kw for terms in all_terms]),
         backup_per_kwh=_column([terms.backup_per_kwh for terms in all_terms]),
         shed_per_kwh=_column([terms.shed_per_kwh for terms in all_terms]),
@@ -114,20 +126,3 @@ def meters(sites: Sequence[Site]) -> list[slice]:
     """The rows of the sites behind each meter."""
     first_rows = [row for row, site in enumerate(sites) if not site.terms.behind]
     return [slice(first, end) for first, end in pairwise([*first_rows, len(sites)])]
-
-
-def make_layout(rows: slice, group: Sequence[Site]) -> MeterLayout:
-    """What the general site model needs to know of the sites behind one meter, which have these rows."""
-    constraints_by_type: dict[type, SiteConstraint] = {}
-    for site in reversed(group):  # of each type, the first site's constraint holds
-        if site.battery_models:
-            for constraint in site.battery_models.site_constraints:
-                constraints_by_type[type(constraint)] = constraint
-    return MeterLayout(
-        rows=rows,
-        connections=make_connections(group),
-        planners=[site.battery_models.planner if site.battery_models else None for site in group],
-        loads=[site.curtailable for site in group],
-        site_constraints=list(constraints_by_type.values()),
-        has_kernel=len(group) == 1 and group[0].has_kernel,
-    )

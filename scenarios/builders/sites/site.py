@@ -28,6 +28,7 @@ class MeterTerms(NamedTuple):
     unserved_per_kwh: float = 0.0  # NaN stands for the default until the prices are known
     tier_kw: float = 0.0
     tier_fee: float = 0.0
+    peak_fee_per_kw: float = 0.0
     backup_kw: float = 0.0
     backup_per_kwh: float = 0.0
     shed_per_kwh: float = 0.0
@@ -92,19 +93,6 @@ class Site:
         terms = self.terms
         is_limited = self.kind == SiteKind.PROSUMER and min(terms.import_kw, terms.export_kw) < np.inf
         return not (is_limited or terms.behind or terms.tier_fee or terms.backup_kw or self.curtailable)
-
-    @property
-    def is_active_only(self) -> bool:
-        """Whether the site gives no reactive power.
-
-        That has nowhere to go on an island, and is not modelled for a converter that PV shares.
-        """
-        if self.terms.is_island:
-            return True
-        battery = self.battery
-        if not battery or not battery.dc_coupled:
-            return False
-        return battery.plant == "cell" or battery.planner.kind == "aaslid"
 
 
 def with_battery(site: Site, model_cache: ModelCache, key: str, battery: SizedStorage | None) -> Site:

@@ -5,24 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from dercosim.agents.plugins.device import Device
-from dercosim.agents.plugins.guard import PluginError
 from dercosim.agents.site.general.loads import SwitchableLoad
 from dercosim.agents.site.general.premises import FAMILIES_WITH_PLAN
 from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.inputs import Inputs
+from dercosim.scenarios.builders.sites.agents import make_agent
 from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.builders.sites.copies import copy_sites
 from dercosim.scenarios.builders.sites.elements import element_sites
 from dercosim.scenarios.builders.sites.fleet import make_fleet
 from dercosim.scenarios.builders.sites.site import MeterTerms, Site, clip_generation, with_battery
 from dercosim.scenarios.builders.timing import history_needed
-from dercosim.scenarios.keys.plugins import Agent
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.keys.sites import PV, Curtailable, Producer, Prosumer
-from dercosim.scenarios.keys.sources import Series
-from dercosim.scenarios.loading import kinds
-from dercosim.scenarios.loading.errors import InvalidInput, IssueCollector, suggest
+from dercosim.scenarios.loading.errors import IssueCollector, suggest
 
 # The keys of a meter, which a prosumer that stands behind another's may not contradict.
 _METER_KEYS = "feeder", "bus", "import_limit_kw", "export_limit_kw", "unserved_per_kwh", "tier"
@@ -40,7 +36,7 @@ def make_sites(scenario: Scenario, model_cache: ModelCache) -> list[Site]:
     """All sites but the substations, in the order of rows that Setup describes."""
     inputs = model_cache.inputs
     sites = _make_prosumers(scenario, model_cache)
-    sites += [_make_agent(inputs, agent, host=None) for agent in scenario.agents if agent.behind is None]
+    sites += [make_agent(inputs, agent, host=None) for agent in scenario.agents if agent.behind is None]
     sites += _make_feeder_sites(scenario, model_cache)
     sites = _with_agents_behind(scenario, inputs, sites)
     producers = [_make_producer(scenario, model_cache, producer) for producer in scenario.producers]
@@ -88,43 +84,8 @@ def _with_agents_behind(scenario: Scenario, inputs: Inputs, sites: list[Site]) -
         elif agent.bus is not None or agent.feeder:
             issues.add(key, "puts it at the prosumer's bus; leave `bus` and `feeder` out")
         else:
-            groups[row].append(_make_agent(inputs, agent, host=sites[row]))
+            groups[row].append(make_agent(inputs, agent, host=sites[row]))
     return [site for group in groups for site in group]
-
-
-def _make_agent(inputs: Inputs, agent: Agent, host: Site | None) -> Site:
-    """The site of a user's agent, at its own bus or behind the meter of the prosumer `host`."""
-    key = f"agents.{agent.name}"
-    if host:
-        bus = host.bus
-        node = host.node
-        terms = host.terms._replace(behind=True)
-    else:
-        bus, node = inputs.locate(f"{key}.bus", agent.feeder, agent.bus)
-        terms = MeterTerms()
-    site = Site(
-        name=agent.name,
-        kind=SiteKind.AGENT,
-        bus=bus,
-        node=node,
-        load_kw=inputs.zero,
-        load_kvar=inputs.zero,
-        available_kw=inputs.zero,
-        terms=terms,
-    )
-    series = {}
-    for name, source in agent.series.items():
-        is_per_unit = isinstance(source, Series) and source.unit == "pu"
-        series[name] = inputs.series(f"{key}.series.{name}", source, "profile" if is_per_unit else "power")
-    with inputs.issues.catching(key):
-        spec = kinds.plugin_spec("agents", agent.kind, agent.parameters, agent.name)
-        try:
-            # Some parameters can be checked only in their time zone, which the agent first sees in this call.
-            Device(inputs.clock, spec, series).owed_kwh(step=0)
-        except PluginError as error:
-            raise InvalidInput(f"{error.__cause__ or error}; check its `parameters`") from None
-        return replace(site, agent=(spec, series))
-    return site
 
 
 def _make_prosumers(scenario: Scenario, model_cache: ModelCache) -> list[Site]:

@@ -1,0 +1,1 @@
+"""The built-in devices behind a meter: electric vehicles, heat pumps and hot-water tanks."""
