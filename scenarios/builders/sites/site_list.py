@@ -78,9 +78,10 @@ def _with_agents_behind(scenario: Scenario, inputs: Inputs, sites: list[Site]) -
                 issues.add(key, f"must name a prosumer; {suggest(agent.behind, prosumer_rows)}")
             continue
         is_meter_shared = row + 1 < len(sites) and sites[row + 1].terms.behind
-        if not sites[row].is_standard or is_meter_shared:
+        unlimited = sites[row].terms._replace(import_kw=np.inf, export_kw=np.inf, tier_fee=0.0)
+        if not replace(sites[row], terms=unlimited).is_standard or is_meter_shared:
             cure = "give the agent a `bus` of its own instead"
-            issues.add(key, f"needs a prosumer with the default planner and a plain meter of its own; {cure}")
+            issues.add(key, f"needs a prosumer with the default planner and a meter of its own; {cure}")
         elif agent.bus is not None or agent.feeder:
             issues.add(key, "puts it at the prosumer's bus; leave `bus` and `feeder` out")
         else:
