@@ -45,11 +45,11 @@ class MarketSimulator(BatchSimulator):
         if step - 1 in market.auctions:
             bids = [*(prosumer_bids or ()), *(producer_bids or ())]
             market.close(market.auctions[step - 1], bids)
-        self._checkpointer.arrive_at("market", step)
         meters = Reading.stack([reading for reading in (site_reading, flywheel_reading) if reading])
         grid_price = None
         if self._nodes is not None and dispatch and dispatch.outcome.prices:
             grid_price = dispatch.outcome.prices.total[step - 1 - dispatch.first, self._nodes]
         quote = market.quote(step)
         settlement = market.settle(step - 1, meters, grid_price)
+        self._checkpointer.arrive_at("market", step)
         return {"quote": quote, "settlement": settlement, "meters": meters}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dercosim.agents.market.auction import ONE_DAY, Auction, Bid, ClearingRule, auctions
+from dercosim.agents.market.peaks import PeakPeriod, PeakRegister
 from dercosim.agents.market.price_swings import chased_swing
 from dercosim.agents.market.prices import Pricing
 from dercosim.agents.market.quote import Quote
@@ -22,11 +23,12 @@ _QUOTED_DAYS = 3  # a quote shows the accepted bids for so many days ahead, or f
 
 @dataclass(frozen=True)
 class MarketRules:
-    """When the market takes bids, and when it publishes its prices."""
+    """When the market takes bids, when it publishes its prices, and over which period it bills a peak."""
 
     gate_closure: dt.time  # local, on the day before delivery
     publication: dt.time
     foresight: bool  # all prices are known from the start
+    peak_period: PeakPeriod = "month"
 
 
 class DayAheadMarket:
@@ -56,6 +58,7 @@ class DayAheadMarket:
         self._sold_kw = np.full((len(accounts.producers), clock.data_end), np.nan)
         self._retail_sold_kw = np.full(clock.data_end, np.nan)
         self._retail_storing_kw = np.full(clock.data_end, np.nan)
+        self._peaks = PeakRegister(clock, rules.peak_period, accounts.meters)
         self._set_prices(day_ahead)
 
     def _set_prices(self, day_ahead: Floats) -> None:
@@ -70,6 +73,7 @@ class DayAheadMarket:
             "retail_storing_kw": self._retail_storing_kw,
             "day_ahead": self._bases.day_ahead,
             "clearing": self._clearing.save() if self._clearing else None,
+            "peaks": self._peaks.save(),
         }
 
     def restore(self, saved: Saved) -> None:
@@ -78,6 +82,7 @@ class DayAheadMarket:
             self._retail_sold_kw = saved["retail_sold_kw"]
             self._retail_storing_kw = saved["retail_storing_kw"]
         self._set_prices(saved["day_ahead"])
+        self._peaks.restore(saved.get("peaks"))
         if self._clearing:
             self._clearing.restore(saved["clearing"])
 
@@ -145,7 +150,7 @@ class DayAheadMarket:
         return clock.step_at(last_day_known + ONE_DAY)
 
     def settle(self, step: int, meters: Reading, grid_price: Floats | None = None) -> Settlement:
-        """Settle a step that is over.
+        """Settle a step that is over. Steps must be settled in order, as each raises the meters' peaks.
 
         `meters` holds every site's reading in that step, and `grid_price` what each site pays on top for its place.
         """
@@ -155,6 +160,7 @@ class DayAheadMarket:
             accounts=self._accounts,
             prices=self._pricing.retail(self._bases.during(span), span),
             reading=meters,
+            peak_fees=self._peaks.record(step, meters.p_kw[self._accounts.retail])[:, 0],
             producer_bids_kw=self._sold_kw[:, step].copy(),
             retailer_bid_kw=self._retail_sold_kw[step : step + 1].copy(),
             min_loss_price=self._pricing.min_loss_price,

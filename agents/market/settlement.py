@@ -51,6 +51,7 @@ def settle_step(
     accounts: Accounts,
     prices: Prices,
     reading: Reading,
+    peak_fees: Floats,
     producer_bids_kw: Floats,
     retailer_bid_kw: Floats,
     min_loss_price: float,
@@ -58,7 +59,7 @@ def settle_step(
 ) -> Settlement:
     """Bill every site for one step of h hours, in which it drew the net power p.
 
-        prosumer   h·(the tariff's rate at its meter's net power)
+        prosumer   h·(the tariff's rate at its meter's net power) + its fee for a rise in the period's peak
         producer   −(day-ahead revenue + imbalance revenue)
         flywheel   h·(day-ahead price·(p − losses) + loss price·losses)
 
@@ -68,6 +69,7 @@ def settle_step(
     bills = np.zeros_like(p_kw)
 
     bills[accounts.retail] = hours * retail_rate(accounts.meters, prices, reading.p_kw[accounts.retail])[:, 0]
+    bills[accounts.retail] += peak_fees
     retail_kw = p_kw[accounts.retail].sum(keepdims=True)
     retailer = _settle_trades(hours, prices, retailer_bid_kw, delivered_kw=-retail_kw, curtailed_kw=np.zeros(1))
 

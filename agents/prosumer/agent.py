@@ -7,7 +7,7 @@ import numpy as np
 from dercosim.agents.contract import Schedule, Signal, usual_price
 from dercosim.agents.forecast.history import SiteForecasts
 from dercosim.agents.market.auction import Auction, Bid
-from dercosim.agents.market.prices import Prices
+from dercosim.agents.market.peaks import PeakPeriod, PeakRegister
 from dercosim.agents.market.quote import Quote
 from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.plugin_api import NO_PRICES
@@ -15,10 +15,12 @@ from dercosim.agents.problem import Problem
 from dercosim.agents.site.meter import Meter
 from dercosim.agents.site.site_agents import SiteAgents, SiteData
 from dercosim.agents.site.standard import SiteProblem
+from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Bools
 from dercosim.models.site.connection import Connections
+from dercosim.models.site.plant import Reading
 
 _TIE_BREAK = 1e-4  # share of the usual price, at a site's full flexibility
 _LEAST_FLEXIBLE_KW = 1e-3
@@ -36,15 +38,28 @@ class Prosumers(SiteAgents):
         meters: Connections,
         bidding: Bools,
         is_device: Bools,
+        peak_period: PeakPeriod,
     ) -> None:
         """`bidding` marks the sites for which a retailer buys on a market that clears, and `is_device` the agents."""
         super().__init__(clock, site_data, forecasts, event_log)
         self._bidding = bidding
         self._meters = meters
+        self._peaks = PeakRegister(clock, peak_period, meters)
         # The limits of a meter with several prosumers hold for them together, which only their builder can state.
         is_shared = meters.total(np.where(is_device, 0.0, 1.0)[:, None]) > 1
         self._import_limit_kw = np.where(is_shared | meters.behind, np.inf, meters.import_kw)
         self._export_limit_kw = np.where(is_shared | meters.behind, np.inf, meters.export_kw)
+
+    def observe(self, step: int, reading: Reading) -> None:
+        super().observe(step, reading)
+        self._peaks.record(step, reading.p_kw)
+
+    def save(self) -> Saved:
+        return super().save() | {"peaks": self._peaks.save()}
+
+    def restore(self, saved: Saved) -> None:
+        super().restore(saved)
+        self._peaks.restore(saved.get("peaks"))
 
     def pose(self, step: int, quote: Quote) -> list[Problem]:
         """Return the prosumers' problems over the horizon that begins with this step.
@@ -52,9 +67,11 @@ class Prosumers(SiteAgents):
         A prosumer's cost is its wear plus its bill for the net power p (Tziovani 2023, eqs. 4.1a and 4.2):
 
             bill = Σ hours·(import price·p⁺ − export price·(−p)⁺)
+
+        `Meter` adds the fees for a tier and for a rise in the peak.
         """
         end = self._clock.horizon_end(step)
-        meter = self._meter(quote.expected(step, end))
+        meter = self._meter(quote, step, end)
         later_price = quote.import_price_after(end) if self._builders or self._device_batches else NO_PRICES
         return self._pose_problems(
             step, self._devices, meter, has_contract=meter.contract_kw > 0, later_price=later_price
@@ -64,7 +81,7 @@ class Prosumers(SiteAgents):
         """Return the retailer's bid: what the sites would draw under the standard planner, at the expected prices."""
         if not self._bidding.any():
             return []
-        meter = self._meter(quote.expected(auction.first, auction.end))
+        meter = self._meter(quote, auction.first, auction.end)
         expected = self._forecasts.predict(auction.step, auction.first, auction.end)
         battery = self._devices.battery
         start_kwh = battery.final_kwh if auction.first else battery.initial_kwh
@@ -74,8 +91,9 @@ class Prosumers(SiteAgents):
         storing_kw = schedule.orders.battery_kw[self._bidding].sum(axis=0)
         return [Bid(producer=None, first=auction.first, sold_kw=-bought_kw, storing_kw=storing_kw)]
 
-    def _meter(self, prices: Prices) -> Meter:
-        """Return the sites' meters, which all have these retail prices and no contract."""
+    def _meter(self, quote: Quote, first: int, end: int) -> Meter:
+        """Return the sites' meters over these steps. All have the expected retail prices, and no contract."""
+        prices = quote.expected(first, end)
         zero = np.zeros((len(self.names), len(prices.import_price)))
         return Meter(
             buy=zero + prices.import_price,
@@ -87,7 +105,8 @@ class Prosumers(SiteAgents):
             tier_kw=self._meters.tier_kw,
             tier_fee=self._meters.tier_fee,
             peak_fee_per_kw=self._meters.peak_fee_per_kw,
-            paid_peak_kw=zero[:, :1],
+            paid_peak_kw=self._peaks.paid_kw(first),
+            new_periods=self._peaks.new_periods(first, end),
         )
 
 

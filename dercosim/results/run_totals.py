@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dercosim.agents.contract import loss_price
+from dercosim.agents.market.peaks import PeakRegister
 from dercosim.models.checkpointing import Saved
 from dercosim.models.event_log import Event
 from dercosim.models.network.feeder import NOWHERE
@@ -15,7 +16,7 @@ from dercosim.models.site.kinds import SiteKind
 from dercosim.results.bus_labels import with_bus_labels
 from dercosim.results.events import Warnings, make_events
 from dercosim.results.grid_limits import voltage_violations_pu
-from dercosim.results.savings import comparison_figures
+from dercosim.results.savings import comparison_figures, peak_registers
 from dercosim.results.statuses import judge_by_delivery
 from dercosim.results.stock import stock_costs, taken_kwh
 from dercosim.results.tables import make_tables
@@ -43,6 +44,9 @@ class RunTotals:
         self.life_used: Floats = saved.get("life_used", np.empty(0))
         self.accounts = pd.DataFrame(saved["accounts"]) if saved else None
         self.taken_kwh = np.zeros(len(setup.names))  # from the future, by each site
+        self._peaks = peak_registers(setup)
+        for case, state in saved.get("peaks", {}).items():
+            self._peaks[case].restore(state)
         if "totals" in self.figures:
             _add_later_figures(setup, self.figures["totals"])
 
@@ -55,6 +59,7 @@ class RunTotals:
             "life_used": self.life_used,
             "accounts": accounts,
             "warnings": self.warnings.save(),
+            "peaks": {case: register.save() for case, register in self._peaks.items()},
         }
 
     def enter(self, recording: Recording, noted: Sequence[Event]) -> dict[str, pd.DataFrame]:
@@ -67,7 +72,7 @@ class RunTotals:
         self.warnings.add(tables["events"])
         if recording.health:
             self.life_used = recording.health[max(recording.health)].life_used
-        self._append("totals", _step_figures(setup, recording, noted, tables))
+        self._append("totals", _step_figures(setup, recording, noted, tables, self._peaks))
         self._append("steps", tables["steps"])
         self._append("audit", tables["audit"])
         self.taken_kwh = taken_kwh(setup, recording)
@@ -122,15 +127,19 @@ def _all_tables(setup: Setup, recording: Recording, logged: Sequence[Event]) -> 
 
 
 def _step_figures(
-    setup: Setup, recording: Recording, logged: Sequence[Event], tables: Mapping[str, pd.DataFrame]
+    setup: Setup,
+    recording: Recording,
+    logged: Sequence[Event],
+    tables: Mapping[str, pd.DataFrame],
+    peaks: Mapping[str, PeakRegister],
 ) -> pd.DataFrame:
     """Return the table of totals, with the further figures of each step that only the summary needs."""
     totals = tables["totals"]
     events = tables["events"]
     violation_times = events.time[events.kind.isin(VIOLATIONS)]
-    figures = comparison_figures(setup, recording)
+    figures = comparison_figures(setup, recording, peaks)
     figures |= _energy_figures(setup, recording)
-    figures |= _money_figures(setup, recording)
+    figures |= _money_figures(setup, recording, peak_fees=figures["peak_fees_with_both"])
     figures["shortfall_kwh"] = _shortfall_kwh(setup, recording, logged)
     figures["voltage_violation_pu"] = voltage_violations_pu(setup, recording.grid)
     return totals.assign(**figures, is_broken=totals.time.isin(violation_times))
@@ -150,6 +159,8 @@ def _add_later_figures(setup: Setup, totals: dict[str, np.ndarray]) -> None:
     totals.setdefault("day_ahead_price", prices.day_ahead)
     totals.setdefault("retail_drained_kwh", np.full(step_count, np.nan))  # only its last value is read
     totals.setdefault("retail_imbalance_cost", np.zeros(step_count))
+    for case in "without", "with_pv", "with_both":
+        totals.setdefault(f"peak_fees_{case}", np.zeros(step_count))
     unserved_kwh = setup.clock.hours * totals["unserved_kw"]
     totals.setdefault("shortfall_kwh", np.where(totals["supply_cost"] > 0, np.nan, unserved_kwh))
 
@@ -199,7 +210,7 @@ def _energy_figures(setup: Setup, recording: Recording) -> dict[str, Floats]:
     }
 
 
-def _money_figures(setup: Setup, recording: Recording) -> dict[str, Floats]:
+def _money_figures(setup: Setup, recording: Recording, peak_fees: Floats) -> dict[str, Floats]:
     """Return where the bills of each step go, worked out from the meters and prices rather than from the bills."""
     prices = recording.prices
     net_kwh = setup.clock.hours * np.hstack([reading.p_kw for reading in recording.meters])
@@ -214,12 +225,12 @@ def _money_figures(setup: Setup, recording: Recording) -> dict[str, Floats]:
         "balancing_market": producer_imbalance_cost + retail_imbalance_cost,
         "retail_imbalance_cost": retail_imbalance_cost,
         "curtailment_cost": np.array([settlement.trades.curtailment_cost.sum() for settlement in settlements]),
-        "retailer": _retailer_margin(setup, recording, net_kwh) - retail_imbalance_cost,
+        "retailer": _retailer_margin(setup, recording, net_kwh) + peak_fees - retail_imbalance_cost,
     }
 
 
 def _retailer_margin(setup: Setup, recording: Recording, net_kwh: Floats) -> Floats:
-    """Return what the retailer earns over the day-ahead price in each step, before the cost of its imbalance.
+    """Return what the retailer earns over the day-ahead price in each step, without peak fees and its imbalance.
 
     `net_kwh` is each site's net import, with the shape (sites, steps).
     """

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dercosim.agents.market.peaks import PeakRegister
 from dercosim.agents.market.prices import retail_rate
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.kinds import SiteKind
@@ -12,6 +13,13 @@ from dercosim.results.stock import drained_kwh, opening_kwh
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.builders.sites.equipment import make_connections
 from dercosim.simulators.recorder import Recording
+
+
+def peak_registers(setup: Setup) -> dict[str, PeakRegister]:
+    """Return a new register of the meters' peaks for each case that `comparison_figures` bills."""
+    connections = make_connections(setup.retail)
+    period = setup.scenario.market.peak_period
+    return {case: PeakRegister(setup.clock, period, connections) for case in ("without", "with_pv", "with_both")}
 
 
 def split_saving(without: float, with_pv: float, with_both: float) -> dict[str, float]:
@@ -30,10 +38,11 @@ def split_saving(without: float, with_pv: float, with_both: float) -> dict[str, 
     }
 
 
-def comparison_figures(setup: Setup, recording: Recording) -> dict[str, Floats]:
+def comparison_figures(setup: Setup, recording: Recording, peaks: Mapping[str, PeakRegister]) -> dict[str, Floats]:
     """Return each step's bills, imports and emissions with neither PV nor batteries, with PV alone, and as they were.
 
     PV alone runs at all that the weather allows, but for the export limit and for steps in which exporting costs.
+    `peaks` is from `peak_registers`, and carries each case's peaks from one recording to the next.
     """
     clock = setup.clock
     prices = recording.prices
@@ -61,7 +70,9 @@ def comparison_figures(setup: Setup, recording: Recording) -> dict[str, Floats]:
     carbon_kg_per_kwh = setup.carbon_kg_per_kwh[clock.span(recording.first, recording.end)]
     for case, p_kw in p_kw_by_case.items():
         import_kwh = clock.hours * connections.metered(p_kw).clip(min=0).sum(axis=0)
-        figures[f"bill_{case}"] = clock.hours * retail_rate(connections, prices, p_kw).sum(axis=0)
+        peak_fees = peaks[case].record(recording.first, p_kw).sum(axis=0)
+        figures[f"peak_fees_{case}"] = peak_fees
+        figures[f"bill_{case}"] = clock.hours * retail_rate(connections, prices, p_kw).sum(axis=0) + peak_fees
         figures[f"import_kwh_{case}"] = import_kwh
         figures[f"co2_kg_{case}"] = import_kwh * carbon_kg_per_kwh
     return figures

@@ -70,6 +70,7 @@ class AgentFactory:
             gate_closure=settings.gate_closure,
             publication=settings.publication,
             foresight=setup.scenario.forecast.kind == "perfect",
+            peak_period=settings.peak_period,
         )
         accounts = Accounts(
             retail=np.flatnonzero(setup.is_retail),
@@ -130,7 +131,17 @@ class AgentFactory:
         connections = make_connections(setup.sites[rows])
         is_device = setup.kinds[rows] == SiteKind.AGENT
         site_data = self._site_data(rows)
-        return partial(Prosumers, setup.clock, site_data, forecasts, self._event_log, connections, bidding, is_device)
+        return partial(
+            Prosumers,
+            setup.clock,
+            site_data,
+            forecasts,
+            self._event_log,
+            meters=connections,
+            bidding=bidding,
+            is_device=is_device,
+            peak_period=setup.scenario.market.peak_period,
+        )
 
     def _producer_maker(self, rows: slice) -> Callable[[], Producers]:
         setup = self._setup

@@ -2,19 +2,22 @@
 
 import datetime as dt
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from dercosim.agents.market.generators import TABLE_3_1, ThermalUnit
+from dercosim.agents.market.peaks import period_numbers
 from dercosim.agents.market.prices import Prices, Pricing, Tariff
 from dercosim.agents.optimisation.algebra.model import import_solver
 from dercosim.models.clock import DAY_S, Clock
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.builders.day_ahead import unused_day_ahead
 from dercosim.scenarios.builders.inputs import Inputs
+from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.builders.timing import history_needed
 from dercosim.scenarios.keys.market import Clearing, Generator, Market, Period, Weekday
 from dercosim.scenarios.keys.scenario import Scenario
@@ -71,6 +74,34 @@ def read_market(scenario: Scenario, inputs: Inputs) -> MarketInputs:
     run = clock.span(0, clock.data_end)
     typical = pricing.retail(pricing.bases(typical_day_ahead).during(run), run)
     return MarketInputs(day_ahead=day_ahead, demand_kw=demand_kw, pricing=pricing, typical=typical)
+
+
+def with_peak_fee(sites: list[Site], market: Market) -> list[Site]:
+    """The sites, with the peak fee on the meters of all that pay the tariff."""
+    fee_per_kw = market.peak_fee_per_kw
+    if not fee_per_kw:
+        return sites
+    return [
+        replace(site, terms=site.terms._replace(peak_fee_per_kw=fee_per_kw)) if site.kind.pays_tariff else site
+        for site in sites
+    ]
+
+
+def peak_fee_notes(market: Market, clock: Clock) -> Iterator[str]:
+    """A note if the run pays the peak fee of a whole period for a part of it, or if the period has no fee."""
+    period = market.peak_period
+    if not market.peak_fee_per_kw:
+        if period != Market.model_fields["peak_period"].default:
+            yield "market.peak_period has no effect without market.peak_fee_per_kw"
+        return
+    before, first = period_numbers(clock, period, -1, 1)
+    last, after = period_numbers(clock, period, clock.steps - 1, clock.steps + 1)
+    if before == first or last == after:
+        count = last - first + 1
+        periods = f"a whole {period}" if count == 1 else f"{count} whole {period}s"
+        hours = clock.steps * clock.hours
+        covered = f"{hours:g} h" if hours < 72 else f"{hours / 24:.4g} days"
+        yield f"the run covers {covered}, but its bills hold the peak fee of {periods}"
 
 
 def _read_price(market: Market, inputs: Inputs, key: str, history: int = 0) -> Floats | None:

@@ -19,7 +19,7 @@ from dercosim.scenarios.builders.bands import VoltageBands, check_bands
 from dercosim.scenarios.builders.channel import audited_steps, make_links
 from dercosim.scenarios.builders.grids import Grids
 from dercosim.scenarios.builders.inputs import Inputs
-from dercosim.scenarios.builders.market import MarketInputs, read_market
+from dercosim.scenarios.builders.market import MarketInputs, peak_fee_notes, read_market, with_peak_fee
 from dercosim.scenarios.builders.notes import scenario_notes
 from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.builders.sites.elements import saved_power_notes
@@ -151,6 +151,7 @@ def prepare(
 
     model_cache = ModelCache(inputs, carbon_kg_per_kwh)
     sites = [site.with_default_unserved_price(market.shortfall_price) for site in make_sites(scenario, model_cache)]
+    sites = with_peak_fee(sites, scenario.market)
     substations = make_substations(model_cache, scenario.substations)
     if substations and not issues.has_issue_under("time"):
         mpc_step_s, secondary_step_s = flywheel_steps_s(scenario.time, issues)
@@ -191,6 +192,7 @@ def prepare(
             *inputs.notes,
             *saved_power_notes(scenario.fleet, inputs.grids.read),
             *model_cache.notes,
+            *peak_fee_notes(scenario.market, clock),
             *scenario_notes(scenario, clock, market, sites),
         ],
         digests={key: digest.hexdigest() for key, digest in inputs.digests.items()},

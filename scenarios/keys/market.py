@@ -6,6 +6,7 @@ from typing import Annotated, Literal, get_args
 from pydantic import Field
 
 from dercosim.agents.contract import LOWEST_LOSS_PRICE
+from dercosim.agents.market.peaks import PeakPeriod
 from dercosim.scenarios.keys.fields import (
     Duration,
     NotNegative,
@@ -102,6 +103,12 @@ class Market(Table):
     """The periods of a time-of-use tariff. Later periods overrule earlier ones. Periods, factors and fees are known in
     advance.
     """
+    peak_fee_per_kw: NotNegative = 0.0
+    """A fee per kW of a meter's highest mean import of a step in each `peak_period`. Every meter that pays the tariff
+    pays it, and a period that the run touches is billed in full.
+    """
+    peak_period: PeakPeriod = "month"
+    """The period of the local calendar in which a meter's peak is measured for `peak_fee_per_kw`."""
     surplus_price: Values | None = None
     """The price per kWh that producers earn for energy above their bid. It may not exceed `deficit_price`."""
     deficit_price: Values | None = None

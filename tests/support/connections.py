@@ -15,6 +15,7 @@ def plain_connections(limit_kw):
         unserved_per_kwh=zero,
         tier_kw=zero,
         tier_fee=zero,
+        peak_fee_per_kw=zero,
         backup_kw=zero,
         backup_per_kwh=zero,
         shed_per_kwh=zero,
