@@ -13,7 +13,7 @@ from dercosim.scenarios.builders.sites.agents import make_agent
 from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.builders.sites.copies import copy_sites
 from dercosim.scenarios.builders.sites.elements import element_sites
-from dercosim.scenarios.builders.sites.fleet import make_fleet
+from dercosim.scenarios.builders.sites.fleet.prosumers import make_fleet
 from dercosim.scenarios.builders.sites.site import MeterTerms, Site, clip_generation, with_battery
 from dercosim.scenarios.builders.timing import history_needed
 from dercosim.scenarios.keys.scenario import Scenario

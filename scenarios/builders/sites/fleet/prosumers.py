@@ -1,7 +1,6 @@
-"""A fleet: a prosumer at every load of a feeder, with PV and batteries drawn at random."""
+"""A fleet's prosumers, one at every load of a feeder, with PV and batteries drawn at random."""
 
-import zlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,36 +11,10 @@ from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.builders.sites.element_profiles import ElementProfiles
 from dercosim.scenarios.builders.sites.elements import element_sites, name_prefix, profile_name
+from dercosim.scenarios.builders.sites.fleet.draws import FleetDraws
 from dercosim.scenarios.builders.sites.site import Site, clip_generation, with_battery
 from dercosim.scenarios.keys.batteries import Battery, FleetBattery
 from dercosim.scenarios.keys.sites import Fleet, FleetPV
-
-
-@dataclass(frozen=True, kw_only=True)
-class _FleetDraws:
-    """The random draws for one feeder's fleet.
-
-    Each named stream has one draw for every site, so a larger share adds sites and changes none that it had.
-    """
-
-    seed: int
-    prefix: str  # keeps the streams of different feeders apart
-    site_count: int
-
-    def uniform(self, stream: str) -> Floats:
-        """A number from 0 to 1 for each site."""
-        stream_seed = zlib.crc32((self.prefix + stream).encode())
-        return np.random.default_rng([self.seed, stream_seed]).random(self.site_count)
-
-    def choose(self, stream: str, rows: Ints, share: float) -> Ints:
-        """A random share of these rows."""
-        shuffled = rows[np.argsort(self.uniform(stream)[rows])]
-        return shuffled[: round(share * len(rows))]
-
-    def sizes(self, stream: str, size_range: tuple[float, float]) -> list[float]:
-        """A size for each site, drawn evenly from the range."""
-        smallest, largest = size_range
-        return [round(float(smallest + draw * (largest - smallest)), 6) for draw in self.uniform(stream)]
 
 
 def make_fleet(fleet: Fleet, seed: int, model_cache: ModelCache, instance: FeederInstance) -> list[Site]:
@@ -55,7 +28,7 @@ def make_fleet(fleet: Fleet, seed: int, model_cache: ModelCache, instance: Feede
         message = f"{instance.file.label} has no loads to make prosumers of; add some, or list [[prosumers]]"
         inputs.issues.add("fleet", message)
 
-    draws = _FleetDraws(seed=seed, prefix=name_prefix(instance), site_count=len(sites))
+    draws = FleetDraws(seed=seed, prefix=name_prefix(instance), site_count=len(sites))
     rows = np.arange(len(sites))
     if fleet.pv:
         rows = draws.choose("pv", rows, fleet.pv.share)
@@ -79,7 +52,7 @@ def _pv_profiles(pv: FleetPV, inputs: Inputs, instance: FeederInstance) -> list[
     return [clip_generation(inputs, "fleet.pv.profile", profile, 1) for profile in profiles]
 
 
-def _add_pv(sites: list[Site], rows: Ints, pv: FleetPV, profiles: list[Floats], draws: _FleetDraws) -> None:
+def _add_pv(sites: list[Site], rows: Ints, pv: FleetPV, profiles: list[Floats], draws: FleetDraws) -> None:
     """Give the sites in these rows PV of a random size, on a random one of the profiles."""
     sizes_kw = draws.sizes("pv size", pv.size_kw)
     profile_indices = (draws.uniform("pv profile") * len(profiles)).astype(int)
@@ -98,7 +71,7 @@ def _add_batteries(
     table: FleetBattery,
     outcomes: int | None,
     model_cache: ModelCache,
-    draws: _FleetDraws,
+    draws: FleetDraws,
 ) -> None:
     """Give the sites in these rows a battery of a random size, which plans for so many outcomes."""
     common_keys = {key: value for key, value in table if key not in ("share", "capacity_kwh", "hours")}
