@@ -3,9 +3,10 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from dercosim.models.clock import Clock
 from dercosim.models.network.feeder import NOWHERE
@@ -36,6 +37,14 @@ def _keys_text(keys: list[str]) -> str:
     return f"{keys[0]} (and {len(keys) - 1:,} more)"
 
 
+class SharedValues(NamedTuple):
+    """A series that several keys may name. The extremes of a file are those of all its values, also beyond the run."""
+
+    values: Floats
+    lowest: float
+    highest: float
+
+
 class Inputs:
     """Reads a scenario's feeders, series and buses, and keeps the notes and digests of what was read.
 
@@ -54,6 +63,7 @@ class Inputs:
         self.digests: dict[str, Any] = defaultdict(hashlib.sha256)  # of the values read under each top-level key
         self._keys_by_note: dict[str, list[str]] = defaultdict(list)
         self._accounts: dict[str, tuple[Series, SeriesSummary]] = {}
+        self._shared: dict[tuple[str, Quantity], SharedValues | None] = {}
         _check_radial(scenario, self.grids, issues)
 
     def readings(self) -> Iterator[tuple[str, dict[str, str]]]:
@@ -107,6 +117,19 @@ class Inputs:
             self.digests[top_level_key].update(digest_bytes(values))
             return values
         return self.zero
+
+    def shared_series(self, key: str, source: PriceValues, quantity: Quantity) -> SharedValues | None:
+        """What `series` gives, with its extremes, or None if it cannot be read. Equal sources are read only once."""
+        identity = key if isinstance(source, pd.Series) else repr(source), quantity
+        if identity not in self._shared:
+            values = self.series(key, source, quantity)
+            if key in self._accounts:
+                _, account = self._accounts[key]
+                extremes = account.lowest, account.highest
+            else:
+                extremes = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+            self._shared[identity] = None if values is self.zero else SharedValues(values, *extremes)
+        return self._shared[identity]
 
     def locate(
         self, key: str, feeder: str | None, bus: int | str | None, *, optional: bool = False

@@ -89,7 +89,7 @@ class Series(Table):
     labels.
     """
     unit: str | None = None
-    """The unit of the values. It is needed if the header states none."""
+    """The unit of the values, such as kW, EUR/MWh, pu or degC. It is needed if the header states none."""
     scale: Number = 1.0
     """A factor that multiplies the values. For `pu`, irradiance and SimBench it is the rated power in kW."""
     cumulative: bool | None = None

@@ -1,20 +1,27 @@
 """The sites of `[[agents]]`: built-in devices, and users' own."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
+from dercosim.agents.devices.heat_pumps import HeatPump
+from dercosim.agents.devices.water_heaters import WaterHeater
 from dercosim.agents.plugins.device import Device
-from dercosim.agents.plugins.guard import PluginError
+from dercosim.agents.plugins.guard import PluginError, PluginSpec
+from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.inputs import Inputs
+from dercosim.scenarios.builders.sites.device_series import check_band, read_device_series, read_plug_in_series
 from dercosim.scenarios.builders.sites.site import MeterTerms, Site
 from dercosim.scenarios.keys.plugins import Agent
-from dercosim.scenarios.keys.sources import Series
 from dercosim.scenarios.loading import kinds
 from dercosim.scenarios.loading.errors import InvalidInput
 
 
-def make_agent(inputs: Inputs, agent: Agent, host: Site | None) -> Site:
-    """The site of a user's agent, at its own bus or behind the meter of the prosumer `host`."""
+def make_agent(inputs: Inputs, agent: Agent, host: Site | None, ready: Mapping[str, Floats] | None = None) -> Site:
+    """The site of an agent, at its own bus or behind the meter of the prosumer `host`.
+
+    `ready` has series that are read already, which many agents may share.
+    """
     key = f"agents.{agent.name}"
     if host:
         bus = host.bus
@@ -33,16 +40,26 @@ def make_agent(inputs: Inputs, agent: Agent, host: Site | None) -> Site:
         available_kw=inputs.zero,
         terms=terms,
     )
-    series = {}
-    for name, source in agent.series.items():
-        is_per_unit = isinstance(source, Series) and source.unit == "pu"
-        series[name] = inputs.series(f"{key}.series.{name}", source, "profile" if is_per_unit else "power")
     with inputs.issues.catching(key):
         spec = kinds.plugin_spec("agents", agent.kind, agent.parameters, agent.name)
-        try:
-            # Some parameters can be checked only in their time zone, which the agent first sees in this call.
-            Device(inputs.clock, spec, series).owed_kwh(step=0)
-        except PluginError as error:
-            raise InvalidInput(f"{error.__cause__ or error}; check its `parameters`") from None
-        return replace(site, agent=(spec, series))
+        return replace(site, agent=(spec, _checked_series(inputs, key, agent, spec, ready or {})))
     return site
+
+
+def _checked_series(
+    inputs: Inputs, key: str, agent: Agent, spec: PluginSpec, ready: Mapping[str, Floats]
+) -> dict[str, Floats]:
+    """An agent's series. InvalidInput is raised if its parameters do not fit them or the clock."""
+    if spec.kind in (HeatPump, WaterHeater):
+        parameters = spec.make()
+        series = read_device_series(inputs, key, agent, parameters.series_keys, ready)
+        if not inputs.issues.has_issue_under(key):
+            check_band(inputs, parameters, series)
+        return series
+    series = read_plug_in_series(inputs, key, agent) | dict(ready)
+    try:
+        # Some parameters can be checked only in their time zone, which the agent first sees in this call.
+        Device(inputs.clock, spec, series).owed_kwh(step=0)
+    except PluginError as error:
+        raise InvalidInput(f"{error.__cause__ or error}; check its `parameters`") from None
+    return series

@@ -60,7 +60,7 @@ def shown_unit(record: FileSeries) -> tuple[str, float]:
         return f"{currency}/MWh", 1e3
     if record.is_per_unit:
         return "pu", 1.0
-    return {"irradiance": "W/m2", "carbon": "kg/kWh"}.get(unit.kind, "kW"), 1.0
+    return {"irradiance": "W/m2", "carbon": "kg/kWh", "temperature": "degC"}.get(unit.kind, "kW"), 1.0
 
 
 def _heading(record: FileSeries, source: Series) -> dict[str, str]:

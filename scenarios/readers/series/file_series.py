@@ -16,8 +16,10 @@ from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series import pv_power
 from dercosim.scenarios.readers.series.meters import looks_cumulative, meter_power
 from dercosim.scenarios.readers.series.selection import Catalogue, Selection
+from dercosim.scenarios.readers.series.temperatures import parse_temperature_unit, resolve_temperature_unit
 from dercosim.scenarios.readers.series.track import Track
 from dercosim.scenarios.readers.series.units import Quantity, Unit, parse_unit, resolve_unit
+from dercosim.scenarios.readers.tables.headings import AIR_TEMPERATURE
 from dercosim.scenarios.readers.tables.series_table import LastResultCache, SeriesTable, read_table
 from dercosim.scenarios.readers.text import some
 from dercosim.scenarios.readers.times.clashes import check_clock, check_duplicates
@@ -41,7 +43,7 @@ class FileSeries:
     zone: str
     zone_origin: Origin
     unit: Unit  # of the file
-    track: Track  # in kW, per kWh, per unit or in W/m², before `scale` and with no gap filled
+    track: Track  # in kW, per kWh, per unit, in W/m² or in °C, before `scale` and with no gap filled
     notes: list[str]
     is_per_unit: bool
     repeat: Repeat | None  # if the track is one nominal day or year
@@ -108,6 +110,10 @@ class FileSeriesReader:
         label = f"{table.label} ({' + '.join(term.name for term in terms)})"
         if len({term.unit.kind == "price" for term in terms}) > 1:
             raise InvalidInput(f"{label} adds prices to other values; check `column`")
+        if unit.kind == "temperature" and len(terms) > 1:
+            raise InvalidInput(f"{label} adds up temperatures; name one `column`")
+        if unit.offset and source.scale != 1:
+            raise InvalidInput(f"{label} is in {unit.text}, which is converted to °C; leave `scale` out")
 
         track = reduce(add, [self._track(term, source, notes) for term in terms])
         if not track.values.size:
@@ -138,7 +144,7 @@ class FileSeriesReader:
     def _terms(self, source: Series, quantity: Quantity | None, notes: list[str]) -> list[_Term]:
         """Return the columns that a series sums, each with its rows, its unit and its zone."""
         where = {name: listed(labels) for name, labels in (source.where or {}).items()}
-        names: list[str | None] = [*listed(source.column)] or [None]
+        names: list[str | None] = [*listed(source.column)] or [self._default_column(source, quantity)]
         terms: list[_Term] = []
         for name in names:
             subtable = self._catalogue(source, subtable=0).subtable_of(name)
@@ -160,6 +166,12 @@ class FileSeriesReader:
                 terms.append(_Term(catalogue=catalogue, selection=selection, unit=unit, file_zone=file_zone))
         return terms
 
+    def _default_column(self, source: Series, quantity: Quantity | None) -> str | None:
+        """Return the air's temperature if a temperature is wanted and the table has it, or None for its main column."""
+        if quantity != "temperature":
+            return None
+        return AIR_TEMPERATURE if self._catalogue(source, subtable=0).headings.find(AIR_TEMPERATURE) else None
+
     def _unit(
         self, catalogue: Catalogue, selection: Selection, source: Series, quantity: Quantity | None, notes: list[str]
     ) -> Unit:
@@ -167,6 +179,9 @@ class FileSeriesReader:
         name = catalogue.table.names[selection.column]
         file_unit = catalogue.unit(selection)
         unit_key = source.unit
+        if quantity == "temperature" or (quantity is None and _is_temperature(catalogue, selection, unit_key)):
+            file_unit = catalogue.temperature_unit(selection) or file_unit
+            return resolve_temperature_unit(f"{catalogue.table.label} ({name})", unit_key, file_unit)
         title_unit = None
         if file_unit is None and not re.search(r"[(\[]", name):
             title_unit = catalogue.title_unit(selection)
@@ -280,7 +295,7 @@ class FileSeriesReader:
         if timeline.changes.size:
             notes.append(_step_change_note(timeline, zone))
         per_hour = 3600 / (timeline.ends - timeline.starts) if unit.kind == "energy" else 1
-        return Track.of(timeline.starts, timeline.ends, unit.factor * values * per_hour)
+        return Track.of(timeline.starts, timeline.ends, unit.factor * values * per_hour + unit.offset)
 
     def _pv_track(self, term: _Term, track: Track, source: Series, notes: list[str]) -> Track:
         """Return PV power per unit from a track of irradiance, with the weather in the same table if it has any."""
@@ -310,6 +325,14 @@ class FileSeriesReader:
         selection = replace(catalogue.select(name, where)[0], rows=term.selection.rows)
         timeline, values = self._intervals(catalogue, selection, source, term.file_zone.zone, notes=[])
         return Track.of(timeline.starts, timeline.ends, values).means(track.starts, track.ends)
+
+
+def _is_temperature(catalogue: Catalogue, selection: Selection, unit_key: str | None) -> bool:
+    """Return whether a series of no stated quantity is a temperature, by its `unit` key or else by its file."""
+    if unit_key is not None:
+        return parse_temperature_unit(unit_key) is not None
+    is_named_so = re.search(r"(?i)temp|°|deg|bulb|t2m", catalogue.table.names[selection.column])
+    return bool(is_named_so and catalogue.temperature_unit(selection))
 
 
 def _meter_track(term: _Term, timeline: Timeline, readings: Floats, source: Series, notes: list[str]) -> Track:

@@ -15,6 +15,7 @@ from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series.account import SeriesSummary, spans_text, split_gaps
 from dercosim.scenarios.readers.series.file_series import FileSeriesReader, length_text
 from dercosim.scenarios.readers.series.simbench import Profiles
+from dercosim.scenarios.readers.series.temperatures import STYLISED_NOTE, stylised_outdoor_c
 from dercosim.scenarios.readers.series.track import Track
 from dercosim.scenarios.readers.series.units import Quantity
 from dercosim.scenarios.readers.times.file_zones import assumed_zone_note
@@ -73,7 +74,7 @@ class SeriesReader:
         self._pieces: dict[Repeat, Pieces] = {}
 
     def read(self, source: PriceValues, quantity: Quantity) -> StepSeries:
-        """Return a series on the run's steps, as a power in kW, a price per kWh, or a profile per unit."""
+        """Return a series on the run's steps, as a power in kW, a price per kWh, a profile per unit or °C."""
         if isinstance(source, Series):
             return self._from_file(source, quantity) if source.file else self._from_simbench(source, quantity)
         if isinstance(source, pd.Series):
@@ -84,6 +85,10 @@ class SeriesReader:
                     f"{assumed_zone_note(zone)}, from time.zone; if they are not, give its index a zone"
                 )
             return fitted
+        if isinstance(source, str) and quantity == "temperature":
+            clock = self._clock
+            middles = clock.times(-clock.history, clock.data_end) + pd.Timedelta(seconds=clock.step_s / 2)
+            return StepSeries(values=stylised_outdoor_c(middles.tz_convert(clock.zone)), notes=[STYLISED_NOTE])
         if isinstance(source, str):
             return StepSeries(self._daily_means([price / 1e3 for price in _STYLISED_PRICES]))
         if isinstance(source, dict):
@@ -102,7 +107,7 @@ class SeriesReader:
 
     def _from_simbench(self, source: Series, quantity: Quantity) -> StepSeries:
         keys = (key for key, value in source if value != Series.model_fields[key].default)
-        if quantity == "price" or set(keys) - {"simbench", "scale"}:
+        if quantity in ("price", "temperature") or set(keys) - {"simbench", "scale"}:
             raise InvalidInput("SimBench's profiles are powers per unit, and take no key but `scale`")
         _check_scaled(source, quantity)
         return StepSeries(source.scale * self.simbench()[str(source.simbench)])

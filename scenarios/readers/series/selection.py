@@ -9,6 +9,7 @@ import numpy as np
 
 from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.scenarios.loading.errors import InvalidInput, suggest
+from dercosim.scenarios.readers.series.temperatures import parse_temperature_unit, temperature_unit_in
 from dercosim.scenarios.readers.series.units import Unit, parse_unit, unit_in
 from dercosim.scenarios.readers.tables.columns import HEAD_ROWS
 from dercosim.scenarios.readers.tables.headings import Headings, lowest_level
@@ -114,6 +115,15 @@ class Catalogue:
             if currency:
                 return parse_unit(unit.text.replace(unit.money, currency))
         return None if unit.money.casefold() == "currency" else unit
+
+    def temperature_unit(self, selection: Selection) -> Unit | None:
+        """Return the unit of temperature that a series' heading, a column of units, or a weather layout gives."""
+        unit, _ = temperature_unit_in(self.table.names[selection.column])
+        unit = unit or parse_temperature_unit(self._unit_label(_UNITS, selection) or "")
+        air, _ = self.table.layout.weather or ("", "")
+        if unit is None and air and selection.column in self.headings.find(air):
+            return parse_temperature_unit("degC")
+        return unit
 
     def _layout_unit(self, selection: Selection) -> Unit | None:
         """Return the unit that the layout infers from a series' heading, the title, and the series' first row."""

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 
 from dercosim.scenarios.loading.errors import InvalidInput
 
-Quantity = Literal["power", "price", "profile", "carbon"]
-Kind = Literal["power", "energy", "price", "pu", "irradiance", "carbon"]
+Quantity = Literal["power", "price", "profile", "carbon", "temperature"]
+Kind = Literal["power", "energy", "price", "pu", "irradiance", "carbon", "temperature"]
 
 # For each quantity, the kinds of unit that can give it and how a message lists them.
 _WANTED: dict[Quantity | None, tuple[set[Kind], str]] = {
@@ -66,8 +66,9 @@ class Unit(NamedTuple):
 
     text: str
     kind: Kind
-    factor: float  # to kW, kWh, money or kg per kWh, per unit or W/m²
+    factor: float  # to kW, kWh, money or kg per kWh, per unit, W/m² or °C
     money: str = ""  # of a price, as it was spelt
+    offset: float = 0.0  # added after the factor
 
     @property
     def currencies(self) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 
+from dercosim.scenarios.readers.series.temperatures import temperature_unit_in
 from dercosim.scenarios.readers.series.units import unit_in
 from dercosim.scenarios.readers.tables.layouts import Layout
 from dercosim.scenarios.readers.text import fold_name, garbled_forms
@@ -12,6 +13,11 @@ LEVELS = " / "  # between the parts of a name that come from several rows of a h
 _GHI = (
     r"^(ghi\b|g\(h\)|global[ _]?horiz|globalstrahlung|radiation_surface|swgdn|shortwave_radiation( |$)"
     r"|allsky_sfc_sw_dwn)(?!.*(source|uncert|flag|illum|accumulated))"
+)
+AIR_TEMPERATURE = "temp_air"
+_AIR = (
+    r"^(temp_air|t2m|temperature_2m|dry.?bulb|(air|ambient|outdoor|outside)[ _]temp(erature)?|temperature"
+    r"|(luft|aussen)temperatur|tt_tu)( ?[(\[].*|[ _]°?[cfk]| / .*)?$"
 )
 
 
@@ -26,7 +32,7 @@ class Headings:
     def __init__(self, names: Sequence[str], layout: Layout) -> None:
         self._names = [name or f"column {at + 1}" for at, name in enumerate(names)]
         self._noise = layout.noise
-        self.aliases = {"GHI": _GHI, **layout.aliases}
+        self.aliases = {"GHI": _GHI, AIR_TEMPERATURE: _AIR, **layout.aliases}
 
     def find(self, wanted: str) -> list[int]:
         """Return the columns that a name may mean. "a #2" is the second column named a."""
@@ -38,7 +44,8 @@ class Headings:
             number = int(numbered[2])
             return self._columns_by_spelling.get(fold_name(numbered[1]), [])[number - 1 : number]
         garbled = {at for form in garbled_forms(wanted) for at in self._columns_by_spelling.get(form, ())}
-        return sorted(garbled) or [at for at, name in enumerate(names) if self.is_alias(wanted, name)]
+        found = sorted(garbled) or [at for at, name in enumerate(names) if self.is_alias(wanted, name)]
+        return found or self._temperatures_by_name.get(fold_name(wanted), [])
 
     def is_alias(self, wanted: str, name: str) -> bool:
         """Return whether `wanted` is an alias, such as GHI, that stands for this name."""
@@ -66,6 +73,16 @@ class Headings:
     def key(self, at: int) -> str:
         """Return a column's spelling as one part of a dotted key, which a point would split."""
         return " ".join(self.spelling(at).replace(".", " ").split())
+
+    @cached_property
+    def _temperatures_by_name(self) -> dict[str, list[int]]:
+        """Map the names before a unit of temperature to their columns."""
+        columns: dict[str, list[int]] = {}
+        for at, heading in enumerate(self._names):
+            unit, name = temperature_unit_in(heading)
+            if unit:
+                columns.setdefault(fold_name(name), []).append(at)
+        return columns
 
     @cached_property
     def _columns_by_spelling(self) -> dict[str, list[int]]:
