@@ -9,6 +9,7 @@ from dercosim.agents.prosumer.vehicles import Vehicles
 from dercosim.coordinator.traits import traits_of
 from dercosim.models.clock import Clock
 from dercosim.scenarios.builders.market import MarketInputs
+from dercosim.scenarios.builders.sites.device_batches import is_batched
 from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.builders.sites.site_list import has_forecast_series
 from dercosim.scenarios.keys.scenario import COORDINATORS, Scenario
@@ -43,7 +44,8 @@ def _coordinator_notes(scenario: Scenario) -> Iterator[str]:
 
 def _stored_energy_notes(sites: Sequence[Site]) -> Iterator[str]:
     """A note on users' agents whose stored energy cannot be valued."""
-    names = [site.name for site in sites if site.agent and not hasattr(site.agent[0].kind, "owed_kwh_at")]
+    specs = {site.name: site.agent[0] for site in sites if site.agent}
+    names = [name for name, spec in specs.items() if not (is_batched(spec) or hasattr(spec.kind, "owed_kwh_at"))]
     if names:
         agents = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more agents"
         yield f"net_cost leaves out any energy that is stored in {agents}; to count it, add the method owed_kwh_at"

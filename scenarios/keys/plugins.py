@@ -11,7 +11,7 @@ from dercosim.scenarios.keys.fields import (
     Number,
     Table,
 )
-from dercosim.scenarios.keys.sources import Values
+from dercosim.scenarios.keys.sources import PriceValues
 from dercosim.scenarios.loading.kinds import Kind, kind_validator
 
 # The quantities of a site that another simulator can feed, and those that it can be shown.
@@ -25,7 +25,9 @@ class Agent(Table):
     name: Name
     """The agent's name, which must be unique among all sites."""
     kind: Annotated[Kind, PlainValidator(kind_validator("agents"))]
-    """The kind of agent: "vehicles", or your own as "module:Class" or by the name of its entry point."""
+    """The kind of agent: "vehicles", "heat_pump", "water_heater", or your own as "module:Class" or by the name of its
+    entry point.
+    """
     feeder: Name | None = None
     """The name of the agent's feeder, if the grid lists several."""
     bus: Bus | None = None
@@ -34,8 +36,8 @@ class Agent(Table):
     """The name of the prosumer whose meter the agent shares. It takes the place of `bus`."""
     parameters: dict[str, Any] = Field(default_factory=dict)
     """Keyword arguments for the constructor of the agent's class."""
-    series: dict[str, Values] = Field(default_factory=dict)
-    """The series that the agent is given, by name, in kW or with `unit` "pu". They are known ahead."""
+    series: dict[str, PriceValues] = Field(default_factory=dict)
+    """The series that the agent is given, by name, in kW or with `unit` "pu" or "degC". They are known ahead."""
 
 
 class Connection(Table):

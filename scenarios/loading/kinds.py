@@ -21,7 +21,11 @@ from dercosim.scenarios.loading.errors import InvalidInput, suggest
 Kind = str | type
 
 BUILT_IN = {
-    "agents": {"vehicles": "dercosim.agents.prosumer.vehicles:Vehicles"},
+    "agents": {
+        "vehicles": "dercosim.agents.prosumer.vehicles:Vehicles",
+        "heat_pump": "dercosim.agents.devices.heat_pumps:HeatPump",
+        "water_heater": "dercosim.agents.devices.water_heaters:WaterHeater",
+    },
     "forecasters": {"persistence": "dercosim.agents.forecast.forecasters:Persistence"},
     "coordinators": {name: str(traits.class_path) for name, traits in BUILT_IN_COORDINATORS.items()},
 }
@@ -97,6 +101,8 @@ def find(group: str, kind: Kind) -> type:
     found = _import_kind(group, kind) if isinstance(kind, str) else kind
     if not isinstance(found, type):
         raise InvalidInput(f"{label(kind)} is not a class; name one")
+    if group == "agents" and "batch_name" in vars(found):
+        return found  # a built-in device, whose batch has the methods
     for alternatives in _REQUIRED_METHODS[group]:
         if not any(callable(getattr(found, name, None)) for name in alternatives):
             raise InvalidInput(f"{label(kind)} lacks the method {' or '.join(alternatives)}; add it")
