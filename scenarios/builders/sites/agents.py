@@ -17,12 +17,14 @@ from dercosim.scenarios.loading import kinds
 from dercosim.scenarios.loading.errors import InvalidInput
 
 
-def make_agent(inputs: Inputs, agent: Agent, host: Site | None, ready: Mapping[str, Floats] | None = None) -> Site:
+def make_agent(
+    inputs: Inputs, agent: Agent, host: Site | None, ready: Mapping[str, Floats] | None = None, key: str = ""
+) -> Site:
     """The site of an agent, at its own bus or behind the meter of the prosumer `host`.
 
-    `ready` has series that are read already, which many agents may share.
+    `ready` has series that are read already, which many agents may share. `key` is that of its table, for messages.
     """
-    key = f"agents.{agent.name}"
+    key = key or f"agents.{agent.name}"
     if host:
         bus = host.bus
         node = host.node
