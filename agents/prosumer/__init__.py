@@ -1,1 +1,1 @@
-"""The prosumer agent, with its vehicles, shared meters and planning under uncertainty."""
+"""The prosumer agent, with its shared meters and planning under uncertainty."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dercosim.agents.contract import LOWEST_LOSS_PRICE
-from dercosim.agents.prosumer.vehicles import Vehicles
+from dercosim.agents.devices.vehicles import Vehicles
 from dercosim.coordinator.traits import traits_of
 from dercosim.models.clock import Clock
 from dercosim.scenarios.builders.market import MarketInputs

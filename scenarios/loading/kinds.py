@@ -22,7 +22,7 @@ Kind = str | type
 
 BUILT_IN = {
     "agents": {
-        "vehicles": "dercosim.agents.prosumer.vehicles:Vehicles",
+        "vehicles": "dercosim.agents.devices.vehicles:Vehicles",
         "heat_pump": "dercosim.agents.devices.heat_pumps:HeatPump",
         "water_heater": "dercosim.agents.devices.water_heaters:WaterHeater",
     },
@@ -32,6 +32,7 @@ BUILT_IN = {
 # A scenario that was given one of these classes in Python stored its path, under which the first release had it.
 _FORMER_PATHS = {
     "dercosim.agents.guests.vehicles:Vehicles": BUILT_IN["agents"]["vehicles"],
+    "dercosim.agents.prosumer.vehicles:Vehicles": BUILT_IN["agents"]["vehicles"],
     "dercosim.agents.forecasters:Persistence": BUILT_IN["forecasters"]["persistence"],
     "dercosim.coordinator.uncoordinated:OwnRule": BUILT_IN["coordinators"]["none"],
     "dercosim.coordinator.uncoordinated:OwnBill": BUILT_IN["coordinators"]["local"],
@@ -64,7 +65,10 @@ def kind_validator(group: str, built_in_names: Sequence[str] = ()) -> Callable[[
         if isinstance(value, type):
             return value
         if isinstance(value, str) and (
-            value in built_in_names or _REFERENCE.fullmatch(value) or value in _registry(group)
+            value in built_in_names
+            or value in BUILT_IN.get(group, {})
+            or _REFERENCE.fullmatch(value)
+            or value in _registry(group)
         ):
             return value
         known = dict.fromkeys([*built_in_names, *_registry(group)])
@@ -138,6 +142,11 @@ def built_in(name: str) -> type:
     return find(groups[name], name)
 
 
+def is_built_in_device(kind: type) -> bool:
+    """Whether a class is that of a built-in device. A class derived from one may differ from it, so it is a plug-in."""
+    return "batch_name" in vars(kind)
+
+
 def find_or_none(group: str, kind: Kind) -> type | None:
     """The class of a kind, or None if it cannot be found. `plugin_spec` is what reports the reason."""
     with suppress(InvalidInput):
@@ -156,10 +165,12 @@ def plugin_spec(group: str, kind: Kind, parameters: Mapping[str, Any], owner: st
     try:
         if group == "coordinators":
             inspect.signature(spec.kind).bind(None, **parameters)
+        elif is_built_in_device(spec.kind):
+            spec.kind(**parameters)  # it leaves them as they are, and copying them would take most of the time
         else:
             spec.make()
-    except (PluginError, TypeError) as error:
-        cause = error.__cause__ or error
+    except (PluginError, TypeError, ValidationError) as error:
+        cause = error if isinstance(error, ValidationError) else error.__cause__ or error
         if isinstance(cause, ValidationError):
             raise InvalidInput(*_parameter_messages(cause)) from None
         raise InvalidInput(f"{label(kind)} cannot be made: {cause!r:.300}; check its `parameters`") from None
