@@ -5,16 +5,15 @@ from dataclasses import replace
 
 from dercosim.agents.devices.heat_pumps import HeatPump
 from dercosim.agents.devices.water_heaters import WaterHeater
-from dercosim.agents.plugins.device import Device
-from dercosim.agents.plugins.guard import PluginError, PluginSpec
+from dercosim.agents.plugins.guard import PluginSpec
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.inputs import Inputs
+from dercosim.scenarios.builders.sites.device_batches import check_in_zone
 from dercosim.scenarios.builders.sites.device_series import check_band, read_device_series, read_plug_in_series
 from dercosim.scenarios.builders.sites.site import MeterTerms, Site
 from dercosim.scenarios.keys.plugins import Agent
 from dercosim.scenarios.loading import kinds
-from dercosim.scenarios.loading.errors import InvalidInput
 
 
 def make_agent(
@@ -59,9 +58,5 @@ def _checked_series(
             check_band(inputs, parameters, series)
         return series
     series = read_plug_in_series(inputs, key, agent) | dict(ready)
-    try:
-        # Some parameters can be checked only in their time zone, which the agent first sees in this call.
-        Device(inputs.clock, spec, series).owed_kwh(step=0)
-    except PluginError as error:
-        raise InvalidInput(f"{error.__cause__ or error}; check its `parameters`") from None
+    check_in_zone(inputs.clock, spec, series)
     return series
