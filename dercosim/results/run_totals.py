@@ -18,7 +18,7 @@ from dercosim.results.events import Warnings, make_events
 from dercosim.results.grid_limits import voltage_violations_pu
 from dercosim.results.savings import comparison_figures, peak_registers
 from dercosim.results.statuses import judge_by_delivery
-from dercosim.results.stock import stock_costs, taken_kwh
+from dercosim.results.stock import owed_at_start_kwh, stock_costs, taken_kwh
 from dercosim.results.tables import make_tables
 from dercosim.results.totals import make_accounts, make_totals
 from dercosim.results.violations import VIOLATIONS, make_violations
@@ -44,6 +44,7 @@ class RunTotals:
         self.life_used: Floats = saved.get("life_used", np.empty(0))
         self.accounts = pd.DataFrame(saved["accounts"]) if saved else None
         self.taken_kwh = np.zeros(len(setup.names))  # from the future, by each site
+        self._opening_owed_kwh = owed_at_start_kwh(setup)
         self._peaks = peak_registers(setup)
         for case, state in saved.get("peaks", {}).items():
             self._peaks[case].restore(state)
@@ -75,7 +76,7 @@ class RunTotals:
         self._append("totals", _step_figures(setup, recording, noted, tables, self._peaks))
         self._append("steps", tables["steps"])
         self._append("audit", tables["audit"])
-        self.taken_kwh = taken_kwh(setup, recording)
+        self.taken_kwh = taken_kwh(setup, recording, self._opening_owed_kwh)
         self._update_accounts(tables["sites"])
 
         recorded = {}
