@@ -78,9 +78,18 @@ class GroupPlant:
 
     def restore(self, saved: Saved) -> None:
         self.standard.battery_plants.restore(saved["bank"])
+        if "batches" not in saved:
+            saved = self._with_vehicles_in_batch(saved)
         restore_each(list(self.devices.values()), saved["devices"])
         for name, batch in self.batches.items():
-            batch.restore(saved.get("batches", {})[name])
+            batch.restore(saved["batches"][name])
+
+    def _with_vehicles_in_batch(self, saved: Saved) -> Saved:
+        """A checkpoint of the first release, which has the charging sites among the users' agents, in today's form."""
+        vehicle_rows = self.batches["vehicles"].rows.tolist() if "vehicles" in self.batches else []
+        by_row = dict(zip(sorted([*self.devices, *vehicle_rows]), saved["devices"], strict=True))
+        vehicles = {"gained_kwh": [by_row[row]["plain"]["gained_kwh"] for row in vehicle_rows]}
+        return {"devices": [by_row[row] for row in self.devices], "batches": {"vehicles": vehicles}}
 
     def _with_fed_values(self, step: int, orders: SetPoints, fed: FedValues) -> tuple[Conditions, SetPoints]:
         """Copies of a step's conditions and orders, with what other simulators feed in place of their own values."""

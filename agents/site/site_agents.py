@@ -95,7 +95,9 @@ class SiteAgents:
         battery = replace(self._devices.battery, **saved["battery"])
         self._devices = replace(self._devices, battery=battery)
         self._forecasts.restore(saved["outlook"])
-        restore_each(self._builders, saved["stewards"])
+        # Builders without state are passed over, as the first release had one for each meter with vehicles.
+        stateful = [builder for builder in self._builders if builder.save()]
+        restore_each(stateful, [state for state in saved["stewards"] if state])
 
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
         """The sites' bids in an auction whose gate is closing."""
