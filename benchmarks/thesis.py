@@ -39,6 +39,9 @@ def bid() -> Iterator[Figure]:
         "discharge_efficiency": 0.96,
         "wear_per_kwh": 0,
         "wear_per_kw2h": 0,
+        "charge_share": 1,
+        "discharge_share": 1,
+        "self_discharge_per_h": 0,
     }
     battery = Batteries(**{name: np.array([[float(value)]]) for name, value in parameters.items()})
     wear = Segments.of(capacity_kwh=10e3, replacement_per_kwh=100, factor=5.24e-4, exponent=2.03, count=50)

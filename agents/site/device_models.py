@@ -30,7 +30,7 @@ class BatteryFormulation(NamedTuple):
 
     power_kw: cp.Expression
     reactive_kvar: cp.Expression
-    stored_kw: cp.Expression  # the rate at which the stored energy changes
+    stored_kw: cp.Expression  # the rate at which the stored energy changes, without self-discharge
     wear_per_hour: cp.Expression  # summed over sites and steps
     constraints: list[cp.Constraint]
 
@@ -63,11 +63,11 @@ def state_battery(
 ) -> BatteryFormulation:
     """State batteries whose linear losses are relaxed to their convex hull (eqs. 4.9, 4.10, 4.18 and 4.19).
 
-        P = c − d,   c ≥ 0,   d ≥ 0,   c + d ≤ 1
-        E[t] = E[t − 1] + hours·(η_charge·c − d/η_discharge),   low ≤ E[t] ≤ high
+        P = c − d,   c ≥ 0,   d ≥ 0,   c/charge_share + d/discharge_share ≤ 1
+        E[t] = kept·E[t − 1] + gain·(η_charge·c − d/η_discharge),   low ≤ E[t] ≤ high
 
     Charge c and discharge d are shares of the rated power, and the energy E is in hours at that power. Where
-    `direction` is 1 only c acts, and where it is −1 only d.
+    `direction` is 1 only c acts, and where it is −1 only d. Without self-discharge, kept is 1 and gain is `hours`.
     """
     rows = np.flatnonzero(devices.battery.power_kw)
     if not rows.size:
@@ -85,14 +85,16 @@ def state_battery(
     discharge = cp.Variable(shape, nonneg=True)
     energy_after = cp.Variable(shape, bounds=[low_kwh[rows] / rated_kw, high_kwh[rows] / rated_kw])
     energy_before = cp.hstack([start_kwh[rows] / rated_kw, energy_after])[:, :-1]
-    charging = cp.multiply(may_charge, charge)
-    discharging = cp.multiply(may_discharge, discharge)
+    charging = cp.multiply(may_charge * battery.charge_share, charge)
+    discharging = cp.multiply(may_discharge * battery.discharge_share, discharge)
     stored = cp.multiply(battery.charge_efficiency, charging) - discharging / battery.discharge_efficiency
     power_kw = cp.multiply(rated_kw, charging - discharging)
 
     inverter = devices.battery_inverter.take(rows)
     reactive_kvar, constraints = state_inverter(inverter, power_kw, np.broadcast_to(rated_kw, shape), cones)
-    constraints += [charge + discharge <= 1, energy_after == energy_before + hours * stored]
+    kept, gain = battery.decay(hours)
+    constraints.append(charge + discharge <= 1)
+    constraints.append(energy_after == cp.multiply(kept, energy_before) + cp.multiply(gain, stored))
 
     wear_per_hour = cp.sum(cp.multiply(battery.wear_per_kwh * rated_kw, discharging))
     if battery.wear_per_kw2h.any():

@@ -17,7 +17,6 @@ from dercosim.agents.site.device_models import BatteryFormulation, PvFormulation
 from dercosim.agents.site.kernel import horizon
 from dercosim.agents.site.kernel.directions import exporting_steps
 from dercosim.agents.site.meter import Meter
-from dercosim.models.battery.parameters import Batteries
 from dercosim.models.numerics.arrays import Bools, Floats, Rows
 from dercosim.models.site.inverter import Inverters
 from dercosim.models.site.plant import Devices, SetPoints
@@ -37,6 +36,7 @@ class PvBatteries(Rows):
 
         P = P_load − P_pv + P_battery                                                         (4.7)
         Q = Q_load + Q_pv + Q_battery                                                         (4.13)
+        −output_limit_kw ≤ P_battery − P_pv ≤ intake_limit_kw
         cost = Σ hours·(wear_per_kwh·P_discharge + wear_per_kw2h·P_battery²) − end_value·E[last]
 
     P and Q are the net powers, and E is the stored energy. `device_models.py` has the constraints of PV, battery and
@@ -64,22 +64,63 @@ class PvBatteries(Rows):
         Where a bound is out of reach, it is eased so that the battery heads for it at full power.
         """
         battery = self.devices.battery
-        import_room_kw = self.meter.import_limit_kw - self.load_kw + self.available_kw
-        export_room_kw = self.meter.export_limit_kw + self.load_kw
-        charge_kw = np.clip(import_room_kw, 0, battery.power_kw) * (self.direction >= 0)
-        discharge_kw = np.clip(export_room_kw, 0, battery.power_kw) * (self.direction <= 0)
-        hours = _ALMOST_FULL_POWER * self.hours
-        fullest_kwh = self.energy_kwh + hours * battery.stored_kw(charge_kw).cumsum(axis=1)
-        emptiest_kwh = self.energy_kwh + hours * battery.stored_kw(-discharge_kw).cumsum(axis=1)
+        lowest_kw, highest_kw = self._limits_kw(self.meter)
+        import_room_kw = highest_kw - self.load_kw + self.available_kw
+        export_room_kw = self.load_kw - lowest_kw
+        charge_kw = _ALMOST_FULL_POWER * np.clip(import_room_kw, 0, battery.charge_kw) * (self.direction >= 0)
+        discharge_kw = _ALMOST_FULL_POWER * np.clip(export_room_kw, 0, battery.discharge_kw) * (self.direction <= 0)
+        emptiest_kwh = battery.path_kwh(self.energy_kwh, battery.stored_kw(-discharge_kw), self.hours)
+        high_kwh = np.maximum(battery.max_kwh, emptiest_kwh)
         low_kwh = np.broadcast_to(battery.min_kwh, self.load_kw.shape).copy()
         low_kwh[:, -1:] = np.maximum(battery.min_kwh, battery.final_kwh)
-        return np.minimum(low_kwh, fullest_kwh), np.maximum(battery.max_kwh, emptiest_kwh)
+        return np.minimum(low_kwh, self._fullest_kwh(charge_kw, high_kwh)), high_kwh
+
+    def _fullest_kwh(self, charge_kw: Floats, high_kwh: Floats) -> Floats:
+        """Return the most energy that each battery can hold after each step, if it charges at these powers at most."""
+        battery = self.devices.battery
+        stored_kw = battery.stored_kw(charge_kw)
+        if not battery.self_discharge_per_h.any():
+            return np.minimum(battery.path_kwh(self.energy_kwh, stored_kw, self.hours), high_kwh)
+        # What a full battery could not take is not there to make up for its later self-discharge.
+        kept, gain = battery.decay(self.hours)
+        fullest_kwh = np.hstack([self.energy_kwh, gain * stored_kw])
+        for t in range(stored_kw.shape[1]):
+            fullest_kwh[:, t + 1] = np.minimum(kept[:, 0] * fullest_kwh[:, t] + fullest_kwh[:, t + 1], high_kwh[:, t])
+        return fullest_kwh[:, 1:]
+
+    @cached_property
+    def _joint_range_kw(self) -> tuple[Floats, Floats]:
+        """The bounds that a hybrid inverter and a ban on charging from the grid put on P_battery − P_pv.
+
+        A battery whose power is decided leaves PV the rest of that range, as far as PV can keep to it.
+        """
+        low_kw = -self.devices.output_limit_kw
+        high_kw = self.devices.intake_limit_kw
+        if self.decided_kw is None:
+            return low_kw, high_kw
+        decided_kw = np.nan_to_num(self.decided_kw)
+        return np.minimum(low_kw - decided_kw, 0), np.maximum(high_kw - decided_kw, -self.available_kw)
+
+    def _limits_kw(self, meter: Meter) -> tuple[Floats, Floats]:
+        """Return the bounds on each site's net power: the limits of this meter, within `_joint_range_kw`."""
+        joint_low_kw, joint_high_kw = self._joint_range_kw
+        low_kw = self.load_kw + joint_low_kw
+        high_kw = self.load_kw + joint_high_kw
+        return np.clip(-meter.export_limit_kw, low_kw, high_kw), np.clip(meter.import_limit_kw, low_kw, high_kw)
+
+    @property
+    def idle_kw(self) -> Floats:
+        """Each site's net power with an idle battery, and with all the PV power that its inverters let out."""
+        joint_low_kw, _ = self._joint_range_kw
+        return self.load_kw + np.maximum(-self.available_kw, joint_low_kw)
 
     @property
     def own_range_kw(self) -> tuple[Floats, Floats]:
         """The lowest and the highest net power of each site's load, PV and battery."""
-        rated_kw = self.devices.battery.power_kw
-        return self.load_kw - self.available_kw - rated_kw, self.load_kw + rated_kw
+        battery = self.devices.battery
+        joint_low_kw, joint_high_kw = self._joint_range_kw
+        lowest_kw = np.maximum(self.load_kw - self.available_kw - battery.discharge_kw, self.load_kw + joint_low_kw)
+        return lowest_kw, self.load_kw + np.minimum(battery.charge_kw, joint_high_kw)
 
     @property
     def own_size_kw(self) -> Floats:
@@ -96,7 +137,7 @@ class PvBatteries(Rows):
 
     def fits_limits(self) -> Bools:
         """Mark the sites that keep their meter's limits with an idle battery. For others there may be no plan."""
-        imports_fit = self.load_kw - self.available_kw <= self.meter.import_limit_kw
+        imports_fit = self.idle_kw <= self.meter.import_limit_kw
         exports_fit = -self.load_kw <= self.meter.export_limit_kw
         return np.asarray((imports_fit & exports_fit).all(axis=1))
 
@@ -105,9 +146,7 @@ class PvBatteries(Rows):
         steps = self.kernel_steps(self.meter)
         steps[..., horizon.BUY] = self.meter.buy
         steps[..., horizon.SELL] = self.meter.sell
-        battery = self.devices.battery
-        batteries = np.hstack([battery.power_kw, *_loss_and_wear_columns(battery), self.energy_kwh])
-        return exporting_steps(batteries, steps, self.hours, self.end_value)
+        return exporting_steps(self.kernel_devices(), steps, self.hours, self.end_value)
 
     def short_of_target(self) -> Bools:
         """Mark the sites whose battery cannot reach its end target within the horizon."""
@@ -148,17 +187,33 @@ class PvBatteries(Rows):
             direction=self.direction,
             cones=cones,
         )
-        end_kwh = self.energy_kwh[:, 0] + self.hours * cp.sum(battery.stored_kw, axis=1)
+        kept, gain = devices.battery.decay(self.hours)
+        steps = self.load_kw.shape[1]
+        idle_end_kwh = (kept**steps * self.energy_kwh)[:, 0]
+        lasting_hours = gain * kept ** np.arange(steps)[::-1]  # the kWh at the end for each kW that a step stores
+        end_kwh = idle_end_kwh + cp.sum(cp.multiply(lasting_hours, battery.stored_kw), axis=1)
         spare_kwh = end_kwh - low_kwh[:, -1]
         return Statement(
             hours=self.hours,
             cost=self.hours * battery.wear_per_hour - self.end_value * cp.sum(spare_kwh),
-            constraints=pv.constraints + battery.constraints,
+            constraints=pv.constraints + battery.constraints + self._state_joint_range(pv, battery),
             p_kw=self.load_kw - pv.power_kw + battery.power_kw,
             q_kvar=self.load_kvar + pv.reactive_kvar + battery.reactive_kvar,
             schedule=lambda: self._read_schedule(pv, battery),
             controls=(pv.power_kw, pv.reactive_kvar, battery.power_kw, battery.reactive_kvar),
         )
+
+    def _state_joint_range(self, pv: PvFormulation, battery: BatteryFormulation) -> list[cp.Constraint]:
+        """State the bounds on P_battery − P_pv of the sites that have any."""
+        joint_kw = battery.power_kw - pv.power_kw
+        low_kw, high_kw = self._joint_range_kw
+        size_kw = self.own_size_kw
+        constraints: list[cp.Constraint] = []
+        for sign, bound_kw in (-1, low_kw), (1, high_kw):
+            rows = np.flatnonzero(np.isfinite(bound_kw[:, 0]))
+            if rows.size:
+                constraints.append(sign * (joint_kw[rows] - bound_kw[rows]) / size_kw[rows] <= 0)
+        return constraints
 
     def _read_schedule(self, pv: PvFormulation, battery: BatteryFormulation) -> Schedule:
         """Return the schedule of a solved statement, with PV and reactive powers clipped to their ranges."""
@@ -192,23 +247,39 @@ class PvBatteries(Rows):
 
     def kernel_devices(self) -> Floats:
         """Return what the kernel reads of each site's devices, with one row a site."""
-        pv_inverter = self.devices.pv_inverter
-        battery_inverter = self.devices.battery_inverter
-        battery = self.devices.battery
-        inverter_columns = [pv_inverter.kva, pv_inverter.max_kvar, battery_inverter.kva, battery_inverter.max_kvar]
-        return np.hstack([*inverter_columns, battery.power_kw, *_loss_and_wear_columns(battery), self.energy_kwh])
+        devices = self.devices
+        battery = devices.battery
+        kept, gain = battery.decay(self.hours)
+        columns = {
+            horizon.PV_KVA: devices.pv_inverter.kva,
+            horizon.PV_MAX_KVAR: devices.pv_inverter.max_kvar,
+            horizon.BATTERY_KVA: devices.battery_inverter.kva,
+            horizon.BATTERY_MAX_KVAR: devices.battery_inverter.max_kvar,
+            horizon.CHARGE_KW: battery.charge_kw,
+            horizon.DISCHARGE_KW: battery.discharge_kw,
+            horizon.CHARGE_EFFICIENCY: battery.charge_efficiency,
+            horizon.DISCHARGE_EFFICIENCY: battery.discharge_efficiency,
+            horizon.KEPT: kept,
+            horizon.GAIN: gain / self.hours,
+            horizon.WEAR_PER_KWH: battery.wear_per_kwh,
+            horizon.WEAR_PER_KW2H: battery.wear_per_kw2h,
+            horizon.START_KWH: self.energy_kwh,
+        }
+        return np.hstack([columns[column] for column in range(len(columns))])
 
     def kernel_steps(self, meter: Meter) -> Floats:
         """Return what the kernels read of each step, with the columns of prices and of the signal still unset.
 
-        The kernels measure net power from the contract of this meter, and keep it within that meter's limits.
+        The kernels measure net power from the contract of this meter, and keep it within that meter's limits and
+        within those of PV and battery together.
         """
+        lowest_kw, highest_kw = self._limits_kw(meter)
         low_kwh, high_kwh = self.energy_range_kwh
         steps = np.empty((*self.load_kw.shape, horizon.HIGH_KWH + 1))
         steps[..., horizon.LOAD_KW] = self.load_kw - meter.contract_kw
         steps[..., horizon.AVAILABLE_KW] = self.available_kw
-        steps[..., horizon.LOW_KW] = -meter.export_limit_kw - meter.contract_kw
-        steps[..., horizon.HIGH_KW] = meter.import_limit_kw - meter.contract_kw
+        steps[..., horizon.LOW_KW] = lowest_kw - meter.contract_kw
+        steps[..., horizon.HIGH_KW] = highest_kw - meter.contract_kw
         steps[..., horizon.DIRECTION] = self.direction
         steps[..., horizon.LOW_KWH] = low_kwh
         steps[..., horizon.HIGH_KWH] = high_kwh
@@ -227,25 +298,28 @@ class PvBatteries(Rows):
     def with_battery_directions(self, schedule: Schedule) -> Self:
         """Return the sites, with each loose one's battery bound to move its energy the way that `schedule` does."""
         battery = self.devices.battery
-        change_kwh = np.diff(schedule.energy_kwh, axis=1, prepend=self.energy_kwh)
-        realisable_kw = battery.terminal_kw(change_kwh / self.hours)
+        kept, gain = battery.decay(self.hours)
+        before_kwh = np.hstack([self.energy_kwh, schedule.energy_kwh[:, :-1]])
+        realisable_kw = battery.terminal_kw((schedule.energy_kwh - kept * before_kwh) / gain)
         direction = directions(realisable_kw / np.maximum(battery.power_kw, 1e-9))
         return replace(self, direction=np.where(schedule.loose[:, None], direction, self.direction))
 
     def self_consumption(self) -> Schedule:
         """Return the schedule of self-consumption: the battery holds net power at the contract as long as it can.
 
-        The inverters give no reactive support.
+        It also takes the PV power that a hybrid inverter cannot let out. The inverters give no reactive support.
         """
         battery = self.devices.battery
         energy_kwh = self.energy_kwh
-        wanted_kw = self.meter.contract_kw - self.load_kw + self.available_kw
+        kept, gain = battery.decay(self.hours)
+        wanted_kw = np.clip(self.meter.contract_kw - self.load_kw, *self._joint_range_kw) + self.available_kw
         battery_kw = np.empty_like(wanted_kw)
         for t in range(wanted_kw.shape[1]):
             power_kw = battery.clip_kw(wanted_kw[:, t : t + 1], energy_kwh, self.hours)
             battery_kw[:, t : t + 1] = power_kw
-            energy_kwh = energy_kwh + self.hours * battery.stored_kw(power_kw)
-        pv_kw = np.clip(self.load_kw + battery_kw + self.meter.export_limit_kw, 0, self.available_kw)
+            energy_kwh = kept * energy_kwh + gain * battery.stored_kw(power_kw)
+        lowest_kw, _ = self._limits_kw(self.meter)
+        pv_kw = np.clip(self.load_kw + battery_kw - lowest_kw, 0, self.available_kw)
         zero = np.zeros_like(pv_kw)
         expected = self._schedule(
             pv_kw=pv_kw, pv_kvar=zero, battery_kw=battery_kw, battery_kvar=zero, stored_kw=battery.stored_kw(battery_kw)
@@ -269,11 +343,6 @@ class PvBatteries(Rows):
             q_kvar=self.load_kvar + pv_kvar + battery_kvar,
             pv_kw=pv_kw,
             orders=SetPoints.of(pv_cap_kw=cap_kw, pv_kvar=pv_kvar, battery_kw=ordered_kw, battery_kvar=battery_kvar),
-            energy_kwh=self.energy_kwh + self.hours * stored_kw.cumsum(axis=1),
+            energy_kwh=battery.path_kwh(self.energy_kwh, stored_kw, self.hours),
             loose=wasted_kwh > 10 * _NEGLIGIBLE * battery.capacity_kwh[:, 0],
         )
-
-
-def _loss_and_wear_columns(battery: Batteries) -> list[Floats]:
-    """Return the columns of losses and wear, in the order in which the kernels read them."""
-    return [battery.charge_efficiency, battery.discharge_efficiency, battery.wear_per_kwh, battery.wear_per_kw2h]

@@ -14,6 +14,12 @@ from dercosim.models.numerics.arrays import Floats, Rows
 LossKind = Literal["lossless", "linear", "self-discharging", "quadratic"]
 
 
+def decay(self_discharge_per_h: Floats, hours: float | Floats) -> tuple[Floats, Floats]:
+    """Return (kept, gain) such that dE/dt = stored − self_discharge_per_h·E ends a step at kept·E + gain·stored."""
+    exponent = -self_discharge_per_h * hours
+    return np.exp(exponent), hours * exprel(exponent)
+
+
 @dataclass(frozen=True)
 class Losses(Rows):
     """The losses of some stores, with one entry a store (Tziovani 2023, eqs. 3.1 and 3.3 to 3.6).
@@ -64,8 +70,7 @@ class Losses(Rows):
 
         This is eq. 3.1, with self-discharge integrated exactly.
         """
-        exponent = -self.self_discharge_per_h * hours
-        return np.exp(exponent), hours * exprel(exponent)
+        return decay(self.self_discharge_per_h, hours)
 
     def terminal(self, stored: Floats) -> Floats:
         """Return the power that, less its losses, fills the store at a given rate, or infinity if none is that fast."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dercosim.models.battery.losses import decay
 from dercosim.models.checkpointing import Saved
 from dercosim.models.numerics.arrays import Floats, Rows
 
@@ -12,7 +13,8 @@ from dercosim.models.numerics.arrays import Floats, Rows
 class Batteries(Rows):
     """The parameters of batteries with linear losses (Tziovani 2023, eqs. 4.9 to 4.12).
 
-        dE/dt = charge_efficiency·P while P > 0, and P/discharge_efficiency otherwise
+        dE/dt = stored(P) − self_discharge_per_h·E,   −discharge_kw ≤ P ≤ charge_kw
+        stored(P) = charge_efficiency·P while P > 0, and P/discharge_efficiency otherwise
 
     Fields are columns of shape (sites, 1). An absent battery has no power and no capacity.
     """
@@ -27,6 +29,35 @@ class Batteries(Rows):
     discharge_efficiency: Floats
     wear_per_kwh: Floats
     wear_per_kw2h: Floats
+    charge_share: Floats  # of `power_kw`
+    discharge_share: Floats
+    self_discharge_per_h: Floats  # as the planner takes it to be; a plant has its own `Losses`
+
+    @property
+    def charge_kw(self) -> Floats:
+        """The most that each battery charges."""
+        return self.charge_share * self.power_kw
+
+    @property
+    def discharge_kw(self) -> Floats:
+        """The most that each battery discharges."""
+        return self.discharge_share * self.power_kw
+
+    def decay(self, hours: float) -> tuple[Floats, Floats]:
+        """Return (kept, gain) such that a step ends with the energy kept·before + gain·stored(P)."""
+        return decay(self.self_discharge_per_h, hours)
+
+    def path_kwh(self, start_kwh: Floats, stored_kw: Floats, hours: float) -> Floats:
+        """Return the energy after each step, given the power that each step stores."""
+        if not self.self_discharge_per_h.any():
+            return start_kwh + hours * stored_kw.cumsum(axis=1)
+        kept, gain = self.decay(hours)
+        path_kwh = gain * stored_kw
+        energy_kwh = start_kwh[:, 0]
+        for after_kwh in path_kwh.T:
+            after_kwh += kept[:, 0] * energy_kwh
+            energy_kwh = after_kwh
+        return path_kwh
 
     def faded(self, capacity_kwh: Floats) -> "Batteries":
         """Return the same batteries with less capacity. Their range and end target shrink with it."""
@@ -44,7 +75,7 @@ class Batteries(Rows):
         return {name: getattr(self, name) for name in ("capacity_kwh", "min_kwh", "max_kwh", "final_kwh")}
 
     def stored_kw(self, power_kw: Floats) -> Floats:
-        """Return the rate at which stored energy changes under a power at the terminals."""
+        """Return the rate at which a power at the terminals changes stored energy, without self-discharge."""
         return np.where(power_kw > 0, power_kw * self.charge_efficiency, power_kw / self.discharge_efficiency)
 
     def terminal_kw(self, stored_kw: Floats) -> Floats:
@@ -53,9 +84,10 @@ class Batteries(Rows):
 
     def clip_kw(self, wanted_kw: Floats, energy_kwh: Floats, hours: float) -> Floats:
         """Return the nearest power that takes the battery no further out of its range."""
-        highest_kw = self.terminal_kw(np.maximum(self.max_kwh - energy_kwh, 0) / hours)
-        lowest_kw = self.terminal_kw(np.minimum(self.min_kwh - energy_kwh, 0) / hours)
-        return np.clip(wanted_kw, np.maximum(lowest_kw, -self.power_kw), np.minimum(highest_kw, self.power_kw))
+        kept, gain = self.decay(hours)
+        highest_kw = self.terminal_kw(np.maximum(self.max_kwh - kept * energy_kwh, 0) / gain)
+        lowest_kw = self.terminal_kw(np.minimum(self.min_kwh - kept * energy_kwh, 0) / gain)
+        return np.clip(wanted_kw, np.maximum(lowest_kw, -self.discharge_kw), np.minimum(highest_kw, self.charge_kw))
 
     def wear_per_hour(self, power_kw: Floats) -> Floats:
         """Return the cost of wear, which is linear in the power discharged and quadratic in the power either way."""

@@ -15,11 +15,19 @@ from dercosim.models.site.inverter import Inverters
 
 @dataclass(frozen=True)
 class Devices(Rows):
-    """The ratings of each site's inverters and battery."""
+    """The ratings of each site's inverters and battery, and the limits on what PV and battery do together.
+
+        −output_limit_kw ≤ P_battery − P_pv ≤ intake_limit_kw
+
+    A hybrid inverter sets both limits to its rating, and a ban on charging from the grid sets the intake to 0.
+    Otherwise they are infinite.
+    """
 
     pv_inverter: Inverters
     battery_inverter: Inverters
     battery: Batteries
+    output_limit_kw: Floats
+    intake_limit_kw: Floats
 
 
 @dataclass(frozen=True)

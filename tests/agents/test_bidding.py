@@ -26,6 +26,9 @@ def make_plant(capacity_kwh=0.0, efficiency=1.0, limit_kw=10.0, replacement_per_
         "discharge_efficiency": efficiency,
         "wear_per_kwh": 0,
         "wear_per_kw2h": 0,
+        "charge_share": 1,
+        "discharge_share": 1,
+        "self_discharge_per_h": 0,
     }
     battery = Batteries(**{name: np.array([[float(value)]]) for name, value in parameters.items()})
     wear = Segments.of(capacity_kwh, replacement_per_kwh, factor=5.24e-4, exponent=2.03, count=3)

@@ -35,7 +35,11 @@ def assert_feasible(problem, schedule):
     slack = 1e-6 * site_size_kw(problem)
     low_kwh, high_kwh = problem.energy_range_kwh
     assert np.all((schedule.pv_kw >= 0) & (schedule.pv_kw <= problem.available_kw))
-    assert np.all(np.abs(orders.battery_kw) <= battery.power_kw + slack)
+    assert np.all(
+        (-battery.discharge_kw - slack <= orders.battery_kw) & (orders.battery_kw <= battery.charge_kw + slack)
+    )
+    joint_kw = orders.battery_kw - schedule.pv_kw
+    assert np.all((-devices.output_limit_kw - slack <= joint_kw) & (joint_kw <= devices.intake_limit_kw + slack))
     assert np.all(orders.battery_kw * problem.direction >= -slack)
     assert np.all(
         (schedule.p_kw <= problem.meter.import_limit_kw + slack)
@@ -47,7 +51,7 @@ def assert_feasible(problem, schedule):
         (devices.battery_inverter, orders.battery_kw, orders.battery_kvar),
     ):
         assert np.all((np.hypot(p_kw, q_kvar) <= inverter.kva + slack) & (np.abs(q_kvar) <= inverter.max_kvar + slack))
-    real_kwh = problem.energy_kwh + problem.hours * battery.stored_kw(orders.battery_kw).cumsum(axis=1)
+    real_kwh = battery.path_kwh(problem.energy_kwh, battery.stored_kw(orders.battery_kw), problem.hours)
     drift_kwh = np.abs(real_kwh - schedule.energy_kwh)
     assert np.all((drift_kwh <= slack + 1e-4 * battery.capacity_kwh)[~schedule.loose])
 

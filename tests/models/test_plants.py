@@ -64,7 +64,7 @@ def random_orders(rng, size_kw):
 @pytest.mark.parametrize("kind", STORES)
 def test_plants_keep_every_limit_under_wild_orders(kind):
     """Random orders, often beyond the ratings, must break no limit of a device or a meter."""
-    sites = random_sites(len(kind), 60, 12)
+    sites = random_sites(len(kind), 60, 12, plain=True)
     rng = np.random.default_rng(0)
     devices = sites.devices
     battery = devices.battery
@@ -90,7 +90,7 @@ def test_plants_keep_every_limit_under_wild_orders(kind):
 @pytest.mark.parametrize("seed", range(3))
 def test_sites_behind_one_meter_keep_its_limits_together(seed):
     """Groups of three sites share a meter that may neither import nor export."""
-    sites = random_sites(seed, 60, 12)
+    sites = random_sites(seed, 60, 12, plain=True)
     rng = np.random.default_rng(seed)
     battery = sites.devices.battery
     meters = replace(

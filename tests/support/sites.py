@@ -12,8 +12,11 @@ from dercosim.models.site.inverter import Inverters
 from dercosim.models.site.plant import Devices
 
 
-def random_sites(seed, count, steps):
-    """Round numbers are drawn often, so that prices tie and batteries fill in a whole number of steps."""
+def random_sites(seed, count, steps, *, plain=False):
+    """Round numbers are drawn often, so that prices tie and batteries fill in a whole number of steps.
+
+    `plain` sites have one rating both ways, no self-discharge, and no limit on PV and battery together.
+    """
     rng = np.random.default_rng(seed)
     shape = (count, steps)
 
@@ -39,9 +42,14 @@ def random_sites(seed, count, steps):
         discharge_efficiency=pick(1, 0.96, 0.8),
         wear_per_kwh=pick(0, 0, 0.03),
         wear_per_kw2h=pick(0, 0, 0.02) / size_kw,
+        charge_share=np.ones_like(size_kw),
+        discharge_share=np.ones_like(size_kw),
+        self_discharge_per_h=np.zeros_like(size_kw),
     )
     pv = Inverters.rated(size_kw * pick(0, 1, 1, 2), pick(1, 0.9, 0.9, 0.5, 0))
-    devices = Devices(pv, Inverters.rated(power_kw * pick(1, 1, 1.05, 2), pick(1, 0.9, 0.9, 0.5, 0)), battery)
+    inverter = Inverters.rated(power_kw * pick(1, 1, 1.05, 2), pick(1, 0.9, 0.9, 0.5, 0))
+    unlimited_kw = np.full_like(size_kw, np.inf)
+    devices = Devices(pv, inverter, battery, output_limit_kw=unlimited_kw, intake_limit_kw=unlimited_kw)
 
     sell = maybe_round(rng.normal(0.1, 0.1, shape) * pick(0, 1, 1, 1), 0.1) + pick(0, 0, 0.1, -0.15)
     trades = pick(0, 0, 0, 1)
@@ -62,7 +70,30 @@ def random_sites(seed, count, steps):
     import_kw = np.where(limited, load_kw.max(axis=1, keepdims=True) + size_kw * pick(0, 0.2), limit_kw)
     export_kw = np.where(limited, size_kw * pick(0, 0.5, np.inf), limit_kw)
     meter = replace(meter, import_limit_kw=import_kw, export_limit_kw=export_kw)
+    if not plain:
+        devices = _as_sold(devices, pick)
     return SiteProblem(hours, devices, meter, load_kw, 0.25 * load_kw, available_kw, energy_kwh, direction, end_value)
+
+
+def _as_sold(devices, pick):
+    """Give some of the batteries two ratings, self-discharge, a hybrid inverter or a ban on charging from the grid."""
+    has_battery = devices.battery.power_kw > 0
+    battery = replace(
+        devices.battery,
+        charge_share=pick(1, 1, 1, 0.5, 0.02),
+        discharge_share=pick(1, 1, 1, 0.5, 0.02),
+        self_discharge_per_h=has_battery * pick(0, 0, 0, 0, 1e-9, 0.001, 0.05, 0.2),
+    )
+    hybrid_kva = np.where(has_battery, np.maximum(battery.power_kw, 1e-9) * pick(*[np.inf] * 6, 0.3, 1, 2), np.inf)
+    is_banned = has_battery & (pick(0, 0, 0, 1) > 0)
+    has_kvar = np.isinf(hybrid_kva)
+    return Devices(
+        pv_inverter=replace(devices.pv_inverter, max_kvar=has_kvar * devices.pv_inverter.max_kvar),
+        battery_inverter=replace(devices.battery_inverter, max_kvar=has_kvar * devices.battery_inverter.max_kvar),
+        battery=battery,
+        output_limit_kw=hybrid_kva,
+        intake_limit_kw=np.where(is_banned, 0, hybrid_kva),
+    )
 
 
 def random_signal(seed, problem):
@@ -88,7 +119,8 @@ def objective(problem, signal, schedule):
     """Each site's bill, wear and pull, from the schedule alone."""
     battery, meter = problem.devices.battery, problem.meter
     above_kw = schedule.p_kw - meter.contract_kw
-    stored_kw = np.diff(schedule.energy_kwh, axis=1, prepend=problem.energy_kwh) / problem.hours
+    kept, gain = battery.decay(problem.hours)
+    stored_kw = (schedule.energy_kwh - kept * np.hstack([problem.energy_kwh, schedule.energy_kwh[:, :-1]])) / gain
     loss = 1 / battery.discharge_efficiency - battery.charge_efficiency
     both_ways_kw = (battery.stored_kw(schedule.orders.battery_kw) - stored_kw) / np.where(loss > 0, loss, np.inf)
     rate = (

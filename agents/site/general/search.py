@@ -128,6 +128,9 @@ def _follow_with_linear_losses(battery: BatteryState, wanted_kw: Floats, hours: 
         discharge_efficiency=np.array(battery.discharge_efficiency),
         wear_per_kwh=np.array(battery.wear_per_kwh),
         wear_per_kw2h=np.array(battery.wear_per_kw2h),
+        charge_share=np.array(1.0),
+        discharge_share=np.array(1.0),
+        self_discharge_per_h=np.array(0.0),
     )
     battery_kw = np.empty(len(wanted_kw))
     after_kwh = np.empty(len(wanted_kw))

@@ -4,6 +4,8 @@ Only the stored energy e links the steps, so a dynamic programme over it needs n
 
     V_t(e) = min over the battery's power of  step cost + penalty·(distance of e' from its bounds) + V_t+1(e')
 
+Here e' is the share k of e that self-discharge leaves, plus what the step stores.
+
 V is held on an even grid and interpolated between its points. The powers tried are those that lead from point to
 point, and those at which the step's cost has a corner. The grid makes the plan slightly inexact, so only its
 directions are kept, and the convex kernel then solves the site exactly under them.
@@ -15,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dercosim.agents.site.kernel import horizon
 from dercosim.agents.site.kernel.horizon import AVAILABLE_KW, BUY, HIGH_KW, HIGH_KWH, LOAD_KW, LOW_KW, LOW_KWH, SELL
 from dercosim.models.numerics.arrays import Bools, Floats, compiled
 from dercosim.models.numerics.newton import clip
@@ -25,11 +28,15 @@ _CORNERS = 9
 
 
 class _BatteryRatings(NamedTuple):
-    """The power limit, efficiencies and wear costs of one battery."""
+    """The power limits, losses and wear costs of one battery, as `SiteRatings` explains them."""
 
     power_kw: float
+    charge_kw: float
+    discharge_kw: float
     charge_efficiency: float
     discharge_efficiency: float
+    kept: float
+    gain: float
     wear_per_kwh: float
     wear_per_kw2h: float
 
@@ -46,18 +53,19 @@ class _GriddedProblem(NamedTuple):
 
 
 @compiled
-def exporting_steps(batteries: Floats, steps: Floats, hours: float, end_value: float) -> Bools:
+def exporting_steps(devices: Floats, steps: Floats, hours: float, end_value: float) -> Bools:
     """Return whether each site exports in each step of its cheapest plan, in the shape (sites, steps).
 
-    A row of `batteries` has the fields of _BatteryRatings, and then the energy at the start.
+    `devices` and `steps` have the columns that `horizon.py` names.
     """
     exports = np.zeros(steps.shape[:2], dtype=np.bool_)
-    for row in range(len(batteries)):
-        power_kw, charge_efficiency, discharge_efficiency, wear_per_kwh, wear_per_kw2h, energy_kwh = batteries[row]
-        battery = _BatteryRatings(power_kw, charge_efficiency, discharge_efficiency, wear_per_kwh, wear_per_kw2h)
+    for row in range(len(devices)):
+        battery = _battery_ratings(devices[row])
+        energy_kwh = devices[row, horizon.START_KWH]
         problem = _gridded_problem(battery, steps[row], hours, energy_kwh)
         costs_to_go = _costs_to_go(problem, end_value)
         for t in range(steps.shape[1]):
+            energy_kwh *= battery.kept
             battery_kw = _best_power_kw(problem, t, costs_to_go[t], energy_kwh)
             _, net_kw = _step_cost(problem, t, battery_kw)
             exports[row, t] = net_kw < 0
@@ -66,12 +74,28 @@ def exporting_steps(batteries: Floats, steps: Floats, hours: float, end_value: f
 
 
 @compiled
+def _battery_ratings(device: Floats) -> _BatteryRatings:
+    return _BatteryRatings(
+        power_kw=max(device[horizon.CHARGE_KW], device[horizon.DISCHARGE_KW]),
+        charge_kw=device[horizon.CHARGE_KW],
+        discharge_kw=device[horizon.DISCHARGE_KW],
+        charge_efficiency=device[horizon.CHARGE_EFFICIENCY],
+        discharge_efficiency=device[horizon.DISCHARGE_EFFICIENCY],
+        kept=device[horizon.KEPT],
+        gain=device[horizon.GAIN],
+        wear_per_kwh=device[horizon.WEAR_PER_KWH],
+        wear_per_kw2h=device[horizon.WEAR_PER_KW2H],
+    )
+
+
+@compiled
 def _gridded_problem(battery: _BatteryRatings, steps: Floats, hours: float, energy_kwh: float) -> _GriddedProblem:
     """Set the penalty, and lay the grid over the part of the battery's range that the horizon can reach."""
     highest_price = max(np.abs(steps[:, BUY]).max(), np.abs(steps[:, SELL]).max())
     highest_wear = battery.wear_per_kwh + 2 * battery.wear_per_kw2h * battery.power_kw
     reach_kwh = len(steps) * hours * battery.power_kw / battery.discharge_efficiency
-    first_kwh = clip(steps[:, LOW_KWH].min(), energy_kwh - reach_kwh, energy_kwh)
+    idle_kwh = battery.kept ** len(steps) * energy_kwh
+    first_kwh = battery.kept * clip(steps[:, LOW_KWH].min(), idle_kwh - reach_kwh, energy_kwh)
     last_kwh = clip(steps[:, HIGH_KWH].max(), energy_kwh, energy_kwh + reach_kwh)
     return _GriddedProblem(
         battery=battery,
@@ -102,19 +126,32 @@ def _costs_to_go(problem: _GriddedProblem, end_value: float) -> Floats:
             costs[t, point] += problem.penalty * max(below_kwh, above_kwh, 0.0)
         if t > 0:
             _step_back(problem, t, costs[t], costs[t - 1])
+            if problem.battery.kept < 1:
+                costs[t - 1] = _before_self_discharge(problem, points_kwh, costs[t - 1])
     return costs
+
+
+@compiled
+def _before_self_discharge(problem: _GriddedProblem, points_kwh: Floats, costs: Floats) -> Floats:
+    """Return the cost to go from each point's energy e, given `costs` as a function of the energy k·e that it keeps."""
+    before = np.empty(_POINTS)
+    for point in range(_POINTS):
+        position = (problem.battery.kept * points_kwh[point] - problem.first_kwh) / problem.spacing_kwh
+        before[point] = _interpolate(costs, clip(position, 0.0, _POINTS - 1.0))
+    return before
 
 
 @compiled
 def _step_back(problem: _GriddedProblem, t: int, after: Floats, before: Floats) -> None:
     """Fill `before` with the cost to go ahead of step t: before(e) = min over the power of step cost + after(e').
 
-    A step's cost depends on the change in energy alone, so each move is costed once for all points.
+    Here e is what self-discharge leaves. A step's cost depends on the change in energy alone, so each move is costed
+    once for all points.
     """
     before[:] = np.inf
     for move in range(1 - _POINTS, _POINTS):
         battery_kw = _power_kw(problem, move * problem.spacing_kwh)
-        if abs(battery_kw) <= problem.battery.power_kw:
+        if -problem.battery.discharge_kw <= battery_kw <= problem.battery.charge_kw:
             cost, _ = _step_cost(problem, t, battery_kw)
             for point in range(max(-move, 0), min(_POINTS - move, _POINTS)):
                 before[point] = min(before[point], cost + after[point + move])
@@ -141,7 +178,7 @@ def _best_power_kw(problem: _GriddedProblem, t: int, after: Floats, energy_kwh: 
         else:
             point = trial - _CORNERS
             battery_kw = _power_kw(problem, (point - position) * problem.spacing_kwh)
-        if abs(battery_kw) <= problem.battery.power_kw:
+        if -problem.battery.discharge_kw <= battery_kw <= problem.battery.charge_kw:
             later_cost = _interpolate(after, position + _change_kwh(problem, battery_kw) / problem.spacing_kwh)
             step_cost, _ = _step_cost(problem, t, battery_kw)
             cost = step_cost + later_cost
@@ -185,30 +222,33 @@ def _corners_kw(problem: _GriddedProblem, t: int) -> Floats:
     and with PV at its maximum, and last zero.
     """
     step = problem.steps[t]
-    power_kw = problem.battery.power_kw
+    lowest_kw = -problem.battery.discharge_kw
+    highest_kw = problem.battery.charge_kw
     corners_kw = np.zeros(_CORNERS)
-    corners_kw[0] = power_kw
-    corners_kw[1] = -power_kw
+    corners_kw[0] = highest_kw
+    corners_kw[1] = lowest_kw
     for k, net_kw in enumerate((0.0, step[LOW_KW], step[HIGH_KW])):
-        corners_kw[2 + 2 * k] = clip(net_kw - step[LOAD_KW], -power_kw, power_kw)
-        corners_kw[3 + 2 * k] = clip(net_kw - step[LOAD_KW] + step[AVAILABLE_KW], -power_kw, power_kw)
+        corners_kw[2 + 2 * k] = clip(net_kw - step[LOAD_KW], lowest_kw, highest_kw)
+        corners_kw[3 + 2 * k] = clip(net_kw - step[LOAD_KW] + step[AVAILABLE_KW], lowest_kw, highest_kw)
     return corners_kw
 
 
 @compiled
 def _change_kwh(problem: _GriddedProblem, battery_kw: float) -> float:
     """Return the change in stored energy over one step at a power."""
+    hours = problem.battery.gain * problem.hours
     if battery_kw > 0:
-        return problem.hours * battery_kw * problem.battery.charge_efficiency
-    return problem.hours * battery_kw / problem.battery.discharge_efficiency
+        return hours * battery_kw * problem.battery.charge_efficiency
+    return hours * battery_kw / problem.battery.discharge_efficiency
 
 
 @compiled
 def _power_kw(problem: _GriddedProblem, change_kwh: float) -> float:
     """Return the power that changes stored energy by an amount over one step."""
+    hours = problem.battery.gain * problem.hours
     if change_kwh > 0:
-        return change_kwh / problem.hours / problem.battery.charge_efficiency
-    return change_kwh / problem.hours * problem.battery.discharge_efficiency
+        return change_kwh / hours / problem.battery.charge_efficiency
+    return change_kwh / hours * problem.battery.discharge_efficiency
 
 
 @compiled

@@ -6,6 +6,9 @@ the battery's range, shows for every step whether its true value lies above or b
 changes, the battery is at a bound, so the horizon falls into blocks that are solved apart. A poor trial costs
 time, never accuracy. Trials come from the last solve and from Newton's method.
 
+A battery that discharges itself keeps the share k of its energy over a step. Its value then grows by 1/k from step to
+step within a block, and the search is for the value in the block's last step.
+
 "The site kernel" in docs/solvers.md derives the method and defines the symbols.
 """
 
@@ -18,15 +21,19 @@ from dercosim.agents.site.kernel.step import Inverter, SiteRatings, Step, best_a
 from dercosim.models.numerics.arrays import Floats, compiled
 from dercosim.models.numerics.newton import MAX_TRIALS, clip, newton, trial_in_bracket
 
+# The last axis of `devices`. SiteRatings explains KEPT and GAIN.
+PV_KVA, PV_MAX_KVAR, BATTERY_KVA, BATTERY_MAX_KVAR, CHARGE_KW, DISCHARGE_KW = range(6)
+CHARGE_EFFICIENCY, DISCHARGE_EFFICIENCY, KEPT, GAIN, WEAR_PER_KWH, WEAR_PER_KW2H, START_KWH = range(6, 13)
 # The last axis of `steps`: the fields of Step, then the bounds on stored energy after the step.
 LOAD_KW, AVAILABLE_KW, LOW_KW, HIGH_KW, BUY, SELL, RHO, WANTED_KVAR, RHO_Q, DIRECTION, LOW_KWH, HIGH_KWH = range(12)
 # The first axis of `answer`.
 PV_KW, PV_KVAR, BATTERY_KW, BATTERY_KVAR, STORED_KW = range(5)
 # The last axis of `memory`, which warm-starts the next solve: θ, π and σ.
-_VALUE, _PRICE, _PRICE_Q = range(3)
+VALUE, PRICE, PRICE_Q = range(3)
 
 _TIE_BREAK = 1e-6  # share of the prices: makes the optimum unique and every response continuous
 _TOLERANCE = 1e-8  # share of the energy that a step at full power moves
+_LEAST_KEPT = 1e-300  # an open end of a bracket stays infinite when it is multiplied by this
 
 
 class _StepBlock(NamedTuple):
@@ -36,53 +43,67 @@ class _StepBlock(NamedTuple):
     end: int  # one past the last step
     start_kwh: float
     end_kwh: float  # NaN at the horizon's end, where the energy is free
-    low: float  # the value of stored energy in every step lies between `low` and `high`
+    low: float  # the value of stored energy in the last step lies between `low` and `high`
     high: float
     value: float  # the next trial
     trials: int  # how many have been made on these same steps
+
+
+class _BatteryCost(NamedTuple):
+    """What the battery's power costs at one value θ of stored energy."""
+
+    charge_slope: float  # −θ·η_c
+    discharge_slope: float  # −θ/η_d − wear
+    waste_share: float  # how far it is along the ramp to charging and discharging at once
 
 
 @compiled
 def solve_sites(devices: Floats, steps: Floats, hours: float, end_value: float, memory: Floats, answer: Floats) -> None:
     """Solve each site into `answer`, starting from `memory`, which is updated for the next solve.
 
-    A row of `devices` is laid out as `_site_ratings` reads it, and ends with the stored energy at the start.
     Each kWh that is left at the horizon's end is worth `end_value`.
     """
     for row in range(len(devices)):
-        site = _site_ratings(devices[row], steps[row])
-        initial_kwh = devices[row, -1]
+        site = site_ratings(devices[row], steps[row])
+        initial_kwh = devices[row, START_KWH]
         _solve_horizon(site, initial_kwh, steps[row], hours, end_value, memory[row], answer[:, row])
         _share_reactive_power(site, steps[row], answer[:, row])
 
 
 @compiled
-def _site_ratings(device: Floats, steps: Floats) -> SiteRatings:
+def site_ratings(device: Floats, steps: Floats) -> SiteRatings:
     """Read one site's ratings, and scale its tie-break: ε = 1e-6·mean(|buy| + ρ·size)/size."""
-    pv_kva, pv_kvar, battery_kva, battery_kvar, power_kw, eta_charge, eta_discharge, wear, wear_per_kw2h, _ = device
-    size_kw = max(power_kw, 1e-3 * pv_kva, 1e-9)
+    power_kw = max(device[CHARGE_KW], device[DISCHARGE_KW])
+    size_kw = max(power_kw, 1e-3 * device[PV_KVA], 1e-9)
     price_scale = 0.0
     for t in range(len(steps)):
-        step = _read_step(steps, t)
+        step = read_step(steps, t)
         price_scale += (abs(step.buy) + step.rho * size_kw) / len(steps)
     tie_break = _TIE_BREAK * price_scale / size_kw
-    pv = Inverter(kva=pv_kva, max_kvar=pv_kvar, knee_kw=math.sqrt(pv_kva**2 - pv_kvar**2))
-    battery = Inverter(kva=battery_kva, max_kvar=battery_kvar, knee_kw=math.sqrt(battery_kva**2 - battery_kvar**2))
     return SiteRatings(
-        pv=pv,
-        battery=battery,
+        pv=_inverter(device[PV_KVA], device[PV_MAX_KVAR]),
+        battery=_inverter(device[BATTERY_KVA], device[BATTERY_MAX_KVAR]),
         power_kw=power_kw,
-        charge_efficiency=eta_charge,
-        discharge_efficiency=eta_discharge,
-        wear=wear,
-        curvature=2 * wear_per_kw2h + tie_break,
+        charge_kw=device[CHARGE_KW],
+        discharge_kw=device[DISCHARGE_KW],
+        charge_efficiency=device[CHARGE_EFFICIENCY],
+        discharge_efficiency=device[DISCHARGE_EFFICIENCY],
+        kept=device[KEPT],
+        gain=device[GAIN],
+        wear=device[WEAR_PER_KWH],
+        curvature=2 * device[WEAR_PER_KW2H] + tie_break,
         tie_break=tie_break,
         price_scale=price_scale,
     )
 
 
 @compiled
-def _read_step(steps: Floats, t: int) -> Step:
+def _inverter(kva: float, max_kvar: float) -> Inverter:
+    return Inverter(kva=kva, max_kvar=max_kvar, knee_kw=math.sqrt(kva**2 - max_kvar**2))
+
+
+@compiled
+def read_step(steps: Floats, t: int) -> Step:
     """Return step t as a record. The sign of the reactive power wanted does not affect active power."""
     return Step(
         load_kw=steps[t, LOAD_KW],
@@ -111,46 +132,77 @@ def _waste_ramp(site: SiteRatings) -> tuple[float, float]:
 
 
 @compiled
+def _battery_cost(site: SiteRatings, value: float) -> _BatteryCost:
+    """Return the battery's cost at the value θ of stored energy."""
+    threshold, width = _waste_ramp(site)
+    return _BatteryCost(
+        charge_slope=-value * site.charge_efficiency,
+        discharge_slope=-value * (1 / site.discharge_efficiency) - site.wear,
+        waste_share=clip((threshold - value) / width, 0.0, 1.0),
+    )
+
+
+@compiled
 def _respond(
     site: SiteRatings, steps: Floats, first: int, end: int, value: float, memory: Floats, answer: Floats, slopes: Floats
 ) -> None:
-    """Write into `answer` the best action in steps `first` to `end` at one value θ of stored energy.
+    """Write into `answer` the best action in steps `first` to `end`, given the value θ of energy in the last one.
 
-    The battery's cost has the slope −θ·η_c while it charges and −θ/η_d − wear while it discharges.
-    `slopes` gets the derivative of the stored power with respect to θ.
+    `slopes` gets the derivative of each step's stored power with respect to its own θ.
     """
     charge_rate = site.charge_efficiency  # stored kW for each kW at the terminals
     discharge_rate = 1 / site.discharge_efficiency
-    charge_slope = -value * charge_rate
-    discharge_slope = -value * discharge_rate - site.wear
-    threshold, width = _waste_ramp(site)
-    waste_share = clip((threshold - value) / width, 0.0, 1.0)
-    for t in range(first, end):
-        step = _read_step(steps, t)
+    # On the far edge of the convex hull, charge/charge_kw + discharge/discharge_kw = 1. Of each further kW, these
+    # shares are then more charge and less discharge.
+    charge_part = site.charge_kw / (site.charge_kw + site.discharge_kw)
+    discharge_part = 1 - charge_part
+    _, width = _waste_ramp(site)
+    charge_slope, discharge_slope, waste_share = _battery_cost(site, value)
+    for t in range(end - 1, first - 1, -1):
+        step = read_step(steps, t)
         if step.direction != 0:
             charging = charge_slope if step.direction > 0 else discharge_slope
             discharging = charging
-        elif charge_slope < discharge_slope:  # the convex hull: charge + discharge = rated power
-            charging = 0.5 * (charge_slope + discharge_slope)
+        elif charge_slope < discharge_slope:
+            charging = charge_part * charge_slope + discharge_part * discharge_slope
             discharging = charging
         else:
             charging = charge_slope
             discharging = discharge_slope
-        action = best_action(site, step, charging, discharging, memory[t, _PRICE], memory[t, _PRICE_Q])
+        action = best_action(site, step, charging, discharging, memory[t, PRICE], memory[t, PRICE_Q])
         rate = charge_rate if action.battery_kw > 0 else discharge_rate
         stored_kw = rate * action.battery_kw
         slope = rate**2 * action.response
         if waste_share > 0 and step.direction == 0:
-            waste_kw = 0.5 * (discharge_rate - charge_rate) * (site.power_kw - abs(action.battery_kw))
+            charge_kw = charge_part * (site.discharge_kw + action.battery_kw)
+            discharge_kw = discharge_part * (site.charge_kw - action.battery_kw)
+            waste_kw = (discharge_rate - charge_rate) * min(charge_kw, discharge_kw)
             stored_kw -= waste_share * waste_kw
             ramp_slope = waste_kw / width if waste_share < 1 else 0.0
-            slope = (0.5 * (charge_rate + discharge_rate)) ** 2 * action.response + ramp_slope
+            slope = (charge_part * charge_rate + discharge_part * discharge_rate) ** 2 * action.response + ramp_slope
         answer[PV_KW, t] = action.pv_kw
         answer[BATTERY_KW, t] = action.battery_kw
         answer[STORED_KW, t] = stored_kw
-        memory[t, _PRICE] = action.price
-        memory[t, _PRICE_Q] = action.price_q
+        memory[t, PRICE] = action.price
+        memory[t, PRICE_Q] = action.price_q
         slopes[t] = slope
+        if site.kept < 1:
+            value *= site.kept
+            charge_slope, discharge_slope, waste_share = _battery_cost(site, value)
+
+
+@compiled
+def _remembered_value(site: SiteRatings, memory: Floats, first: int, end: int) -> float:
+    """Return a trial for a block from the last solve: its middle step's value, or its last step's if values grow."""
+    return float(memory[end - 1 if site.kept < 1 else (first + end) // 2, VALUE])
+
+
+@compiled
+def _remember_value(site: SiteRatings, memory: Floats, first: int, end: int, value: float) -> None:
+    """Keep the value of stored energy in each step of a finished block, given that in its last."""
+    for t in range(end - 1, first - 1, -1):
+        memory[t, VALUE] = value
+        value *= site.kept
 
 
 @compiled
@@ -159,7 +211,10 @@ def _solve_horizon(
 ) -> None:
     """Find the value θ of stored energy in every step, and leave the active powers that go with it in `answer`.
 
-    In a block whose value is one number, θ solves  start energy + hours·Σ stored power(θ) = end energy.
+    In a block of n steps whose energy touches no bound, θ in the last step solves
+
+        kⁿ·start energy + γ·hours·Σ_j kʲ·stored power(kʲ·θ) = end energy,   with j counted back from that step.
+
     "The search over the horizon" in docs/solvers.md explains the two passes.
     """
     count = len(steps)
@@ -169,11 +224,14 @@ def _solve_horizon(
         _respond(site, steps, 0, count, 0.0, memory, answer, slopes)
         return
     tolerance_kwh = _TOLERANCE * site.power_kw * hours
+    storing_hours = site.gain * hours
+    last_value = site.gain * end_value  # of the power that the horizon's last step stores
     threshold, width = _waste_ramp(site)
     free_discharge_value = -site.wear * site.discharge_efficiency  # at which discharging costs nothing
     landmarks = (0.5 * width, 2 * width, free_discharge_value - 0.5 * width, threshold - 0.5 * width)
 
-    blocks = [_StepBlock(0, count, initial_kwh, math.nan, -math.inf, math.inf, memory[count // 2, _VALUE], 0)]
+    first_trial = _remembered_value(site, memory, 0, count)
+    blocks = [_StepBlock(0, count, initial_kwh, math.nan, -math.inf, math.inf, first_trial, 0)]
     while blocks:
         first, end, start_kwh, end_kwh, low, high, value, trials = blocks.pop()
         has_free_end = math.isnan(end_kwh)
@@ -188,18 +246,20 @@ def _solve_horizon(
             else:
                 low_kwh = steps[t, LOW_KWH]
                 high_kwh = steps[t, HIGH_KWH]
-            energy_kwh += hours * answer[STORED_KW, t]
+            energy_kwh = site.kept * energy_kwh + storing_hours * answer[STORED_KW, t]
             sides[t] = 0
             if not low_kwh - tolerance_kwh <= energy_kwh <= high_kwh + tolerance_kwh:
                 sides[t] = 1 if energy_kwh < low_kwh else -1
                 energy_kwh = clip(energy_kwh, low_kwh, high_kwh)
 
-        # Backward: cut the block wherever the side changes. The piece in hand is the steps from t + 1 to piece_end.
-        side = np.sign(end_value - value) if has_free_end else 0.0
+        # Backward: cut the block wherever the side changes. The piece in hand is the steps from t + 1 to piece_end,
+        # and `low`, `high` and `value` are those of its last step.
+        side = np.sign(last_value - value) if has_free_end else 0.0
         piece_end = end
         piece_end_kwh = end_kwh
         stored_kwh = 0.0
         slope = 0.0
+        kept = 1.0  # the share of the energy after step t that is left at the piece's end
         for t in range(end - 1, first - 2, -1):
             if t < first or (sides[t] != 0 and sides[t] != side):
                 if t < first:
@@ -213,10 +273,10 @@ def _solve_horizon(
                     piece_low = value if side > 0 else low
                     piece_high = high if side > 0 else value
                     is_whole_block = piece_first == first and piece_end == end
-                    proposal = memory[(piece_first + piece_end) // 2, _VALUE]
+                    proposal = _remembered_value(site, memory, piece_first, piece_end)
                     if is_whole_block or not piece_low < proposal < piece_high:
-                        excess_kwh = cut_kwh + stored_kwh - piece_end_kwh
-                        proposal = end_value if math.isnan(piece_end_kwh) else newton(value, excess_kwh, slope, trials)
+                        excess_kwh = kept * cut_kwh + stored_kwh - piece_end_kwh
+                        proposal = last_value if math.isnan(piece_end_kwh) else newton(value, excess_kwh, slope, trials)
                     proposal = trial_in_bracket(proposal, piece_low, piece_high, landmarks, site.price_scale)
                     if side != 0 and piece_low < proposal < piece_high and trials < MAX_TRIALS:
                         piece = _StepBlock(
@@ -231,7 +291,7 @@ def _solve_horizon(
                         )
                         blocks.append(piece)
                     else:
-                        memory[piece_first:piece_end, _VALUE] = value
+                        _remember_value(site, memory, piece_first, piece_end, value)
                 if t < first:
                     break
                 side = sides[t]
@@ -239,8 +299,14 @@ def _solve_horizon(
                 piece_end_kwh = end_kwh if piece_end == end and not has_free_end else cut_kwh
                 stored_kwh = 0.0
                 slope = 0.0
-            stored_kwh += hours * answer[STORED_KW, t]
-            slope += hours * slopes[t]
+                kept = max(kept, _LEAST_KEPT)
+                low *= kept
+                high *= kept
+                value *= kept
+                kept = 1.0
+            stored_kwh += kept * storing_hours * answer[STORED_KW, t]
+            slope += kept**2 * storing_hours * slopes[t]
+            kept *= site.kept
 
 
 @compiled

@@ -34,9 +34,13 @@ class SiteRatings(NamedTuple):
 
     pv: Inverter
     battery: Inverter
-    power_kw: float  # the battery's limit
+    power_kw: float  # the larger of the battery's two limits
+    charge_kw: float
+    discharge_kw: float
     charge_efficiency: float
     discharge_efficiency: float
+    kept: float  # k: the share of its energy that self-discharge leaves the battery over a step
+    gain: float  # γ: the share of what a step stores that is left at its end
     wear: float  # per kWh discharged
     curvature: float  # κ: quadratic wear plus the tie-break, per kWh and kW
     tie_break: float  # ε
@@ -48,7 +52,7 @@ class Step(NamedTuple):
 
     load_kw: float
     available_kw: float
-    low_kw: float  # the meter's limits on the exchange
+    low_kw: float  # the limits on the exchange, of the meter and of what PV and battery may do together
     high_kw: float
     buy: float  # both prices include the linear part of the coordinator's signal
     sell: float
@@ -118,8 +122,8 @@ def best_action(
 @compiled
 def _battery_range_kw(site: SiteRatings, step: Step) -> tuple[float, float]:
     """Return the lowest and highest power that the battery's rating and the step's direction allow."""
-    low_kw = 0.0 if step.direction > 0 else -site.power_kw
-    high_kw = 0.0 if step.direction < 0 else site.power_kw
+    low_kw = 0.0 if step.direction > 0 else -site.discharge_kw
+    high_kw = 0.0 if step.direction < 0 else site.charge_kw
     return low_kw, high_kw
 
 
@@ -229,9 +233,10 @@ def _action_on_circle(
     """
     tolerance_kw = _TOLERANCE * (site.pv.kva + site.battery.kva)
     # Each device goes from nothing to its knee over a narrow ramp of prices. The landmarks lie half-way up.
-    battery_half_ramp = 0.5 * site.curvature * min(site.battery.knee_kw, site.power_kw)
+    charge_half_ramp = 0.5 * site.curvature * min(site.battery.knee_kw, site.charge_kw)
+    discharge_half_ramp = 0.5 * site.curvature * min(site.battery.knee_kw, site.discharge_kw)
     pv_half_ramp = 0.5 * _PV_CURVATURE * site.tie_break * min(site.pv.knee_kw, step.available_kw)
-    landmarks = (step.sell, step.buy, pv_half_ramp, -charging - battery_half_ramp, battery_half_ramp - discharging)
+    landmarks = (step.sell, step.buy, pv_half_ramp, -charging - charge_half_ramp, discharge_half_ramp - discharging)
     low_q = 0.0
     if not 0 < price_q < high_q:
         price_q = high_q
@@ -275,8 +280,12 @@ def _action_on_circle(
             break
         price_q = proposal
 
+    battery_kw = battery.kw
+    if abs(surplus_kw) > tolerance_kw:  # at a very high price, floats are too coarse for the battery's ramp
+        low_kw, high_kw = _battery_range_kw(site, step)
+        battery_kw = clip(battery_kw + surplus_kw, low_kw, high_kw)
     battery_response = _response_in_series(step, meter_response, pv, battery)
-    return StepAction(battery_kw=battery.kw, pv_kw=pv.kw, response=battery_response, price=price, price_q=price_q)
+    return StepAction(battery_kw=battery_kw, pv_kw=pv.kw, response=battery_response, price=price, price_q=price_q)
 
 
 @compiled

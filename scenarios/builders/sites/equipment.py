@@ -62,6 +62,9 @@ def make_devices(sites: Sequence[Site]) -> Devices:
         discharge_efficiency=_battery_column(sites, "discharge_efficiency", 1),
         wear_per_kwh=_battery_column(sites, "wear_per_kwh"),
         wear_per_kw2h=_battery_column(sites, "wear_per_kw2h"),
+        charge_share=np.ones_like(power_kw),
+        discharge_share=np.ones_like(power_kw),
+        self_discharge_per_h=np.zeros_like(power_kw),
     )
     is_active_only = np.array([[_is_active_only(site)] for site in sites])
     pv_kva = _column([site.pv_kva for site in sites])
@@ -71,6 +74,8 @@ def make_devices(sites: Sequence[Site]) -> Devices:
         pv_inverter=Inverters.rated(pv_kva, pv_power_factor),
         battery_inverter=Inverters.rated(battery_kva, battery_power_factor),
         battery=battery,
+        output_limit_kw=np.full_like(power_kw, np.inf),
+        intake_limit_kw=np.full_like(power_kw, np.inf),
     )
 
 
