@@ -120,7 +120,7 @@ class SiteAgents:
 
         `decided_kw` is the power of batteries that take no part in the coordination, and NaN for the others.
         """
-        expected = self._forecasts.predict(step, step, self._clock.horizon_end(step))
+        expected = self._predict(step, step, self._clock.horizon_end(step))
         standard = self._standard_problem(devices, meter, expected, self._energy_kwh)
         if self._device_batches:
             stores = Stores.stack([batch.stores(step, meter.buy[0], later_price) for batch in self._device_batches])
@@ -142,6 +142,13 @@ class SiteAgents:
         what = "the battery cannot reach final_soc within the horizon; optimisers charge it as far as it goes"
         self._event_log.note(step, "end_target", self.names[short], what)
         return [problem for problem in problems if len(problem)]
+
+    def _predict(self, now: int, first: int, end: int) -> Conditions:
+        """The forecasts of these steps. A built-in device has no load, as its power is planned and not forecast."""
+        expected = self._forecasts.predict(now, first, end)
+        for batch in self._device_batches:
+            expected.load_kw[batch.rows] = 0
+        return expected
 
     def _standard_problem(
         self, devices: Devices, meter: Meter, expected: Conditions, energy_kwh: Floats
