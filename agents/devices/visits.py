@@ -1,12 +1,13 @@
 """The visits of electric vehicles as a scenario gives them, and the moments at which they begin and end."""
 
 import datetime as dt
+from contextlib import suppress
 from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 from pydantic.dataclasses import dataclass
 
 from dercosim.models.clock import DAY_S
@@ -20,13 +21,26 @@ Zone = dt.tzinfo | None
 _EPOCH = dt.date(1970, 1, 1)
 
 
+def _moment(value: Any, parse: ValidatorFunctionWrapHandler) -> dt.datetime | dt.time:
+    """Return a time of day, or a date with a time. pydantic would take an hour such as 18 for a second in 1970."""
+    with suppress(ValidationError):
+        moment: dt.datetime | dt.time = parse(value)
+        if isinstance(moment, dt.time) or moment.year > _EPOCH.year:
+            return moment
+    examples = "a time of day such as 18:00:00, or a date with a time such as 2025-01-15T18:00:00"
+    raise ValueError(f"must be {examples}, not {value!r:.60}")
+
+
+_Moment = Annotated[dt.datetime | dt.time, WrapValidator(_moment)]
+
+
 @dataclass(config=STRICT, frozen=True, kw_only=True)
 class Visit:
     """A vehicle's visit to a charging point. Energies are in the vehicle's battery, and count from its arrival."""
 
-    arrive: dt.datetime | dt.time
+    arrive: _Moment
     """When the vehicle arrives. A time of day means every day. A time without an offset is in `time.zone`."""
-    depart: dt.datetime | dt.time
+    depart: _Moment
     """When the vehicle leaves. A time of day that is not later than `arrive` is on the next day."""
     energy_kwh: NotNegative
     """The energy that the vehicle's battery must have gained when it leaves."""
@@ -55,7 +69,7 @@ class Visit:
         arrival_s = _posix_s(self.arrive, zone)
         departure_s = _posix_s(self.depart, zone)
         if departure_s <= arrival_s:
-            raise ValueError("depart must be after arrive")
+            raise ValueError(f"depart must be after arrive, but {self.depart} is not after {self.arrive}; correct one")
         return arrival_s, departure_s
 
     def daily_spans_s(self, zone: Zone, start_s: float, end_s: float) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ Shown = Literal["p_kw", "q_kvar", "load_kw", "pv_kw", "battery_kw", "energy_kwh"
 
 
 class Agent(Table):
-    """An entry of `[[agents]]`: a charging site for electric vehicles, or a site of your own kind."""
+    """An entry of `[[agents]]`: a charging site for vehicles, a heat pump, a hot-water tank or your own device."""
 
     name: Name
     """The agent's name, which must be unique among all sites."""
@@ -35,7 +35,9 @@ class Agent(Table):
     behind: Name | None = None
     """The name of the prosumer whose meter the agent shares. It takes the place of `bus`."""
     parameters: dict[str, Any] = Field(default_factory=dict)
-    """Keyword arguments for the constructor of the agent's class."""
+    """The device's parameters: those of `Vehicles`, `HeatPump` or `WaterHeater`, or the keyword arguments for the
+    constructor of your own class.
+    """
     series: dict[str, PriceValues] = Field(default_factory=dict)
     """The series that the agent is given, by name, in kW or with `unit` "pu" or "degC". They are known ahead."""
 

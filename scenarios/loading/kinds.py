@@ -17,6 +17,7 @@ from pydantic import ValidationError
 from dercosim.agents.plugins.guard import SHIPPED, PluginError, PluginSpec
 from dercosim.coordinator.traits import BUILT_IN_COORDINATORS
 from dercosim.scenarios.loading.errors import InvalidInput, suggest
+from dercosim.scenarios.loading.wording import parameter_messages
 
 Kind = str | type
 
@@ -64,13 +65,11 @@ def kind_validator(group: str, built_in_names: Sequence[str] = ()) -> Callable[[
     def check(value: Any) -> Any:
         if isinstance(value, type):
             return value
-        if isinstance(value, str) and (
-            value in built_in_names
-            or value in BUILT_IN.get(group, {})
-            or _REFERENCE.fullmatch(value)
-            or value in _registry(group)
-        ):
-            return value
+        if isinstance(value, str):
+            is_built_in = value in built_in_names or value in BUILT_IN.get(group, {})
+            # The registry comes last, as reading the entry points takes milliseconds.
+            if is_built_in or _REFERENCE.fullmatch(value) or value in _registry(group):
+                return value
         known = dict.fromkeys([*built_in_names, *_registry(group)])
         cure = suggest(value, known) if known else "correct it"
         raise ValueError(f'{value!r:.60} is no kind of {group[:-1]}, nor "module:Class"; {cure}')
@@ -172,18 +171,9 @@ def plugin_spec(group: str, kind: Kind, parameters: Mapping[str, Any], owner: st
     except (PluginError, TypeError, ValidationError) as error:
         cause = error if isinstance(error, ValidationError) else error.__cause__ or error
         if isinstance(cause, ValidationError):
-            raise InvalidInput(*_parameter_messages(cause)) from None
+            raise InvalidInput(*parameter_messages(spec.kind, cause)) from None
         raise InvalidInput(f"{label(kind)} cannot be made: {cause!r:.300}; check its `parameters`") from None
     return spec
-
-
-def _parameter_messages(failure: ValidationError) -> list[str]:
-    """A message for each parameter that a plug-in's own pydantic model refused."""
-    messages = []
-    for error in failure.errors():
-        key = ".".join(map(str, error["loc"]))
-        messages.append(f"parameters.{key}: {error['msg']}; correct it")
-    return messages
 
 
 def _import_file(file: Path) -> ModuleType:

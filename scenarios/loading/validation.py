@@ -1,8 +1,6 @@
 """Checks a document of keys against its model, and words each issue with its cure."""
 
 import copy
-import re
-import typing
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -12,10 +10,10 @@ from pydantic_core import ErrorDetails
 
 from dercosim.scenarios.keys.batteries import PLANNERS, OwnPlanner
 from dercosim.scenarios.keys.sources import Series
-from dercosim.scenarios.loading.errors import IssueCollector, closest, suggest
+from dercosim.scenarios.loading.errors import IssueCollector, closest
+from dercosim.scenarios.loading.wording import Location, error_message, is_about_table, tables_in
 
 Document = dict[str, Any]
-Location = Sequence[int | str]
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
@@ -90,7 +88,7 @@ def _known_keys(model: type[BaseModel], node: Any, location: Location) -> list[s
         with suppress(LookupError, TypeError):
             node = node[step]
         if isinstance(step, str) and step in model.model_fields:
-            tables = _tables_in(model.model_fields[step].annotation)
+            tables = tables_in(model.model_fields[step].annotation)
             if len(tables) > 1:
                 model = PLANNERS.get(node["kind"], OwnPlanner)
             elif tables:
@@ -100,32 +98,11 @@ def _known_keys(model: type[BaseModel], node: Any, location: Location) -> list[s
     return list(model.model_fields)
 
 
-def _tables_in(annotation: Any) -> list[type[BaseModel]]:
-    """The classes of table that a key's type mentions."""
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return [annotation]
-    return [table for argument in typing.get_args(annotation) for table in _tables_in(argument)]
-
-
 def _message(model: type[BaseModel], document: Document, error: ErrorDetails) -> str:
     """One of pydantic's errors in our own words, with its cure."""
-    location = error["loc"]
-    value = error["input"]
-    match error["type"]:
-        case "extra_forbidden":
-            return f"is not a known key; {suggest(location[-1], _known_keys(model, document, location))}"
-        case "missing":
-            return "is missing; add it"
-        case "value_error":
-            return str(error["ctx"]["error"])
-        case "model_type":
-            keys = _known_keys(model, document, (*location, ""))
-            return f"must be a table, with keys from: {', '.join(keys)}"
-        case "tuple_type":
-            return f"must be a list such as [1, 2], not {value!r:.60}"
-        case "list_type":
-            return f"must be a list of tables, each under [[{location[-1]}]]"
-    requirement = re.sub(r"^[A-Z][a-z]+ should", "must", error["msg"])
-    is_percentage = error.get("ctx", {}).get("le") == 1 and 1 < value <= 100
-    hint = f"; write a fraction, such as {value / 100:g}" if is_percentage else ""
-    return f"{requirement}, not {value!r:.60}{hint}"
+    known_keys: list[str] = []
+    if error["type"] == "extra_forbidden":
+        known_keys = _known_keys(model, document, error["loc"])
+    elif is_about_table(error):
+        known_keys = _known_keys(model, document, (*error["loc"], ""))
+    return error_message(error, known_keys)

@@ -243,7 +243,7 @@ def test_a_forecaster_sees_the_past_and_nothing_else():
         ("class A: pass", "mine:A", "lacks the method state"),
         ("", "yours:A", "put yours.py beside the scenario"),
         ("", "vehicle", "did you mean 'vehicles'"),
-        ("", "vehicles", "parameters.visits: Field required"),
+        ("", "vehicles", "parameters.visits: is missing; add it"),
     ],
 )
 def test_a_plugin_that_cannot_be_loaded_is_bad_input(tmp_path, capsys, source, kind, message):
