@@ -99,7 +99,7 @@ class _Masses:
         return cls(**dict(zip(ThermalMass._fields, columns, strict=True)))
 
 
-class _Response(NamedTuple):
+class _StepTerms(NamedTuple):
     """How temperatures move over some steps: T' = kept·T + drift_k + k_per_kw·P."""
 
     kept: Floats  # one column
@@ -235,7 +235,7 @@ class ThermalBatch:
         self._temperature_c = saved["temperature_c"]
         self._unheated_c = saved["unheated_c"]
 
-    def _response(self, masses: _Masses, first: int, end: int) -> _Response:
+    def _response(self, masses: _Masses, first: int, end: int) -> _StepTerms:
         """Return the exact solution's terms for the steps from `first` up to `end`."""
         hours = self._clock.hours
         decay = hours * masses.loss_kw_per_k / masses.capacity_kwh_per_k
@@ -243,7 +243,7 @@ class ThermalBatch:
         free_kw = self._gains_kw.during(first, end) - self._draw_kw.during(first, end)
         free_kw += masses.loss_kw_per_k * self._ambient_c.during(first, end)
         cop = masses.cop_factor * self._cop.during(first, end)
-        return _Response(kept=np.exp(-decay), drift_k=k_per_heat_kw * free_kw, k_per_kw=k_per_heat_kw * cop, cop=cop)
+        return _StepTerms(kept=np.exp(-decay), drift_k=k_per_heat_kw * free_kw, k_per_kw=k_per_heat_kw * cop, cop=cop)
 
     def _band(self, first: int, end: int) -> _Band:
         """Return the band at each step's end. That moment begins the next step too, so both steps' bands hold."""

@@ -82,6 +82,12 @@ class WaterHeater:
     plant: ActualTank = ActualTank()
     """The true tank and heater, where they differ from what the planner assumes."""
 
+    def __post_init__(self) -> None:
+        for name in "min_c", "initial_c":
+            value_c = getattr(self, name)
+            if value_c is not None and value_c < self.cold_c:
+                raise ValueError(f"{name} is {value_c:g}, which is below cold_c of {self.cold_c:g}")
+
     @classmethod
     def batch(cls, clock: Clock, specs: Sequence[DeviceSpec], shortfall_price: float) -> ThermalBatch:
         """Return the batch of these tanks."""
