@@ -54,6 +54,7 @@ def run_metrics(summary: Mapping[str, Any], accounts: pd.DataFrame) -> RunMetric
         "net_cost_at_export_price": _net_cost_at_export_price(summary),
         "min_vm_pu": summary["min_vm_pu"],
         "max_vm_pu": summary["max_vm_pu"],
+        "discomfort_kh": summary.get("discomfort_kh", 0.0),
     }
     return RunMetrics(
         metrics={name: np.nan if value is None else float(value) for name, value in metrics.items()},

@@ -37,21 +37,28 @@ def axis(label: str, **more: Any) -> dict[str, Any]:
 
 
 def over_time(
-    title: str, unit: str, zone: str, lines: Mapping[str, "pd.Series[float]"], limits: Sequence[Any] = ()
+    title: str,
+    unit: str,
+    zone: str,
+    lines: Mapping[str, "pd.Series[float]"],
+    limits: Sequence[Any] = (),
+    *,
+    shape: str = "hv",
 ) -> Figure:
     """Return a chart of series over local time, with dashed `limits` that are numbers or series.
 
-    Lines with no values are left out, and with none left, so is the chart.
+    Lines with no values are left out, and with none left, so is the chart. `shape` is Plotly's: "hv" holds each value
+    until the next, and "linear" joins them.
     """
     lines = {name: line for name, line in lines.items() if line.notna().any()}
     if not lines:
         return {}
     traces = []
     for (name, line), colour, dash in zip(lines.items(), COLOURS, _DASHES, strict=False):
-        style = {"color": colour, "dash": dash, "width": 1.6}
+        style = {"color": colour, "dash": dash, "width": 1.6, "shape": shape}
         traces.append(_trace(line, zone, style, name=escape_for_plotly(name)))
     first_line = next(iter(lines.values()))
-    limit_style = {"color": "#1c2530", "dash": "dash", "width": 1}
+    limit_style = {"color": "#1c2530", "dash": "dash", "width": 1, "shape": shape}
     for index, limit in enumerate(limits):
         line = pd.Series(limit, first_line.index, dtype=float)
         traces.append(_trace(line, zone, limit_style, name="limit", showlegend=index == 0, legendgroup="limit"))
@@ -60,26 +67,26 @@ def over_time(
 
 
 def _trace(line: "pd.Series[float]", zone: str, style: dict[str, Any], **more: Any) -> dict[str, Any]:
-    """Return Plotly's trace of a series, drawn in steps and rounded to five digits."""
-    line = line.iloc[_points_to_draw(line.to_numpy(dtype=np.float64))]
+    """Return Plotly's trace of a series, rounded to five digits."""
+    line = line.iloc[_points_to_draw(line.to_numpy(dtype=np.float64), holds=style["shape"] == "hv")]
     local_times = pd.DatetimeIndex(line.index).tz_convert(zone)
     trace = {
         "x": local_times.strftime("%Y-%m-%d %H:%M:%S").tolist(),
         "y": [float(f"{value:.5g}") for value in line.round(9)],
         "mode": "lines" if len(line) > 1 else "markers",
-        "line": style | {"shape": "hv"},
+        "line": style,
     }
     return trace | more
 
 
-def _points_to_draw(values: np.ndarray) -> np.ndarray:
+def _points_to_draw(values: np.ndarray, *, holds: bool) -> np.ndarray:
     """Return the positions at which a line changes or, if they are too many, those of the extremes of each stretch.
 
-    Both ends are always among them, and no peak is lost.
+    Both ends are always among them, and no peak is lost. Unless the line `holds` its values, a change has two points.
     """
     last = len(values) - 1
     changes = np.flatnonzero(values[1:] != values[:-1]) + 1
-    points = np.unique([0, *changes, last])
+    points = np.unique([0, *changes, last] if holds else [0, *changes, *(changes - 1), last])
     if len(points) <= _MOST_POINTS:
         return points
     without_gaps = np.nan_to_num(values, nan=np.nanmean(values))

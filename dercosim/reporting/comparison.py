@@ -15,6 +15,7 @@ _METRICS = {
     "net_cost": ("Net cost", "{currency}"),
     "total_cost": ("Total cost", "{currency}"),
     "shortfall_kwh": ("Unserved demand", "kWh"),
+    "discomfort_kh": ("Discomfort", "K·h"),
     "violation_steps": ("Steps with a limit broken", "Steps"),
     "curtailment_kwh": ("Curtailment", "kWh"),
     "losses_kwh": ("Losses", "kWh"),
@@ -54,7 +55,7 @@ def comparison_plots(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFra
     cases = by_case(tables["runs"])
     for metric, (title, unit) in _METRICS.items():
         rows = means[(means.metric == metric) & means["mean"].notna()]
-        if rows.empty:
+        if rows.empty or (metric == "discomfort_kh" and not rows["mean"].any()):
             continue
         if metric == "net_cost" and ranking_metric(cases) != "net_cost":
             continue

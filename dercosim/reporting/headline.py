@@ -11,6 +11,7 @@ _DECIMALS = {
     "net_cost": 2,
     "total_cost": 2,
     "shortfall_kwh": 2,
+    "discomfort_kh": 2,
     "min_vm_pu": 4,
     "max_vm_pu": 4,
     "violation_steps": 1,
@@ -45,7 +46,7 @@ def case_table(cases: pd.DataFrame, means: pd.DataFrame) -> pd.DataFrame:
     half_widths = (means.high - means["mean"]).set_axis(case_and_metric).to_dict()
     table = pd.DataFrame(index=cases.index)
     for metric, decimals in _DECIMALS.items():
-        if cases[metric].isna().all():
+        if cases[metric].isna().all() or (metric == "discomfort_kh" and not cases[metric].any()):
             continue
         cells = []
         for case, value in cases[metric].items():

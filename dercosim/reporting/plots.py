@@ -8,7 +8,9 @@ import pandas as pd
 from dercosim.coordinator.traits import traits_of
 from dercosim.models.site.kinds import SiteKind
 from dercosim.reporting.charts import COLOURS, Figure, axis, layout, over_time
+from dercosim.reporting.devices import device_charts
 from dercosim.reporting.selection import MOST_CHARTED_SITES, busiest_transformers, is_among, longest_coordination_time
+from dercosim.results.devices import DEVICES, STORING
 from dercosim.results.tables import COLUMNS
 from dercosim.storage.folder import Tables
 
@@ -20,6 +22,7 @@ def run_plots(result: Tables) -> dict[str, list[Figure]]:
     sections = {
         "The feeder": _grid_charts(result),
         "The fleet": _fleet_charts(result),
+        "Devices": device_charts(result),
         "Coordination": _coordination_charts(result),
         "Flywheels": _flywheel_charts(result),
         "Producers": _producer_charts(result),
@@ -82,12 +85,21 @@ def _fleet_charts(result: Tables) -> Iterator[Figure]:
     """Yield the charts of the fleet's powers, the prices that it faced, its stored energy and its shortfalls."""
     zone = result.summary["zone"]
     totals = result.totals.set_index("time")
+    has_agents = (result.accounts.kind == SiteKind.AGENT).any()
+    devices_kw = totals.reindex(columns=[f"{device}_kw" for device in DEVICES]).sum(axis=1, skipna=False)
+    devices_kwh = totals.reindex(columns=[f"{device}_kwh" for device in STORING]).sum(axis=1, skipna=False)
+    # The totals of an earlier release do not tell agents from the load and the batteries.
+    has_agents_in_power = has_agents and devices_kw.isna().any()
+    has_agents_in_energy = has_agents and devices_kwh.isna().any()
+    if has_agents_in_power or not has_agents:
+        devices_kw = pd.Series(0.0, totals.index)
     powers_kw = {
         "net import": totals.p_kw,
         "generation": totals.pv_kw,
-        "charging": totals.battery_kw,
-        "load": totals.load_kw,
+        "batteries' charging" if has_agents else "charging": totals.battery_kw,
+        "load and agents" if has_agents_in_power else "load": (totals.load_kw - devices_kw).round(9),
         "curtailed": totals.curtailed_kw,
+        "devices": devices_kw,
     }
     yield over_time("Power", "kW", zone, {name: kw for name, kw in powers_kw.items() if kw.any()})
 
@@ -98,11 +110,13 @@ def _fleet_charts(result: Tables) -> Iterator[Figure]:
             prices[name] = tariff
     yield over_time("Prices", f"{result.summary['currency']}/kWh", zone, prices)
 
-    if totals.capacity_kwh.any() or totals.energy_kwh.any():
-        # Agents state no capacity, so that of the batteries is no limit to the sum.
-        has_agents = (result.accounts.kind == SiteKind.AGENT).any()
-        limits_kwh = [] if has_agents else [totals.capacity_kwh]
-        yield over_time("Stored energy", "kWh", zone, {"stored": totals.energy_kwh}, limits_kwh)
+    if has_agents_in_energy:
+        if totals.energy_kwh.any():
+            yield over_time("Stored energy", "kWh", zone, {"batteries and agents": totals.energy_kwh})
+    elif totals.capacity_kwh.any():
+        batteries_kwh = totals.energy_kwh - devices_kwh.fillna(0)
+        name = "in batteries" if has_agents else "stored"
+        yield over_time("Stored energy", "kWh", zone, {name: batteries_kwh}, [totals.capacity_kwh])
 
     shortfalls_kw = {
         "curtailed": totals.curtailed_kw,

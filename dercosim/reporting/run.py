@@ -7,6 +7,7 @@ import pandas as pd
 
 from dercosim.coordinator.traits import traits_of
 from dercosim.models.site.kinds import SiteKind
+from dercosim.reporting.devices import device_table
 from dercosim.reporting.feeder import feeder_map
 from dercosim.reporting.page import card, card_row, chart, page, remarks, section, table
 from dercosim.reporting.plots import run_plots
@@ -27,6 +28,7 @@ def run_report(result: Tables) -> str:
     for title, charts in plots.items():
         parts.append(section(title, *map(chart, charts)))
     parts.append(section("Audit", _audit_table(result)))
+    parts.append(section("Energy and temperatures by device", table(device_table(result), "devices")))
     parts.append(section("Bills and wear by site", table(_accounts_with_health(result), "sites")))
     parts.append(section("Figures and notes", remarks(_figures_and_notes(summary, figures))))
     return page("dercosim run", ". ".join(text.heading(summary)), parts)
@@ -59,6 +61,8 @@ def _cost_card(summary: Mapping[str, Any], figures: Mapping[str, str]) -> str:
         detail += f". That is {text.cost_parts(summary)}"
     if "Unserved" in figures:
         detail += f". Unserved: {figures['Unserved']}"
+    if summary.get("discomfort_kh"):
+        detail += f". Discomfort, which is priced as other supply: {summary['discomfort_kh']:,.2f} K·h"
     if cost < 0:
         detail += ". A negative cost is earned"
     return card("What did it cost?", f"{cost:,.2f} {summary['currency']}", f"{detail}.")

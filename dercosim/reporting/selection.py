@@ -29,7 +29,7 @@ def read_for_report(folder: Path) -> Tables:
     producers = accounts.site[accounts.kind == SiteKind.PRODUCER][:MOST_CHARTED_SITES]
     substations = accounts.site[accounts.kind == SiteKind.SUBSTATION][:MOST_CHARTED_SITES]
     row_filters: dict[str, RowFilter] = {
-        "sites": lambda rows: rows[rows.site.isin(producers)],
+        "sites": lambda rows: rows[rows.site.isin([*producers, *charted_devices(accounts)])],
         "batteries": lambda rows: rows.drop_duplicates("site", keep="last"),
         "buses": lambda rows: rows[rows.time.isin(map_times)],
         "branches": lambda rows: rows[rows.time.isin(map_times) | is_among(rows, busiest)],
@@ -38,6 +38,15 @@ def read_for_report(folder: Path) -> Tables:
         "events": lambda rows: rows[:0],
     }
     return Tables(**read_tables(folder, row_filters))
+
+
+def charted_devices(accounts: pd.DataFrame) -> list[str]:
+    """Return the names of the devices that get lines of their own: those of each kind of which there are few."""
+    if "device" not in accounts:
+        return []
+    devices = accounts[accounts.device != ""]
+    of_same_kind = devices.groupby("device").site.transform("size")
+    return list(devices.site[of_same_kind <= MOST_CHARTED_SITES])
 
 
 def busiest_transformers(branches: pd.DataFrame) -> pd.DataFrame:

@@ -19,13 +19,19 @@ _MOST_NAMED_PLACES = 5
 
 
 def make_events(
-    setup: Setup, coordinations: Sequence[Coordination], logged: Sequence[Event], violations: pd.DataFrame
+    setup: Setup,
+    coordinations: Sequence[Coordination],
+    logged: Sequence[Event],
+    violations: pd.DataFrame,
+    sites: pd.DataFrame,
 ) -> pd.DataFrame:
     """Return the table of events in order of time, with one row for each event, place and control step."""
     events = list(logged)
     for coordination in coordinations:
         events += _coordination_events(setup, coordination)
-    table = event_table(setup.clock, events, [violations]).drop_duplicates()
+    table = event_table(
+        setup.clock, events, [_discomfort_events(sites, setup.clock.hours), violations]
+    ).drop_duplicates()
     # The parts of a stored table must agree on their columns' types, even where they have no rows.
     table = table.astype(_COLUMN_TYPES)
     return table.sort_values("time", kind="stable", ignore_index=True)
@@ -37,6 +43,20 @@ def event_table(clock: Clock, events: Iterable[Event], tables: Sequence[pd.DataF
     parts = [pd.DataFrame(rows, columns=["time", "kind", "where", "what", "amount", "unit"]), *tables]
     parts_with_rows = [part for part in parts if len(part)]
     return pd.concat(parts_with_rows or parts[-1:], ignore_index=True)
+
+
+def _discomfort_events(sites: pd.DataFrame, hours: float) -> pd.DataFrame:
+    """Return an event for each room or tank that ended a step too cold, with the kelvins that it lacked."""
+    cold = sites[sites.discomfort_kh > 0]
+    columns = {
+        "time": cold.time,
+        "kind": "discomfort",
+        "where": cold.site,
+        "what": "the temperature was below min_c",
+        "amount": cold.discomfort_kh / hours,
+        "unit": "K",
+    }
+    return pd.DataFrame(columns)
 
 
 def _coordination_events(setup: Setup, coordination: Coordination) -> Iterator[Event]:

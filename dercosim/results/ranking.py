@@ -17,6 +17,7 @@ _MEANS = [
     "net_cost_at_export_price",
     "total_cost",
     "shortfall_kwh",
+    "discomfort_kh",
     "violation_steps",
     "unconverged_steps",
     "curtailment_kwh",

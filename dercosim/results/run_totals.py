@@ -14,6 +14,7 @@ from dercosim.models.network.feeder import NOWHERE
 from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.kinds import SiteKind
 from dercosim.results.bus_labels import with_bus_labels
+from dercosim.results.devices import device_accounts, device_totals
 from dercosim.results.events import Warnings, make_events
 from dercosim.results.grid_limits import voltage_violations_pu
 from dercosim.results.savings import comparison_figures, peak_registers
@@ -109,9 +110,9 @@ class RunTotals:
         accounts = make_accounts(sites, setup.clock.hours, before=self.accounts, behind=np.array(is_behind))
         accounts = with_bus_labels(setup.grids, accounts)
         stock_cost = self.stock_costs("import_price")
-        self.accounts = accounts.assign(
-            stock_cost=stock_cost, net_cost=accounts.cost + stock_cost, local_net_cost=np.nan
-        )
+        devices = device_accounts(sites, len(accounts), setup.clock.hours, before=self.accounts)
+        accounts = accounts.assign(stock_cost=stock_cost, net_cost=accounts.cost + stock_cost, local_net_cost=np.nan)
+        self.accounts = accounts.assign(device=sites.device.to_numpy()[: len(accounts)], **devices)
 
 
 def _all_tables(setup: Setup, recording: Recording, logged: Sequence[Event]) -> dict[str, pd.DataFrame]:
@@ -121,9 +122,11 @@ def _all_tables(setup: Setup, recording: Recording, logged: Sequence[Event]) -> 
     coordinations = judge_by_delivery(setup, recording.coordinations, violations[violations.kind.isin(VIOLATIONS)])
     statuses = [coordination.status.value for coordination in coordinations]
     tables["steps"]["status"] = pd.Series(statuses, dtype=object)
-    tables["events"] = make_events(setup, coordinations, logged, violations)
+    tables["events"] = make_events(setup, coordinations, logged, violations, tables["sites"])
     import_kw = [interval.mean.import_kw for interval in recording.grid]
-    tables["totals"] = make_totals(tables).assign(import_kw=import_kw)
+    tables["totals"] = make_totals(tables).assign(
+        import_kw=import_kw, **device_totals(tables["sites"], len(setup.names))
+    )
     return tables
 
 

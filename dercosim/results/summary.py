@@ -11,6 +11,7 @@ import pandas as pd
 from dercosim.coordinator.contract import WeightChoice
 from dercosim.models.network.feeder import NOWHERE
 from dercosim.models.site.kinds import SiteKind
+from dercosim.results.devices import devices_summary
 from dercosim.results.grid_limits import limits_summary
 from dercosim.results.run_totals import RunTotals
 from dercosim.results.savings import make_savings
@@ -63,6 +64,8 @@ def make_summary(run_totals: RunTotals, execution: Mapping[str, Any], inputs: Ma
         "net_cost": total_cost + stock_cost,
         "stock_cost_at_export_price": run_totals.stock_costs("export_price").sum(),
         "shortfall_kwh": totals.shortfall_kwh.sum(skipna=False),
+        "discomfort_kh": total.discomfort_kh,
+        "devices": devices_summary(accounts),
         "savings": make_savings(setup, run_totals.figures["totals"]),
         "against_local": _against_local(billed_accounts),
         "life_used": {"mean": life_used.mean(), "max": life_used.max()},

@@ -14,6 +14,7 @@ from dercosim.models.battery.plants import Health
 from dercosim.models.network.feeder import NOWHERE
 from dercosim.models.site.kinds import SiteKind
 from dercosim.models.site.plant import Reading
+from dercosim.results.devices import SITE_COLUMNS, device_labels
 from dercosim.results.grid_limits import least_room
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.loading.kinds import label
@@ -27,9 +28,10 @@ _PRICE_COLUMNS = {
     "surplus": "surplus_price",
     "deficit": "deficit_price",
 }
+_METERED_COLUMNS = [name for name in Reading.__annotations__ if name not in SITE_COLUMNS]
 # The columns of the tables in which a scenario can choose which are recorded.
 COLUMNS = {
-    "sites": [*Reading.__annotations__, "bill", "grid_bill"],
+    "sites": [*_METERED_COLUMNS, "bill", "grid_bill", *SITE_COLUMNS],
     "buses": ["vm_pu", "min_vm_pu", "max_vm_pu", "grid_price", "price", "energy_price", *GridPrices._fields],
     "branches": ["p_kw", "q_kvar", "loading_percent", "max_loading_percent", "overload_kva", "losses_kw"],
     "substations": [
@@ -114,7 +116,8 @@ def _sites_table(setup: Setup, recording: Recording) -> pd.DataFrame:
     values = {name: _stack(recording.meters, name)[..., 0] for name in Reading.__annotations__}
     values["bill"] = _stack(recording.settlements, "bills")
     values["grid_bill"] = _stack(recording.settlements, "grid_bills")
-    return _long_table(_recorded_times(setup, recording), labels, values)
+    table = _long_table(_recorded_times(setup, recording), labels | {"device": device_labels(setup)}, values)
+    return table.reindex(columns=["time", *labels, *COLUMNS["sites"]], copy=False)
 
 
 def _batteries_table(setup: Setup, recording: Recording) -> pd.DataFrame:

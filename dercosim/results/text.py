@@ -7,6 +7,7 @@ import pandas as pd
 
 from dercosim.coordinator.traits import traits_of
 from dercosim.models.site.kinds import SiteKind
+from dercosim.results.devices import DEVICES, HEATED
 from dercosim.scenarios.loading.errors import printable
 
 UNFINISHED = "This run is unfinished, and its figures end where it did; go on with --resume"
@@ -40,6 +41,7 @@ def heading(summary: Mapping[str, Any]) -> tuple[str, str]:
 def figures(summary: Mapping[str, Any]) -> Iterator[LabelledText]:
     """Yield the label and text of each figure that applies to the run."""
     yield from _cost_figures(summary)
+    yield from _agent_figures(summary)
     yield from _device_figures(summary)
     yield from _imbalance_figures(summary)
     yield from _grid_figures(summary)
@@ -103,6 +105,21 @@ def _cost_figures(summary: Mapping[str, Any]) -> Iterator[LabelledText]:
             yield label, f"{saving['total']:z,.2f} {unit} by prosumers: {by_device}"
 
 
+def _agent_figures(summary: Mapping[str, Any]) -> Iterator[LabelledText]:
+    """Yield what each kind of device drew, how warm it kept its rooms or tanks, and the discomfort."""
+    for device, of_kind in summary.get("devices", {}).items():
+        text = f"{of_kind['count']:,}"
+        if of_kind["drawn_kwh"] is not None:
+            text += f", drawing {of_kind['drawn_kwh']:z,.1f} kWh"
+        if device in HEATED:
+            text += (
+                f"; {HEATED[device]}s at {of_kind['min_temperature_c']:z.1f} to {of_kind['max_temperature_c']:z.1f} °C"
+            )
+            if of_kind["discomfort_kh"]:
+                text += f", with {of_kind['discomfort_kh']:,.2f} K·h of discomfort"
+        yield "Vehicle sites" if device == "vehicles" else DEVICES[device].capitalize(), text
+
+
 def _device_figures(summary: Mapping[str, Any]) -> Iterator[LabelledText]:
     """Yield the batteries' wear, the cost of other supply, and the orders that the batteries could not follow."""
     currency = summary["currency"]
@@ -112,7 +129,8 @@ def _device_figures(summary: Mapping[str, Any]) -> Iterator[LabelledText]:
         wear += f"; cycles used up to {life_used:.4%} of a battery's life"
     yield "Wear", wear
     if summary["supply_cost"]:
-        yield "Other supply", f"{summary['supply_cost']:,.2f} {currency} for back-up power, and load shed or unserved"
+        causes = "back-up power, discomfort" if summary.get("discomfort_kh") else "back-up power"
+        yield "Other supply", f"{summary['supply_cost']:,.2f} {currency} for {causes}, and load shed or unserved"
     if summary["clipped_kwh"] >= 0.05:
         yield "Clipped", f"{summary['clipped_kwh']:,.1f} kWh of the batteries' orders"
 

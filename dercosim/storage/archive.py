@@ -28,6 +28,7 @@ from dercosim.storage.folder import SUMMARY, TABLES, as_json, concatenate
 from dercosim.storage.manifest import RUN_FILES, add_to_manifest, remove_outputs
 from dercosim.storage.parts import joined_file, part_file, part_files
 from dercosim.storage.target import draft_folder, draft_result, drafted_files, publish
+from dercosim.storage.upgrade import add_device_columns
 
 # After its first, a checkpoint is passed over unless so much time has gone by, or so many rows have gathered.
 _PATIENCE_S = 10.0
@@ -105,6 +106,7 @@ class FolderArchive(Archive):
     """An archive that writes each stretch of steps to a result folder, with a checkpoint to resume from."""
 
     def __init__(self, setup: Setup, inputs: Mapping[str, str], saved: Saved, scenario: Scenario, folder: Path) -> None:
+        add_device_columns(setup, folder, saved)
         super().__init__(setup, inputs, saved)
         self._scenario = scenario
         self._folder = folder
@@ -204,7 +206,7 @@ def _join_parts(files: Sequence[Path], joined: Path) -> None:
     """Write the rows of a table's parts to one file, holding one part at a time."""
     with atomic_write(joined) as stream, pq.ParquetWriter(stream, pq.read_schema(files[0])) as writer:
         for file in files:
-            # A run that an earlier release began keeps that release's columns.
+            # A run that an earlier release began does without the later columns that cannot be worked out.
             writer.write_table(pq.ParquetFile(file).read(writer.schema.names, use_threads=False))
 
 
