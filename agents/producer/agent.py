@@ -19,7 +19,7 @@ from dercosim.models.checkpointing import Saved, restore_each
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Floats
-from dercosim.models.site.plant import Reading
+from dercosim.models.site.plant import Devices, Reading
 
 
 class Producers(SiteAgents):
@@ -35,7 +35,7 @@ class Producers(SiteAgents):
     ) -> None:
         super().__init__(clock, site_data, forecasts, event_log)
         self._bidders = [
-            Bidder(clock, plant, strategy, forecasts.available_kw.of(row))
+            Bidder(clock, _within_joint_limits(plant, site_data.devices, row), strategy, forecasts.available_kw.of(row))
             for row, (plant, strategy) in enumerate(traders)
         ]
         self._limit_kw = np.array([[bidder.plant.limit_kw] for bidder in self._bidders])
@@ -112,3 +112,9 @@ class Producers(SiteAgents):
             message = f"HiGHS ended with: {error}; the battery followed the bid's plan"
             self._event_log.note(step, "mpc_failed", [self.names[row]], message)
             return bidder.battery_kw(step, end, quote, sold_kw=np.empty(0))
+
+
+def _within_joint_limits(plant: ProducerPlant, devices: Devices, row: int) -> ProducerPlant:
+    """Return the plant with the limits on its generator and battery together. It has no load, so they limit trade."""
+    limit_kw = min(plant.limit_kw, devices.output_limit_kw[row].item())
+    return replace(plant, limit_kw=limit_kw, grid_charging=devices.intake_limit_kw[row].item() > 0)

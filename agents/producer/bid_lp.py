@@ -5,14 +5,15 @@ Selling is positive. Over steps of h hours, with the sale s, the grid's limit L 
     maximise   Σ h·(expected revenue of s, g and b) − Σ_n wear price_n·taken_n      eqs. 6.21 and 6.16
     subject to b = charge − discharge,   g = s + b                                  eq. 6.1
                0 ≤ g ≤ rating                                                       eq. 6.24
-               −L ≤ s ≤ L,   −L ≤ b ≤ L + (the least a of any outcome)              eqs. 6.2 and 6.25
-               charge + discharge ≤ the battery's power                             eqs. 6.14a and 6.15
+               −I ≤ s ≤ L,   −L ≤ b ≤ I + (the least a of any outcome)              eqs. 6.2 and 6.25
+               charge/its limit + discharge/its limit ≤ 1                           eqs. 6.14a and 6.15
                energy' = energy + h·(η_charge·charge − discharge/η_discharge)       eq. 6.4
                min ≤ energy ≤ max,   energy at the end ≥ final                      eq. 6.5
                held_n' ≥ held_n − taken_n,   0 ≤ held_n ≤ a segment's size          eqs. 6.18 and 6.19
                Σ_n held_n = energy,   Σ_n taken_n = h·discharge/η_discharge         eq. 6.20
                Σ h·discharge/η_discharge ≤ the daily cap                            Silva et al. 2022, eqs. 26 and 27
 
+The import limit I is L, or 0 if the battery may not charge from the grid.
 Wear segment n holds the energy held_n, and gives up taken_n in a step. `RecourseCosts` has the expected revenue.
 """
 
@@ -45,6 +46,12 @@ class ProducerPlant:
     battery: Batteries  # of one row
     wear: Segments
     daily_drain_kwh: float = np.inf  # the most that a wear cap lets one local day take from the store
+    grid_charging: bool = True
+
+    @property
+    def import_limit_kw(self) -> float:
+        """The most that the plant draws from the grid."""
+        return self.limit_kw if self.grid_charging else 0.0
 
 
 @dataclass(frozen=True)
@@ -95,7 +102,7 @@ class TradingOptimiser:
         inputs = _TradingInputs(
             recourse=RecourseCosts.certain(available_kw, day_ahead),
             held_kwh=held_kwh,
-            sold_kw=_LpBounds(-self._plant.limit_kw, self._plant.limit_kw),
+            sold_kw=_LpBounds(-self._plant.import_limit_kw, self._plant.limit_kw),
             scheduled_kw=_LpBounds(0, available_kw),
         )
         return self._solve_exactly(inputs)
@@ -105,7 +112,7 @@ class TradingOptimiser:
         inputs = _TradingInputs(
             recourse=recourse,
             held_kwh=held_kwh,
-            sold_kw=_LpBounds(-self._plant.limit_kw, self._plant.limit_kw),
+            sold_kw=_LpBounds(-self._plant.import_limit_kw, self._plant.limit_kw),
             scheduled_kw=_LpBounds(0, self._plant.rating_kw),
         )
         return self._solve_exactly(inputs)
@@ -230,6 +237,7 @@ class _TradingLp:
             delay = sparse.eye_array(x[name].shape[0], k=-variables_per_step[name])
             return sparse.csr_array(x[name] - delay @ x[name])
 
+        battery = self._plant.battery
         battery_power = x["charge"] - x["discharge"]
         scheduled = x["sold"] + battery_power
         gained = self._gain_kwh_per_kw * x["charge"]
@@ -238,7 +246,7 @@ class _TradingLp:
             "segment_inflow": change("held") + x["taken"],
             "energy_balance": change("energy") - gained + drained,
             "segment_sums": sparse.vstack([total["held"] - x["energy"], total["taken"] - drained]),
-            "power_hull": x["charge"] + x["discharge"],
+            "power_hull": x["charge"] / battery.charge_share.item() + x["discharge"] / battery.discharge_share.item(),
             # A bid covers one local day.
             "daily_drain": sparse.csr_array(np.full((1, steps), self._drain_kwh_per_kw)) @ x["discharge"],
             "scheduled": scheduled,
@@ -258,10 +266,10 @@ class _TradingLp:
         deficit = _Hinges.of(knots=recourse.available_kw, prices=recourse.deficit)
         curtailed = _Hinges.of(knots=plant.limit_kw - recourse.available_kw, prices=recourse.curtailed)
         column_bounds = {
-            "charge": _LpBounds(0, np.where(may_charge, power_kw, 0.0)),
-            "discharge": _LpBounds(0, np.where(may_discharge, power_kw, 0.0)),
+            "charge": _LpBounds(0, np.where(may_charge, plant.battery.charge_kw.item(), 0.0)),
+            "discharge": _LpBounds(0, np.where(may_discharge, plant.battery.discharge_kw.item(), 0.0)),
             "sold": inputs.sold_kw,
-            "energy": self._energy_bounds_kwh(inputs.held_kwh.sum(), may_charge, may_discharge),
+            "energy": self._energy_bounds_kwh(inputs, may_charge, may_discharge),
             "forced_surplus": _LpBounds(0, np.inf),
             "over_limit": _LpBounds(0, np.inf),
             "held": _LpBounds(0, plant.wear.size_kwh),
@@ -311,13 +319,16 @@ class _TradingLp:
         }
         return _join_blocks(self._columns, costs)
 
-    def _energy_bounds_kwh(self, start_kwh: float, may_charge: Bools, may_discharge: Bools) -> _LpBounds:
+    def _energy_bounds_kwh(self, inputs: _TradingInputs, may_charge: Bools, may_discharge: Bools) -> _LpBounds:
         """Return the bounds on the energy after each step. One that is out of reach gives way to full power."""
         plant = self._plant
         battery = plant.battery
-        rate_kw = _REACHABLE_SHARE * min(battery.power_kw.item(), plant.limit_kw)
-        gainable_kwh = self._gain_kwh_per_kw * rate_kw * may_charge.cumsum()
-        drainable_kwh = self._drain_kwh_per_kw * rate_kw * may_discharge.cumsum()
+        start_kwh = inputs.held_kwh.sum()
+        supply_kw = plant.import_limit_kw + inputs.recourse.available_kw.min(axis=0)
+        charge_kw = _REACHABLE_SHARE * np.minimum(min(battery.charge_kw.item(), plant.limit_kw), supply_kw)
+        discharge_kw = _REACHABLE_SHARE * min(battery.discharge_kw.item(), plant.limit_kw)
+        gainable_kwh = self._gain_kwh_per_kw * (charge_kw * may_charge).cumsum()
+        drainable_kwh = self._drain_kwh_per_kw * discharge_kw * may_discharge.cumsum()
         drainable_kwh = np.minimum(drainable_kwh, _REACHABLE_SHARE * plant.daily_drain_kwh)
         required_kwh = np.full(len(may_charge), battery.min_kwh.item())
         required_kwh[-1] = np.maximum(battery.min_kwh, battery.final_kwh).item()
@@ -342,11 +353,11 @@ class _TradingLp:
             "power_hull": _LpBounds(0, plant.battery.power_kw.item()),
             "daily_drain": _LpBounds(-np.inf, plant.daily_drain_kwh),
             "scheduled": inputs.scheduled_kw,
-            "grid_limit": _LpBounds(-plant.limit_kw, plant.limit_kw + least_available_kw),
+            "grid_limit": _LpBounds(-plant.limit_kw, plant.import_limit_kw + least_available_kw),
             "deficit": _LpBounds(-np.inf, deficit.first_knots),
             "curtailed": _LpBounds(-np.inf, curtailed.first_knots),
             "forced_surplus": _LpBounds(-np.inf, 0),
-            "over_limit": _LpBounds(-np.inf, plant.limit_kw),
+            "over_limit": _LpBounds(-np.inf, plant.import_limit_kw),
         }
 
 

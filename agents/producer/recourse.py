@@ -9,7 +9,8 @@ limit. The best recourse, and what it earns an hour, is then:
     λ⁻ < 0       deliver as little as fits      λ⁻·((b − L)⁺ − g) − (λ⁻ − λ⁺)·(−g)⁺
 
 Each is linear in the prices, so a step's price scenarios merge into these three groups, and the expected revenue is a
-sum of hinges in g and in b. No variable is left for any scenario.
+sum of hinges in g and in b. No variable is left for any scenario. If the battery may not charge from the grid, the L
+of (b − L)⁺ is 0.
 """
 
 from typing import NamedTuple

@@ -92,14 +92,19 @@ class PvBatteries(Rows):
     def _joint_range_kw(self) -> tuple[Floats, Floats]:
         """The bounds that a hybrid inverter and a ban on charging from the grid put on P_battery − P_pv.
 
-        A battery whose power is decided leaves PV the rest of that range, as far as PV can keep to it.
+        A battery whose power is decided leaves PV the rest of that range.
         """
         low_kw = -self.devices.output_limit_kw
         high_kw = self.devices.intake_limit_kw
         if self.decided_kw is None:
             return low_kw, high_kw
-        decided_kw = np.nan_to_num(self.decided_kw)
-        return np.minimum(low_kw - decided_kw, 0), np.maximum(high_kw - decided_kw, -self.available_kw)
+        decided_kw = self._allowed_kw(self.decided_kw)
+        return low_kw - decided_kw, high_kw - decided_kw
+
+    def _allowed_kw(self, decided_kw: Floats) -> Floats:
+        """Return as much of the decided batteries' powers as the expected PV allows, and 0 for free batteries."""
+        devices = self.devices
+        return np.clip(np.nan_to_num(decided_kw), -devices.output_limit_kw, devices.intake_limit_kw + self.available_kw)
 
     def _limits_kw(self, meter: Meter) -> tuple[Floats, Floats]:
         """Return the bounds on each site's net power: the limits of this meter, within `_joint_range_kw`."""
@@ -171,7 +176,8 @@ class PvBatteries(Rows):
         )
         free_inverter = Inverters(kva=is_free * inverter.kva, max_kvar=is_free * inverter.max_kvar)
         devices = replace(self.devices, battery=free_battery, battery_inverter=free_inverter)
-        return replace(self, devices=devices, load_kw=self.load_kw + np.nan_to_num(battery_kw), decided_kw=battery_kw)
+        load_kw = self.load_kw + self._allowed_kw(battery_kw)
+        return replace(self, devices=devices, load_kw=load_kw, decided_kw=battery_kw)
 
     def state_devices(self, cones: bool) -> Statement:
         """State PV and batteries in cvxpy. Without `cones`, a polygon stands for each inverter's circle."""

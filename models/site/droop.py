@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dercosim.models.numerics.arrays import Floats
-from dercosim.models.site.inverter import Inverters
-from dercosim.models.site.plant import Reading
+from dercosim.models.site.plant import Devices, Reading
 
 _TRIALS = 500
 _SETTLED = 1e-5  # share of an inverter's rating
@@ -22,11 +21,14 @@ class Droop:
 
     A ramp rises from 0 at its first voltage to 1 at its second. `volt_var_pu` holds u1 to u4, and `volt_watt_pu` w1 and
     w2. Each has a row for each site, or one row for all.
+
+    The curve of a hybrid inverter limits what PV and battery give together, as a share of that inverter's rating.
+    Neither curve takes from a battery the PV power that it may not draw from the grid instead.
     """
 
     volt_var_pu: Floats  # full injection, the dead band's ends, and full absorption
     volt_watt_pu: Floats  # from which active power falls, and at which it is nothing
-    inverters: Inverters
+    devices: Devices
     voltages_pu: Callable[[Floats, Floats], Floats]  # of the sites under their net powers, or NaN where there is none
 
     def settled(self, free: Reading) -> tuple[Reading, bool]:
@@ -34,14 +36,14 @@ class Droop:
 
         `free` is the reading without droop control. The method is a damped fixed-point iteration on PV's P and Q.
         """
-        kva = np.maximum(self.inverters.kva, 1e-9)
+        kva = np.maximum(self.devices.pv_inverter.kva, 1e-9)
         powers = np.stack([free.pv_kw, free.pv_kvar])
         step_size = 0.5
         last_gap = np.inf
         for _ in range(_TRIALS):
             reading = _with_pv(free, pv_kw=powers[0], pv_kvar=powers[1])
             vm_pu = self.voltages_pu(reading.p_kw[:, 0], reading.q_kvar[:, 0])
-            wanted = self._response(free.pv_kw, vm_pu[:, None])
+            wanted = self._response(free, vm_pu[:, None])
             gap = np.abs((wanted - powers) / kva).max()
             if gap <= _SETTLED:
                 return reading, True
@@ -52,16 +54,20 @@ class Droop:
             powers = powers + step_size * (wanted - powers)
         return reading, False
 
-    def _response(self, offered_kw: Floats, vm_pu: Floats) -> Floats:
+    def _response(self, free: Reading, vm_pu: Floats) -> Floats:
         """Return the inverters' active and reactive power at these voltages. Reactive power has priority."""
-        kva = self.inverters.kva
+        devices = self.devices
+        kva = devices.pv_inverter.kva
         injection = 1 - _ramp(vm_pu, self.volt_var_pu[:, :2])
         absorption = _ramp(vm_pu, self.volt_var_pu[:, 2:])
-        pv_kvar = self.inverters.max_kvar * np.nan_to_num(absorption - injection)
-        cap_kw = kva * np.nan_to_num(1 - _ramp(vm_pu, self.volt_watt_pu), nan=1)
+        pv_kvar = devices.pv_inverter.max_kvar * np.nan_to_num(absorption - injection)
+        share = np.nan_to_num(1 - _ramp(vm_pu, self.volt_watt_pu), nan=1)
+        is_hybrid = np.isfinite(devices.output_limit_kw)
+        cap_kw = share * np.where(is_hybrid, devices.output_limit_kw, kva) + is_hybrid * free.battery_kw
         circle_kw = np.sqrt(kva**2 - pv_kvar**2)
-        pv_kw = np.minimum(offered_kw, np.minimum(cap_kw, circle_kw))
-        return np.stack([pv_kw, pv_kvar])
+        needed_kw = devices.needed_pv_kw(free.battery_kw)
+        pv_kw = np.minimum(free.pv_kw, np.maximum(np.minimum(cap_kw, circle_kw), needed_kw))
+        return np.stack([pv_kw, devices.pv_inverter.clip_kvar(needed_kw, pv_kvar)])
 
 
 def _ramp(vm_pu: Floats, ends_pu: Floats) -> Floats:

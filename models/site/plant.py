@@ -29,6 +29,19 @@ class Devices(Rows):
     output_limit_kw: Floats
     intake_limit_kw: Floats
 
+    def battery_range_kw(self, pv_kw: Floats) -> tuple[Floats, Floats]:
+        """Return the lowest and the highest power that each battery may have while PV offers this power."""
+        lowest_kw = -np.minimum(self.battery.discharge_kw, self.output_limit_kw)
+        return lowest_kw, np.minimum(self.battery.charge_kw, self.intake_limit_kw + pv_kw)
+
+    def usable_pv_kw(self, pv_kw: Floats, battery_kw: Floats) -> Floats:
+        """Return as much of PV's power as the battery and a hybrid inverter take."""
+        return np.minimum(pv_kw, np.maximum(battery_kw + self.output_limit_kw, 0))
+
+    def needed_pv_kw(self, battery_kw: Floats) -> Floats:
+        """Return the part of the battery's power that must come from PV."""
+        return np.maximum(battery_kw - self.intake_limit_kw, 0)
+
 
 @dataclass(frozen=True)
 class Conditions(Rows):
@@ -139,7 +152,8 @@ class SitePlant:
 
     Primary control keeps each device's limits, and those of each connection to the grid. Against an import limit it
     lifts the cap on PV, then turns to the battery and the back-up generator, and last leaves load unserved. Against an
-    export limit it turns down the generator, then PV, and last the battery.
+    export limit it turns down the generator, then PV, and last the battery. It curtails the PV power that a hybrid
+    inverter cannot let out, and lowers the power of a battery that would charge from the grid against a ban.
     """
 
     def __init__(
@@ -167,13 +181,18 @@ class SitePlant:
         backup_kw = orders.backup_kw
         load_kw = switched_on_kw - unserved_kw - backup_kw
         pv_kw, wanted_kw = self._primary_control_kw(load_kw, now.available_kw, orders)
+        rated_order_kw = np.minimum(orders.battery_kw, devices.battery.charge_kw)
+        lacking_pv_kw = np.maximum(devices.needed_pv_kw(rated_order_kw) - pv_kw, 0)
 
         # The batteries see PV as the export limit will leave it, which matters where the two share a converter.
-        over_export_kw = -meters.export_kw - meters.total(load_kw - pv_kw + wanted_kw)
-        offered_kw = pv_kw - meters.share(over_export_kw, pv_kw)
+        usable_kw = devices.usable_pv_kw(pv_kw, wanted_kw)
+        over_export_kw = -meters.export_kw - meters.total(load_kw - usable_kw + wanted_kw)
+        cut_kw = meters.share(over_export_kw, usable_kw - devices.needed_pv_kw(wanted_kw))
+        offered_kw = np.where(cut_kw > 0, usable_kw - cut_kw, pv_kw)
         response, wear_cost = battery_plants.run(wanted_kw, offered_kw)
         battery_kw = response.power_kw
         pv_kw = np.where(response.pv_kw < offered_kw - 1e-9, response.pv_kw, pv_kw)
+        pv_kw = devices.usable_pv_kw(pv_kw, battery_kw)
 
         # What the batteries could not do falls to the generator and the loads, or to PV.
         net_kw = meters.total(load_kw - pv_kw + battery_kw)
@@ -182,7 +201,7 @@ class SitePlant:
         net_kw = net_kw - meters.total(started_kw - stopped_kw)
         backup_kw = backup_kw + started_kw - stopped_kw
         unserved_kw = unserved_kw + meters.share(net_kw - meters.import_kw, switched_on_kw - unserved_kw)
-        pv_kw = pv_kw - meters.share(-meters.export_kw - net_kw, pv_kw)
+        pv_kw = pv_kw - meters.share(-meters.export_kw - net_kw, pv_kw - devices.needed_pv_kw(battery_kw))
 
         served_kw = switched_on_kw - unserved_kw
         load_kw = served_kw - backup_kw
@@ -207,7 +226,7 @@ class SitePlant:
             battery_kw=battery_kw,
             battery_kvar=battery_kvar,
             battery_loss_kw=battery_kw - (battery_plants.energy_kwh - before_kwh) / self._hours,
-            clipped_kw=has_battery_order * np.abs(wanted_kw - battery_kw),
+            clipped_kw=has_battery_order * (np.abs(wanted_kw - battery_kw) + lacking_pv_kw),
             energy_kwh=battery_plants.energy_kwh,
             capacity_kwh=battery_plants.batteries.capacity_kwh,
             wear_cost=wear_cost,
@@ -224,46 +243,65 @@ class SitePlant:
         Within that range, primary control can keep the meter's limits and serve the load.
         """
         meters = self._connections
-        rated_kw = self._devices.battery.power_kw
-        discharging = self.battery_plants.respond(-rated_kw, now.available_kw)
-        charging = self.battery_plants.respond(rated_kw, np.zeros_like(rated_kw))
-        least_kw = meters.total(now.load_kw - discharging.pv_kw + discharging.power_kw - meters.backup_kw)
+        no_pv_kw = np.zeros_like(now.available_kw)
+        lowest_kw, highest_kw = self._devices.battery_range_kw(no_pv_kw)
+        discharging = self.battery_plants.respond(lowest_kw, now.available_kw)
+        charging = self.battery_plants.respond(highest_kw, no_pv_kw)
+        pv_kw = self._devices.usable_pv_kw(discharging.pv_kw, discharging.power_kw)
+        least_kw = meters.total(now.load_kw - pv_kw + discharging.power_kw - meters.backup_kw)
         most_kw = meters.total(now.load_kw + charging.power_kw)
         return -meters.export_kw - most_kw, meters.import_kw - least_kw
 
     def _primary_control_kw(self, load_kw: Floats, available_kw: Floats, orders: SetPoints) -> tuple[Floats, Floats]:
-        """Return the power of PV, and what is asked of the batteries so that the connections' limits hold."""
+        """Return the power that PV offers, and what is asked of the batteries so that the connections' limits hold."""
+        devices = self._devices
         meters = self._connections
-        rated_kw = self._devices.battery.power_kw
         pv_kw = np.minimum(available_kw, orders.pv_cap_kw)
         low_kw, high_kw = self._battery_range_kw(pv_kw)
 
-        spare_kw = np.nan_to_num(orders.hold_kw) - meters.total(load_kw - pv_kw)
-        holding_kw = meters.share(spare_kw, high_kw) - meters.share(-spare_kw, -low_kw)
-        ordered_kw = np.where(np.isnan(orders.hold_kw), np.clip(orders.battery_kw, -rated_kw, rated_kw), holding_kw)
+        holding_kw = self._holding_kw(np.nan_to_num(orders.hold_kw), load_kw, pv_kw, (low_kw, high_kw))
+        allowed_kw = np.clip(orders.battery_kw, *devices.battery_range_kw(pv_kw))
+        ordered_kw = np.where(np.isnan(orders.hold_kw), allowed_kw, holding_kw)
         feasible_kw = np.clip(ordered_kw, low_kw, high_kw)
 
-        # Against the import limit, lift the cap on PV and then lower the batteries' power.
-        over_import_kw = meters.total(load_kw - pv_kw + feasible_kw) - meters.import_kw
-        pv_kw = pv_kw + meters.share(over_import_kw, available_kw - pv_kw)
-        over_import_kw = meters.total(load_kw - pv_kw + feasible_kw) - meters.import_kw
-        wanted_kw = feasible_kw - meters.share(over_import_kw, feasible_kw - low_kw)
+        def over_import_kw(offered_kw: Floats) -> Floats:
+            return (
+                meters.total(load_kw - devices.usable_pv_kw(offered_kw, feasible_kw) + feasible_kw) - meters.import_kw
+            )
+
+        # Against the import limit, lift the cap on PV and then lower the batteries' power, while that lets more out.
+        pv_kw = pv_kw + meters.share(over_import_kw(pv_kw), devices.usable_pv_kw(available_kw, feasible_kw) - pv_kw)
+        useful_low_kw = np.maximum(low_kw, pv_kw - devices.output_limit_kw)
+        wanted_kw = feasible_kw - meters.share(over_import_kw(pv_kw), feasible_kw - useful_low_kw)
 
         # Against the export limit, raise the batteries' power only by what stopping PV and the generator would leave.
-        over_export_kw = -meters.export_kw - meters.total(load_kw + orders.backup_kw + wanted_kw)
-        wanted_kw = wanted_kw + meters.share(over_export_kw, high_kw - wanted_kw)
+        from_grid_kw = np.minimum(wanted_kw, devices.intake_limit_kw)
+        over_export_kw = -meters.export_kw - meters.total(load_kw + orders.backup_kw + from_grid_kw)
+        wanted_kw = wanted_kw + meters.share(over_export_kw, np.minimum(high_kw, devices.intake_limit_kw) - wanted_kw)
         return pv_kw, np.where(wanted_kw == feasible_kw, ordered_kw, wanted_kw)
+
+    def _holding_kw(self, hold_kw: Floats, load_kw: Floats, pv_kw: Floats, range_kw: tuple[Floats, Floats]) -> Floats:
+        """Return the batteries' powers that hold each meter's net power at a value, as far as their range allows.
+
+        A battery first takes the PV power that its hybrid inverter cannot let out.
+        """
+        meters = self._connections
+        low_kw, high_kw = range_kw
+        low_kw = np.clip(pv_kw - self._devices.output_limit_kw, low_kw, high_kw)
+        resting_kw = np.maximum(low_kw, 0)
+        spare_kw = hold_kw - meters.total(load_kw - self._devices.usable_pv_kw(pv_kw, resting_kw) + resting_kw)
+        return resting_kw + meters.share(spare_kw, high_kw - resting_kw) - meters.share(-spare_kw, resting_kw - low_kw)
 
     def _battery_range_kw(self, pv_kw: Floats) -> tuple[Floats, Floats]:
         """Return the lowest and highest power to ask of each battery.
 
-        They are its rating, or at a shared meter what it can really do, as one battery must know what another cannot.
+        They are its limits, or at a shared meter what it can really do, as one battery must know what another cannot.
         """
         meters = self._connections
-        rated_kw = self._devices.battery.power_kw
+        low_kw, high_kw = self._devices.battery_range_kw(pv_kw)
         if not meters.behind.any():
-            return -rated_kw, rated_kw
-        shares_meter = meters.total(np.ones_like(rated_kw)) > 1
-        lowest_kw = self.battery_plants.respond(-rated_kw, pv_kw).power_kw
-        highest_kw = self.battery_plants.respond(rated_kw, pv_kw).power_kw
-        return np.where(shares_meter, lowest_kw, -rated_kw), np.where(shares_meter, highest_kw, rated_kw)
+            return low_kw, high_kw
+        shares_meter = meters.total(np.ones_like(pv_kw)) > 1
+        lowest_kw = self.battery_plants.respond(low_kw, pv_kw).power_kw
+        highest_kw = self.battery_plants.respond(high_kw, pv_kw).power_kw
+        return np.where(shares_meter, lowest_kw, low_kw), np.where(shares_meter, highest_kw, high_kw)

@@ -24,9 +24,8 @@ from dercosim.models.battery.parameters import Batteries
 from dercosim.models.event_log import EventLog
 from dercosim.models.network.site_voltages import SiteVoltages
 from dercosim.models.site.droop import Droop
-from dercosim.models.site.inverter import Inverters
 from dercosim.models.site.kinds import SiteKind
-from dercosim.models.site.plant import Conditions, SitePlant
+from dercosim.models.site.plant import Conditions, Devices, SitePlant
 from dercosim.scenarios.builders.forecasts import make_forecasts
 from dercosim.scenarios.builders.market import make_generators
 from dercosim.scenarios.builders.prepare import Setup
@@ -176,11 +175,11 @@ class AgentFactory:
             rating_kw=devices.pv_inverter.kva,
             devices=self._devices,
             batches=self._batches,
-            droop=self._droop(devices.pv_inverter) if has_droop else None,
+            droop=self._droop(devices) if has_droop else None,
             event_log=self._event_log,
         )
 
-    def _droop(self, inverters: Inverters) -> Droop:
+    def _droop(self, devices: Devices) -> Droop:
         """The inverters' curves. By default they lie within each bus's band, and use up reactive power first."""
         setup = self._setup
         settings = setup.scenario.coordinator
@@ -191,7 +190,7 @@ class AgentFactory:
         return Droop(
             volt_var_pu=np.atleast_2d(volt_var_pu),
             volt_watt_pu=np.atleast_2d(volt_watt_pu),
-            inverters=inverters,
+            devices=devices,
             voltages_pu=SiteVoltages(setup.feeder, nodes),
         )
 

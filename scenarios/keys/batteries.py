@@ -310,10 +310,14 @@ class Storage(Table):
     taper_soc: Loss = 0.7
     """The state of charge from which the largest charging power falls in a line, to 0 when the battery is full."""
     charge_share: Share = 1.0
-    """The share of `power_kw` at which the battery can charge below `taper_soc`."""
+    """The share of its full power at which the battery can charge. Models with a taper lower it from `taper_soc`."""
+    discharge_share: Share = 1.0
+    """The share of its full power at which the battery can discharge."""
+    grid_charging: bool = True
+    """Whether the battery may charge from the grid. If not, it never draws more than the site's own PV generates."""
     dc_coupled: bool = False
-    """Whether the site's PV shares the battery's converter, whose rating is `inverter_kva`. The site then gives no
-    reactive power.
+    """Whether the site's PV shares the battery's converter, a hybrid inverter whose rating is `inverter_kva`. PV above
+    that rating can still charge the battery. The site then gives no reactive power.
     """
     cell: Cell | None = None
     """The tests and limits of the battery's cell. By default the cell is a modelled one."""
@@ -344,7 +348,13 @@ class SizedStorage(Storage):
     capacity_kwh: NotNegative
     """The battery's capacity when new. With 0 the site has no battery."""
     power_kw: NotNegative
-    """The most that the battery charges or discharges. With 0 the site has no battery."""
+    """The battery's full power, unless its inverter allows less. With 0 the site has no battery."""
+    charge_kw: Positive | None = None
+    """The most that the battery charges, if that is less than `power_kw`. It takes the place of `charge_share`."""
+    discharge_kw: Positive | None = None
+    """The most that the battery discharges, if that is less than `power_kw`. It takes the place of
+    `discharge_share`.
+    """
     inverter_kva: Positive | None = None
     """The rating of the battery's inverter, by default `power_kw`."""
 

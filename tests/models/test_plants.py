@@ -61,10 +61,18 @@ def random_orders(rng, size_kw):
     return SetPoints.of(pv_cap_kw=np.abs(pv_cap_kw), pv_kvar=pv_kvar, battery_kw=battery_kw, battery_kvar=battery_kvar)
 
 
+def assert_within_power_limits(devices, got, pv_loss_kw=0):
+    battery = devices.battery
+    assert np.all(-got.battery_kw <= battery.discharge_kw + 1e-9)
+    assert np.all(got.battery_kw <= battery.charge_kw + pv_loss_kw + 1e-9)
+    assert np.all(got.pv_kw - got.battery_kw <= devices.output_limit_kw + 1e-9)
+    assert np.all(got.battery_kw - got.pv_kw <= devices.intake_limit_kw + 1e-9)
+
+
 @pytest.mark.parametrize("kind", STORES)
 def test_plants_keep_every_limit_under_wild_orders(kind):
     """Random orders, often beyond the ratings, must break no limit of a device or a meter."""
-    sites = random_sites(len(kind), 60, 12, plain=True)
+    sites = random_sites(len(kind), 60, 12)
     rng = np.random.default_rng(0)
     devices = sites.devices
     battery = devices.battery
@@ -80,6 +88,8 @@ def test_plants_keep_every_limit_under_wild_orders(kind):
         assert np.all(np.abs(got.p_kw) <= limit_kw + 1e-9)
         assert np.all(np.hypot(got.pv_kw, got.pv_kvar) <= devices.pv_inverter.kva + 1e-9)
         assert np.all(np.hypot(got.battery_kw, got.battery_kvar) <= devices.battery_inverter.kva + 1e-9)
+        # What PV loses in a shared converter, which is at most 3.1% of its rating, counts as the battery's power.
+        assert_within_power_limits(devices, got, pv_loss_kw=(kind == "dc cell") * 0.031 * devices.battery_inverter.kva)
         assert np.all(got.energy_kwh <= np.maximum(battery.max_kwh, energy_kwh) + 1e-9)
         kept = np.exp(-0.05 * sites.hours) if kind == "self-discharging" else 1
         assert np.all(got.energy_kwh >= np.minimum(battery.min_kwh, kept * energy_kwh) - 1e-9)
@@ -90,7 +100,7 @@ def test_plants_keep_every_limit_under_wild_orders(kind):
 @pytest.mark.parametrize("seed", range(3))
 def test_sites_behind_one_meter_keep_its_limits_together(seed):
     """Groups of three sites share a meter that may neither import nor export."""
-    sites = random_sites(seed, 60, 12, plain=True)
+    sites = random_sites(seed, 60, 12)
     rng = np.random.default_rng(seed)
     battery = sites.devices.battery
     meters = replace(
@@ -101,6 +111,7 @@ def test_sites_behind_one_meter_keep_its_limits_together(seed):
         now = Conditions(np.abs(sites.load_kw), sites.load_kvar, sites.available_kw).during(slice(t, t + 1))
         got = plant.run(now, random_orders(rng, battery.power_kw)).reading
         assert got.p_kw.reshape(20, 3).sum(axis=1) == pytest.approx(0, abs=1e-7)
+        assert_within_power_limits(sites.devices, got)
         assert got.demand_kw == pytest.approx(now.load_kw)
         assert np.all((got.unserved_kw < 1e-9) | np.isclose(got.backup_kw, meters.backup_kw))
 

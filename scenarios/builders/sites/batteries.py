@@ -48,6 +48,7 @@ class ModelCache(FitCache):
                 issues.add(f"{key}.{name}", f"is above max_soc, {battery.max_soc:g}; lower it")
 
         physics = BatteryPhysics(self, key, battery)
+        self._check_powers(physics)
         planner, site_constraints = make_planner(physics, self._carbon_kg_per_kwh)
         plant_spec = physics.plant_spec()
 
@@ -63,5 +64,24 @@ class ModelCache(FitCache):
             planner=planner,
             site_constraints=site_constraints,
             build=plant_spec,
-            is_standard=is_convex and kind in ("linear", "lossless"),
+            is_standard=is_convex and kind in ("linear", "lossless", "self-discharging"),
         )
+
+    def _check_powers(self, physics: BatteryPhysics) -> None:
+        """Refuse limits on a battery's power that contradict each other, and note one that its models cannot use."""
+        battery = physics.battery
+        issues = self.inputs.issues
+        for direction, limit_kw, share in (
+            ("charge", battery.charge_kw, battery.charge_share),
+            ("discharge", battery.discharge_kw, battery.discharge_share),
+        ):
+            key = physics.key_of(f"{direction}_kw")
+            if limit_kw and share < 1:
+                issues.add(key, f"sets the same limit as {direction}_share; leave one of the two out")
+            elif limit_kw and limit_kw > battery.power_kw:
+                issues.add(
+                    key, f"is above power_kw, {battery.power_kw:g}; set power_kw to the larger of the two powers"
+                )
+        if battery.dc_coupled and physics.full_power_kw < battery.power_kw:
+            cure = "only loss models, as both planner and plant, let PV charge it faster"
+            self.note(physics.key, f"the battery charges at no more than inverter_kva; {cure}")

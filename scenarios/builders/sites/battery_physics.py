@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, get_args
 
 import numpy as np
 
@@ -14,7 +14,14 @@ from dercosim.models.battery.losses import Losses, LossKind
 from dercosim.models.battery.plants import BatteryPlantSpec
 from dercosim.models.numerics.arrays import Floats
 from dercosim.scenarios.builders.sites.fit_cache import FitCache
-from dercosim.scenarios.keys.batteries import Plant, ProducerBattery, SizedStorage, TenfenPlanner, WearModel
+from dercosim.scenarios.keys.batteries import (
+    LossPlanner,
+    Plant,
+    ProducerBattery,
+    SizedStorage,
+    TenfenPlanner,
+    WearModel,
+)
 from dercosim.scenarios.readers.datasheets.cells import read_cell
 from dercosim.scenarios.readers.datasheets.converters import read_converter
 from dercosim.scenarios.readers.datasheets.cycle_life import read_cycle_life
@@ -26,11 +33,34 @@ _OPTIONAL_KEYS = (
     "self_discharge_per_h",
     "quadratic_loss",
     "taper_soc",
-    "charge_share",
-    "dc_coupled",
     "cell",
     "converter",
 )
+
+
+class PowerLimits(NamedTuple):
+    """A battery's full power, and the shares of it at which it charges and discharges."""
+
+    full_kw: float
+    charge_share: float
+    discharge_share: float
+
+
+def power_limits(battery: SizedStorage) -> PowerLimits:
+    """The limits on a battery's own power.
+
+    Its inverter caps it, unless PV reaches the battery past a hybrid inverter. Only the loss models allow for that, as
+    the others state the battery's power as a share of its converter's rating.
+    """
+    has_loss_models = isinstance(battery.planner, LossPlanner) and battery.plant in get_args(LossKind)
+    full_kw = battery.power_kw
+    if not (battery.dc_coupled and has_loss_models):
+        full_kw = min(full_kw, battery.inverter_kva or np.inf)
+    return PowerLimits(
+        full_kw=full_kw,
+        charge_share=min(battery.charge_kw / full_kw, 1) if battery.charge_kw else battery.charge_share,
+        discharge_share=min(battery.discharge_kw / full_kw, 1) if battery.discharge_kw else battery.discharge_share,
+    )
 
 
 class BatteryPhysics:
@@ -80,7 +110,7 @@ class BatteryPhysics:
             inverter = InverterDynamics(converter=self.converter, taper=self.taper)
             return self.cache.once((battery.converter, inverter.taper), lambda: inverter)
         if kind == "cell":
-            cells = CellDynamics(cell=self.cell, converter=self.converter, dc_coupled=self.use("dc_coupled"))
+            cells = CellDynamics(cell=self.cell, converter=self.converter, dc_coupled=battery.dc_coupled)
             return self.cache.once((battery.cell, battery.converter, cells.dc_coupled), lambda: cells)
         return LossDynamics(self.losses(kind))
 
@@ -93,7 +123,7 @@ class BatteryPhysics:
     @property
     def full_power_kw(self) -> float:
         """The most power that both the battery and its inverter allow."""
-        return min(self.battery.power_kw, self.battery.inverter_kva or np.inf)
+        return power_limits(self.battery).full_kw
 
     @property
     def efficiencies(self) -> tuple[float, float]:
@@ -102,7 +132,7 @@ class BatteryPhysics:
 
     @property
     def taper(self) -> Taper:
-        return Taper(soc=self.use("taper_soc"), share=self.use("charge_share"))
+        return Taper(soc=self.use("taper_soc"), share=power_limits(self.battery).charge_share)
 
     @cached_property
     def cell(self) -> CellModel:

@@ -12,7 +12,7 @@ from dercosim.agents.site.general.premises import Planner, SiteConstraint
 from dercosim.models.battery.ageing import life_lost
 from dercosim.models.battery.losses import Losses
 from dercosim.models.numerics.arrays import Floats
-from dercosim.scenarios.builders.sites.battery_physics import BatteryPhysics
+from dercosim.scenarios.builders.sites.battery_physics import BatteryPhysics, power_limits
 from dercosim.scenarios.keys.batteries import (
     AaslidPlanner,
     AbugchemPlanner,
@@ -139,6 +139,9 @@ def _silva_constraints(physics: BatteryPhysics, keys: SilvaPlanner) -> tuple[Sit
     elif keys.schedule is not None:
         physics.cache.note(key, 'its schedule has no effect unless its objective is "deviation"')
     if keys.tan_phi is not None:
+        if physics.battery.dc_coupled:
+            message = "asks for reactive power, which a dc_coupled site does not give; leave one of the two out"
+            inputs.issues.add(f"{key}.tan_phi", message)
         tan_phi = inputs.series(f"{key}.tan_phi", keys.tan_phi, "profile")
         generation_tan_phi = float(np.tan(np.arccos(keys.generation_power_factor)))
         constraints.append(milp_silva.ReactiveDuty(tan_phi=tan_phi, generation_tan_phi=generation_tan_phi))
@@ -177,10 +180,14 @@ def _aaslid_planner(physics: BatteryPhysics, keys: AaslidPlanner) -> PlannerWith
     """The charge model or the energy model of Aaslid et al. 2020."""
     key = f"{physics.key}.planner"
     cache = physics.cache
+    if not physics.battery.grid_charging:
+        reason = "the aaslid planner runs its converter on the grid's power while the battery is empty"
+        cure = "leave this key out, or choose another planner"
+        cache.inputs.issues.add(physics.key_of("grid_charging"), f"cannot be false, as {reason}; {cure}")
     arguments: dict[str, Any] = {
         "cell": physics.cell,
         "converter": physics.converter,
-        "dc_coupled": physics.use("dc_coupled"),
+        "dc_coupled": physics.battery.dc_coupled,
         "limit_s": seconds(keys.time_limit),
         "end_per_kwh": keys.end_value_per_kwh or 0,
     }
@@ -228,6 +235,13 @@ def _abugchem_planner(
 ) -> PlannerWithConstraints:
     """The dynamic programme of Abugchem et al. 2022, with its price on the emissions of imports."""
     dynamics = physics.dynamics(keys.dynamics)
+    limits = power_limits(physics.battery)
+    unusable = [level for level in keys.levels if not -limits.discharge_share <= level <= limits.charge_share]
+    if unusable:
+        listed = ", ".join(f"{level:g}" for level in unusable)
+        allowed = f"from {-limits.discharge_share:g} to {limits.charge_share:g}"
+        message = f"the battery's limits on charge and discharge rule out {listed}; give levels {allowed}"
+        physics.cache.note(physics.key_of("planner.levels"), message)
     planner = dp_abugchem.FinitePlanner(
         levels=np.array(keys.levels),
         switch_cost=keys.switch_cost,

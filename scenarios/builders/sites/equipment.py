@@ -12,10 +12,12 @@ from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.connection import Connections
 from dercosim.models.site.inverter import Inverters
 from dercosim.models.site.plant import Devices
+from dercosim.scenarios.builders.sites.battery_physics import PowerLimits, power_limits
 from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.keys.batteries import AaslidPlanner
 
 _PROBE_HOURS = 1 / 60  # the length of the discharge by which a plant's efficiency is measured
+_NO_BATTERY = PowerLimits(full_kw=0, charge_share=1, discharge_share=1)
 
 
 def _column(values: Sequence[float | None]) -> Floats:
@@ -34,26 +36,29 @@ def _is_active_only(site: Site) -> bool:
 
     That has nowhere to go on an island, and is not modelled for a converter that PV shares.
     """
-    if site.terms.is_island:
-        return True
+    return site.terms.is_island or bool(site.battery and site.battery.dc_coupled)
+
+
+def _planned_self_discharge_per_h(site: Site) -> float:
+    """The self-discharge that the planner of the site's battery reckons with."""
     battery = site.battery
-    if not battery or not battery.dc_coupled:
-        return False
-    return battery.plant == "cell" or battery.planner.kind == "aaslid"
+    return battery.self_discharge_per_h if battery and battery.planner.kind == "self-discharging" else 0.0
 
 
 def make_devices(sites: Sequence[Site]) -> Devices:
     """The sites' batteries and inverters, with a row for each site."""
     capacity_kwh = _battery_column(sites, "capacity_kwh")
-    power_kw = _battery_column(sites, "power_kw")
-    battery_kva = _battery_column(sites, "inverter_kva", power_kw)
+    limits = [power_limits(site.battery) if site.battery else _NO_BATTERY for site in sites]
+    power_kw = _column([limit.full_kw for limit in limits])
+    battery_kva = _battery_column(sites, "inverter_kva", _battery_column(sites, "power_kw"))
+    hybrid_kva = np.where(_battery_column(sites, "dc_coupled"), battery_kva, np.inf)
     min_soc = _battery_column(sites, "min_soc")
     max_soc = _battery_column(sites, "max_soc")
     initial_soc = _battery_column(sites, "initial_soc")
     final_soc = _battery_column(sites, "final_soc", np.minimum(initial_soc, max_soc))
     battery = Batteries(
         capacity_kwh=capacity_kwh,
-        power_kw=np.minimum(power_kw, battery_kva),
+        power_kw=power_kw,
         min_kwh=capacity_kwh * min_soc,
         max_kwh=capacity_kwh * max_soc,
         initial_kwh=capacity_kwh * initial_soc,
@@ -62,9 +67,9 @@ def make_devices(sites: Sequence[Site]) -> Devices:
         discharge_efficiency=_battery_column(sites, "discharge_efficiency", 1),
         wear_per_kwh=_battery_column(sites, "wear_per_kwh"),
         wear_per_kw2h=_battery_column(sites, "wear_per_kw2h"),
-        charge_share=np.ones_like(power_kw),
-        discharge_share=np.ones_like(power_kw),
-        self_discharge_per_h=np.zeros_like(power_kw),
+        charge_share=_column([limit.charge_share for limit in limits]),
+        discharge_share=_column([limit.discharge_share for limit in limits]),
+        self_discharge_per_h=_column([_planned_self_discharge_per_h(site) for site in sites]),
     )
     is_active_only = np.array([[_is_active_only(site)] for site in sites])
     pv_kva = _column([site.pv_kva for site in sites])
@@ -72,10 +77,11 @@ def make_devices(sites: Sequence[Site]) -> Devices:
     battery_power_factor = np.where(is_active_only, 1, _battery_column(sites, "min_power_factor", 1))
     return Devices(
         pv_inverter=Inverters.rated(pv_kva, pv_power_factor),
-        battery_inverter=Inverters.rated(battery_kva, battery_power_factor),
+        # A hybrid inverter's rating holds for PV and battery together, and not for the battery alone.
+        battery_inverter=Inverters.rated(np.maximum(battery_kva, power_kw), battery_power_factor),
         battery=battery,
-        output_limit_kw=np.full_like(power_kw, np.inf),
-        intake_limit_kw=np.full_like(power_kw, np.inf),
+        output_limit_kw=hybrid_kva,
+        intake_limit_kw=np.where(_battery_column(sites, "grid_charging", 1), hybrid_kva, 0),
     )
 
 
@@ -88,7 +94,7 @@ def delivery_efficiencies(sites: Sequence[Site]) -> Floats:
     batteries = replace(devices.battery, initial_kwh=(devices.battery.min_kwh + devices.battery.max_kwh) / 2)
     plant_specs = {row: site.battery_models.build for row, site in enumerate(sites) if site.battery_models}
     battery_plants = BatteryPlants(batteries, devices.battery_inverter.kva, plant_specs, _PROBE_HOURS)
-    response = battery_plants.respond(-batteries.power_kw / 2, np.zeros_like(batteries.power_kw))
+    response = battery_plants.respond(-batteries.discharge_kw / 2, np.zeros_like(batteries.power_kw))
     delivered_kwh = -_PROBE_HOURS * response.power_kw[:, 0]
     drained_kwh = (batteries.initial_kwh - response.energy_kwh)[:, 0]
     stated_efficiencies = batteries.discharge_efficiency[:, 0].copy()  # these stand where nothing was drained
