@@ -88,6 +88,14 @@ class VehicleBatch:
         stays = self._stays.take(self._overlapping(time_s, time_s))
         return self._by_site(stays, stays.owed_kwh)
 
+    def depot_rows(self) -> Ints:
+        """Return the rows of the sites at which two stays share a step."""
+        stays = self._stays.take(np.argsort(self._stays.site, kind="stable"))
+        first_step = np.floor((stays.arrival_s - self._start_s) / self._clock.step_s)
+        end_step = np.ceil((stays.departure_s - self._start_s) / self._clock.step_s)
+        overlaps = (np.diff(stays.site) == 0) & (first_step[1:] < end_step[:-1])
+        return self.rows[np.unique(stays.site[1:][overlaps])]
+
     def save(self) -> Saved:
         """Return, for each site, what each parked vehicle has gained, under its visit's number and its arrival."""
         gained_kwh: list[dict[str, float]] = [{} for _ in self.rows]
