@@ -80,7 +80,5 @@ def _add_batteries(
         battery = Battery(capacity_kwh=sizes_kwh[row], power_kw=sizes_kwh[row] / table.hours, **common_keys)
         site = with_battery(sites[row], model_cache, "fleet.battery", battery)
         if outcomes:
-            if not site.is_standard:
-                model_cache.inputs.issues.add("fleet.outcomes", "needs the default planner; leave one of the two out")
             site = replace(site, outcomes=outcomes)
         sites[row] = site
