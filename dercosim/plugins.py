@@ -5,8 +5,8 @@ from dercosim.agents.devices.vehicles import Vehicles
 from dercosim.agents.optimisation.algebra.model import Algebra
 from dercosim.agents.plugin_api import Action, Agent, Forecaster, Horizon, Model, Modelled, Past
 from dercosim.agents.plugins.guard import PluginError
+from dercosim.agents.plugins.modelled import ModelProblem
 from dercosim.agents.problem import Problem
-from dercosim.agents.prosumer.shared_meter import ModelProblem
 from dercosim.agents.site.general.balance import energy_variable
 from dercosim.agents.site.general.premises import BatteryState, Flows, Planner, Premises, SiteHorizon
 from dercosim.coordinator.contract import Ask, Coordinator, Disclose, Outcome, Plans, Status, Task, Tell

@@ -1,26 +1,23 @@
 """A user's agent in a run: alone behind a meter, or with the prosumer whose meter it shares."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from dercosim.agents.plugin_api import NO_PRICES, Action, Horizon
 from dercosim.agents.plugins.guard import (
-    ContractViolation,
     PluginInstance,
     PluginSpec,
     blame_plugin,
     finite_array,
     require_instance,
 )
+from dercosim.agents.plugins.modelled import ModelProblem, UnbilledProblem
 from dercosim.agents.plugins.problem import PluginProblem
 from dercosim.agents.problem import Problem
-from dercosim.agents.prosumer.shared_meter import ModelProblem, SharedMeterProblem, UnbilledProblem
-from dercosim.agents.site.site_agents import ProblemBuilder
-from dercosim.agents.site.standard import SiteProblem
 from dercosim.models.clock import Clock
-from dercosim.models.numerics.arrays import Bools, Floats
+from dercosim.models.numerics.arrays import Floats
 
 
 class Device(PluginInstance):
@@ -52,17 +49,11 @@ class Device(PluginInstance):
         return PluginProblem(wrapped=problem, horizon=horizon, label=self.label)
 
     def pose_unbilled(self, agent: Any, horizon: Horizon) -> Problem:
-        """Return the agent's problem behind a prosumer's meter. It has no bill, as the meter has that."""
+        """Return the agent's problem without a bill, for a meter that has the bill."""
         if not hasattr(agent, "pose"):
             return UnbilledProblem(agent=agent, horizon=horizon, label=self.label)
         unpriced = replace(horizon, import_price=0 * horizon.import_price, export_price=0 * horizon.export_price)
-        problem = self.pose(agent, unpriced)
-        with blame_plugin(self.label, "pose", horizon.step):
-            if problem.offer().heuristic.any():
-                raise ContractViolation(
-                    "gave a heuristic problem, which cannot share a meter; give it a `bus` in place of `behind`"
-                )
-        return problem
+        return self.pose(agent, unpriced)
 
     def act(self, step: int, buy: Floats, sell: Floats, p_kw: float, q_kvar: float) -> Action:
         """Send the agent its set-point for one step, and return a checked copy of what it did."""
@@ -94,29 +85,3 @@ class Device(PluginInstance):
             later_price=later_price.copy(),
             shortfall_price=self._shortfall_price,
         )
-
-
-@dataclass(frozen=True)
-class SharedMeterBuilder(ProblemBuilder):
-    """The builder of the problem of a device with a meter of its own, or of a prosumer and the devices behind it.
-
-    The last rows are the devices'. A row before them is the prosumer's.
-    """
-
-    rows: slice
-    devices: Sequence[Device]
-
-    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> Problem:
-        """Return the problem of all sites behind the meter, which is posed on copies of the users' agents."""
-
-        def horizon_of(device: Device) -> Horizon:
-            return device.horizon(step, standard.meter.buy[0], standard.meter.sell[0], later_price)
-
-        first_device = self.devices[0]
-        if len(standard) == 1:
-            return first_device.pose(first_device.copied(step), horizon_of(first_device))
-        host = standard.take(slice(1))
-        unpriced_meter = replace(host.meter, buy=0 * host.meter.buy, sell=0 * host.meter.buy)
-        unbilled_host = replace(host, meter=unpriced_meter)
-        device_problems = [device.pose_unbilled(device.copied(step), horizon_of(device)) for device in self.devices]
-        return SharedMeterProblem(horizon_of(first_device), unbilled_host, device_problems)

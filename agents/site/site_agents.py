@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from dercosim.agents.contract import END_VALUE, usual_price
 from dercosim.agents.devices.batch import DeviceBatch
@@ -15,7 +16,7 @@ from dercosim.agents.plugin_api import NO_PRICES
 from dercosim.agents.problem import Problem
 from dercosim.agents.site.meter import Meter
 from dercosim.agents.site.standard import SiteProblem
-from dercosim.models.checkpointing import Saved, restore_each
+from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
 from dercosim.models.numerics.arrays import Bools, Floats
@@ -26,9 +27,12 @@ class ProblemBuilder:
     """It poses the problem of the sites behind one meter, where the standard problem cannot describe them."""
 
     rows: slice
+    is_fallback = False  # it is asked only for horizons in which the load alone passes a limit of its meter
+    has_state = False  # without it, it is not shown the readings, and a checkpoint leaves it out
+    list_position: int | None = None  # of its state, in a checkpoint that lists the states without their rows
 
-    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> Problem | None:
-        """Its sites' problem, or None if `standard` describes them over this horizon.
+    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> Problem:
+        """Its sites' problem, given the standard problem of those sites.
 
         `later_price` is the import price that is expected in the steps after the horizon.
         """
@@ -62,6 +66,9 @@ class SiteAgents:
         self._clock = clock
         self._devices = site_data.devices
         self._builders = site_data.builders
+        self._stateful_builders = [builder for builder in site_data.builders if builder.has_state]
+        self._builder_rows = np.array([builder.rows.start for builder in site_data.builders], dtype=np.int64)
+        self._is_fallback = np.array([builder.is_fallback for builder in site_data.builders], dtype=bool)
         self._device_batches = site_data.device_batches
         self._forecasts = forecasts
         self._event_log = event_log
@@ -76,7 +83,7 @@ class SiteAgents:
         self._forecasts.observe(step, reading)
         self._energy_kwh = reading.energy_kwh
         self._devices = replace(self._devices, battery=self._devices.battery.faded(reading.capacity_kwh))
-        for builder in self._builders:
+        for builder in self._stateful_builders:
             builder.observe(step, reading.take(builder.rows))
 
     def drop_warm_starts(self) -> None:
@@ -87,7 +94,7 @@ class SiteAgents:
             "energy_kwh": self._energy_kwh,
             "battery": self._devices.battery.save(),
             "outlook": self._forecasts.save(),
-            "stewards": [builder.save() for builder in self._builders],
+            "meters": {str(builder.rows.start): builder.save() for builder in self._stateful_builders},
         }
 
     def restore(self, saved: Saved) -> None:
@@ -95,9 +102,12 @@ class SiteAgents:
         battery = replace(self._devices.battery, **saved["battery"])
         self._devices = replace(self._devices, battery=battery)
         self._forecasts.restore(saved["outlook"])
-        # Builders without state are passed over, as the first release had one for each meter with vehicles.
-        stateful = [builder for builder in self._builders if builder.save()]
-        restore_each(stateful, [state for state in saved["stewards"] if state])
+        listed = [state for state in saved.get("stewards", ()) if state]  # as the first release saved them
+        for builder in self._stateful_builders:
+            if "meters" in saved:
+                builder.restore(saved["meters"][str(builder.rows.start)])
+            elif builder.list_position is not None:
+                builder.restore(listed[builder.list_position])
 
     def bid(self, auction: Auction, quote: Quote) -> list[Bid]:
         """The sites' bids in an auction whose gate is closing."""
@@ -116,7 +126,7 @@ class SiteAgents:
         decided_kw: Floats | None = None,
         later_price: Floats = NO_PRICES,
     ) -> list[Problem]:
-        """The standard problem of the sites, cut wherever a builder poses its own for some rows.
+        """The standard problem of the sites, cut around each meter that the kernel cannot solve.
 
         `decided_kw` is the power of batteries that take no part in the coordination, and NaN for the others.
         """
@@ -127,21 +137,34 @@ class SiteAgents:
             standard = standard.with_stores(stores)
         if decided_kw is not None and not np.isnan(decided_kw).all():
             standard = standard.with_decided_batteries(decided_kw)
-        problems: list[Problem] = []
         short = standard.short_of_target()
-        next_row = 0
-        for builder in self._builders:
+        apart: dict[int, Problem] = {}  # by the first row of the meter
+        for builder in self._due_builders(standard):
             rows = builder.rows
-            special = builder.pose(step, standard.take(rows), has_contract[rows.start], later_price)
-            if special is None:
-                continue
-            problems += [standard.take(slice(next_row, rows.start)), special]
+            apart[rows.start] = builder.pose(step, standard.take(rows), has_contract[rows.start], later_price)
             short[rows] = False
-            next_row = rows.stop
-        problems.append(standard.take(slice(next_row, None)) if next_row else standard)
+        for rows in _meters_with_overlapping_stores(standard):
+            if rows.start not in apart:
+                apart[rows.start] = standard.take(rows)
+        problems: list[Problem] = []
+        next_row = 0
+        for first_row, problem in sorted(apart.items()):
+            if first_row > next_row:
+                problems.append(standard.take(slice(next_row, first_row)))
+            problems.append(problem)
+            next_row = first_row + len(problem)
+        if next_row < len(standard):
+            problems.append(standard.take(slice(next_row, None)) if next_row else standard)
         what = "the battery cannot reach final_soc within the horizon; optimisers charge it as far as it goes"
         self._event_log.note(step, "end_target", self.names[short], what)
-        return [problem for problem in problems if len(problem)]
+        return problems
+
+    def _due_builders(self, standard: SiteProblem) -> list[ProblemBuilder]:
+        """The builders of the meters that the standard problem does not describe over its horizon."""
+        is_due = ~self._is_fallback
+        if self._is_fallback.any():
+            is_due |= ~standard.fits_limits()[self._builder_rows]
+        return [self._builders[number] for number in np.flatnonzero(is_due)]
 
     def _predict(self, now: int, first: int, end: int) -> Conditions:
         """The forecasts of these steps. A built-in device has no load, as its power is planned and not forecast."""
@@ -166,3 +189,15 @@ class SiteAgents:
             direction=np.zeros_like(expected.load_kw),
             end_value=END_VALUE * usual_price(meter.buy, meter.sell),
         )
+
+
+def _meters_with_overlapping_stores(problem: SiteProblem) -> list[slice]:
+    """The rows of each meter at which a site has two stores in one interval, as a depot has. The kernel takes none."""
+    stores = problem.stores
+    if stores is None or np.bincount(stores.site).max() < 2:
+        return []
+    by_site = sparse.eye_array(len(problem), format="csc")[:, stores.site]
+    overlaps = (by_site @ stores.is_active.astype(np.float64) > 1).any(axis=1)
+    meter = problem.meter
+    edges = [*meter.owners.tolist(), len(problem)]
+    return [slice(edges[number], edges[number + 1]) for number in np.unique(meter.of_site[overlaps])]

@@ -8,6 +8,7 @@ from dercosim.agents.contract import LOWEST_LOSS_PRICE
 from dercosim.agents.devices.vehicles import Vehicles
 from dercosim.coordinator.traits import traits_of
 from dercosim.models.clock import Clock
+from dercosim.scenarios.builders.kernel_exits import kernel_notes
 from dercosim.scenarios.builders.market import MarketInputs
 from dercosim.scenarios.builders.sites.device_batches import is_batched
 from dercosim.scenarios.builders.sites.site import Site
@@ -21,6 +22,8 @@ def scenario_notes(scenario: Scenario, clock: Clock, market: MarketInputs, sites
     if isinstance(scenario.market.day_ahead, str):
         yield "prices are stylised: a synthetic daily curve, not market data"
     yield from _coordinator_notes(scenario)
+    if scenario.execution.solver == "kernel" and traits_of(scenario.coordinator.kind).usual_rounds:
+        yield from kernel_notes(sites, clock, market)
     yield from _stored_energy_notes(sites)
     yield from _forecast_notes(scenario, clock, sites)
     yield from _euro_default_notes(scenario, market, sites)

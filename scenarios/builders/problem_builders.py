@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from dercosim.agents.plugins.device import Device, SharedMeterBuilder
-from dercosim.agents.prosumer.stochastic import StochasticSiteBuilder
-from dercosim.agents.site.general.builder import MeterLayout, PremisesBuilder
+from dercosim.agents.plugins.device import Device
+from dercosim.agents.site.general.builder import MeterBuilder, MeterLayout
 from dercosim.agents.site.general.premises import SiteConstraint
+from dercosim.agents.site.outcomes import OutcomeSampler
 from dercosim.agents.site.site_agents import ProblemBuilder
+from dercosim.scenarios.builders.kernel_exits import general_model_keys
 from dercosim.scenarios.builders.prepare import Setup
 from dercosim.scenarios.builders.sites.equipment import make_connections, meters
 from dercosim.scenarios.builders.sites.site import Site
@@ -14,40 +15,66 @@ from dercosim.scenarios.keys.fields import seconds
 
 
 def problem_builders(setup: Setup, among: slice, devices: Mapping[int, Device]) -> Iterator[ProblemBuilder]:
-    """A builder for each meter that the site model cannot describe. Its rows count from `among.start`."""
-    scenario = setup.scenario
-    clock = setup.clock
+    """A builder for each meter that the site model may not describe. Its rows count from `among.start`."""
     sites = setup.sites[among]
+    connections = make_connections(sites)
+    listed_states = 0
     for rows in meters(sites):
-        behind_meter = sites[rows]
-        host = behind_meter[0]
-        setup_rows = range(among.start + rows.start, among.start + rows.stop)
-        plug_ins = [devices[row] for row in setup_rows if row in devices]
-        if plug_ins:
-            yield SharedMeterBuilder(rows, plug_ins)
-        elif behind_meter[-1].agent:
+        group = sites[rows]
+        list_position = listed_states if _has_listed_state(group) else None
+        listed_states += list_position is not None
+        is_general = bool(general_model_keys(group))
+        sampler = _make_sampler(setup, group)
+        if not (is_general or sampler or group[0].is_limited):
             continue
-        elif host.outcomes:
-            correlation_h = seconds(scenario.forecast.correlation) / 3600
-            yield StochasticSiteBuilder(
-                rows, clock, scenario.seed, host.name, host.outcomes, scenario.forecast.error, correlation_h
-            )
-        elif not all(site.is_standard for site in behind_meter):
-            yield PremisesBuilder(clock, _make_layout(rows, behind_meter))
+        setup_rows = range(among.start + rows.start, among.start + rows.stop)
+        layout = MeterLayout(
+            rows=rows,
+            all_connections=connections,
+            planners=[site.battery_models.planner if site.battery_models else None for site in group],
+            loads=[site.curtailable for site in group],
+            plug_ins=[devices.get(row) for row in setup_rows],
+            site_constraints=_site_constraints(group),
+            sampler=sampler,
+            is_general=is_general,
+            list_position=list_position,
+        )
+        yield MeterBuilder(setup.clock, layout)
 
 
-def _make_layout(rows: slice, group: Sequence[Site]) -> MeterLayout:
-    """What the general site model needs to know of the sites behind one meter, which have these rows."""
+def _has_listed_state(group: Sequence[Site]) -> bool:
+    """Whether a checkpoint of the first release, which lists meters' states without their rows, has one for these."""
+    host = group[0]
+    if group[-1].agent or host.outcomes:
+        return False
+    if len(group) > 1 or host.is_limited or host.terms.tier_fee or host.terms.backup_kw or host.curtailable:
+        return True
+    if host.battery is None or host.battery_models is None:
+        return False
+    return host.battery.planner.kind not in ("linear", "lossless") or host.battery_models.planner.family != "convex"
+
+
+def _make_sampler(setup: Setup, group: Sequence[Site]) -> OutcomeSampler | None:
+    """What draws a meter's outcomes, of which it has as many as any of its sites asks for."""
+    uncertain = {row: site.name for row, site in enumerate(group) if site.outcomes}
+    if not uncertain:
+        return None
+    forecast = setup.scenario.forecast
+    return OutcomeSampler(
+        clock=setup.clock,
+        seed=setup.scenario.seed,
+        uncertain=uncertain,
+        count=max(site.outcomes or 0 for site in group),
+        error=forecast.error,
+        correlation_h=seconds(forecast.correlation) / 3600,
+    )
+
+
+def _site_constraints(group: Sequence[Site]) -> list[SiteConstraint]:
+    """The constraints that planners put on a whole meter. Of each type, the first site's holds."""
     constraints_by_type: dict[type, SiteConstraint] = {}
-    for site in reversed(group):  # of each type, the first site's constraint holds
+    for site in reversed(group):
         if site.battery_models:
             for constraint in site.battery_models.site_constraints:
                 constraints_by_type[type(constraint)] = constraint
-    return MeterLayout(
-        rows=rows,
-        connections=make_connections(group),
-        planners=[site.battery_models.planner if site.battery_models else None for site in group],
-        loads=[site.curtailable for site in group],
-        site_constraints=list(constraints_by_type.values()),
-        has_kernel=len(group) == 1 and group[0].has_kernel,
-    )
+    return list(constraints_by_type.values())

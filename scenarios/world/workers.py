@@ -11,8 +11,8 @@ from dercosim.coordinator.execution.ray_workers import RayWorkers
 from dercosim.coordinator.execution.usage import Usage
 from dercosim.coordinator.execution.workers import Threads, ThreadWorkers, Workers, cores
 from dercosim.coordinator.traits import traits_of
+from dercosim.scenarios.builders.kernel_exits import kernel_exits
 from dercosim.scenarios.builders.prepare import Setup
-from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.keys.fields import seconds
 
 # A Ray instance takes about 10 s to start, which this many solves by cvxpy repay.
@@ -36,20 +36,13 @@ def choose_backend(setup: Setup) -> str:
     if execution.backend != "auto":
         return execution.backend
     # Kernels share the cores through threads, but cvxpy holds the GIL.
-    cvxpy_sites = sum(map(_needs_cvxpy, setup.sites)) if execution.solver == "kernel" else len(setup.sites)
+    cvxpy_sites = len(setup.sites)
+    if execution.solver == "kernel":
+        cvxpy_sites = sum(count for count, _ in kernel_exits(setup.sites, setup.clock, setup.market))
     rounds = traits_of(setup.scenario.coordinator.kind).usual_rounds
     coordinations = max(setup.clock.steps // setup.clock.replan, 1)
     repays_ray = cvxpy_sites * rounds * coordinations > _SOLVES_THAT_REPAY_RAY and (execution.workers or cores()) > 1
     return "ray" if repays_ray and can_start_ray() else "local"
-
-
-def _needs_cvxpy(site: Site) -> bool:
-    """Whether a site's problem is beyond the kernel in any step."""
-    if site.is_standard:
-        return False
-    imports_too_much = site.load_kw - site.available_kw > site.terms.import_kw
-    exports_too_much = -site.load_kw > site.terms.export_kw
-    return not site.has_kernel or bool((imports_too_much | exports_too_much).any())
 
 
 @contextmanager

@@ -38,6 +38,14 @@ class CvxpyModel(Algebra):
     def require(self, *constraints: Any) -> None:
         self.constraints += constraints
 
+    def merge(self, other: "CvxpyModel") -> None:
+        """Take in another model's cost, constraints and count of what is missed."""
+        self.cost += other.cost
+        self.constraints += other.constraints
+        self.has_squares |= other.has_squares
+        for kind, amount_kwh in other.missed_kwh.items():
+            self.missed_kwh[kind] = self.missed_kwh.get(kind, 0.0) + amount_kwh
+
     def times(self, factors: Values, x: Expr) -> Expr:
         return cp.multiply(factors, x)
 
@@ -53,7 +61,7 @@ class CvxpyModel(Algebra):
 
     def minimise(self, unit: float, limit_s: float) -> float:
         problem = cp.Problem(cp.Minimize(self.cost / unit), self.constraints)
-        if self.has_squares:
+        if self.has_squares or not problem.is_lp():
             solve(problem, cp.CLARABEL, time_limit=limit_s)
             return 0.0
         is_finished = solve(problem, cp.HIGHS, time_limit=limit_s, **_HIGHS_OPTIONS)

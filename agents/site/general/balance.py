@@ -1,11 +1,13 @@
 """The site model that all planners share: power balance, tariff, curtailment, back-up and unserved load.
 
     minimise   Σ hours·(buy·P_bought − sell·P_sold + tier_fee·(P − tier)⁺ + wear + costs of back-up and lost load)
-    subject to P = Σ over assets of (P_load − P_shed − P_unserved − P_pv − P_backup + P_battery)
+               + Σ_periods peak_fee·(max P − the peak that the period has paid for)⁺ + the devices' own costs
+    subject to P = Σ over assets of (P_load − P_shed − P_unserved − P_pv − P_backup + P_battery + P_device)
                P = contract + P_bought − P_sold,   −export limit ≤ P ≤ import limit
                0 ≤ P_pv ≤ available,   0 ≤ P_backup ≤ its rating,   0 ≤ P_unserved ≤ shortage
 
-P is the net power at the meter. Each battery's planner adds the equations that tie P_battery to its stored energy.
+P is the net power at the meter. Each battery's planner adds the equations that tie P_battery to its stored energy,
+and each device its own constraints.
 
 This is eqs. 7 and 8 of Silva et al. 2022, eqs. 22, 24 and 25 of Tenfen et al. 2016, and eqs. 16 to 20 of Aaslid et al.
 2020, which their modules in `agents/planners/` cite in full. `state_premises` writes the model for a solver, and
@@ -17,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dercosim.agents.contract import Signal
-from dercosim.agents.optimisation.algebra.model import NEGLIGIBLE, Algebra, Expr
+from dercosim.agents.optimisation.algebra.model import NEGLIGIBLE, Algebra, Expr, Values
 from dercosim.agents.site.general.premises import Asset, BatteryState, Flows, Premises
 from dercosim.models.numerics.arrays import Floats
 
@@ -25,15 +27,23 @@ _MISS_TOLERANCE_H = 3e-7  # times the site's size: a solver's rounding in what m
 
 
 def state_premises(model: Algebra, premises: Premises) -> list[Flows]:
-    """Write the whole site model, with its planners' batteries, and return each asset's decisions."""
+    """Write the whole site model, with its planners' batteries, and return each asset's decisions.
+
+    Only a model in cvxpy can take devices. Their own costs are left to the caller.
+    """
     flows = [_state_asset(model, premises, str(row), asset) for row, asset in enumerate(premises.assets)]
     _state_meter(model, premises, net_power_kw(flows))
     for site_constraint in premises.site_constraints:
         site_constraint.state(model, premises, flows)
+    limit_misses(model, premises)
+    return flows
+
+
+def limit_misses(model: Algebra, premises: Premises) -> None:
+    """Keep what a model misses of each kind of limit or target to what the premises allow."""
     for kind, most_kwh in premises.most_missed_kwh.items():
         if kind in model.missed_kwh:
             model.require((model.missed_kwh[kind] - most_kwh) / premises.size_kw <= _MISS_TOLERANCE_H)
-    return flows
 
 
 def net_power_kw(flows: list[Flows]) -> Expr:
@@ -79,11 +89,26 @@ def _state_asset(model: Algebra, premises: Premises, name: str, asset: Asset) ->
         battery_kvar=zero,
         has_reactive_duty=np.zeros(premises.steps, dtype=bool),
     )
+    if asset.device:
+        flows.device = asset.device.problem.statement()
+        flows.p_kw = flows.device.p_kw[0]
+        model.require(*flows.device.constraints)
+    if asset.held_kw is not None:
+        flows.p_kw = flows.p_kw + _state_held_power(model, premises, asset.held_kw)
     if asset.storage:
         battery, planner = asset.storage
         flows.path = planner.state(model, premises, name, battery, flows)
         _spend_on_wear(model, hours, battery, battery_kw)
     return flows
+
+
+def _state_held_power(model: Algebra, premises: Premises, held_kw: Floats) -> Expr:
+    """Return the power that is held, less any share of it that gives way to the meter's limits at a high price."""
+    if min(premises.import_kw, premises.export_kw) == np.inf:
+        return held_kw
+    turned_down = model.variable(0, 1)
+    model.spend(premises.hours * premises.turn_down_price * np.abs(held_kw), turned_down)
+    return model.times(held_kw, 1 - turned_down)
 
 
 def _spend_on_wear(model: Algebra, hours: Floats, battery: BatteryState, battery_kw: Expr) -> None:
@@ -98,14 +123,16 @@ def _spend_on_wear(model: Algebra, hours: Floats, battery: BatteryState, battery
 
 
 def _state_meter(model: Algebra, premises: Premises, net_kw: Expr) -> None:
-    """Write the meter's balance with the assets' net power, and its limits, bill and tier fee."""
+    """Write the meter's balance with the assets' net power, and its limits, bill and fees."""
     hours = premises.hours
     size_kw = premises.size_kw
     contract_kw = np.clip(premises.contract_kw, -premises.export_kw, premises.import_kw)
     bought_kw = model.variable(0, premises.import_kw - contract_kw, size=size_kw)
     sold_kw = model.variable(0, premises.export_kw + contract_kw, size=size_kw)
     metered_kw = bought_kw - sold_kw + contract_kw
-    model.spend(hours, model.times(premises.buy, bought_kw) - model.times(premises.sell, sold_kw))
+    # With outcomes, each pays for itself what buying costs more than selling earns.
+    premium = np.maximum(premises.buy - premises.sell, 0) * (premises.errors_kw is not None)
+    model.spend(hours, model.times(premises.buy - premium, bought_kw) - model.times(premises.sell, sold_kw))
 
     if premises.surplus_kw.any():
         excess_kw = model.variable(0, premises.surplus_kw, size=size_kw)
@@ -120,10 +147,20 @@ def _state_meter(model: Algebra, premises: Premises, net_kw: Expr) -> None:
         most_kw = size_kw + np.abs(contract_kw[concave_steps])
         model.exclusive("import", bought_kw[concave_steps], sold_kw[concave_steps], most_kw)
 
-    if premises.tier_fee:
-        above_tier_kw = model.variable(size=size_kw)
-        model.require(above_tier_kw >= metered_kw - premises.tier_kw)
-        model.spend(hours * premises.tier_fee, above_tier_kw)
+    errors_kw = np.zeros((1, premises.steps)) if premises.errors_kw is None else premises.errors_kw
+    for error_kw in errors_kw:
+        outcome_kw = metered_kw + error_kw
+        probability = 1 / len(errors_kw)
+        for level_kw, price in (contract_kw, premium), (premises.tier_kw, premises.tier_fee):
+            if np.any(price):
+                above_kw = model.variable(size=size_kw)
+                model.require(above_kw >= outcome_kw - level_kw)
+                model.spend(probability * hours * price, above_kw)
+        if premises.peak_fee_per_kw:
+            paid_kw = np.append(premises.paid_peaks_kw, 0)  # one to spare, as casadi would take a single one for a row
+            peaks_kw = model.variable(paid_kw, size=size_kw)
+            model.require(peaks_kw[premises.periods.tolist()] / size_kw >= outcome_kw / size_kw)
+            model.spend(probability * premises.peak_fee_per_kw, peaks_kw - paid_kw)
 
 
 def energy_variable(
@@ -175,25 +212,37 @@ class SupplyDispatch(NamedTuple):
 def dispatch(premises: Premises, battery_kw: Floats, signal: Signal | None) -> SupplyDispatch:
     """Return the best use of the rest of a single asset, beside each row of battery powers.
 
-    Three supplies can lower the net power, and are used in the order of their prices: PV, the back-up generator, and
-    leaving load unserved. A step's cost is then piecewise quadratic in net power, so its least lies at a corner or
-    where a piece is level. All those net powers are tried.
+    Four supplies can lower the net power, and are used in the order of their prices: PV, the back-up generator, leaving
+    load unserved, and turning down what is held. A step's cost is then piecewise quadratic in net power, so its least
+    lies at a corner or where a piece is level. All those net powers are tried.
+
+    Each step that passes `peak_level_kw` pays the whole peak fee on its excess, which never understates the fee.
     """
     (asset,) = premises.assets
-    drawn_kw = asset.load_kw + battery_kw  # shape (rows, steps)
+    drawn_kw = asset.load_kw + asset.other_kw + battery_kw  # shape (rows, steps)
+    fees = [(premises.tier_kw + np.zeros(premises.steps), premises.tier_fee + np.zeros(premises.steps))]
+    if premises.peak_level_kw is not None and premises.peak_fee_per_kw:
+        fees.append((premises.peak_level_kw, premises.peak_fee_per_kw / premises.hours))
 
     # These have the shape (supplies, 1, steps).
     most_unserved_kw = np.minimum(np.maximum(asset.load_kw, 0), premises.shortage_kw)
-    capacities_kw = np.array(np.broadcast_arrays(asset.available_kw, asset.backup_kw, most_unserved_kw))[:, None]
-    supply_prices = np.array(np.broadcast_arrays(0, asset.backup_per_kwh, premises.unserved_price))[:, None]
+    supplies: list[tuple[Values, Values]] = [(asset.available_kw, 0.0), (asset.backup_kw, asset.backup_per_kwh)]
+    supplies.append((most_unserved_kw, premises.unserved_price))
+    if asset.held_kw is not None and premises.import_kw < np.inf:
+        supplies.append((np.maximum(asset.held_kw, 0), premises.turn_down_price))
+    capacities_kw = np.array(np.broadcast_arrays(*(capacity_kw for capacity_kw, _ in supplies)))[:, None]
+    supply_prices = np.array(np.broadcast_arrays(*(price for _, price in supplies)))[:, None]
     merit_order = np.argsort(supply_prices[:, 0, -1], kind="stable")
     ordered_kw = capacities_kw[merit_order]
     cheaper_kw = (ordered_kw.cumsum(axis=0) - ordered_kw)[np.argsort(merit_order)]  # all that is used before a supply
 
     # The corners lie where a supply runs out, where none is used, and where the meter's price changes.
-    candidates_kw = [*(drawn_kw - cheaper_kw - capacities_kw), drawn_kw, premises.contract_kw, premises.tier_kw]
+    candidates_kw = [*(drawn_kw - cheaper_kw - capacities_kw), drawn_kw, premises.contract_kw]
+    candidates_kw += [level_kw for level_kw, _ in fees]
     if signal:
-        meter_prices = premises.sell, premises.buy, premises.sell + premises.tier_fee, premises.buy + premises.tier_fee
+        meter_prices = [premises.sell, premises.buy]
+        for _, fee in fees:
+            meter_prices += [price + fee for price in meter_prices]
         for supply_price in supply_prices:
             for meter_price in meter_prices:
                 candidates_kw.append(signal.target_kw + (supply_price - meter_price) / signal.rho_p)
@@ -205,13 +254,14 @@ def dispatch(premises: Premises, battery_kw: Floats, signal: Signal | None) -> S
     bill_per_hour = np.where(above_kw > 0, premises.buy, premises.sell) * above_kw
     beyond_limits_kw = np.abs(net_kw - np.clip(net_kw, -premises.export_kw, premises.import_kw))
     cost_per_hour = (supply_prices * supplied_kw).sum(axis=1) + bill_per_hour
-    cost_per_hour += premises.tier_fee * np.maximum(net_kw - premises.tier_kw, 0)
+    for level_kw, fee in fees:
+        cost_per_hour += fee * np.maximum(net_kw - level_kw, 0)
     cost_per_hour += premises.miss_price * beyond_limits_kw
     if signal:
         cost_per_hour += signal.rho_p / 2 * (net_kw - signal.target_kw) ** 2
 
     best_candidate = cost_per_hour.argmin(axis=0)
-    pv_kw, backup_kw, unserved_kw = np.take_along_axis(supplied_kw, best_candidate[None, None], axis=0)[0]
+    pv_kw, backup_kw, unserved_kw = np.take_along_axis(supplied_kw, best_candidate[None, None], axis=0)[0, :3]
     return SupplyDispatch(
         cost=premises.hours * cost_per_hour.min(axis=0), pv_kw=pv_kw, backup_kw=backup_kw, unserved_kw=unserved_kw
     )

@@ -1,16 +1,23 @@
-"""The builder of a meter's general problem, which carries the meter's state from step to step."""
+"""The builder of the problem of a meter that the kernel cannot solve. It carries the meter's state between steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from dercosim.agents.devices.store_problem import StoreProblem
+from dercosim.agents.plugins.device import Device
+from dercosim.agents.plugins.guard import ContractViolation, blame_plugin
 from dercosim.agents.problem import Problem
+from dercosim.agents.site.general.device import MeterDevice
 from dercosim.agents.site.general.loads import SwitchableLoad
 from dercosim.agents.site.general.premises import Asset, BatteryState, Planner, Premises, SiteConstraint
 from dercosim.agents.site.general.problem import PremisesProblem
+from dercosim.agents.site.outcomes import OutcomeSampler
 from dercosim.agents.site.site_agents import ProblemBuilder
 from dercosim.agents.site.standard import SiteProblem
+from dercosim.agents.site.stochastic import StochasticSiteProblem
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Bools, Floats
@@ -18,20 +25,27 @@ from dercosim.models.site.connection import Connections
 from dercosim.models.site.plant import Reading
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class MeterLayout:
-    """The sites behind one meter that the standard problem cannot describe. Sequences have one entry a site."""
+    """The sites behind one meter. Sequences have one entry a site."""
 
     rows: slice
-    connections: Connections
+    all_connections: Connections  # of which the meter has these rows
     planners: Sequence[Planner | None]
     loads: Sequence[SwitchableLoad | None]  # whose `allowed` spans the clock
+    plug_ins: Sequence[Device | None]
     site_constraints: Sequence[SiteConstraint]
-    has_kernel: bool  # it is one standard site but for its meter's limits
+    sampler: OutcomeSampler | None
+    is_general: bool  # it needs the general site model even where its load keeps its limits
+    list_position: int | None = None  # see `ProblemBuilder`
+
+    @cached_property
+    def connections(self) -> Connections:
+        return self.all_connections.take(self.rows)
 
 
-class PremisesBuilder(ProblemBuilder):
-    """The builder that poses one meter's `PremisesProblem` in each control step.
+class MeterBuilder(ProblemBuilder):
+    """The builder that poses one meter's problem, which is in the general site model unless a simpler one will do.
 
     It remembers what planners need of the past: the last powers, the energy that each battery has given since
     midnight, and the status of each switchable load.
@@ -39,6 +53,9 @@ class PremisesBuilder(ProblemBuilder):
 
     def __init__(self, clock: Clock, layout: MeterLayout) -> None:
         self.rows = layout.rows
+        self.is_fallback = not (layout.is_general or layout.sampler)
+        self.has_state = layout.is_general and any([*layout.planners, *layout.loads])
+        self.list_position = layout.list_position
         self._clock = clock
         self._layout = layout
         self._planners = list(layout.planners)
@@ -80,10 +97,53 @@ class PremisesBuilder(ProblemBuilder):
                 is_on, since = status
                 self._loads[row] = load._replace(is_on=is_on, since=since)
 
-    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> Problem | None:
-        """Return the meter's general problem, or None if `standard` describes its site over this horizon."""
-        if self._layout.has_kernel and standard.fits_limits().all():
-            return None
+    def pose(self, step: int, standard: SiteProblem, has_contract: Bools, later_price: Floats) -> Problem:
+        """Return the problem of all sites behind the meter. Users' agents pose theirs on copies."""
+        layout = self._layout
+        meter = standard.meter
+        outcomes = layout.sampler.draw(step, standard) if layout.sampler else None
+        is_limited = min(layout.connections.import_kw[0, 0], layout.connections.export_kw[0, 0]) < np.inf
+        if outcomes and not (layout.is_general or is_limited):
+            return StochasticSiteProblem.of(standard, outcomes)
+
+        lone_plug_in = layout.plug_ins[0] if len(standard) == 1 else None
+        if lone_plug_in:
+            horizon = lone_plug_in.horizon(step, meter.buy[0], meter.sell[0], later_price)
+            own = lone_plug_in.pose(lone_plug_in.copied(step), horizon)
+            if not meter.peak_fee_per_kw.any() or own.offer().heuristic.any():
+                return own
+
+        premises = self._with_devices(self._premises(step, standard, has_contract), standard, later_price)
+        if outcomes and premises.family != "convex":
+            idle_kw = outcomes.at_meter(outcomes.conditions.load_kw - outcomes.conditions.available_kw)
+            errors_kw = idle_kw - (standard.load_kw - standard.available_kw).sum(axis=0)
+            return PremisesProblem(premises=replace(premises, errors_kw=errors_kw), standard=standard)
+        return PremisesProblem(premises=premises, standard=standard, outcomes=outcomes)
+
+    def _with_devices(self, premises: Premises, standard: SiteProblem, later_price: Floats) -> Premises:
+        """Return the premises with the problem of each plug-in, and of each site's stores, in its asset."""
+        step = premises.first
+        assets = list(premises.assets)
+        for row, plug_in in enumerate(self._layout.plug_ins):
+            problem: Problem
+            if plug_in:
+                horizon = plug_in.horizon(step, standard.meter.buy[0], standard.meter.sell[0], later_price)
+                problem = plug_in.pose_unbilled(plug_in.copied(step), horizon)
+                if problem.offer().heuristic.any():
+                    with blame_plugin(plug_in.label, "pose", step):
+                        cure = "give it a `bus` in place of `behind`"
+                        raise ContractViolation(f"gave a heuristic problem, which cannot share a meter; {cure}")
+            elif standard.stores is not None and row in standard.stores.site:
+                stores = standard.stores.of_sites(np.array([row]))
+                problem = StoreProblem(stores=stores, site_count=1, hours=standard.hours)
+            else:
+                continue
+            device = MeterDevice(problem=problem, concave_steps=premises.sell > premises.buy)
+            assets[row] = replace(assets[row], device=device)
+        return replace(premises, assets=tuple(assets))
+
+    def _premises(self, step: int, standard: SiteProblem, has_contract: Bools) -> Premises:
+        """Return the meter and its sites, still without their devices."""
         clock = self._clock
         meter = standard.meter
         connections = self._layout.connections
@@ -105,12 +165,15 @@ class PremisesBuilder(ProblemBuilder):
             unserved_per_kwh=connections.unserved_per_kwh[0, 0].item(),
             tier_kw=connections.tier_kw[0, 0].item(),
             tier_fee=connections.tier_fee[0, 0].item(),
+            peak_fee_per_kw=meter.peak_fee_per_kw[0, 0].item(),
+            paid_peak_kw=meter.paid_peak_kw[0, 0].item(),
+            new_periods=meter.new_periods,
             first=step,
             last_kw=self._last_net_kw,
         )
         for site_constraint in premises.site_constraints:
             premises = site_constraint.amend(premises)
-        return PremisesProblem(premises=premises, standard=standard)
+        return premises
 
     def _asset(self, row: int, site: SiteProblem, span: slice) -> Asset:
         """Return the site in one row as an asset, over the steps of `span`."""

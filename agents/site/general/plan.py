@@ -27,6 +27,7 @@ class Plan:
     pv_kvar: Floats
     battery_kvar: Floats
     path_kwh: Floats  # one longer: before the first step, and after each
+    held_kw: Floats | float = 0.0  # of devices or other sites, which the plan took as given
     is_exact: bool = True  # no relaxation in its model was slack
     cost: float = np.nan  # as its planner reckons it
     gap: float = 0.0  # that the time limit left
@@ -57,6 +58,7 @@ class Plan:
             pv_kvar=values("pv_kvar"),
             battery_kvar=values("battery_kvar"),
             path_kwh=np.array(paths_kwh),
+            held_kw=np.array([np.zeros(model.steps) if asset.held_kw is None else asset.held_kw for asset in assets]),
             is_exact=model.is_exact,
             cost=model.value(model.cost).item(),
             gap=gap,
@@ -94,7 +96,7 @@ class Plan:
             battery_kvar=battery_kvar,
         )
         return Schedule(
-            p_kw=on * load_kw - self.unserved_kw - self.backup_kw - self.pv_kw + self.battery_kw,
+            p_kw=on * load_kw - self.unserved_kw - self.backup_kw - self.pv_kw + self.battery_kw + self.held_kw,
             q_kvar=on * load_kvar + pv_kvar + battery_kvar,
             pv_kw=self.pv_kw,
             energy_kwh=self.path_kwh[:, 1:],

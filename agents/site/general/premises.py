@@ -7,19 +7,23 @@ from typing import ClassVar, Literal, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from dercosim.agents.contract import END_VALUE, Offer, usual_price
+from dercosim.agents.contract import END_VALUE, Offer, Statement, usual_price
 from dercosim.agents.optimisation.algebra.model import Algebra, Expr
 from dercosim.agents.plugin_api import Horizon
+from dercosim.agents.site.general.device import MeterDevice
 from dercosim.agents.site.general.loads import SwitchableLoad
 from dercosim.agents.site.metering import PowerRange, one_way
 from dercosim.models.numerics.arrays import Bools, Floats, Ints
 from dercosim.models.site.inverter import Inverters
+from dercosim.models.site.plant import Conditions
 
 # How a planner is solved. It states an LP or SOCP ("convex"), a MILP ("mixed") or an NLP ("smooth"); or by a method of
 # its own it plans any powers ("own") or only a few levels ("finite").
 Family = Literal["convex", "mixed", "smooth", "own", "finite"]
 FAMILIES_WITH_PLAN: tuple[Family, ...] = "own", "finite"  # the families that have the method `plan`, and not `state`
+ONE_SITE_FAMILIES: tuple[Family, ...] = "smooth", *FAMILIES_WITH_PLAN  # whose searches take a single asset
 
+_TURN_DOWN_SHARE = 0.9  # of the lower of the prices of unserved load and of a missed target
 _MISS_PRICE_FACTOR = 50  # times the highest price
 _STANDBY_MARGIN = 1.1  # a converter loses a little more than its standby while it draws that
 
@@ -46,9 +50,9 @@ class BatteryState(NamedTuple):
 class SiteHorizon(Horizon):
     """The steps ahead, as a planner's method `plan` sees them.
 
-    Its series are the site's forecasts, `load_kw` and `available_kw`. The function `costs` takes rows of battery
-    powers, and returns what each step then costs if all else at the site is used at its best. That cost includes the
-    wear and the coordinator's proximal term.
+    Its series are the site's forecasts, `load_kw` and `available_kw`. The load includes what others behind the meter
+    are expected to draw. The function `costs` takes rows of battery powers, and returns what each step then costs if
+    all else at the site is used at its best. That cost includes the wear and the coordinator's proximal term.
     """
 
     costs: Callable[[Floats], Floats]
@@ -70,6 +74,7 @@ class Flows:
     battery_kvar: Expr
     has_reactive_duty: Bools
     path: Expr = None  # of the battery's state: before the first step, and after each
+    device: Statement | None = None  # whose own cost is not in the model's
 
 
 class Planner:
@@ -144,7 +149,7 @@ class SiteConstraint:
 
 @dataclass(frozen=True)
 class Asset:
-    """One site of the scenario: any of a load, renewable generation, a battery and a back-up generator."""
+    """One site of the scenario: a device, or any of a load, renewable generation, a battery and a back-up generator."""
 
     load_kw: Floats
     load_kvar: Floats
@@ -155,6 +160,21 @@ class Asset:
     curtailable: SwitchableLoad | None = None
     backup_kw: float = 0.0
     backup_per_kwh: float = 0.0
+    device: MeterDevice | None = None
+    held_kw: Floats | None = None  # what devices or other sites are taken to draw, while a planner searches
+
+    @property
+    def other_kw(self) -> Floats:
+        """The power that is held, or else what the asset's device would draw if it were left alone."""
+        if self.held_kw is not None:
+            return self.held_kw
+        return self.device.offer.p_kw[0] if self.device else np.zeros_like(self.load_kw)
+
+    @property
+    def size_kw(self) -> float:
+        """A bound on the size of the asset's net power, which for a device is rough."""
+        other_kw = self.device.size_kw if self.device else np.abs(self.other_kw).max()
+        return float(np.abs(self.load_kw).max() + self.available_kw.max() + self.power_kw + self.backup_kw + other_kw)
 
     @property
     def battery(self) -> BatteryState | None:
@@ -187,6 +207,11 @@ class Premises:
     unserved_per_kwh: float = 0.0
     tier_kw: float = 0.0  # above which each kWh also costs `tier_fee`
     tier_fee: float = 0.0
+    peak_fee_per_kw: float = 0.0
+    paid_peak_kw: float = 0.0  # in the period in which the horizon begins
+    new_periods: tuple[int, ...] = ()  # the steps, after the first, with which a period of the peak fee begins
+    peak_level_kw: Floats | None = None  # for costs step by step: the peak that each step's period is expected to have
+    errors_kw: Floats | None = None  # of the forecast net power, one row an outcome; one plan pays their mean bill
     first: int = 0  # the step of the run with which the horizon begins
     last_kw: float = np.nan  # net power in the step before
     # By how much the site's own limits and targets may be missed, by kind. Without an entry, only the price holds them.
@@ -202,6 +227,35 @@ class Premises:
         """The local day of each step, counted from 0 for that of the first step."""
         dates = self.times.tz_localize(None).normalize()
         return np.asarray((dates - dates[0]).days)
+
+    @property
+    def periods(self) -> Ints:
+        """The period of the peak fee in which each step lies, counted from 0."""
+        return np.searchsorted(self.new_periods, np.arange(self.steps), side="right")
+
+    @property
+    def paid_peaks_kw(self) -> Floats:
+        """The peak that each period has paid for as the horizon begins."""
+        return np.append(self.paid_peak_kw, np.zeros(len(self.new_periods)))
+
+    def peaks_kw(self, net_kw: Floats) -> Floats:
+        """Return the peak for which each period pays under this net power."""
+        peaks_kw = self.paid_peaks_kw
+        np.maximum.at(peaks_kw, self.periods, net_kw)
+        return peaks_kw
+
+    def bill(self, net_kw: Floats) -> float:
+        """Return the meter's bill for a net power, with its fees."""
+        above_kw = net_kw - self.contract_kw
+        per_hour = np.where(above_kw > 0, self.buy, self.sell) * above_kw
+        per_hour += self.tier_fee * np.maximum(net_kw - self.tier_kw, 0)
+        peak_fees = self.peak_fee_per_kw * (self.peaks_kw(net_kw) - self.paid_peaks_kw)
+        return float(self.hours @ per_hour + peak_fees.sum())
+
+    @property
+    def has_devices(self) -> bool:
+        """Whether any asset is a device that states its own problem."""
+        return any(asset.device for asset in self.assets)
 
     @property
     def planners(self) -> list[Planner]:
@@ -226,16 +280,12 @@ class Premises:
     @property
     def idle_kw(self) -> Floats:
         """Each asset's net power if its devices were left alone, in the shape (assets, steps)."""
-        return np.array([asset.load_kw - asset.available_kw for asset in self.assets])
+        return np.array([asset.load_kw - asset.available_kw + asset.other_kw for asset in self.assets])
 
     @property
     def size_kw(self) -> float:
         """A bound on the size of the net power, by which variables and constraints are scaled."""
-        sizes_kw = (
-            np.abs(asset.load_kw).max() + asset.available_kw.max() + asset.power_kw + asset.backup_kw
-            for asset in self.assets
-        )
-        return float(sum(sizes_kw)) or 1.0
+        return sum(asset.size_kw for asset in self.assets) or 1.0
 
     @property
     def usual_price(self) -> float:
@@ -262,7 +312,7 @@ class Premises:
         """The load that neither the connection nor the renewables can supply. No other load may go unserved."""
         storages = (asset.storage for asset in self.assets if asset.storage)
         standby_kw = sum(planner.standby_kw(battery) for battery, planner in storages)
-        needed_kw = self.idle_kw.sum(axis=0) + _STANDBY_MARGIN * standby_kw
+        needed_kw = sum(asset.load_kw - asset.available_kw for asset in self.assets) + _STANDBY_MARGIN * standby_kw
         return np.asarray(np.maximum(needed_kw - self.import_kw, 0))
 
     @property
@@ -280,6 +330,9 @@ class Premises:
             least_load_kw = np.minimum(asset.load_kw, 0) if asset.curtailable else asset.load_kw
             lowest_kw = lowest_kw + least_load_kw - asset.available_kw - asset.power_kw - asset.backup_kw
             highest_kw = highest_kw + asset.load_kw + asset.power_kw
+            other = asset.device.power_range if asset.device else PowerRange(asset.other_kw, asset.other_kw)
+            lowest_kw = lowest_kw + other.lowest_kw
+            highest_kw = highest_kw + other.highest_kw
         lowest_kw = np.maximum(lowest_kw - self.shortage_kw, -self.export_kw)
         highest_kw = np.minimum(highest_kw, self.import_kw)
         return PowerRange(lowest_kw=lowest_kw - self.contract_kw, highest_kw=highest_kw - self.contract_kw)
@@ -295,14 +348,24 @@ class Premises:
 
         It is more than buying costs, and a little dearer now than later, when the shortage may not come true.
         """
-        last_price = max(self.unserved_per_kwh, 2 * (self.buy.max() + self.tier_fee))
+        last_price = max(self.unserved_per_kwh, 2 * (self.buy.max() + self.tier_fee + self._peak_fee_per_kwh))
         return last_price * np.linspace(1.001, 1, self.steps)
+
+    @property
+    def _peak_fee_per_kwh(self) -> float:
+        """The most that one kWh can add to the peak fee."""
+        return self.peak_fee_per_kw / float(self.hours.min())
+
+    @property
+    def turn_down_price(self) -> float:
+        """The price of each kWh by which held power gives way to the meter's limits, as it does before any load."""
+        return _TURN_DOWN_SHARE * min(float(self.unserved_price[-1]), self.miss_price)
 
     @property
     def miss_price(self) -> float:
         """The price of each kWh by which a target is missed. Targets are soft, so one out of reach fails no solve."""
         highest_price = max(self.highest_price, self.usual_price) + self.tier_fee
-        price = _MISS_PRICE_FACTOR * (highest_price + self.highest_wear_per_kwh)
+        price = _MISS_PRICE_FACTOR * (highest_price + self.highest_wear_per_kwh) + 2 * self._peak_fee_per_kwh
         if self.shortage_kw.any():
             price = max(price, 2 * self.unserved_price[0])
         return float(price)
@@ -312,7 +375,7 @@ class Premises:
         heuristic = np.full(len(self.assets), self.family != "convex")
         has_undecided_steps = self.power_range.undecided(self.buy, self.sell).any()
         flexible_kvar = [asset.pv_inverter.max_kvar + asset.battery_inverter.max_kvar for asset in self.assets]
-        return Offer(
+        offer = Offer(
             p_kw=self.idle_kw,
             q_kvar=np.array([asset.load_kvar for asset in self.assets]),
             flexible_kw=np.array([[self._flexible_kw(asset)] for asset in self.assets]),
@@ -320,6 +383,12 @@ class Premises:
             convex=heuristic | ~has_undecided_steps,
             heuristic=heuristic,
         )
+        for row, asset in enumerate(self.assets):
+            if asset.device:
+                own = asset.device.offer
+                flags = {"convex": own.convex & offer.convex[row], "heuristic": own.heuristic | heuristic[row]}
+                offer.put(np.array([row]), replace(own, **flags))
+        return offer
 
     def _flexible_kw(self, asset: Asset) -> float:
         """Return the ratings of an asset's battery and generator, plus half of the peaks that it can curtail."""
@@ -327,6 +396,15 @@ class Premises:
         if asset.curtailable is not None or self.shortage_kw.any():
             curtailable_kw = curtailable_kw + asset.load_kw.max()
         return max(float(asset.power_kw + asset.backup_kw + curtailable_kw / 2), 0)
+
+    def under(self, conditions: Conditions) -> Self:
+        """Return the premises with other loads and weather, which have one row an asset."""
+        series = zip(self.assets, conditions.load_kw, conditions.load_kvar, conditions.available_kw, strict=True)
+        assets = tuple(
+            replace(asset, load_kw=load_kw, load_kvar=load_kvar, available_kw=available_kw)
+            for asset, load_kw, load_kvar, available_kw in series
+        )
+        return replace(self, assets=assets)
 
     def with_meter_directions(self, exports: Bools) -> Self:
         """Return the premises with a convex bill, which is the true one if the meter exports in just these steps."""
@@ -348,6 +426,7 @@ class Premises:
                 load_kw=means(asset.load_kw),
                 load_kvar=means(asset.load_kvar),
                 available_kw=means(asset.available_kw),
+                held_kw=None if asset.held_kw is None else means(asset.held_kw),
             )
             for asset in self.assets
         )
@@ -360,5 +439,7 @@ class Premises:
             sell=means(self.sell),
             contract_kw=means(self.contract_kw),
             has_contract=self.has_contract[starts],
+            new_periods=tuple(np.searchsorted(starts, self.new_periods).tolist()),
+            errors_kw=None if self.errors_kw is None else np.array([means(error_kw) for error_kw in self.errors_kw]),
             site_constraints=tuple(constraint.during(starts) for constraint in self.site_constraints),
         )

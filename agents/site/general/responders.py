@@ -15,6 +15,7 @@ from dercosim.agents.contract import Schedule, Signal, Solver
 from dercosim.agents.optimisation.algebra.convex import FixedChoiceModel, RelaxedModel
 from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.optimisation.solve import MODELLING
+from dercosim.agents.site.general import holding
 from dercosim.agents.site.general.balance import state_premises
 from dercosim.agents.site.general.formulation import ConvexFormulation
 from dercosim.agents.site.general.plan import Plan
@@ -27,9 +28,20 @@ from dercosim.agents.site.general.search import (
     own_plan,
     plan_around_battery,
 )
+from dercosim.agents.site.outcomes import SiteOutcomes
 from dercosim.models.numerics.arrays import Floats
 
 _RHO_SHARE = 0.3  # of the signal's ρ: under the whole proximal term, a discrete move would seldom pay
+
+
+def responder_for(premises: Premises, outcomes: SiteOutcomes | None = None) -> Solver:
+    """Return the responder that answers signals for the premises' family of planners."""
+    if holding.needs_held_batteries(premises):
+        return HeldBatteryResponder(premises)
+    if premises.family == "convex":
+        return ConvexResponder(partial(ConvexFormulation.of, premises, outcomes), premises.limit_s)
+    by_family = {"mixed": MilpResponder, "own": CustomResponder, "finite": DpResponder, "smooth": NlpResponder}
+    return by_family[premises.family](premises)
 
 
 class ConvexResponder:
@@ -47,8 +59,7 @@ class ConvexResponder:
     def __call__(self, signal: Signal) -> Schedule:
         if signal.breaks_ties not in self._solvers:
             formulation = self._formulate()
-            if not signal.breaks_ties:
-                formulation = formulation.with_miss_limits()
+            formulation = formulation.with_load_first() if signal.breaks_ties else formulation.with_miss_limits()
             self._solvers[signal.breaks_ties] = ProximalSolver(formulation, "clarabel", self._limit_s)
         return self._solvers[signal.breaks_ties](signal)
 
@@ -66,15 +77,24 @@ class HeuristicResponder:
 
     def __call__(self, signal: Signal) -> Schedule:
         if signal.breaks_ties:
-            return own_plan(self._premises).schedule(self._premises)
+            return self._own_schedule(signal)
         schedule = self._answer(signal)
         self._round += 1
         self._last_kw = schedule.p_kw
         return schedule
 
+    def _own_schedule(self, tie_break: Signal) -> Schedule:
+        """Return the schedule of the premises' own plan."""
+        return own_plan(self._premises).schedule(self._premises)
+
     def _answer(self, signal: Signal) -> Schedule:
         """Return the schedule for one round."""
         raise NotImplementedError
+
+    @property
+    def _chooses_again(self) -> bool:
+        """Whether this round is one of 4, 8, 16 and so on, counted from 0."""
+        return self._round >= 4 and self._round.bit_count() == 1
 
     def _weaker_signal(self, signal: Signal, share: float) -> Signal:
         """Return a signal with a smaller ρ, and with the same price ρ·(P − target) at the last plan's power P.
@@ -90,11 +110,32 @@ class HeuristicResponder:
         return replace(signal, rho_p=shares * signal.rho_p, target_kw=target_kw)
 
 
+class HeldBatteryResponder(HeuristicResponder):
+    """The responder of premises in which a planner of one site has more than that at its meter.
+
+    The battery is held to its plan, and all else answers each signal. It is planned again in rounds 4, 8, 16 and so on.
+    """
+
+    _rest: Solver
+
+    def _own_schedule(self, tie_break: Signal) -> Schedule:
+        return responder_for(holding.with_held_batteries(self._premises))(tie_break)
+
+    def _answer(self, signal: Signal) -> Schedule:
+        if self._round == 0:
+            self._rest = responder_for(holding.with_held_batteries(self._premises))
+        elif self._chooses_again:
+            weaker_signal = self._weaker_signal(signal, _RHO_SHARE)
+            self._rest = responder_for(holding.with_held_batteries(self._premises, self._last_kw, weaker_signal))
+        return self._rest(signal)
+
+
 class MilpResponder(HeuristicResponder):
     """The responder of mixed-integer premises.
 
     It answers with the convex relaxation for as long as that is exact. After that it fixes the binaries, and optimises
     only the continuous variables. The MILP chooses the binaries again in rounds 4, 8, 16 and so on, counted from 0.
+    While it chooses, the devices are held at their last power.
     """
 
     def __init__(self, premises: Premises) -> None:
@@ -115,22 +156,27 @@ class MilpResponder(HeuristicResponder):
     def _solver(self, formulation: ConvexFormulation) -> Solver:
         return ProximalSolver(formulation, "clarabel", self._premises.limit_s)
 
+    def _own_schedule(self, tie_break: Signal) -> Schedule:
+        if not self._premises.has_devices:
+            return super()._own_schedule(tie_break)
+        formulation = holding.formulation_around(self._premises, holding.searched_plan(self._premises))
+        return self._solver(formulation.with_load_first())(tie_break)
+
     def _answer(self, signal: Signal) -> Schedule:
         """Return the relaxation's schedule while it is exact, and then the best one under the latest binaries."""
         if self._own_plan is None:
-            self._own_plan = milp_plan(self._premises, None)
+            self._own_plan = holding.searched_plan(self._premises)
             self._premises = replace(self._premises, most_missed_kwh=self._own_plan.missed_kwh)
         if self._fixed_solver is None and self._relaxed_solver is not None:
             schedule = self._relaxed_solver(signal)
             if not schedule.loose.any():
                 return schedule
-        chooses_again = self._round >= 4 and self._round.bit_count() == 1  # a power of two
-        if self._fixed_solver is None or chooses_again:
+        if self._fixed_solver is None or self._chooses_again:
             if self._round == 0:
                 plan = self._own_plan
             else:
                 chords = ProximalChords(signal=self._weaker_signal(signal, _RHO_SHARE), centre_kw=self._last_kw)
-                plan = milp_plan(self._premises, chords)
+                plan = milp_plan(holding.with_held_devices(self._premises, self._last_kw), chords)
             make_model = partial(FixedChoiceModel, choices=plan.choices)
             formulation = ConvexFormulation(premises=self._premises, make_model=make_model, gap=plan.gap)
             self._fixed_solver = self._solver(formulation)

@@ -80,11 +80,15 @@ def custom_plan(premises: Premises, signal: Signal | None) -> Plan:
     (asset,) = premises.assets
     assert asset.storage
     battery, planner = asset.storage
+    outcomes = [(premises, signal)]
+    if premises.errors_kw is not None:
+        outcomes = [_with_error(premises, signal, error_kw) for error_kw in premises.errors_kw]
 
     def step_costs(battery_kw: Floats) -> Floats:
         rows_kw = np.reshape(battery_kw, (-1, premises.steps))
         wear_per_hour = battery.wear_per_kwh * np.maximum(-rows_kw, 0) + battery.wear_per_kw2h * rows_kw**2
-        costs = dispatch(premises, rows_kw, signal).cost + premises.hours * wear_per_hour
+        supply_costs = sum(dispatch(outcome, rows_kw, its_signal).cost for outcome, its_signal in outcomes)
+        costs = supply_costs / len(outcomes) + premises.hours * wear_per_hour
         return np.reshape(costs, np.shape(battery_kw))
 
     # The planner may be a user's, so it is given copies.
@@ -94,7 +98,7 @@ def custom_plan(premises: Premises, signal: Signal | None) -> Plan:
         hours=float(premises.hours[0]),
         import_price=premises.buy.copy(),
         export_price=premises.sell.copy(),
-        series={"load_kw": asset.load_kw.copy(), "available_kw": asset.available_kw.copy()},
+        series={"load_kw": asset.load_kw + asset.other_kw, "available_kw": asset.available_kw.copy()},
         costs=step_costs,
         miss_price=premises.miss_price,
         end_value=premises.end_value,
@@ -110,12 +114,19 @@ def custom_plan(premises: Premises, signal: Signal | None) -> Plan:
     if answer.ndim == 2:
         battery_kw, after_kwh = answer
     else:
-        battery_kw, after_kwh = _follow_with_linear_losses(battery, answer, horizon.hours)
+        battery_kw, after_kwh = follow_with_linear_losses(battery, answer, horizon.hours)
     path_kwh = np.append(battery.energy_kwh, after_kwh)
     return plan_around_battery(premises, battery_kw[None], path_kwh[None], signal)
 
 
-def _follow_with_linear_losses(battery: BatteryState, wanted_kw: Floats, hours: float) -> tuple[Floats, Floats]:
+def _with_error(premises: Premises, signal: Signal | None, error_kw: Floats) -> tuple[Premises, Signal | None]:
+    """Return a single asset's premises in one outcome, and the signal, which still pulls on the expected power."""
+    (asset,) = premises.assets
+    outcome = replace(premises, assets=(replace(asset, load_kw=asset.load_kw + error_kw),))
+    return outcome, replace(signal, target_kw=signal.target_kw + error_kw) if signal else None
+
+
+def follow_with_linear_losses(battery: BatteryState, wanted_kw: Floats, hours: float) -> tuple[Floats, Floats]:
     """Return the power in each step and the energy after it, of a battery that follows a plan as far as it can."""
     linear_battery = Batteries(
         capacity_kwh=np.array(battery.capacity_kwh),
@@ -156,6 +167,7 @@ def plan_around_battery(premises: Premises, battery_kw: Floats, path_kwh: Floats
         pv_kvar=zero,
         battery_kvar=zero,
         path_kwh=path_kwh,
+        held_kw=premises.assets[0].other_kw[None],
     )
 
 
@@ -219,4 +231,5 @@ class NlpSearch:
             pv_kvar=hold(plan.pv_kvar),
             battery_kvar=hold(plan.battery_kvar),
             path_kwh=path_kwh[None],
+            held_kw=self._premises.assets[0].other_kw[None],
         )

@@ -38,6 +38,11 @@ class MeterTerms(NamedTuple):
         """Whether the meter passes no power either way."""
         return self.import_kw == self.export_kw == 0
 
+    @property
+    def has_fees(self) -> bool:
+        """Whether the meter has a tier or a peak fee."""
+        return bool(self.tier_fee or self.peak_fee_per_kw)
+
 
 @dataclass(frozen=True)
 class Site:
@@ -73,26 +78,14 @@ class Site:
         return self
 
     @property
-    def is_standard(self) -> bool:
-        """Whether the standard problem, which has a fast kernel, describes the site."""
-        has_standard_battery = self.battery_models is None or self.battery_models.is_standard
-        return self.has_plain_meter and has_standard_battery and not (self.agent or self.outcomes)
+    def has_standard_battery(self) -> bool:
+        """Whether the site has no battery, or one that the site model and its kernel describe."""
+        return self.battery_models is None or self.battery_models.is_standard
 
     @property
-    def has_kernel(self) -> bool:
-        """Whether the site is standard but for its meter's limits.
-
-        The kernel then solves it for as long as its load alone keeps those limits.
-        """
-        unlimited = self.terms._replace(import_kw=np.inf, export_kw=np.inf)
-        return replace(self, terms=unlimited).is_standard
-
-    @property
-    def has_plain_meter(self) -> bool:
-        """Whether the site has its own meter, with no prosumer's limit, tier, back-up or curtailable load."""
-        terms = self.terms
-        is_limited = self.kind == SiteKind.PROSUMER and min(terms.import_kw, terms.export_kw) < np.inf
-        return not (is_limited or terms.behind or terms.tier_fee or terms.backup_kw or self.curtailable)
+    def is_limited(self) -> bool:
+        """Whether the site is a prosumer with a limit at its meter, which its load alone may pass."""
+        return self.kind == SiteKind.PROSUMER and min(self.terms.import_kw, self.terms.export_kw) < np.inf
 
 
 def with_battery(site: Site, model_cache: ModelCache, key: str, battery: SizedStorage | None) -> Site:

@@ -1,12 +1,10 @@
 """The sites of a scenario: listed prosumers, users' agents, the fleet, the feeders' own loads, and producers."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dercosim.agents.site.general.loads import SwitchableLoad
-from dercosim.agents.site.general.premises import FAMILIES_WITH_PLAN
 from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.sites.agents import make_agent
@@ -18,7 +16,7 @@ from dercosim.scenarios.builders.sites.site import MeterTerms, Site, clip_genera
 from dercosim.scenarios.builders.timing import history_needed
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.keys.sites import PV, Curtailable, Producer, Prosumer
-from dercosim.scenarios.loading.errors import IssueCollector, suggest
+from dercosim.scenarios.loading.errors import suggest
 
 # The keys of a meter, which a prosumer that stands behind another's may not contradict.
 _METER_KEYS = "feeder", "bus", "import_limit_kw", "export_limit_kw", "unserved_per_kwh", "tier"
@@ -64,7 +62,7 @@ def _make_feeder_sites(scenario: Scenario, model_cache: ModelCache) -> list[Site
 
 
 def _with_agents_behind(scenario: Scenario, inputs: Inputs, sites: list[Site]) -> list[Site]:
-    """The sites, with each agent that stands behind a prosumer's meter inserted after that prosumer."""
+    """The sites, with each agent that stands behind a prosumer's meter inserted after that meter's sites."""
     issues = inputs.issues
     prosumer_rows = {site.name: row for row, site in enumerate(sites) if site.kind == SiteKind.PROSUMER}
     groups = [[site] for site in sites]
@@ -77,15 +75,13 @@ def _with_agents_behind(scenario: Scenario, inputs: Inputs, sites: list[Site]) -
             if not issues.has_issue_under("prosumers") and not issues.has_issue_under("grid"):
                 issues.add(key, f"must name a prosumer; {suggest(agent.behind, prosumer_rows)}")
             continue
-        is_meter_shared = row + 1 < len(sites) and sites[row + 1].terms.behind
-        unlimited = sites[row].terms._replace(import_kw=np.inf, export_kw=np.inf, tier_fee=0.0)
-        if not replace(sites[row], terms=unlimited).is_standard or is_meter_shared:
-            cure = "give the agent a `bus` of its own instead"
-            issues.add(key, f"needs a prosumer with the default planner and a meter of its own; {cure}")
-        elif agent.bus is not None or agent.feeder:
+        if agent.bus is not None or agent.feeder:
             issues.add(key, "puts it at the prosumer's bus; leave `bus` and `feeder` out")
-        else:
-            groups[row].append(make_agent(inputs, agent, host=sites[row]))
+            continue
+        meter = replace(sites[row], terms=sites[row].terms._replace(backup_kw=0.0, shed_per_kwh=0.0))
+        while row + 1 < len(sites) and sites[row + 1].terms.behind:
+            row += 1
+        groups[row].append(make_agent(inputs, agent, host=meter))
     return [site for group in groups for site in group]
 
 
@@ -102,23 +98,8 @@ def _make_prosumers(scenario: Scenario, model_cache: ModelCache) -> list[Site]:
             issues.add(f"prosumers.{prosumer.name}.behind", message)
     sites = []
     for host in hosts:
-        group = [_make_prosumer(scenario, model_cache, prosumer, host) for prosumer in (host, *behind_host[host.name])]
-        _check_planners(group, issues)
-        sites += group
+        sites += [_make_prosumer(scenario, model_cache, prosumer, host) for prosumer in (host, *behind_host[host.name])]
     return sites
-
-
-def _check_planners(group: Sequence[Site], issues: IssueCollector) -> None:
-    """Check that the prosumers behind one meter ask only for what their planners can model."""
-    is_meter_shared = len(group) > 1
-    for site in group:
-        key = f"prosumers.{site.name}"
-        if site.outcomes and (is_meter_shared or not replace(site, outcomes=None).is_standard):
-            issues.add(f"{key}.outcomes", "needs the default planner and a plain meter of its own; leave it out")
-        plans_one_site = site.battery_models and site.battery_models.planner.family in ("smooth", *FAMILIES_WITH_PLAN)
-        if plans_one_site and (is_meter_shared or site.curtailable):
-            message = "plans one site with no curtailable load; for more, choose silva, tenfen or a loss model"
-            issues.add(f"{key}.battery.planner", message)
 
 
 def _make_prosumer(scenario: Scenario, model_cache: ModelCache, prosumer: Prosumer, host: Prosumer) -> Site:
@@ -206,7 +187,7 @@ def _make_producer(scenario: Scenario, model_cache: ModelCache, producer: Produc
         price_forecast = inputs.series(f"{key}.price_forecast", producer.price_forecast, "price")
         site = replace(site, price_forecast=price_forecast)
     site = with_battery(site, model_cache, f"{key}.battery", producer.battery)
-    if producer.operation != "mpc" and not site.is_standard:
+    if producer.operation != "mpc" and not site.has_standard_battery:
         message = 'runs the battery by the bid\'s own model; leave its planner out, or set "mpc"'
         inputs.issues.add(f"{key}.operation", message)
     return site
