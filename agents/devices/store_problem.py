@@ -9,12 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from dercosim.agents.contract import Offer, Schedule, Statement
-from dercosim.agents.devices.stores import Stores
+from dercosim.agents.devices.stores import NEGLIGIBLE_WASTE_H, Stores
 from dercosim.agents.optimisation.trust_regions import directions
 from dercosim.agents.problem import Problem
 from dercosim.models.numerics.arrays import Bools, Floats, Ints
-
-_NEGLIGIBLE_WASTE_H = 2e-4  # times a store's rated power
 
 
 @dataclass(frozen=True)
@@ -76,9 +74,9 @@ class StoreProblem(Problem):
         """
         stores = self.stores
         gain = np.where(power_kw > 0, stores.charge_gain[:, : stores.steps], stores.discharge_gain)
-        wasted_h = self.hours * (gain * power_kw - stored_kw).sum(axis=1) / _rated_kw(stores)
+        wasted_h = self.hours * (gain * power_kw - stored_kw).sum(axis=1) / stores.rated_kw
         loose = np.zeros(self.site_count, dtype=bool)
-        loose[stores.site[wasted_h > _NEGLIGIBLE_WASTE_H]] = True
+        loose[stores.site[wasted_h > NEGLIGIBLE_WASTE_H]] = True
         energy_kwh = self.hours * stores.by_site(stored_kw, self.site_count).cumsum(axis=1)
         return Schedule.of_storage(stores.by_site(power_kw, self.site_count), energy_kwh, loose)
 
@@ -87,7 +85,7 @@ class StoreProblem(Problem):
         stores = self.stores
         stored_kw = np.diff(schedule.energy_kwh, axis=1, prepend=0) / self.hours
         direction = np.zeros(stores.hours.shape)
-        direction[:, : stores.steps] = directions(stored_kw[stores.site] / _rated_kw(stores)[:, None])
+        direction[:, : stores.steps] = directions(stored_kw[stores.site] / stores.rated_kw[:, None])
         can_waste = (stores.charge_kw > 0) & (stores.discharge_kw > 0) & schedule.loose[stores.site, None]
         charge_kw = np.where(can_waste & (direction < 0), 0, stores.charge_kw)
         discharge_kw = np.where(can_waste & (direction >= 0), 0, stores.discharge_kw)
@@ -115,12 +113,6 @@ class StoreProblem(Problem):
         )
 
 
-def _rated_kw(stores: Stores) -> Floats:
-    """Return the most that each store can draw or give back, or 1 for a store that can do neither."""
-    rated_kw = np.maximum(stores.charge_kw, stores.discharge_kw).max(axis=1)
-    return np.where(rated_kw > 0, rated_kw, 1.0)
-
-
 class _StoreFormulation:
     """The variables, constraints and cost of stores. Vectors have an entry for each active interval of each store.
 
@@ -140,7 +132,7 @@ class _StoreFormulation:
         gained_kw = cp.multiply(self._entries(stores.charge_gain), charge_kw)
         self.stored_kw: cp.Expression = gained_kw - cp.multiply(self._entries(stores.discharge_gain), discharge_kw)
 
-        self._unit_kwh = (_rated_kw(stores) * stores.charge_gain.max(axis=1))[self._store]
+        self._unit_kwh = (stores.rated_kw * stores.charge_gain.max(axis=1))[self._store]
         energy_kwh = self._state_energy(cp.multiply(hours, self.stored_kw))
         self.cost: cp.Expression = (hours * self._entries(stores.wear_per_kwh)) @ discharge_kw
         self.cost += (hours * self._entries(stores.later_price)) @ self.power_kw

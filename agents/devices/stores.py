@@ -22,6 +22,8 @@ import numpy as np
 
 from dercosim.models.numerics.arrays import Bools, Floats, Ints, Rows, compiled
 
+NEGLIGIBLE_WASTE_H = 2e-4  # times a store's rated power
+
 # The fields with one column an interval, and their values in an interval in which nothing happens.
 _RESTING = {
     "hours": 1.0,
@@ -111,6 +113,30 @@ class Stores(Rows):
     def is_active(self) -> Bools:
         """Whether each store's energy can change in each interval."""
         return np.asarray((self.charge_kw > 0) | (self.discharge_kw > 0) | (self.kept != 1) | (self.drift_kwh != 0))
+
+    @property
+    def is_under_way(self) -> Bools:
+        """Whether each interval lies from its store's first active one to its last."""
+        is_active = self.is_active
+        has_begun = np.logical_or.accumulate(is_active, axis=1)
+        goes_on = np.logical_or.accumulate(is_active[:, ::-1], axis=1)[:, ::-1]
+        return np.asarray(has_begun & goes_on)
+
+    @property
+    def rated_kw(self) -> Floats:
+        """The most that each store can draw or give back, or 1 for a store that can do neither."""
+        rated_kw = np.maximum(self.charge_kw, self.discharge_kw).max(axis=1)
+        return np.where(rated_kw > 0, rated_kw, 1.0)
+
+    def overlapping_sites(self, site_count: int) -> Bools:
+        """Mark the sites that have two stores under way in a step, or at any time if those share a limit."""
+        is_shared = np.bincount(self.site, minlength=site_count)[self.site] > 1
+        shared = self.take(np.flatnonzero(is_shared))
+        competes = shared.is_under_way
+        competes[:, self.steps :] &= np.isfinite(shared.limit_kw)
+        counts = np.zeros((site_count, competes.shape[1]))
+        _add_by_site(shared.site, competes.astype(np.float64), counts)
+        return np.asarray(counts.max(axis=1) > 1)
 
     def of_sites(self, rows: Ints) -> Self:
         """Return the stores of the sites in these rows, which must differ. The sites are numbered in that order."""

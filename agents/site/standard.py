@@ -12,13 +12,14 @@ import numpy as np
 from dercosim.agents.contract import Offer, Schedule, Signal, Solver, Statement
 from dercosim.agents.devices.store_problem import StoreProblem
 from dercosim.agents.devices.stores import Stores
+from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.problem import Problem
-from dercosim.agents.site.kernel import horizon
 from dercosim.agents.site.meter import Meter
 from dercosim.agents.site.metering import PowerRange, best_exports, one_way
 from dercosim.agents.site.pv_battery import PvBatteries
-from dercosim.models.numerics.arrays import Bools, Ints
+from dercosim.agents.site.solver import LoneSiteSolver, MeterSolver
+from dercosim.models.numerics.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -76,15 +77,21 @@ class SiteProblem(PvBatteries, Problem):
     def is_alone(self) -> Bools:
         """Whether each site has no store, and has its meter to itself with neither a tier nor a peak fee."""
         meter = self.meter
-        has_more = (meter.behind | (meter.tier_fee > 0) | (meter.peak_fee_per_kw > 0))[:, 0] | self._has_stores
+        has_more = (meter.behind | (meter.tier_fee > 0) | (meter.peak_fee_per_kw > 0))[:, 0] | self.has_stores
         return np.asarray(np.bincount(meter.of_site, has_more)[meter.of_site] == 0)
 
     @cached_property
-    def _has_stores(self) -> Bools:
+    def has_stores(self) -> Bools:
+        """Whether each site is one of stores."""
         has_stores = np.zeros(len(self), dtype=bool)
         if self.stores is not None:
             has_stores[self.stores.site] = True
         return has_stores
+
+    @property
+    def size_kw(self) -> Floats:
+        """A bound on the size of each site's net power, which is never 0."""
+        return self.own_size_kw + (self.store_problem.flexible_kw if self.store_problem else 0)
 
     @property
     def power_range(self) -> PowerRange:
@@ -147,14 +154,14 @@ class SiteProblem(PvBatteries, Problem):
         cost = self.meter.bill(schedule.p_kw, self.hours)
         cost += self.hours * float(self.devices.battery.wear_per_hour(battery_kw).sum())
         if self.stores is not None:
-            rows = np.flatnonzero(self._has_stores)
+            rows = np.flatnonzero(self.has_stores)
             store_problem = StoreProblem(stores=self.stores.of_sites(rows), site_count=len(rows), hours=self.hours)
             cost += store_problem.cost(schedule.take(rows))
         return cost
 
     def offer(self) -> Offer:
         """Return the sites' idle powers, and roughly how far their devices can move them."""
-        p_kw = self.load_kw - self.available_kw
+        p_kw = self.idle_kw
         flexible_kw, flexible_kvar = self.own_flexibility
         if self.store_problem:
             p_kw = p_kw + self._store_rule.p_kw
@@ -176,11 +183,9 @@ class SiteProblem(PvBatteries, Problem):
     def _statement_at(self, meter: Meter, *, cones: bool) -> Statement:
         """Return the devices' statement, with the bills and limits of this meter."""
         devices = self.state_devices(cones)
-        size_kw = self.own_size_kw
         if self.store_problem:
             devices = self._with_stores(devices, self.store_problem.statement())
-            size_kw = size_kw + self.store_problem.flexible_kw
-        bill, limits = meter.state(devices.p_kw, size_kw, self.hours)
+        bill, limits = meter.state(devices.p_kw, self.size_kw, self.hours)
         return replace(devices, cost=devices.cost + bill, constraints=devices.constraints + limits)
 
     def _with_stores(self, pv_batteries: Statement, stores: Statement) -> Statement:
@@ -196,35 +201,17 @@ class SiteProblem(PvBatteries, Problem):
 
     def joined(self, pv_batteries: Schedule, stores: Schedule) -> Schedule:
         """Return the schedule that has each row from the one of these two that describes that site."""
-        return pv_batteries.where(self._has_stores, stores)
+        return pv_batteries.where(self.has_stores, stores)
 
     def kernel(self) -> Solver | None:
-        """Return a function that answers signals by the compiled kernel. Each answer warm-starts the next."""
-        if not self.is_alone.all():
+        """Return the compiled solver, each of whose answers warm-starts the next. It takes no stores that overlap."""
+        if self.stores is not None and self.stores.overlapping_sites(len(self)).any():
             return None
-        meter = self.convex_meter
-        shape = self.load_kw.shape
-        devices = self.kernel_devices()
-        warm_start = np.zeros((*shape, 3))
-        steps = self.kernel_steps(meter)
-
-        def solve(signal: Signal) -> Schedule:
-            """Return the best schedule under a signal. The linear part of ρ/2·(P − target)² shifts both prices."""
-            price_shift = signal.rho_p * (signal.target_kw - meter.contract_kw)
-            steps[..., horizon.BUY] = meter.buy - price_shift
-            steps[..., horizon.SELL] = meter.sell - price_shift
-            steps[..., horizon.WANTED_KVAR] = signal.target_kvar - self.load_kvar
-            steps[..., horizon.RHO] = signal.rho_p
-            steps[..., horizon.RHO_Q] = signal.rho_q
-            answer = np.empty((5, *shape))
-            horizon.solve_sites(devices, steps, self.hours, self.end_value, warm_start, answer)
-            return self.kernel_schedule(answer)
-
-        return solve
+        return _Kernel(replace(self, meter=self.convex_meter))
 
     def tightened(self, schedule: Schedule) -> Self:
         """Return the problem in which each loose site must move its energy the way that `schedule` does."""
-        tightened = self.with_battery_directions(replace(schedule, loose=schedule.loose & ~self._has_stores))
+        tightened = self.with_battery_directions(replace(schedule, loose=schedule.loose & ~self.has_stores))
         if self.store_problem:
             tightened = replace(tightened, stores=self.store_problem.tightened(schedule).stores)
         return tightened
@@ -244,5 +231,49 @@ class SiteProblem(PvBatteries, Problem):
         """What the stores draw if they are left alone, within the room that load and PV leave at their meters."""
         assert self.store_problem
         meter = self.meter
-        room_kw = meter.import_limit_kw[meter.owners] - meter.total(self.load_kw - self.available_kw)
+        room_kw = meter.import_limit_kw[meter.owners] - meter.total(self.idle_kw)
         return self.store_problem.rule_within(meter.of_site, room_kw)
+
+
+class _Kernel:
+    """The compiled solver of a problem whose bills are convex. Each meter goes to the simplest kernel that takes it."""
+
+    def __init__(self, problem: SiteProblem) -> None:
+        self._problem = problem
+        self._parts: list[tuple[Ints, LoneSiteSolver | MeterSolver]] = []
+        self._general_solvers: dict[int, Solver] = {}  # by a meter's first row
+        is_alone = problem.is_alone
+        for rows in np.flatnonzero(is_alone), np.flatnonzero(~is_alone):
+            if rows.size:
+                sites = problem if len(rows) == len(problem) else problem.take(rows)
+                if is_alone[rows[0]]:
+                    self._parts.append((rows, LoneSiteSolver(sites, sites.meter)))
+                else:
+                    self._parts.append((rows, MeterSolver(sites, sites.meter, sites.stores, sites.size_kw)))
+
+    def __call__(self, signal: Signal) -> Schedule:
+        problem = self._problem
+        if len(self._parts) == 1:
+            answers = [(rows, solver(signal)) for rows, solver in self._parts]
+            powers = answers[0][1].powers
+        else:
+            answers = [(rows, solver(signal.take(rows))) for rows, solver in self._parts]
+            powers = np.empty((5, *problem.load_kw.shape))
+            for rows, answer in answers:
+                powers[:, rows] = answer.powers
+        schedule = problem.kernel_schedule(powers)
+        schedule.loose[problem.has_stores] = False  # those rows were judged as batteries
+        for rows, answer in answers:
+            schedule.loose[rows[answer.wasteful_rows]] = True
+            if answer.unsettled_rows.size:
+                self._solve_generally(rows[answer.unsettled_rows], signal, schedule)
+        return schedule
+
+    def _solve_generally(self, rows: Ints, signal: Signal, schedule: Schedule) -> None:
+        """Overwrite these rows of a schedule with Clarabel's optimum, meter by meter."""
+        leads = self._problem.lead_rows()
+        for lead in np.unique(leads[rows]).tolist():
+            behind_meter = np.flatnonzero(leads == lead)
+            if lead not in self._general_solvers:
+                self._general_solvers[lead] = ProximalSolver(self._problem.take(behind_meter), "clarabel")
+            schedule.put(behind_meter, self._general_solvers[lead](signal.take(behind_meter)))

@@ -72,11 +72,13 @@ class SiteWorker:
         self._answers: list[tuple[Ints, Schedule]] = []
 
     def compile(self) -> None:
-        """Compile the kernels of the posed problems, by solving the first meter of each."""
+        """Compile the kernels of the posed problems, by solving the smallest and the largest meter of each."""
         for problem in self._problems:
             if problem.is_whole or not self._use_kernel:
                 continue
-            site = problem.take(np.flatnonzero(problem.lead_rows() == 0))
+            leads = problem.lead_rows()
+            sizes = np.bincount(leads)[leads]
+            site = problem.take(np.flatnonzero(np.isin(leads, leads[[sizes.argmin(), sizes.argmax()]])))
             if kernel := site.kernel():
                 offer = site.offer()
                 rho = np.ones_like(offer.p_kw)
