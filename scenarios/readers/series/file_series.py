@@ -16,7 +16,11 @@ from dercosim.scenarios.loading.errors import InvalidInput
 from dercosim.scenarios.readers.series import pv_power
 from dercosim.scenarios.readers.series.meters import looks_cumulative, meter_power
 from dercosim.scenarios.readers.series.selection import Catalogue, Selection
-from dercosim.scenarios.readers.series.temperatures import parse_temperature_unit, resolve_temperature_unit
+from dercosim.scenarios.readers.series.temperatures import (
+    leading_temperature_unit,
+    parse_temperature_unit,
+    resolve_temperature_unit,
+)
 from dercosim.scenarios.readers.series.track import Track
 from dercosim.scenarios.readers.series.units import Quantity, Unit, parse_unit, resolve_unit
 from dercosim.scenarios.readers.tables.headings import AIR_TEMPERATURE
@@ -180,8 +184,7 @@ class FileSeriesReader:
         file_unit = catalogue.unit(selection)
         unit_key = source.unit
         if quantity == "temperature" or (quantity is None and _is_temperature(catalogue, selection, unit_key)):
-            file_unit = catalogue.temperature_unit(selection) or file_unit
-            return resolve_temperature_unit(f"{catalogue.table.label} ({name})", unit_key, file_unit)
+            return _temperature_unit(catalogue, selection, unit_key, notes)
         title_unit = None
         if file_unit is None and not re.search(r"[(\[]", name):
             title_unit = catalogue.title_unit(selection)
@@ -190,7 +193,7 @@ class FileSeriesReader:
         elif title_unit and unit_key:
             key_unit = parse_unit(unit_key)
             if key_unit and not key_unit.agrees(title_unit):
-                notes.append(f"it is read in {unit_key}, as `unit` says, though its title says {title_unit.text}")
+                notes.append(_overruled_title_note(unit_key, title_unit))
         return resolve_unit(f"{catalogue.table.label} ({name})", unit_key, file_unit, quantity, self._currency, name)
 
     def _catalogue(self, source: Series, subtable: int) -> Catalogue:
@@ -327,12 +330,30 @@ class FileSeriesReader:
         return Track.of(timeline.starts, timeline.ends, values).means(track.starts, track.ends)
 
 
+def _temperature_unit(catalogue: Catalogue, selection: Selection, unit_key: str | None, notes: list[str]) -> Unit:
+    """Return the unit of a column of temperatures. The `unit` key may overrule a title, but not a heading."""
+    file_unit = catalogue.temperature_unit(selection) or catalogue.unit(selection)
+    title_unit = None if file_unit else catalogue.title_unit(selection, leading_temperature_unit)
+    if title_unit:
+        unit_key = unit_key or title_unit.text
+        if parse_temperature_unit(unit_key) != title_unit:
+            notes.append(_overruled_title_note(unit_key, title_unit))
+    label = f"{catalogue.table.label} ({catalogue.table.names[selection.column]})"
+    return resolve_temperature_unit(label, unit_key, file_unit)
+
+
+def _overruled_title_note(unit_key: str, title_unit: Unit) -> str:
+    return f"it is read in {unit_key}, as `unit` says, though its title says {title_unit.text}"
+
+
 def _is_temperature(catalogue: Catalogue, selection: Selection, unit_key: str | None) -> bool:
     """Return whether a series of no stated quantity is a temperature, by its `unit` key or else by its file."""
     if unit_key is not None:
         return parse_temperature_unit(unit_key) is not None
     is_named_so = re.search(r"(?i)temp|°|deg|bulb|t2m", catalogue.table.names[selection.column])
-    return bool(is_named_so and catalogue.temperature_unit(selection))
+    if not is_named_so:
+        return False
+    return bool(catalogue.temperature_unit(selection) or catalogue.title_unit(selection, leading_temperature_unit))
 
 
 def _meter_track(term: _Term, timeline: Timeline, readings: Floats, source: Series, notes: list[str]) -> Track:

@@ -1,7 +1,7 @@
 """Which column and which rows of a table a series means, and what the file says of its unit."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -10,7 +10,7 @@ import numpy as np
 from dercosim.models.numerics.arrays import Floats, Ints
 from dercosim.scenarios.loading.errors import InvalidInput, suggest
 from dercosim.scenarios.readers.series.temperatures import parse_temperature_unit, temperature_unit_in
-from dercosim.scenarios.readers.series.units import Unit, parse_unit, unit_in
+from dercosim.scenarios.readers.series.units import Unit, leading_unit, parse_unit, unit_in
 from dercosim.scenarios.readers.tables.columns import HEAD_ROWS
 from dercosim.scenarios.readers.tables.headings import Headings, lowest_level
 from dercosim.scenarios.readers.tables.numbers import Mark, are_blank, is_blank, is_number, read_numbers
@@ -94,12 +94,12 @@ class Catalogue:
                 numbers[numbers == placeholder] = np.nan
         return numbers
 
-    def title_unit(self, selection: Selection) -> Unit | None:
+    def title_unit(self, selection: Selection, read_unit: Callable[[str], Unit | None] = leading_unit) -> Unit | None:
         """Return the unit that the titles and comments above the table give for a series."""
         if not self.table.title:
             return None
         name = self.headings.short_name(selection.column)
-        return unit_of_column(self.table.title, name, is_only_series=len(self.series) == 1)
+        return unit_of_column(self.table.title, name, is_only_series=len(self.series) == 1, read_unit=read_unit)
 
     def unit(self, selection: Selection) -> Unit | None:
         """Return the unit that a series' heading, a column of units, or the layout gives for it."""

@@ -47,6 +47,12 @@ def temperature_unit_in(heading: str) -> tuple[Unit | None, str]:
     return None, heading
 
 
+def leading_temperature_unit(text: str) -> Unit | None:
+    """Return the unit of temperature with which a phrase begins, as in "degrees Celsius, at 2 m"."""
+    found = re.match(rf"(?:{_DEGREE})?(?:{_SCALE})\b", text.translate(str.maketrans(_SIGNS)).strip(), re.IGNORECASE)
+    return parse_temperature_unit(found[0]) if found else None
+
+
 def resolve_temperature_unit(label: str, key: str | None, file_unit: Unit | None) -> Unit:
     """Return the unit of a series of temperatures, from its `unit` key and from its file."""
     remedy = "set `unit` to degC, K or degF"

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from dercosim.scenarios.loading.errors import InvalidInput
+from dercosim.scenarios.readers.series.temperatures import parse_temperature_unit
 from dercosim.scenarios.readers.series.units import unit_in
 from dercosim.scenarios.readers.tables.cells import Cells, cell_at
 from dercosim.scenarios.readers.tables.columns import HEAD_ROWS, Texts, to_mask
@@ -208,5 +209,7 @@ def _are_units(row: list[str], date_column: int, *, is_lowest: bool) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
+    if len(cell) > 1 and parse_temperature_unit(cell):  # a lone letter may name a column
+        return True
     unit, _ = unit_in(cell)
     return unit is not None and unit.text == cell

@@ -1,6 +1,7 @@
 """What the titles and comments above a table say of its zone, its units and its stamps."""
 
 import re
+from collections.abc import Callable
 
 from dercosim.scenarios.readers.series.units import Unit, leading_unit
 from dercosim.scenarios.readers.text import words
@@ -51,14 +52,16 @@ def _first_zone(title: str, subject: str) -> tuple[str | None, bool]:
     return None, False
 
 
-def unit_of_column(title: str, name: str, *, is_only_series: bool) -> Unit | None:
+def unit_of_column(
+    title: str, name: str, *, is_only_series: bool, read_unit: Callable[[str], Unit | None] = leading_unit
+) -> Unit | None:
     """Return the unit in "electricity in kW" or "All values are in kWh", or, for a lone series, in "Unit: kWh"."""
     phrases = [_name_pattern(name) + _IS_IN, rf"\b{_ALL_VALUES}{_IS_IN}"]
     if is_only_series:
         phrases.append(r"\b(?:units?|einheit|unidad|unité|eenheid)\b[:=]?\s+")
     for phrase in phrases:
         if found := re.search(f"{phrase}(.*)", title, re.IGNORECASE):
-            return leading_unit(found[1])
+            return read_unit(found[1])
     return None
 
 

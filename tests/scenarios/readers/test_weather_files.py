@@ -232,3 +232,13 @@ def test_init_starts_from_a_typical_year_and_prices_of_another(tmp_path):
     files = {"prices": saved(tmp_path, prices), "pv": saved(tmp_path, pvwatts([2000] * 8760), "pv.csv")}
     scenario = dc.init(tmp_path / "s.toml", **files, settings={"time.zone": "UTC"})
     assert "start = 2025-07-01" in scenario.read_text()
+
+
+@pytest.mark.parametrize("layout", ["PVGIS typical year", "EPW", "TMY3", "NSRDB"])
+def test_a_weather_file_gives_its_air_temperature_without_a_column_or_a_unit(layout, tmp_path):
+    write, _ = TYPICAL[layout]
+    lines = write(code(HOURS))
+    if layout == "NSRDB":
+        lines = [line.replace("Clearsky GHI", "Temperature").replace(",0,,", ",20,,") for line in lines]
+    air_c = fitted({"file": saved(tmp_path, lines)}, "2025-01-14", 2, quantity="temperature").values
+    assert air_c.tolist() == pytest.approx([20, 20])
