@@ -18,8 +18,7 @@ from dercosim.agents.contract import Schedule, Statement
 from dercosim.agents.site.pv_battery import PvBatteries, pv_cap_kw
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats, Ints
-from dercosim.models.site.inverter import Inverters
-from dercosim.models.site.plant import Conditions, SetPoints
+from dercosim.models.site.plant import Conditions, Devices, SetPoints
 
 _AT_LIMIT = 1e-4  # share of the PV inverters' ratings
 
@@ -34,48 +33,58 @@ class SiteOutcomes:
 
     count: int
     conditions: Conditions
-    pv_inverter: Inverters  # with one row a site
+    devices: Devices  # with one row a site
     first_stage_steps: int
+
+    @property
+    def site_count(self) -> int:
+        return len(self.devices.output_limit_kw)
 
     @property
     def site_rows(self) -> Ints:
         """The site of each row."""
-        return np.tile(np.arange(len(self.pv_inverter.kva)), self.count)
+        return np.tile(np.arange(self.site_count), self.count)
 
     def at_meter(self, values: Floats) -> Floats:
         """Return the sum over the sites, with one row an outcome."""
         return np.asarray(values.reshape(self.count, -1, values.shape[1]).sum(axis=1))
 
-    def tie(self, set_point: cp.Expression, below: Floats | None = None) -> list[cp.Constraint]:
+    def tie(self, set_point: cp.Expression, below: Floats | float = 0.0) -> list[cp.Constraint]:
         """Return the constraints that give a set-point one order for all outcomes in the first stage.
 
         The plant may take it as far as `below` under that order, which has one row an outcome.
         """
         first_stage = set_point[:, : self.first_stage_steps]
-        return self._near(first_stage, self._order(first_stage.shape[1]), below)
+        return self._near(first_stage, self._order(first_stage.shape[1]), self._for_each_site(below))
 
-    def tie_pv(self, pv_kw: cp.Expression, below: Floats | None = None) -> list[cp.Constraint]:
-        """Return the like constraints on PV. The weather differs, so its order is a share and not a power."""
+    def tie_pv(self, pv_kw: cp.Expression, below: Floats | float = 0.0) -> list[cp.Constraint]:
+        """Return the like constraints on PV. The weather differs, so its order is a share and not a power.
+
+        A hybrid inverter cuts what it cannot let out, whatever the order.
+        """
         first_stage = pv_kw[:, : self.first_stage_steps]
         steps = first_stage.shape[1]
         ordered_kw = cp.multiply(self.conditions.available_kw[:, :steps], self._order(steps))
-        return self._near(first_stage, ordered_kw, below)
+        cut_kw = np.maximum(self.conditions.available_kw - self.devices.output_limit_kw[self.site_rows], 0)
+        return self._near(first_stage, ordered_kw, np.maximum(self._for_each_site(below), cut_kw))
+
+    def _for_each_site(self, at_meter: Floats | float) -> Floats:
+        steps = self.conditions.load_kw.shape[1]
+        return np.broadcast_to(at_meter, (self.count, steps)).repeat(self.site_count, axis=0)
 
     def _order(self, steps: int) -> cp.Expression:
         """Return a variable for each site and step, which every outcome repeats."""
-        site_count = len(self.pv_inverter.kva)
-        return cp.Constant(self._repetition) @ cp.Variable((site_count, steps))
+        return cp.Constant(self._repetition) @ cp.Variable((self.site_count, steps))
 
     @property
     def _repetition(self) -> sparse.csr_array:
         """The matrix that repeats the sites' rows for each outcome."""
-        return sparse.csr_array(sparse.eye_array(len(self.pv_inverter.kva)))[self.site_rows]
+        return sparse.csr_array(sparse.eye_array(self.site_count))[self.site_rows]
 
-    def _near(self, actual: cp.Expression, ordered: cp.Expression, below: Floats | None) -> list[cp.Constraint]:
-        steps = actual.shape[1]
-        if below is None or not below[:, :steps].any():
+    def _near(self, actual: cp.Expression, ordered: cp.Expression, below: Floats) -> list[cp.Constraint]:
+        most = below[:, : actual.shape[1]]
+        if not most.any():
             return [actual == ordered]
-        most = below[:, :steps].repeat(len(self.pv_inverter.kva), axis=0)
         return [actual == ordered - cp.multiply(most, cp.Variable(most.shape, bounds=[0, 1]))]
 
     def mean(self, by_outcome: Statement, export_limit_kw: float = np.inf) -> Statement:
@@ -103,12 +112,16 @@ class SiteOutcomes:
             return np.asarray(split(values).mean(axis=0))
 
         available_kw = self.conditions.available_kw
+        pv_inverter = self.devices.pv_inverter
+        margin_kw = _AT_LIMIT * pv_inverter.kva.sum()
+        output_kw = split(by_outcome.pv_kw - by_outcome.orders.battery_kw)
         is_curtailed = split(np.isfinite(by_outcome.orders.pv_cap_kw))
-        is_within_limit = self.at_meter(by_outcome.p_kw) > _AT_LIMIT * self.pv_inverter.kva.sum() - export_limit_kw
+        is_curtailed &= output_kw < self.devices.output_limit_kw - margin_kw
+        is_within_limit = self.at_meter(by_outcome.p_kw) > margin_kw - export_limit_kw
         is_capped = (is_curtailed & is_within_limit[:, None]).any(axis=0)
         pv_kw = mean(by_outcome.pv_kw)
         orders = SetPoints.of(
-            pv_cap_kw=np.where(is_capped, pv_cap_kw(pv_kw, mean(available_kw), self.pv_inverter), np.inf),
+            pv_cap_kw=np.where(is_capped, pv_cap_kw(pv_kw, mean(available_kw), pv_inverter), np.inf),
             pv_kvar=mean(by_outcome.orders.pv_kvar),
             battery_kw=mean(by_outcome.orders.battery_kw),
             battery_kvar=mean(by_outcome.orders.battery_kvar),
@@ -154,7 +167,7 @@ class OutcomeSampler:
         return SiteOutcomes(
             count=self.count,
             conditions=conditions,
-            pv_inverter=sites.devices.pv_inverter,
+            devices=sites.devices,
             first_stage_steps=self.clock.replan,
         )
 

@@ -5,6 +5,7 @@
     subject to P = Σ over assets of (P_load − P_shed − P_unserved − P_pv − P_backup + P_battery + P_device)
                P = contract + P_bought − P_sold,   −export limit ≤ P ≤ import limit
                0 ≤ P_pv ≤ available,   0 ≤ P_backup ≤ its rating,   0 ≤ P_unserved ≤ shortage
+               −output limit ≤ P_battery − P_pv ≤ intake limit, for each asset
 
 P is the net power at the meter. Each battery's planner adds the equations that tie P_battery to its stored energy,
 and each device its own constraints.
@@ -24,6 +25,7 @@ from dercosim.agents.site.general.premises import Asset, BatteryState, Flows, Pr
 from dercosim.models.numerics.arrays import Floats
 
 _MISS_TOLERANCE_H = 3e-7  # times the site's size: a solver's rounding in what must be missed
+_IMPOSSIBLE_FACTOR = 1000  # times the price of a missed target: the cost of a power that the battery cannot have
 
 
 def state_premises(model: Algebra, premises: Premises) -> list[Flows]:
@@ -63,7 +65,10 @@ def _state_asset(model: Algebra, premises: Premises, name: str, asset: Asset) ->
 
     pv_kw = variable_or_zero(0, asset.available_kw)
     backup_kw = variable_or_zero(0, zero + asset.backup_kw)
-    battery_kw = variable_or_zero(-asset.power_kw, zero + asset.power_kw)
+    battery_kw = variable_or_zero(-asset.discharge_share * asset.power_kw, zero + asset.charge_share * asset.power_kw)
+    for sign, limit_kw in (-1, asset.output_limit_kw), (1, asset.intake_limit_kw):
+        if asset.storage and limit_kw < np.inf:
+            model.require(sign * (battery_kw - pv_kw) / asset.power_kw <= limit_kw / asset.power_kw)
     unserved_kw = variable_or_zero(0, most_unserved_kw)
     if most_unserved_kw.any():
         model.miss("load", premises.unserved_price, model.times(hours, unserved_kw))
@@ -219,18 +224,20 @@ def dispatch(premises: Premises, battery_kw: Floats, signal: Signal | None) -> S
     Each step that passes `peak_level_kw` pays the whole peak fee on its excess, which never understates the fee.
     """
     (asset,) = premises.assets
-    drawn_kw = asset.load_kw + asset.other_kw + battery_kw  # shape (rows, steps)
+    least_pv_kw = np.clip(battery_kw - asset.intake_limit_kw, 0, asset.available_kw)  # shape (rows, steps)
+    most_pv_kw = np.clip(battery_kw + asset.output_limit_kw, least_pv_kw, asset.available_kw)
+    drawn_kw = asset.load_kw + asset.other_kw + battery_kw - least_pv_kw
     fees = [(premises.tier_kw + np.zeros(premises.steps), premises.tier_fee + np.zeros(premises.steps))]
     if premises.peak_level_kw is not None and premises.peak_fee_per_kw:
         fees.append((premises.peak_level_kw, premises.peak_fee_per_kw / premises.hours))
 
-    # These have the shape (supplies, 1, steps).
+    # These have the shape (supplies, rows, steps), or one row for all.
     most_unserved_kw = np.minimum(np.maximum(asset.load_kw, 0), premises.shortage_kw)
-    supplies: list[tuple[Values, Values]] = [(asset.available_kw, 0.0), (asset.backup_kw, asset.backup_per_kwh)]
+    supplies: list[tuple[Values, Values]] = [(most_pv_kw - least_pv_kw, 0.0), (asset.backup_kw, asset.backup_per_kwh)]
     supplies.append((most_unserved_kw, premises.unserved_price))
     if asset.held_kw is not None and premises.import_kw < np.inf:
         supplies.append((np.maximum(asset.held_kw, 0), premises.turn_down_price))
-    capacities_kw = np.array(np.broadcast_arrays(*(capacity_kw for capacity_kw, _ in supplies)))[:, None]
+    capacities_kw = np.array(np.broadcast_arrays(*(capacity_kw for capacity_kw, _ in supplies)))
     supply_prices = np.array(np.broadcast_arrays(*(price for _, price in supplies)))[:, None]
     merit_order = np.argsort(supply_prices[:, 0, -1], kind="stable")
     ordered_kw = capacities_kw[merit_order]
@@ -257,11 +264,16 @@ def dispatch(premises: Premises, battery_kw: Floats, signal: Signal | None) -> S
     for level_kw, fee in fees:
         cost_per_hour += fee * np.maximum(net_kw - level_kw, 0)
     cost_per_hour += premises.miss_price * beyond_limits_kw
+    beyond_ratings_kw = np.abs(battery_kw - np.clip(battery_kw, *asset.battery_range_kw))
+    cost_per_hour += _IMPOSSIBLE_FACTOR * premises.miss_price * beyond_ratings_kw
     if signal:
         cost_per_hour += signal.rho_p / 2 * (net_kw - signal.target_kw) ** 2
 
     best_candidate = cost_per_hour.argmin(axis=0)
     pv_kw, backup_kw, unserved_kw = np.take_along_axis(supplied_kw, best_candidate[None, None], axis=0)[0, :3]
     return SupplyDispatch(
-        cost=premises.hours * cost_per_hour.min(axis=0), pv_kw=pv_kw, backup_kw=backup_kw, unserved_kw=unserved_kw
+        cost=premises.hours * cost_per_hour.min(axis=0),
+        pv_kw=least_pv_kw + pv_kw,
+        backup_kw=backup_kw,
+        unserved_kw=unserved_kw,
     )

@@ -114,7 +114,7 @@ def _held_within_limits(alone: Premises, plan: Plan) -> Planner:
     most_kw = asset.load_kw + np.maximum(asset.held_kw, 0)
     low_kw = np.minimum(-alone.export_kw - most_kw, 0)
     high_kw = np.maximum(alone.import_kw - least_kw, 0)
-    power_kw = np.clip(plan.battery_kw[0], low_kw, high_kw)
+    power_kw = np.clip(plan.battery_kw[0], low_kw, high_kw).clip(*asset.battery_range_kw)
     path_kwh = plan.path_kwh[0]
     if _without_rounding(alone, power_kw - plan.battery_kw[0]).any():
         power_kw, after_kwh = follow_with_linear_losses(asset.battery, power_kw, float(alone.hours[0]))

@@ -160,8 +160,23 @@ class Asset:
     curtailable: SwitchableLoad | None = None
     backup_kw: float = 0.0
     backup_per_kwh: float = 0.0
+    charge_share: float = 1.0  # of the battery's rated power
+    discharge_share: float = 1.0
+    output_limit_kw: float = np.inf  # of PV and battery together, as `Devices` has them
+    intake_limit_kw: float = np.inf
     device: MeterDevice | None = None
     held_kw: Floats | None = None  # what devices or other sites are taken to draw, while a planner searches
+
+    @property
+    def own_idle_kw(self) -> Floats:
+        """The load, less all the PV power that the inverters let out while the battery rests."""
+        return self.load_kw - np.minimum(self.available_kw, self.output_limit_kw)
+
+    @property
+    def battery_range_kw(self) -> tuple[float, Floats]:
+        """The lowest power that the battery may have, and the highest in each step."""
+        lowest_kw = -min(self.discharge_share * self.power_kw, self.output_limit_kw)
+        return lowest_kw, np.minimum(self.charge_share * self.power_kw, self.intake_limit_kw + self.available_kw)
 
     @property
     def other_kw(self) -> Floats:
@@ -280,7 +295,7 @@ class Premises:
     @property
     def idle_kw(self) -> Floats:
         """Each asset's net power if its devices were left alone, in the shape (assets, steps)."""
-        return np.array([asset.load_kw - asset.available_kw + asset.other_kw for asset in self.assets])
+        return np.array([asset.own_idle_kw + asset.other_kw for asset in self.assets])
 
     @property
     def size_kw(self) -> float:
@@ -312,7 +327,7 @@ class Premises:
         """The load that neither the connection nor the renewables can supply. No other load may go unserved."""
         storages = (asset.storage for asset in self.assets if asset.storage)
         standby_kw = sum(planner.standby_kw(battery) for battery, planner in storages)
-        needed_kw = sum(asset.load_kw - asset.available_kw for asset in self.assets) + _STANDBY_MARGIN * standby_kw
+        needed_kw = sum(asset.own_idle_kw for asset in self.assets) + _STANDBY_MARGIN * standby_kw
         return np.asarray(np.maximum(needed_kw - self.import_kw, 0))
 
     @property
@@ -328,8 +343,9 @@ class Premises:
         highest_kw = np.zeros(self.steps)
         for asset in self.assets:
             least_load_kw = np.minimum(asset.load_kw, 0) if asset.curtailable else asset.load_kw
-            lowest_kw = lowest_kw + least_load_kw - asset.available_kw - asset.power_kw - asset.backup_kw
-            highest_kw = highest_kw + asset.load_kw + asset.power_kw
+            output_kw = np.minimum(asset.available_kw + asset.discharge_share * asset.power_kw, asset.output_limit_kw)
+            lowest_kw = lowest_kw + least_load_kw - output_kw - asset.backup_kw
+            highest_kw = highest_kw + asset.load_kw + min(asset.charge_share * asset.power_kw, asset.intake_limit_kw)
             other = asset.device.power_range if asset.device else PowerRange(asset.other_kw, asset.other_kw)
             lowest_kw = lowest_kw + other.lowest_kw
             highest_kw = highest_kw + other.highest_kw

@@ -114,7 +114,8 @@ def custom_plan(premises: Premises, signal: Signal | None) -> Plan:
     if answer.ndim == 2:
         battery_kw, after_kwh = answer
     else:
-        battery_kw, after_kwh = follow_with_linear_losses(battery, answer, horizon.hours)
+        wanted_kw = np.clip(answer, *asset.battery_range_kw)
+        battery_kw, after_kwh = follow_with_linear_losses(battery, wanted_kw, horizon.hours)
     path_kwh = np.append(battery.energy_kwh, after_kwh)
     return plan_around_battery(premises, battery_kw[None], path_kwh[None], signal)
 
