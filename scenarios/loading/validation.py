@@ -65,6 +65,8 @@ def _remove_invalid(document: Document, errors: Sequence[ErrorDetails]) -> None:
 def _remove(node: Any, location: Location) -> None:
     """Remove the value at a location, or the first value on the way there that is neither a table nor a list."""
     for depth, step in enumerate(location):
+        if type(node) is dict and step not in node:
+            return  # one value stood for both ends of a range, and went with the first
         if depth == len(location) - 1 or type(node[step]) not in (dict, list):
             del node[step]
             return
