@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dercosim.agents.contract import Schedule, Signal, usual_price
+from dercosim.agents.devices.stores import Stores
 from dercosim.agents.forecast.history import SiteForecasts
 from dercosim.agents.market.auction import Auction, Bid
 from dercosim.agents.market.peaks import PeakPeriod, PeakRegister
@@ -18,7 +19,7 @@ from dercosim.agents.site.standard import SiteProblem
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
-from dercosim.models.numerics.arrays import Bools
+from dercosim.models.numerics.arrays import Bools, Floats
 from dercosim.models.site.connection import Connections
 from dercosim.models.site.plant import Reading
 
@@ -82,7 +83,9 @@ class Prosumers(SiteAgents):
         if not self._bidding.any():
             return []
         meter = self._meter(quote, auction.first, auction.end)
-        expected = self._forecasts.predict(auction.step, auction.first, auction.end)
+        expected = self._predict(auction.step, auction.first, auction.end)
+        if self._device_batches:
+            expected = replace(expected, load_kw=expected.load_kw + self._expected_device_kw(auction, quote))
         battery = self._devices.battery
         start_kwh = battery.final_kwh if auction.first else battery.initial_kwh
         problem = self._standard_problem(self._devices, meter, expected, start_kwh)
@@ -90,6 +93,22 @@ class Prosumers(SiteAgents):
         bought_kw = schedule.p_kw[self._bidding].sum(axis=0)
         storing_kw = schedule.orders.battery_kw[self._bidding].sum(axis=0)
         return [Bid(producer=None, first=auction.first, sold_kw=-bought_kw, storing_kw=storing_kw)]
+
+    def _expected_device_kw(self, auction: Auction, quote: Quote) -> Floats:
+        """Return what the built-in devices are expected to draw on the day of delivery, with 0 for other sites.
+
+        Their states as that day begins are not yet known, so they are planned from now until it ends.
+        """
+        now = max(auction.step, 0)
+        meter = self._meter(quote, now, auction.end)
+        later_price = quote.import_price_after(auction.end)
+        stores = Stores.stack([batch.stores(now, meter.buy[0], later_price) for batch in self._device_batches])
+        expected = self._predict(auction.step, now, auction.end)
+        problem = self._standard_problem(self._devices, meter, expected, self._energy_kwh)
+        p_kw = _cheapest_schedule(_without_unmeetable_limits(problem).with_stores(stores)).p_kw
+        device_kw = np.zeros_like(p_kw)
+        device_kw[stores.site] = p_kw[stores.site]
+        return device_kw[:, auction.first - now :]
 
     def _meter(self, quote: Quote, first: int, end: int) -> Meter:
         """Return the sites' meters over these steps. All have the expected retail prices, and no contract."""
