@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         WearModel,
     )
     from dercosim.scenarios.keys.channel import Channel, Outage
+    from dercosim.scenarios.keys.fleet_devices import FleetHeatPumps, FleetVehicles
     from dercosim.scenarios.keys.grid import Feeder, Grid
     from dercosim.scenarios.keys.market import Clearing, Generator, Market, Period
     from dercosim.scenarios.keys.outputs import Audit, Record
@@ -70,7 +71,9 @@ __all__ = [
     "Feeder",
     "Fleet",
     "FleetBattery",
+    "FleetHeatPumps",
     "FleetPV",
+    "FleetVehicles",
     "FlywheelLog",
     "Forecast",
     "Generator",
@@ -142,6 +145,8 @@ _MODULE_OF = {
     "WearModel": "dercosim.scenarios.keys.batteries",
     "Channel": "dercosim.scenarios.keys.channel",
     "Outage": "dercosim.scenarios.keys.channel",
+    "FleetHeatPumps": "dercosim.scenarios.keys.fleet_devices",
+    "FleetVehicles": "dercosim.scenarios.keys.fleet_devices",
     "Feeder": "dercosim.scenarios.keys.grid",
     "Grid": "dercosim.scenarios.keys.grid",
     "Clearing": "dercosim.scenarios.keys.market",

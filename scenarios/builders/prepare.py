@@ -24,6 +24,7 @@ from dercosim.scenarios.builders.notes import scenario_notes
 from dercosim.scenarios.builders.sites.batteries import ModelCache
 from dercosim.scenarios.builders.sites.elements import saved_power_notes
 from dercosim.scenarios.builders.sites.equipment import delivery_efficiencies
+from dercosim.scenarios.builders.sites.fleet.homes import with_fleet_homes
 from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.builders.sites.site_list import has_forecast_series, make_sites
 from dercosim.scenarios.builders.sites.substations import FlywheelSite, make_substations
@@ -150,7 +151,8 @@ def prepare(
     market = read_market(scenario, inputs)
 
     model_cache = ModelCache(inputs, carbon_kg_per_kwh)
-    sites = [site.with_default_unserved_price(market.shortfall_price) for site in make_sites(scenario, model_cache)]
+    sites = with_fleet_homes(make_sites(scenario, model_cache), scenario.fleet, scenario.seed, model_cache)
+    sites = [site.with_default_unserved_price(market.shortfall_price) for site in sites]
     sites = with_peak_fee(sites, scenario.market)
     substations = make_substations(model_cache, scenario.substations)
     if substations and not issues.has_issue_under("time"):

@@ -1,5 +1,6 @@
 """Refuses, before any work, a scenario that is too large."""
 
+import math
 from contextlib import suppress
 from pathlib import Path
 
@@ -49,6 +50,8 @@ def _site_and_bus_count(scenario: Scenario, inputs: Inputs) -> int:
     instances = inputs.grids.read
     listed_sites = len(scenario.prosumers) + len(scenario.producers) + len(scenario.agents)
     count = listed_sites * max((instance.keys.copies for instance in instances), default=1)
+    device_tables = (scenario.fleet.vehicles, scenario.fleet.heat_pumps) if scenario.fleet else ()
+    devices_a_load = sum(table.share for table in device_tables if table)
     for instance in instances:
         tables = ["bus"]
         if instance.keys.background:
@@ -56,6 +59,7 @@ def _site_and_bus_count(scenario: Scenario, inputs: Inputs) -> int:
         elif scenario.fleet:
             tables.append("load")
         count += instance.keys.copies * sum(len(instance.file.net[table]) for table in tables)
+        count += instance.keys.copies * math.ceil(devices_a_load * len(instance.file.net.load))
     return count
 
 

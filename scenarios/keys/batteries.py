@@ -398,9 +398,9 @@ class FleetBattery(PricedStorage):
 
     share: Fraction = 1.0
     """The share of the sites with PV that have a battery, or of all sites if the fleet has no PV."""
-    capacity_kwh: Range
+    capacity_kwh: Range | None = None
     """The capacity of each battery: one number, or a range from which sizes are drawn evenly. With 0 no site has a
-    battery.
+    battery. By default it is [8, 16].
     """
     hours: Positive = 2.0
     """The capacity of each battery divided by its power."""

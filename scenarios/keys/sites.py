@@ -23,6 +23,7 @@ from dercosim.scenarios.keys.fields import (
     Table,
     Whole,
 )
+from dercosim.scenarios.keys.fleet_devices import FleetHeatPumps, FleetVehicles
 from dercosim.scenarios.keys.sources import Values
 
 Outcomes = Annotated[Whole, Field(ge=2, le=200)]
@@ -121,9 +122,12 @@ class FleetPV(Table):
     """The share of the fleet's sites that have PV. With the same seed, a larger share keeps the sites that a smaller
     one chose.
     """
-    size_kw: Range
+    size_kw: Range | None = None
     """The size of each site's PV: one number, or a range such as [5, 12] from which sizes are drawn evenly. With 0 no
-    site has PV.
+    site has PV. By default it is [5, 12].
+    """
+    export_share: Fraction | None = None
+    """The most that each site with PV may export at its meter, as a share of the PV's size. By default there is no cap.
     """
     profile: Values | None = None
     """The generation in `pu` of each site's size. By default the SimBench grid's PV profiles are used, or else `PV1`.
@@ -145,6 +149,18 @@ class Fleet(Table):
     """Which of the fleet's sites have PV, and how much."""
     battery: FleetBattery | None = None
     """Which of the fleet's sites have a battery, and how large it is."""
+    vehicles: FleetVehicles | None = None
+    """Which of the fleet's homes have a car, and when it comes and goes."""
+    heat_pumps: FleetHeatPumps | None = None
+    """Which of the fleet's homes have a heat pump, and what their buildings are like."""
+    homes: Literal["residential", "all"] = "residential"
+    """Which loads are homes, and may get a car or a heat pump. "residential" leaves out those whose SimBench profile is
+    of a business, a charger, a heat pump or a whole grid.
+    """
+    import_limit_kw: NotNegative | None = None
+    """The most active power that each site may import. A load that is not a home has no limit if its saved power is
+    above this.
+    """
     outcomes: Outcomes | None = None
     """The number of outcomes of its load and generation for which each site with a battery plans, with a common first
     step.

@@ -85,3 +85,13 @@ def assert_replays(net, result, every=1):
             np.testing.assert_allclose(rows.losses_kw, 1e3 * theirs.pl_mw, atol=1e-5)
             known = theirs.loading_percent.notna().to_numpy()
             np.testing.assert_allclose(rows.loading_percent[known], theirs.loading_percent[known], atol=1e-4)
+
+
+def terrace(homes=10, rating_kva=50):
+    """Homes of 1 kW at the end of one cable, which is so short that only its rating matters."""
+    net = empty_net()
+    source, end = pp.create_buses(net, 2, 0.4)
+    pp.create_ext_grid(net, source)
+    cable(net, source, end, km=0.002, c_nf_per_km=0, max_i_ka=rating_kva / 400 / np.sqrt(3))
+    pp.create_loads(net, [end] * homes, p_mw=0.001)
+    return net

@@ -19,10 +19,10 @@ class FleetDraws:
     prefix: str  # keeps the streams of different feeders apart
     site_count: int
 
-    def uniform(self, stream: str) -> Floats:
-        """A number from 0 to 1 for each site."""
+    def uniform(self, stream: str, *counters: int) -> Floats:
+        """A number from 0 to 1 for each site. Counters, such as the number of a day, give a stream further draws."""
         stream_seed = zlib.crc32((self.prefix + stream).encode())
-        return np.random.default_rng([self.seed, stream_seed]).random(self.site_count)
+        return np.random.default_rng([self.seed, stream_seed, *counters]).random(self.site_count)
 
     def choose(self, stream: str, rows: Ints, share: float) -> Ints:
         """A random share of these rows."""

@@ -16,6 +16,9 @@ from dercosim.scenarios.builders.sites.site import Site, clip_generation, with_b
 from dercosim.scenarios.keys.batteries import Battery, FleetBattery
 from dercosim.scenarios.keys.sites import Fleet, FleetPV
 
+_USUAL_PV_KW = 5.0, 12.0
+_USUAL_BATTERY_KWH = 8.0, 16.0
+
 
 def make_fleet(fleet: Fleet, seed: int, model_cache: ModelCache, instance: FeederInstance) -> list[Site]:
     """A prosumer for each load of one feeder. If the fleet has PV, only sites that were drawn for it get batteries."""
@@ -32,9 +35,14 @@ def make_fleet(fleet: Fleet, seed: int, model_cache: ModelCache, instance: Feede
     rows = np.arange(len(sites))
     if fleet.pv:
         rows = draws.choose("pv", rows, fleet.pv.share)
+        if fleet.pv.size_kw is None:
+            model_cache.note("fleet.pv", "the sizes are synthetic, from {:g} to {:g} kW".format(*_USUAL_PV_KW))
         _add_pv(sites, rows, fleet.pv, _pv_profiles(fleet.pv, inputs, instance), draws)
     if fleet.battery:
         rows = draws.choose("battery", rows, fleet.battery.share)
+        if fleet.battery.capacity_kwh is None:
+            sizes = "from {:g} to {:g} kWh".format(*_USUAL_BATTERY_KWH)
+            model_cache.note("fleet.battery", f"the capacities are synthetic, {sizes}")
         _add_batteries(sites, rows, fleet.battery, fleet.outcomes, model_cache, draws)
     return sites
 
@@ -54,7 +62,7 @@ def _pv_profiles(pv: FleetPV, inputs: Inputs, instance: FeederInstance) -> list[
 
 def _add_pv(sites: list[Site], rows: Ints, pv: FleetPV, profiles: list[Floats], draws: FleetDraws) -> None:
     """Give the sites in these rows PV of a random size, on a random one of the profiles."""
-    sizes_kw = draws.sizes("pv size", pv.size_kw)
+    sizes_kw = draws.sizes("pv size", pv.size_kw or _USUAL_PV_KW)
     profile_indices = (draws.uniform("pv profile") * len(profiles)).astype(int)
     for row in rows:
         size_kw = sizes_kw[row]
@@ -75,7 +83,7 @@ def _add_batteries(
 ) -> None:
     """Give the sites in these rows a battery of a random size, which plans for so many outcomes."""
     common_keys = {key: value for key, value in table if key not in ("share", "capacity_kwh", "hours")}
-    sizes_kwh = draws.sizes("battery size", table.capacity_kwh)
+    sizes_kwh = draws.sizes("battery size", table.capacity_kwh or _USUAL_BATTERY_KWH)
     for row in rows:
         battery = Battery(capacity_kwh=sizes_kwh[row], power_kw=sizes_kwh[row] / table.hours, **common_keys)
         site = with_battery(sites[row], model_cache, "fleet.battery", battery)
