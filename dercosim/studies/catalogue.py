@@ -23,7 +23,7 @@ from dercosim.studies.batteries import (
     wear_budget,
 )
 from dercosim.studies.distributed import coordinators, lossy_links
-from dercosim.studies.grid import grid_control, pareto, relaxation
+from dercosim.studies.grid import grid_control, hosting_capacity, pareto, relaxation
 from dercosim.studies.scheduling import peak_shaving, unit_commitment
 from dercosim.studies.substation import flywheel, flywheel_objectives
 
@@ -44,6 +44,7 @@ STUDIES: dict[str, ModuleType] = {
     "planner-vs-plant": planner_vs_plant,
     "lossy-links": lossy_links,
     "coordinators": coordinators,
+    "hosting-capacity": hosting_capacity,
 }
 
 

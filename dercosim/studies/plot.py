@@ -1,13 +1,14 @@
-"""Draws a study's table with matplotlib: as bars if its rows are named cases, and otherwise as lines."""
+"""Draws a study's table with matplotlib: as bars or points if its rows are named cases, and otherwise as lines."""
 
 import re
 from importlib import import_module
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from dercosim.studies.findings import Findings, FrontPanel, has_cases
+from dercosim.studies.findings import Findings, FrontPanel, SpreadPanel, has_cases
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,13 +17,54 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, with dashes as well, as a plan and its outcome often coincide.
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"
 _DASHES = "-", "--", ":", "-.", "-"
+_MARKERS = "o", "s", "D", "^", "v", "P", "X"
 _DRAW_STYLES = {"M": "steps-post", "i": "steps-mid"}  # by the dtype's kind: times, and counted hours
 
 
 def plot_findings(title: str, findings: Findings) -> "Figure":
     """Return a figure with one set of axes for each of the findings' panels."""
-    figure = _bar_figure(findings) if has_cases(findings.table) else _line_figure(findings)
+    label, panel = next(iter(findings.panels.items()))
+    if isinstance(panel, SpreadPanel):
+        figure = _spread_figure(label, panel)
+    elif has_cases(findings.table):
+        figure = _bar_figure(findings)
+    else:
+        figure = _line_figure(findings)
     figure.suptitle(title)
+    return figure
+
+
+def _spread_figure(label: str, panel: SpreadPanel) -> "Figure":
+    """Return a row for each case, with a band over its range, a line at its median, and a marker for each point."""
+    from matplotlib.figure import Figure
+
+    points = panel.points.assign(is_reached=panel.points.value.notna(), value=panel.points.value.fillna(0))
+    by_case = points.groupby("case", sort=False)
+    # The points of a case are spread over its row, so that equal values can be told apart.
+    place_in_row = (by_case.cumcount() + 0.5) / by_case.value.transform("size")
+    points["height"] = by_case.ngroup() + 0.6 * (place_in_row - 0.5)
+    spread = by_case.value.agg(["min", "median", "max"])
+    rows = np.arange(len(spread))
+
+    figure = Figure(figsize=(9, 2.2 + 0.7 * len(spread)), layout="constrained")
+    axes = figure.subplots()
+    axes.barh(rows, spread["max"] - spread["min"], 0.7, left=spread["min"], color="0.9")
+    axes.vlines(spread["median"], rows - 0.35, rows + 0.35, color="0.2")
+    styles = zip(cycle(_COLOURS), cycle(_MARKERS))
+    for ((mark, is_reached), own), (colour, marker) in zip(
+        points.groupby(["mark", "is_reached"]), styles, strict=False
+    ):
+        text = mark if is_reached else f"{mark}, even at 0"
+        fill = colour if is_reached else "none"
+        axes.plot(own.value, own.height, marker, color=colour, markerfacecolor=fill, label=text)
+    names = [f"{case}\nmedian {median:.0f}%" for case, median in spread["median"].items()]
+    axes.set_yticks(rows, names, parse_math=False)
+    axes.set_ylim(len(spread) - 0.5, -0.5)
+    axes.set_xlim(-3, 103)
+    axes.set_xlabel(label, parse_math=False)
+    axes.grid(axis="x", color="0.85", linewidth=0.5)
+    axes.set_axisbelow(True)
+    figure.legend(title=panel.mark_label, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -55,7 +97,7 @@ def _line_figure(findings: Findings) -> "Figure":
     for axes, (label, panel) in zip(all_axes, findings.panels.items(), strict=True):
         if isinstance(panel, FrontPanel):
             _draw_front(axes, label, table, panel)
-        else:
+        elif isinstance(panel, list):
             _draw_lines(axes, label, table, panel)
             _add_legend(axes, panel, entries_a_row=4)
     _label_x_axis(all_axes[-1], table.iloc[:, 0])
