@@ -96,7 +96,7 @@ def _fleet_charts(result: Tables) -> Iterator[Figure]:
     powers_kw = {
         "net import": totals.p_kw,
         "generation": totals.pv_kw,
-        "batteries' charging" if has_agents else "charging": totals.battery_kw,
+        "batteries" if has_agents else "charging": totals.battery_kw,
         "load and agents" if has_agents_in_power else "load": (totals.load_kw - devices_kw).round(9),
         "curtailed": totals.curtailed_kw,
         "devices": devices_kw,
