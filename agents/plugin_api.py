@@ -26,6 +26,7 @@ class Horizon:
     series: Mapping[str, Floats]
     later_price: Floats = field(default_factory=lambda: NO_PRICES)  # of imports, as expected in the steps after these
     shortfall_price: float = 10.0  # the run's default price of a kWh of demand that is not served
+    plan_age: int = 0  # steps since the last coordination, which is above 0 only in `act`
 
     def __len__(self) -> int:
         return len(self.times)

@@ -71,8 +71,9 @@ class Vehicles:
 
     def act(self, now: Horizon, p_kw: float, q_kvar: float) -> Action:
         """Follow a set-point for one step, and report what the vehicles that leave in that step still lack."""
-        batch = self._batch_of_one(now.times[0], now.hours, 1, now.shortfall_price)
-        done = batch.act(0, batch.feasible_kw(0, np.array([p_kw], dtype=np.float64)))
+        batch = self._batch_of_one(now.times[0], now.hours, 1, now.shortfall_price, step=now.plan_age)
+        feasible_kw = batch.feasible_kw(now.plan_age, np.array([p_kw], dtype=np.float64))
+        done = batch.act(now.plan_age, feasible_kw)
         self.gained_kwh.clear()
         for key, gained_kwh in batch.save()["gained_kwh"][0].items():
             number, arrival = split_key(key)
@@ -88,20 +89,30 @@ class Vehicles:
 
     def owed_kwh_at(self, time: pd.Timestamp) -> float:
         """Return the energy that the vehicles parked at this time have yet to draw."""
-        return float(self._batch_of_one(time, 1, 0, Horizon.shortfall_price).owed_kwh(0).item())
+        batch = self._batch_of_one(time, hours=1, horizon=1, shortfall_price=Horizon.shortfall_price)
+        return float(batch.owed_kwh(0).item())
 
     def _problem(self, horizon: Horizon) -> StoreProblem:
         batch = self._batch_of_one(horizon.times[0], horizon.hours, len(horizon), horizon.shortfall_price)
         stores = batch.stores(0, horizon.import_price, horizon.later_price)
         return StoreProblem(stores=stores, site_count=1, hours=horizon.hours)
 
-    def _batch_of_one(self, start: pd.Timestamp, hours: float, steps: int, shortfall_price: float) -> VehicleBatch:
-        """Return this site as it now is, as a batch whose step 0 begins at `start`."""
+    def _batch_of_one(
+        self, time: pd.Timestamp, hours: float, horizon: int, shortfall_price: float, step: int = 0
+    ) -> VehicleBatch:
+        """Return this site as it is at this time, as a batch that was planned in its step 0 and has reached `step`."""
         step_s = round(hours * HOUR_S)
         clock = Clock(
-            start=start, zone="UTC", step_s=step_s, steps=steps, horizon=steps, replan=1, history=0, data_end=steps
+            start=time.tz_convert("UTC") - pd.Timedelta(seconds=step * step_s),
+            zone=str(time.tzinfo),
+            step_s=step_s,
+            steps=step + 1,
+            horizon=horizon,
+            replan=step + 1,
+            history=0,
+            data_end=step + horizon,
         )
-        batch = VehicleBatch(clock, np.array([0]), _make_stays([self], start, steps * step_s, shortfall_price))
+        batch = VehicleBatch(clock, np.array([0]), _make_stays([self], time, horizon * step_s, shortfall_price))
         batch.restore({"gained_kwh": [self.gained_kwh]})
         return batch
 

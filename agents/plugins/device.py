@@ -84,4 +84,5 @@ class Device(PluginInstance):
             series={name: values[clock.span(step, end)].copy() for name, values in self._series.items()},
             later_price=later_price.copy(),
             shortfall_price=self._shortfall_price,
+            plan_age=step % clock.replan,
         )
