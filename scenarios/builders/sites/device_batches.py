@@ -1,6 +1,6 @@
 """Gathers the built-in devices of a set-up into one batch for each kind."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from dercosim.agents.devices.batch import DeviceBatch, DeviceSpec
 from dercosim.agents.devices.vehicles import Vehicles
@@ -30,6 +30,23 @@ def check_in_zone(clock: Clock, spec: PluginSpec, series: Mapping[str, Floats]) 
             Device(clock, spec, series).owed_kwh(step=0)  # the first call in which a user's agent sees the zone
     except (PluginError, ValueError) as error:
         raise InvalidInput(f"{error.__cause__ or error}; check its `parameters`") from None
+
+
+def unvisited_site_notes(clock: Clock, sites: Sequence[Site], listed: Collection[str]) -> Iterator[str]:
+    """A note on the listed charging sites whose visits all have dates outside the run, as a wrong year gives."""
+    zone = clock.start.tz_convert(clock.zone).tzinfo
+    start_s = clock.start.timestamp()
+    end_s = clock.time(clock.steps).timestamp()
+    names = []
+    for site in sites:
+        if site.agent and site.agent[0].kind is Vehicles and site.name in listed:
+            spans_s = [visit.single_span_s(zone) for visit in Vehicles(**site.agent[0].parameters).visits]
+            if all(span_s and (span_s[1] <= start_s or span_s[0] >= end_s) for span_s in spans_s):
+                names.append(site.name)
+    if names:
+        agents = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more agents"
+        run = f"from {clock.local(0)} to {clock.local(clock.steps)}"
+        yield f"no vehicle visits {agents} in the run, {run}; if that is not meant, check the dates of the visits"
 
 
 def make_batches(clock: Clock, sites: Sequence[Site], shortfall_price: float) -> dict[str, DeviceBatch]:
