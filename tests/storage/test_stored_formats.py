@@ -37,3 +37,6 @@ def test_a_stored_checkpoint_opens_and_resumes(folder, tmp_path):
     assert (part.summary["complete"], resumed.summary["complete"]) == (False, True)
     pd.testing.assert_frame_equal(resumed.sites[part.sites.columns][: len(part.sites)], part.sites)
     assert spent(resumed) == pytest.approx(spent(dc.run(folder)), abs=0.05)
+    # Its car is parked at the checkpoint. It needs 40 kWh, and can draw 11 kW for three hours.
+    assert resumed.sites.query("site == 'car'").energy_kwh.tolist() == pytest.approx([10.45, 20.9, 0, 0], abs=0.01)
+    assert resumed.summary["shortfall_kwh"] == pytest.approx(40 - 3 * 10.45, abs=0.01)
