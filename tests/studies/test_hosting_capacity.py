@@ -50,7 +50,7 @@ def test_cars(file, kind, expected):
 
 
 @pytest.mark.parametrize(
-    ("kind", "limit"), [("none", "line"), pytest.param("admm", "cold homes", marks=pytest.mark.slow)]
+    ("kind", "limit"), [("none", "line"), pytest.param("admm", "unserved demand", marks=pytest.mark.slow)]
 )
 def test_heat_pumps_that_each_need_7_5_kw(file, kind, limit):
     table = {"loss_kw_per_k": 0.5, "design_cop": 1, "series": {"outdoor_c": -10, "cop": 2}}

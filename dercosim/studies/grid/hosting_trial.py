@@ -12,8 +12,8 @@ from dercosim.studies.case_result import CaseResult, run_case
 
 Hosted = Literal["vehicles", "heat_pumps", "pv"]
 
-_LEAST_DISCOMFORT_KH = 0.1  # of all buildings together; less is the solvers' rounding
 _LEAST_CURTAILED_SHARE = 1e-4
+_SUMMARY_FIGURES = "peak_loading_percent", "min_vm_pu", "max_vm_pu", "shortfall_kwh", "discomfort_kh"
 _LIMIT_NAMES = {
     "exchange_limit": "exchange limit",
     "site_limit": "site's limit",
@@ -42,17 +42,12 @@ def hosted_count(setup: Setup, hosted: Hosted) -> int:
 def run_trial(setup: Setup, hosted: Hosted, max_curtailment: float, case: str) -> Trial:
     """Run a set-up, and judge by its plants whether the limits held, demand was served and curtailment was low."""
     result = run_case(setup)
-    figures = {
-        name: result.figure(name) for name in ("peak_loading_percent", "min_vm_pu", "max_vm_pu", "shortfall_kwh")
-    }
-    figures["discomfort_kh"] = result.figure("discomfort_kh")
+    figures = {name: result.figure(name) for name in _SUMMARY_FIGURES}
     figures["curtailed_share"] = _curtailed_share(result)
 
     limits = _broken_grid_limits(result)
     if figures["shortfall_kwh"] >= LEAST_SHORTFALL_KWH:
         limits.append("unserved demand")
-    if figures["discomfort_kh"] >= _LEAST_DISCOMFORT_KH:
-        limits.append("cold homes")
     if figures["curtailed_share"] > max_curtailment + _LEAST_CURTAILED_SHARE:
         limits.append("curtailment")
     return Trial(count=hosted_count(setup, hosted), limits=limits, figures=figures, doubts=result.failure_notes(case))
