@@ -84,7 +84,11 @@ class FinitePlanner(Planner):
     def plan(self, horizon: SiteHorizon, battery: BatteryState, target_kw: Floats, rho: Floats) -> Floats:
         """Return the best powers and the energies after them. The horizon's costs already hold the proximal term."""
         powers_kw = np.outer(battery.power_kw * self.levels, np.ones(len(horizon)))
-        return self._search(battery, horizon.costs(powers_kw), horizon.miss_price, horizon.end_value)
+        lowest_kw, highest_kw = battery.range_kw(horizon.series["available_kw"])
+        rounding_kw = _ROUNDING * battery.power_kw
+        is_allowed = (lowest_kw - rounding_kw <= powers_kw) & (powers_kw <= highest_kw + rounding_kw)
+        costs = np.where(is_allowed, horizon.costs(powers_kw), np.inf)
+        return self._search(battery, costs, horizon.miss_price, horizon.end_value)
 
     def _search(self, battery: BatteryState, costs: Floats, miss_per_kwh: float, end_per_kwh: float) -> Floats:
         """Return two rows: the best power in each step, given each level's cost in it, and the energy after it."""

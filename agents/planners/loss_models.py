@@ -131,6 +131,8 @@ class LossModelPlanner(Planner):
 
     def narrowed(self, battery: BatteryState, hours: Floats, path_kwh: Floats, pv_kw: Floats) -> Self:
         """Return the planner with its trust region narrowed around the powers that realise a path of energy."""
-        power = realisable_power(self.losses, battery, hours, path_kwh)
+        # The hull spans the full power both ways, so a wasteful plan may drain more than the battery's limit can.
+        lowest_kw, _ = battery.range_kw(pv_kw)
+        power = np.maximum(realisable_power(self.losses, battery, hours, path_kwh), lowest_kw / battery.power_kw)
         is_linear = not self.losses.quadratic.any()
         return replace(self, region=self.region.repair_region(power, linear=is_linear))

@@ -198,7 +198,8 @@ class Reserve(SiteConstraint):
         overlaps_h = np.clip(self.hours - step_h * np.arange(overlap_count), 0, step_h)
         # The variable is padded with zeros, which cut the reserve at the horizon.
         is_in_horizon = np.arange(steps + len(overlaps_h)) < steps
-        reserve_kw = model.variable(0, _RESERVE_POWER * battery.power_kw * is_in_horizon)
+        most_kw = _RESERVE_POWER * battery.discharge_share * battery.power_kw
+        reserve_kw = model.variable(0, most_kw * is_in_horizon)
         held_kwh = sum(
             float(overlap_h) / self.efficiency * reserve_kw[k : k + steps] for k, overlap_h in enumerate(overlaps_h)
         )

@@ -158,6 +158,9 @@ class OutcomeSampler:
         load_factors, weather_factors = np.ones((2, self.count, len(sites), steps))
         load_factors[:, rows] = np.stack([of_site[0] for of_site in factors], axis=1)
         weather_factors[:, rows] = factors[0][1, :, None]
+        # Where PV limits the battery, the plant adapts an order to the weather. No one order would suit all outcomes.
+        has_joint_limit = np.isfinite(sites.devices.intake_limit_kw[:, 0])
+        weather_factors[:, has_joint_limit, : self.clock.replan] = 1
         available_kw = np.minimum(weather_factors * sites.available_kw, sites.devices.pv_inverter.kva)
         conditions = Conditions(
             load_kw=(load_factors * sites.load_kw).reshape(-1, steps),

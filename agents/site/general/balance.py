@@ -5,7 +5,7 @@
     subject to P = Σ over assets of (P_load − P_shed − P_unserved − P_pv − P_backup + P_battery + P_device)
                P = contract + P_bought − P_sold,   −export limit ≤ P ≤ import limit
                0 ≤ P_pv ≤ available,   0 ≤ P_backup ≤ its rating,   0 ≤ P_unserved ≤ shortage
-               −output limit ≤ P_battery − P_pv ≤ intake limit, for each asset
+               −output limit ≤ P_battery − P_pv ≤ intake limit, with P_battery within its own two limits
 
 P is the net power at the meter. Each battery's planner adds the equations that tie P_battery to its stored energy,
 and each device its own constraints.
@@ -65,10 +65,7 @@ def _state_asset(model: Algebra, premises: Premises, name: str, asset: Asset) ->
 
     pv_kw = variable_or_zero(0, asset.available_kw)
     backup_kw = variable_or_zero(0, zero + asset.backup_kw)
-    battery_kw = variable_or_zero(-asset.discharge_share * asset.power_kw, zero + asset.charge_share * asset.power_kw)
-    for sign, limit_kw in (-1, asset.output_limit_kw), (1, asset.intake_limit_kw):
-        if asset.storage and limit_kw < np.inf:
-            model.require(sign * (battery_kw - pv_kw) / asset.power_kw <= limit_kw / asset.power_kw)
+    battery_kw = model.variable(*asset.battery_range_kw) if asset.storage else zero
     unserved_kw = variable_or_zero(0, most_unserved_kw)
     if most_unserved_kw.any():
         model.miss("load", premises.unserved_price, model.times(hours, unserved_kw))
@@ -104,7 +101,15 @@ def _state_asset(model: Algebra, premises: Premises, name: str, asset: Asset) ->
         battery, planner = asset.storage
         flows.path = planner.state(model, premises, name, battery, flows)
         _spend_on_wear(model, hours, battery, battery_kw)
+        _state_joint_limits(model, battery, battery_kw - pv_kw)
     return flows
+
+
+def _state_joint_limits(model: Algebra, battery: BatteryState, joint_kw: Expr) -> None:
+    """Keep P_battery − P_pv within what a hybrid inverter and a ban on charging from the grid allow."""
+    for sign, limit_kw in (1, battery.intake_limit_kw), (-1, battery.output_limit_kw):
+        if limit_kw < np.inf:
+            model.require(sign * joint_kw / battery.power_kw <= limit_kw / battery.power_kw)
 
 
 def _state_held_power(model: Algebra, premises: Premises, held_kw: Floats) -> Expr:
@@ -224,14 +229,13 @@ def dispatch(premises: Premises, battery_kw: Floats, signal: Signal | None) -> S
     Each step that passes `peak_level_kw` pays the whole peak fee on its excess, which never understates the fee.
     """
     (asset,) = premises.assets
-    least_pv_kw = np.clip(battery_kw - asset.intake_limit_kw, 0, asset.available_kw)  # shape (rows, steps)
-    most_pv_kw = np.clip(battery_kw + asset.output_limit_kw, least_pv_kw, asset.available_kw)
-    drawn_kw = asset.load_kw + asset.other_kw + battery_kw - least_pv_kw
+    least_pv_kw, most_pv_kw = asset.pv_range_kw(battery_kw)
+    drawn_kw = asset.load_kw + asset.other_kw + battery_kw - least_pv_kw  # shape (rows, steps)
     fees = [(premises.tier_kw + np.zeros(premises.steps), premises.tier_fee + np.zeros(premises.steps))]
     if premises.peak_level_kw is not None and premises.peak_fee_per_kw:
         fees.append((premises.peak_level_kw, premises.peak_fee_per_kw / premises.hours))
 
-    # These have the shape (supplies, rows, steps), or one row for all.
+    # The capacities have the shape (supplies, rows, steps), and the prices (supplies, 1, steps).
     most_unserved_kw = np.minimum(np.maximum(asset.load_kw, 0), premises.shortage_kw)
     supplies: list[tuple[Values, Values]] = [(most_pv_kw - least_pv_kw, 0.0), (asset.backup_kw, asset.backup_per_kwh)]
     supplies.append((most_unserved_kw, premises.unserved_price))

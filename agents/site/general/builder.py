@@ -189,10 +189,6 @@ class MeterBuilder(ProblemBuilder):
             curtailable=load._replace(allowed=load.allowed[span]) if load else None,
             backup_kw=connections.backup_kw[row].item(),
             backup_per_kwh=connections.backup_per_kwh[row].item(),
-            charge_share=site.devices.battery.charge_share.item(),
-            discharge_share=site.devices.battery.discharge_share.item(),
-            output_limit_kw=site.devices.output_limit_kw.item(),
-            intake_limit_kw=site.devices.intake_limit_kw.item(),
         )
 
     def _storage(self, row: int, site: SiteProblem) -> tuple[BatteryState, Planner] | None:
@@ -215,6 +211,10 @@ class MeterBuilder(ProblemBuilder):
             energy_kwh=site.energy_kwh.item(),
             last_kw=self._last_battery_kw[row].item(),
             drained_kwh=self._drained_kwh[row].item(),
+            charge_share=parameters.charge_share.item(),
+            discharge_share=parameters.discharge_share.item(),
+            output_limit_kw=site.devices.output_limit_kw.item(),
+            intake_limit_kw=site.devices.intake_limit_kw.item(),
         )
         if battery.capacity_kwh != self._fitted_capacity_kwh[row]:
             planner = planner.fitted(battery, site.hours)

@@ -48,10 +48,10 @@ class Plan:
         paths_kwh = [
             _read_path_kwh(model, asset, asset_flows) for asset, asset_flows in zip(assets, flows, strict=True)
         ]
-        rated_kw = np.array([[asset.power_kw] for asset in assets])
+        lowest_kw, highest_kw = np.stack([asset.battery_range_kw for asset in assets], axis=1)
         return cls(
             pv_kw=np.clip(values("pv_kw"), 0, [asset.available_kw for asset in assets]),
-            battery_kw=np.clip(values("battery_kw"), -rated_kw, rated_kw),
+            battery_kw=np.clip(values("battery_kw"), lowest_kw, highest_kw),
             served=values("served").round(),
             unserved_kw=without_rounding(values("unserved_kw")),
             backup_kw=without_rounding(values("backup_kw")),

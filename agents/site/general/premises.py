@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dercosim.agents.contract import END_VALUE, Offer, Statement, usual_price
-from dercosim.agents.optimisation.algebra.model import Algebra, Expr
+from dercosim.agents.optimisation.algebra.model import Algebra, Expr, Values
 from dercosim.agents.plugin_api import Horizon
 from dercosim.agents.site.general.device import MeterDevice
 from dercosim.agents.site.general.loads import SwitchableLoad
@@ -44,6 +44,16 @@ class BatteryState(NamedTuple):
     energy_kwh: float  # before the first step
     last_kw: float = 0.0  # in the step before it
     drained_kwh: float = 0.0  # taken from the store since midnight
+    charge_share: float = 1.0  # of `power_kw`
+    discharge_share: float = 1.0
+    output_limit_kw: float = np.inf  # the most that PV and battery deliver together, through a hybrid inverter
+    intake_limit_kw: float = np.inf  # the most that they draw together, which is 0 under a ban on grid charging
+
+    def range_kw(self, available_kw: Floats) -> tuple[Floats, Floats]:
+        """Return the battery's lowest and highest power in each step, given the power that the site's PV offers."""
+        lowest_kw = -min(self.discharge_share * self.power_kw, self.output_limit_kw)
+        highest_kw = np.minimum(self.charge_share * self.power_kw, self.intake_limit_kw + available_kw)
+        return np.full(len(available_kw), lowest_kw), highest_kw
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +108,7 @@ class Planner:
         """Return the battery's power in each step.
 
         The coordinator asks the planner to add hours·rho/2·(power − target)² to its cost. The power is clipped to what
-        the battery can follow, unless a second row gives the energy after each step.
+        the battery can follow, unless it keeps within `range_kw` and a second row gives the energy after each step.
         """
         raise NotImplementedError
 
@@ -160,23 +170,8 @@ class Asset:
     curtailable: SwitchableLoad | None = None
     backup_kw: float = 0.0
     backup_per_kwh: float = 0.0
-    charge_share: float = 1.0  # of the battery's rated power
-    discharge_share: float = 1.0
-    output_limit_kw: float = np.inf  # of PV and battery together, as `Devices` has them
-    intake_limit_kw: float = np.inf
     device: MeterDevice | None = None
     held_kw: Floats | None = None  # what devices or other sites are taken to draw, while a planner searches
-
-    @property
-    def own_idle_kw(self) -> Floats:
-        """The load, less all the PV power that the inverters let out while the battery rests."""
-        return self.load_kw - np.minimum(self.available_kw, self.output_limit_kw)
-
-    @property
-    def battery_range_kw(self) -> tuple[float, Floats]:
-        """The lowest power that the battery may have, and the highest in each step."""
-        lowest_kw = -min(self.discharge_share * self.power_kw, self.output_limit_kw)
-        return lowest_kw, np.minimum(self.charge_share * self.power_kw, self.intake_limit_kw + self.available_kw)
 
     @property
     def other_kw(self) -> Floats:
@@ -200,6 +195,25 @@ class Asset:
     def power_kw(self) -> float:
         """The rated power of the asset's battery, or 0 without one."""
         return self.storage[0].power_kw if self.storage else 0.0
+
+    @property
+    def battery_range_kw(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest power of the asset's battery in each step, which are 0 without one."""
+        zero = np.zeros(len(self.load_kw))
+        return self.battery.range_kw(self.available_kw) if self.battery else (zero, zero)
+
+    def pv_range_kw(self, battery_kw: Values) -> tuple[Floats, Floats]:
+        """Return the least and the most power of PV that keep the limits on PV and battery together."""
+        intake_limit_kw = self.battery.intake_limit_kw if self.battery else np.inf
+        output_limit_kw = self.battery.output_limit_kw if self.battery else np.inf
+        least_kw = np.clip(battery_kw - intake_limit_kw, 0, self.available_kw)
+        return least_kw, np.clip(battery_kw + output_limit_kw, 0, self.available_kw)
+
+    @property
+    def own_idle_kw(self) -> Floats:
+        """The load less all the PV power that the inverters let out beside an idle battery."""
+        _, most_pv_kw = self.pv_range_kw(0.0)
+        return self.load_kw - most_pv_kw
 
 
 @dataclass(frozen=True)
@@ -343,9 +357,11 @@ class Premises:
         highest_kw = np.zeros(self.steps)
         for asset in self.assets:
             least_load_kw = np.minimum(asset.load_kw, 0) if asset.curtailable else asset.load_kw
-            output_kw = np.minimum(asset.available_kw + asset.discharge_share * asset.power_kw, asset.output_limit_kw)
-            lowest_kw = lowest_kw + least_load_kw - output_kw - asset.backup_kw
-            highest_kw = highest_kw + asset.load_kw + min(asset.charge_share * asset.power_kw, asset.intake_limit_kw)
+            lowest_battery_kw, highest_battery_kw = asset.battery_range_kw
+            _, most_pv_kw = asset.pv_range_kw(lowest_battery_kw)
+            least_pv_kw, _ = asset.pv_range_kw(highest_battery_kw)
+            lowest_kw = lowest_kw + least_load_kw - most_pv_kw + lowest_battery_kw - asset.backup_kw
+            highest_kw = highest_kw + asset.load_kw - least_pv_kw + highest_battery_kw
             other = asset.device.power_range if asset.device else PowerRange(asset.other_kw, asset.other_kw)
             lowest_kw = lowest_kw + other.lowest_kw
             highest_kw = highest_kw + other.highest_kw

@@ -8,7 +8,7 @@ import numpy as np
 from dercosim.agents.contract import Signal
 from dercosim.agents.optimisation.algebra.convex import CvxpyModel, RelaxedModel
 from dercosim.agents.optimisation.algebra.ipopt import IPOPT, IpoptModel
-from dercosim.agents.optimisation.algebra.model import Algebra
+from dercosim.agents.optimisation.algebra.model import NEGLIGIBLE, Algebra
 from dercosim.agents.optimisation.algebra.scip import ScipModel
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.site.general.balance import dispatch, state_premises
@@ -111,11 +111,12 @@ def custom_plan(premises: Premises, signal: Signal | None) -> Plan:
         rho = np.zeros(premises.steps)
 
     answer = planner.plan(horizon, battery, target_kw, rho)
-    if answer.ndim == 2:
+    wanted_kw = np.atleast_2d(answer)[0]
+    allowed_kw = np.clip(wanted_kw, *asset.battery_range_kw)
+    if answer.ndim == 2 and np.abs(wanted_kw - allowed_kw).max() <= NEGLIGIBLE * battery.power_kw:
         battery_kw, after_kwh = answer
     else:
-        wanted_kw = np.clip(answer, *asset.battery_range_kw)
-        battery_kw, after_kwh = follow_with_linear_losses(battery, wanted_kw, horizon.hours)
+        battery_kw, after_kwh = follow_with_linear_losses(battery, allowed_kw, horizon.hours)
     path_kwh = np.append(battery.energy_kwh, after_kwh)
     return plan_around_battery(premises, battery_kw[None], path_kwh[None], signal)
 
@@ -140,8 +141,8 @@ def follow_with_linear_losses(battery: BatteryState, wanted_kw: Floats, hours: f
         discharge_efficiency=np.array(battery.discharge_efficiency),
         wear_per_kwh=np.array(battery.wear_per_kwh),
         wear_per_kw2h=np.array(battery.wear_per_kw2h),
-        charge_share=np.array(1.0),
-        discharge_share=np.array(1.0),
+        charge_share=np.array(battery.charge_share),
+        discharge_share=np.array(battery.discharge_share),
         self_discharge_per_h=np.array(0.0),
     )
     battery_kw = np.empty(len(wanted_kw))

@@ -187,7 +187,8 @@ def _make_producer(scenario: Scenario, model_cache: ModelCache, producer: Produc
         price_forecast = inputs.series(f"{key}.price_forecast", producer.price_forecast, "price")
         site = replace(site, price_forecast=price_forecast)
     site = with_battery(site, model_cache, f"{key}.battery", producer.battery)
-    if producer.operation != "mpc" and not site.has_standard_battery:
+    plans_self_discharge = site.battery and site.battery.planner.kind == "self-discharging"
+    if producer.operation != "mpc" and (plans_self_discharge or not site.has_standard_battery):
         message = 'runs the battery by the bid\'s own model; leave its planner out, or set "mpc"'
         inputs.issues.add(f"{key}.operation", message)
     return site
