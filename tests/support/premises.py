@@ -1,9 +1,13 @@
 """Small sites whose best plans can be worked out or enumerated."""
 
+from dataclasses import dataclass
+
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 import dercosim as dc
+from dercosim.plugins import Action, Model
 
 from support.scenarios import START
 
@@ -23,3 +27,25 @@ def alone(prices, planner="linear", *, start=START, step="1h", battery=None, mar
         execution=dc.Execution(backend="local"),
         prosumers=[dc.Prosumer(name="home", battery=planner and dc.Battery(**keys), **site), *others],
     )
+
+
+@dataclass
+class Pump:
+    """A plug-in that is paid for each kWh it draws, up to its rating."""
+
+    power_kw: float = 4.0
+    worth_per_kwh: float = 1.0
+
+    @property
+    def flexible_kw(self):
+        return self.power_kw
+
+    def state(self, horizon):
+        p_kw = cp.Variable(len(horizon), bounds=[0, self.power_kw])
+        return Model(p_kw, cost=self.worth_per_kwh * horizon.hours * cp.sum(self.power_kw - p_kw))
+
+    def rule(self, horizon):
+        return np.full(len(horizon), self.power_kw)
+
+    def act(self, now, p_kw, q_kvar):
+        return Action(p_kw, supply_cost=self.worth_per_kwh * now.hours * (self.power_kw - p_kw))
