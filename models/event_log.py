@@ -15,6 +15,11 @@ class Event(NamedTuple):
     amount: float
     unit: str
 
+    @property
+    def occasion(self) -> tuple[int, str, str, str]:
+        """What tells this event from others, whatever its amount."""
+        return self.step, self.kind, self.where, self.what
+
 
 class EventLog:
     """The events of a run, in the order in which they were noted."""

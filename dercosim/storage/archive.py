@@ -49,7 +49,7 @@ class Archive:
         self.run.saved = saved.get("states", {})
         self.run.recording.first = saved.get("step", 0)
         # A checkpoint has each event as a list of its fields.
-        self.run.event_log.events += [Event._make(fields) for fields in saved.get("events", ())]
+        self._saved_events = [Event._make(fields) for fields in saved.get("events", ())]
         self._inputs = inputs
         substation_rows = len(setup.substations) * setup.clock.step_s // setup.secondary_step_s
         self._rows_per_step = len(setup.names) + 2 * setup.feeder.node_count + substation_rows
@@ -96,9 +96,13 @@ class Archive:
         event_log = self.run.event_log
         is_last = recording.end >= self.run_totals.setup.clock.steps
         end = float("inf") if is_last else recording.end
+        # The plants may have gone on before a checkpoint was whole, and a resumed run then notes that step again.
+        noted = {event.occasion for event in event_log.events}
+        logged = [event for event in self._saved_events if event.occasion not in noted] + event_log.events
+        self._saved_events = []
         # A resumed run's agents note their first step again.
-        events = [event for event in event_log.events if recording.first <= max(event.step, 0) < end]
-        event_log.events = [event for event in event_log.events if event.step >= end]
+        events = [event for event in logged if recording.first <= max(event.step, 0) < end]
+        event_log.events = [event for event in logged if event.step >= end]
         return self.run_totals.enter(recording, events)
 
 
