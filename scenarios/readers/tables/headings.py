@@ -16,7 +16,7 @@ _GHI = (
 )
 AIR_TEMPERATURE = "temp_air"
 _AIR = (
-    r"^(temp_air|t2m|temperature_2m|dry.?bulb|(air|ambient|outdoor|outside)[ _]temp(erature)?|temperature"
+    r"^(temp[ _-]?air|t2m|temperature([ _-]?2 ?m)?|dry.?bulb|(air|ambient|outdoor|outside)[ _-]?temp(erature)?"
     r"|(luft|aussen)temperatur|tt_tu)( ?[(\[].*|[ _]°?[cfk]| / .*)?$"
 )
 

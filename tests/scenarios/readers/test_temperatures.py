@@ -39,6 +39,9 @@ def read_c(file, start=STAMPS[0], zone="UTC", **keys):
         (["All values are in degrees Fahrenheit", "time,Garden"], [23, 32, 50], {}),
         (["time,value,unit"], ["23,°F", "32,°F", "50,°F"], {}),
         (["time,load (kW),temperature_2m (°C)"], ["1,-5", "1,0", "1,10"], {}),
+        (["time,load (kW),Temp Air [°C]"], ["1,-5", "1,0", "1,10"], {}),
+        (["time,load (kW),Temperature 2 m (°C)"], ["1,-5", "1,0", "1,10"], {}),
+        (["time,load (kW),OutdoorTemperature (°C)"], ["1,-5", "1,0", "1,10"], {}),
     ],
 )
 def test_a_temperature_is_read_in_celsius_however_its_unit_is_stated(header, values, keys, tmp_path):
