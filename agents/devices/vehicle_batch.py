@@ -96,6 +96,13 @@ class VehicleBatch:
         overlaps = (np.diff(stays.site) == 0) & (first_step[1:] < end_step[:-1])
         return self.rows[np.unique(stays.site[1:][overlaps])]
 
+    def longest_stays_s(self) -> Floats:
+        """Return, for each site, the longest time that a vehicle which is there in the run has until it leaves."""
+        stays = self._stays.take(self._overlapping(self._start_s, self._time_s(self._clock.steps)))
+        longest_s = np.zeros(len(self.rows))
+        np.maximum.at(longest_s, stays.site, stays.departure_s - np.maximum(stays.arrival_s, self._start_s))
+        return longest_s
+
     def save(self) -> Saved:
         """Return, for each site, what each parked vehicle has gained, under its visit's number and its arrival."""
         gained_kwh: list[dict[str, float]] = [{} for _ in self.rows]

@@ -10,7 +10,7 @@ from dercosim.coordinator.traits import traits_of
 from dercosim.models.clock import Clock
 from dercosim.scenarios.builders.kernel_exits import kernel_notes
 from dercosim.scenarios.builders.market import MarketInputs
-from dercosim.scenarios.builders.sites.device_batches import is_batched, unvisited_site_notes
+from dercosim.scenarios.builders.sites.device_batches import is_batched, long_stay_notes, unvisited_site_notes
 from dercosim.scenarios.builders.sites.site import Site
 from dercosim.scenarios.builders.sites.site_list import has_forecast_series
 from dercosim.scenarios.keys.scenario import COORDINATORS, Scenario
@@ -26,6 +26,8 @@ def scenario_notes(scenario: Scenario, clock: Clock, market: MarketInputs, sites
         yield from kernel_notes(sites, clock, market)
     yield from _stored_energy_notes(sites)
     yield from unvisited_site_notes(clock, sites, {agent.name for agent in scenario.agents})
+    if traits_of(scenario.coordinator.kind).optimises:
+        yield from long_stay_notes(clock, sites)
     yield from _forecast_notes(scenario, clock, sites)
     yield from _euro_default_notes(scenario, market, sites)
 

@@ -116,3 +116,17 @@ def test_a_note_says_when_a_part_of_a_period_is_billed_in_full():
     assert dc.check(scenario("2025-03-31 22:00", [1] * 4)) == [
         "the run covers 4 h, but its bills hold the peak fee of 2 whole months"
     ]
+
+
+def test_a_note_names_the_horizon_with_which_a_vehicle_keeps_the_peak_lowest():
+    visits = [{"arrive": "01:00", "depart": "07:00", "energy_kwh": 12}]
+    car = dc.Agent(name="car", kind="vehicles", behind="home", parameters={"visits": visits, "efficiency": 1})
+    night = scenario("2025-03-03", [1] * 8, kind="local", horizon="2h").model_copy(update={"agents": (car,)})
+
+    def cures(settings):
+        return [note.split("; ")[-1] for note in dc.check(night, settings=settings) if "longer than the hor" in note]
+
+    assert cures({}) == ["set time.horizon to 6h or more"]
+    assert cures({"time.horizon": "6h"}) == cures({"market.peak_fee_per_kw": 0}) == []
+    assert cures({"coordinator.kind": "none"}) == []
+    assert dc.run(night, settings={"time.horizon": "6h"}).totals.p_kw.max() == pytest.approx(1 + 12 / 6, abs=0.01)

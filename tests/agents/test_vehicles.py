@@ -50,12 +50,14 @@ def test_it_discharges_only_as_far_as_it_may_and_pays_its_wear():
 
 
 def test_the_chart_does_not_hold_its_charge_against_the_batteries_capacity():
-    def lines(result):
-        return {line.name: max(line.y) for line in result.plots["Stored energy"].data}
+    def lines(result, title="Stored energy"):
+        return {line.name: max(line.y) for line in result.plots[title].data}
 
     alone, _ = charged(visit(0, 6, 16), kind="none", settings={"prosumers.home.battery": None})
-    assert lines(alone) == {"stored": pytest.approx(16)}
-    assert set(lines(charged(visit(0, 6, 16), kind="none")[0])) == {"stored"}
+    assert "Stored energy" not in alone.plots
+    assert lines(alone, "Energy gained by parked vehicles") == {"car": pytest.approx(16)}
+    with_battery = lines(charged(visit(0, 6, 16), kind="none")[0])
+    assert with_battery["in batteries"] <= with_battery["limit"] < 16
     assert set(lines(dc.run(household()))) == {"stored", "limit"}
 
 

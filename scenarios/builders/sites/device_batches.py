@@ -1,8 +1,10 @@
 """Gathers the built-in devices of a set-up into one batch for each kind."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from dercosim.agents.devices.batch import DeviceBatch, DeviceSpec
+from dercosim.agents.devices.stays import HOUR_S
 from dercosim.agents.devices.vehicles import Vehicles
 from dercosim.agents.plugins.device import Device
 from dercosim.agents.plugins.guard import PluginError, PluginSpec
@@ -44,9 +46,32 @@ def unvisited_site_notes(clock: Clock, sites: Sequence[Site], listed: Collection
             if all(span_s and (span_s[1] <= start_s or span_s[0] >= end_s) for span_s in spans_s):
                 names.append(site.name)
     if names:
-        agents = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more agents"
         run = f"from {clock.local(0)} to {clock.local(clock.steps)}"
-        yield f"no vehicle visits {agents} in the run, {run}; if that is not meant, check the dates of the visits"
+        cure = "if that is not meant, check the dates of the visits"
+        yield f"no vehicle visits {_agents(names)} in the run, {run}; {cure}"
+
+
+def long_stay_notes(clock: Clock, sites: Sequence[Site]) -> Iterator[str]:
+    """A note on the vehicles that stay for longer than the horizon at a meter with a tier or a peak fee."""
+    specs = [
+        DeviceSpec(row=row, parameters=Vehicles(**site.agent[0].parameters), series={})
+        for row, site in enumerate(sites)
+        if site.agent and site.agent[0].kind is Vehicles and site.terms.has_fees
+    ]
+    if not specs:
+        return
+    batch = Vehicles.batch(clock, specs, shortfall_price=1.0)
+    longest_s = batch.longest_stays_s()
+    names = [sites[row].name for row in batch.rows[longest_s > clock.horizon * clock.step_s]]
+    if names:
+        yield (
+            f"a visit to {_agents(names)} is longer than the horizon, after which plans see no peak fee or tier, so "
+            f"they may put off too much charging; set time.horizon to {math.ceil(longest_s.max() / HOUR_S)}h or more"
+        )
+
+
+def _agents(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more agents"
 
 
 def make_batches(clock: Clock, sites: Sequence[Site], shortfall_price: float) -> dict[str, DeviceBatch]:
