@@ -16,6 +16,7 @@ from dercosim.agents.problem import Problem
 from dercosim.agents.site.meter import Meter
 from dercosim.agents.site.site_agents import SiteAgents, SiteData
 from dercosim.agents.site.standard import SiteProblem
+from dercosim.agents.site.unmet_load import without_unmet_load
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
@@ -38,18 +39,15 @@ class Prosumers(SiteAgents):
         event_log: EventLog,
         meters: Connections,
         bidding: Bools,
-        is_device: Bools,
         peak_period: PeakPeriod,
     ) -> None:
-        """`bidding` marks the sites for which a retailer buys on a market that clears, and `is_device` the agents."""
+        """`bidding` marks the sites for which a retailer buys on a market that clears."""
         super().__init__(clock, site_data, forecasts, event_log)
         self._bidding = bidding
         self._meters = meters
         self._peaks = PeakRegister(clock, peak_period, meters)
-        # The limits of a meter with several prosumers hold for them together, which only their builder can state.
-        is_shared = meters.total(np.where(is_device, 0.0, 1.0)[:, None]) > 1
-        self._import_limit_kw = np.where(is_shared | meters.behind, np.inf, meters.import_kw)
-        self._export_limit_kw = np.where(is_shared | meters.behind, np.inf, meters.export_kw)
+        self._import_limit_kw = np.where(meters.behind, np.inf, meters.import_kw)
+        self._export_limit_kw = np.where(meters.behind, np.inf, meters.export_kw)
 
     def observe(self, step: int, reading: Reading) -> None:
         super().observe(step, reading)
@@ -120,6 +118,7 @@ class Prosumers(SiteAgents):
             contract_kw=zero,
             import_limit_kw=self._import_limit_kw,
             export_limit_kw=self._export_limit_kw,
+            unserved_per_kwh=self._meters.unserved_per_kwh,
             behind=self._meters.behind,
             tier_kw=self._meters.tier_kw,
             tier_fee=self._meters.tier_fee,
@@ -130,8 +129,9 @@ class Prosumers(SiteAgents):
 
 
 def _without_unmeetable_limits(problem: SiteProblem) -> SiteProblem:
-    """Return the problem in which a site whose load alone passes a limit of its meter ignores its limits."""
-    fits = problem.fits_limits()[:, None]
+    """Return the problem without its unmet load, in which a meter that may still have no plan ignores its limits."""
+    problem, _ = without_unmet_load(problem)
+    fits = problem.reach.fits_limits()[:, None]
     meter = replace(
         problem.meter,
         import_limit_kw=np.where(fits, problem.meter.import_limit_kw, np.inf),

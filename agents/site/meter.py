@@ -26,6 +26,7 @@ class Meter(Rows):
     contract_kw: Floats
     import_limit_kw: Floats  # this and the rest have the shape (sites, 1)
     export_limit_kw: Floats
+    unserved_per_kwh: Floats
     behind: Bools  # whether the site shares the meter of the one before it
     tier_kw: Floats
     tier_fee: Floats
@@ -45,6 +46,7 @@ class Meter(Rows):
             contract_kw=contract_kw,
             import_limit_kw=import_limit_kw,
             export_limit_kw=export_limit_kw,
+            unserved_per_kwh=zero,
             behind=zero > 0,
             tier_kw=zero,
             tier_fee=zero,
@@ -72,6 +74,18 @@ class Meter(Rows):
     def total(self, values: Floats) -> Floats:
         """Return the sum over the sites behind each meter, with one row a meter."""
         return np.add.reduceat(values, self.owners) if self.behind.any() else values
+
+    def any(self, values: Floats | Bools) -> Bools:
+        """Mark the sites behind each meter at which any site has a value other than 0 in any step."""
+        return np.asarray(np.bincount(self.of_site, values.any(axis=1))[self.of_site] > 0)
+
+    def share(self, amount: Floats, room: Floats) -> Floats:
+        """Split each meter's amount, as far as it is positive and fits, among its sites in proportion to their room."""
+        if not self.behind.any():
+            return np.clip(amount, 0, room)
+        all_room = self.total(room)
+        used = np.divide(np.clip(amount, 0, all_room), all_room, out=np.zeros_like(all_room), where=all_room > 0)
+        return used[self.of_site] * room
 
     def bill(self, site_kw: Floats, hours: float) -> float:
         """Return the bill of all meters for the sites' net powers."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from dercosim.agents.contract import Schedule, Statement
 from dercosim.agents.optimisation.trust_regions import directions
+from dercosim.agents.site.battery_reach import BatteryReach
 from dercosim.agents.site.device_models import BatteryFormulation, PvFormulation, state_battery, state_pv
 from dercosim.agents.site.kernel import horizon
 from dercosim.agents.site.kernel.directions import exporting_steps
@@ -22,7 +23,6 @@ from dercosim.models.site.inverter import Inverters
 from dercosim.models.site.plant import Devices, SetPoints
 
 _NEGLIGIBLE = 1e-5  # share of a device's rating
-_ALMOST_FULL_POWER = 1 - 1e-7  # keeps a bound that only full power reaches strictly feasible
 
 
 def pv_cap_kw(pv_kw: Floats, available_kw: Floats, inverter: Inverters) -> Floats:
@@ -58,35 +58,23 @@ class PvBatteries(Rows):
         return len(self.load_kw)
 
     @cached_property
+    def reach(self) -> BatteryReach:
+        """What the batteries can do within the limits of their inverters and meters."""
+        return BatteryReach(
+            hours=self.hours,
+            battery=self.devices.battery,
+            meter=self.meter,
+            load_kw=self.load_kw,
+            available_kw=self.available_kw,
+            joint_range_kw=self._joint_range_kw,
+            energy_kwh=self.energy_kwh,
+            direction=self.direction,
+        )
+
+    @property
     def energy_range_kwh(self) -> tuple[Floats, Floats]:
-        """The lower and upper bounds on the stored energy after each step.
-
-        Where a bound is out of reach, it is eased so that the battery heads for it at full power.
-        """
-        battery = self.devices.battery
-        lowest_kw, highest_kw = self._limits_kw(self.meter)
-        import_room_kw = highest_kw - self.load_kw + self.available_kw
-        export_room_kw = self.load_kw - lowest_kw
-        charge_kw = _ALMOST_FULL_POWER * np.clip(import_room_kw, 0, battery.charge_kw) * (self.direction >= 0)
-        discharge_kw = _ALMOST_FULL_POWER * np.clip(export_room_kw, 0, battery.discharge_kw) * (self.direction <= 0)
-        emptiest_kwh = battery.path_kwh(self.energy_kwh, battery.stored_kw(-discharge_kw), self.hours)
-        high_kwh = np.maximum(battery.max_kwh, emptiest_kwh)
-        low_kwh = np.broadcast_to(battery.min_kwh, self.load_kw.shape).copy()
-        low_kwh[:, -1:] = np.maximum(battery.min_kwh, battery.final_kwh)
-        return np.minimum(low_kwh, self._fullest_kwh(charge_kw, high_kwh)), high_kwh
-
-    def _fullest_kwh(self, charge_kw: Floats, high_kwh: Floats) -> Floats:
-        """Return the most energy that each battery can hold after each step, if it charges at these powers at most."""
-        battery = self.devices.battery
-        stored_kw = battery.stored_kw(charge_kw)
-        if not battery.self_discharge_per_h.any():
-            return np.minimum(battery.path_kwh(self.energy_kwh, stored_kw, self.hours), high_kwh)
-        # What a full battery could not take is not there to make up for its later self-discharge.
-        kept, gain = battery.decay(self.hours)
-        fullest_kwh = np.hstack([self.energy_kwh, gain * stored_kw])
-        for t in range(stored_kw.shape[1]):
-            fullest_kwh[:, t + 1] = np.minimum(kept[:, 0] * fullest_kwh[:, t] + fullest_kwh[:, t + 1], high_kwh[:, t])
-        return fullest_kwh[:, 1:]
+        """The lower and upper bounds on the stored energy after each step."""
+        return self.reach.energy_range_kwh
 
     @cached_property
     def _joint_range_kw(self) -> tuple[Floats, Floats]:
@@ -139,12 +127,6 @@ class PvBatteries(Rows):
         devices = self.devices
         flexible_kw = devices.battery.power_kw + 0.5 * self.available_kw.max(axis=1, keepdims=True)
         return flexible_kw, devices.pv_inverter.max_kvar + devices.battery_inverter.max_kvar
-
-    def fits_limits(self) -> Bools:
-        """Mark the sites that keep their meter's limits with an idle battery. For others there may be no plan."""
-        imports_fit = self.idle_kw <= self.meter.import_limit_kw
-        exports_fit = -self.load_kw <= self.meter.export_limit_kw
-        return np.asarray((imports_fit & exports_fit).all(axis=1))
 
     def best_exports_alone(self) -> Bools:
         """Mark the steps in which each site's cheapest plan exports, if it is alone at a meter with no further fees."""
@@ -308,7 +290,16 @@ class PvBatteries(Rows):
         before_kwh = np.hstack([self.energy_kwh, schedule.energy_kwh[:, :-1]])
         realisable_kw = battery.terminal_kw((schedule.energy_kwh - kept * before_kwh) / gain)
         direction = directions(realisable_kw / np.maximum(battery.power_kw, 1e-9))
-        return replace(self, direction=np.where(schedule.loose[:, None], direction, self.direction))
+        if not self.reach.passes_limits.any():
+            return replace(self, direction=np.where(schedule.loose[:, None], direction, self.direction))
+        import_room_kw, export_room_kw = (room_kw[self.meter.of_site] for room_kw in self.reach.room_kw)
+        direction[(import_room_kw < 0) & (realisable_kw < 0)] = -1  # however little the load needs
+        directed = replace(self, direction=np.where(schedule.loose[:, None], direction, self.direction))
+        # A battery that wasted a surplus must make room for it instead, so only the steps with one get a direction.
+        has_surplus = export_room_kw < 0
+        is_stuck = has_surplus.any(axis=1) & ~directed.reach.fits_limits()
+        taking_surplus = np.where(has_surplus, 1.0, self.direction)
+        return replace(self, direction=np.where(is_stuck[:, None], taking_surplus, directed.direction))
 
     def self_consumption(self) -> Schedule:
         """Return the schedule of self-consumption: the battery holds net power at the contract as long as it can.
@@ -324,8 +315,11 @@ class PvBatteries(Rows):
             power_kw = battery.clip_kw(wanted_kw[:, t : t + 1], energy_kwh, self.hours)
             battery_kw[:, t : t + 1] = power_kw
             energy_kwh = kept * energy_kwh + gain * battery.stored_kw(power_kw)
-        lowest_kw, _ = self._limits_kw(self.meter)
-        pv_kw = np.clip(self.load_kw + battery_kw - lowest_kw, 0, self.available_kw)
+        joint_low_kw, joint_high_kw = self._joint_range_kw
+        pv_kw = np.clip(battery_kw - joint_low_kw, 0, self.available_kw)
+        meter = self.meter
+        over_limit_kw = -meter.export_limit_kw[meter.owners] - meter.total(self.load_kw - pv_kw + battery_kw)
+        pv_kw -= meter.share(over_limit_kw, pv_kw - np.clip(battery_kw - joint_high_kw, 0, pv_kw))
         zero = np.zeros_like(pv_kw)
         expected = self._schedule(
             pv_kw=pv_kw, pv_kvar=zero, battery_kw=battery_kw, battery_kvar=zero, stored_kw=battery.stored_kw(battery_kw)

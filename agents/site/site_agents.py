@@ -16,6 +16,7 @@ from dercosim.agents.plugin_api import NO_PRICES
 from dercosim.agents.problem import Problem
 from dercosim.agents.site.meter import Meter
 from dercosim.agents.site.standard import SiteProblem
+from dercosim.agents.site.unmet_load import without_unmet_load
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
 from dercosim.models.event_log import EventLog
@@ -27,7 +28,7 @@ class ProblemBuilder:
     """It poses the problem of the sites behind one meter, where the standard problem cannot describe them."""
 
     rows: slice
-    is_fallback = False  # it is asked only for horizons in which the load alone passes a limit of its meter
+    is_fallback = False  # it is asked only for horizons in which the site model cannot keep its meter's limits
     has_state = False  # without it, it is not shown the readings, and a checkpoint leaves it out
     list_position: int | None = None  # of its state, in a checkpoint that lists the states without their rows
 
@@ -137,11 +138,17 @@ class SiteAgents:
             standard = standard.with_stores(stores)
         if decided_kw is not None and not np.isnan(decided_kw).all():
             standard = standard.with_decided_batteries(decided_kw)
+        whole_load = standard
+        is_due = ~self._is_fallback
+        if self._is_fallback.any():
+            standard, is_exact = without_unmet_load(whole_load)
+            is_due |= ~is_exact[self._builder_rows]
         short = standard.short_of_target()
         apart: dict[int, Problem] = {}  # by the first row of the meter
-        for builder in self._due_builders(standard):
+        for number in np.flatnonzero(is_due):
+            builder = self._builders[number]
             rows = builder.rows
-            apart[rows.start] = builder.pose(step, standard.take(rows), has_contract[rows.start], later_price)
+            apart[rows.start] = builder.pose(step, whole_load.take(rows), has_contract[rows.start], later_price)
             short[rows] = False
         for rows in _meters_with_overlapping_stores(standard):
             if rows.start not in apart:
@@ -158,13 +165,6 @@ class SiteAgents:
         what = "the battery cannot reach final_soc within the horizon; optimisers charge it as far as it goes"
         self._event_log.note(step, "end_target", self.names[short], what)
         return problems
-
-    def _due_builders(self, standard: SiteProblem) -> list[ProblemBuilder]:
-        """The builders of the meters that the standard problem does not describe over its horizon."""
-        is_due = ~self._is_fallback
-        if self._is_fallback.any():
-            is_due |= ~standard.fits_limits()[self._builder_rows]
-        return [self._builders[number] for number in np.flatnonzero(is_due)]
 
     def _predict(self, now: int, first: int, end: int) -> Conditions:
         """The forecasts of these steps. A built-in device has no load, as its power is planned and not forecast."""

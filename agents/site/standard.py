@@ -31,6 +31,8 @@ class SiteProblem(PvBatteries, Problem):
     """
 
     stores: Stores | None = None
+    # What was taken off the load (`unmet_load.py`). It goes unserved if positive, and else passes the export limit.
+    unmet_kw: Floats | None = None
 
     is_whole = False
 
@@ -62,6 +64,18 @@ class SiteProblem(PvBatteries, Problem):
         share = np.divide(room_kw, all_later_kw, out=np.ones_like(room_kw), where=all_later_kw > room_kw)
         charge_kw = np.hstack([stores.charge_kw[:, : stores.steps], share[meter_of_store] * later_kw])
         return replace(self, stores=replace(stores, charge_kw=charge_kw))
+
+    @property
+    def excess_kw(self) -> Floats | float:
+        """What each site exports beyond its meter's limit. It is part of the net power, but not of `load_kw`."""
+        return 0.0 if self.unmet_kw is None else np.maximum(-self.unmet_kw, 0)
+
+    def with_unmet_load(self, schedule: Schedule) -> Schedule:
+        """Return a plan for `load_kw` as one for the whole load."""
+        if self.unmet_kw is None:
+            return schedule
+        orders = replace(schedule.orders, unserved_kw=np.maximum(self.unmet_kw, 0))
+        return replace(schedule, p_kw=schedule.p_kw - self.excess_kw, orders=orders)
 
     def lead_rows(self) -> Ints:
         return self.meter.owners[self.meter.of_site]
@@ -153,6 +167,7 @@ class SiteProblem(PvBatteries, Problem):
         battery_kw = schedule.orders.battery_kw
         cost = self.meter.bill(schedule.p_kw, self.hours)
         cost += self.hours * float(self.devices.battery.wear_per_hour(battery_kw).sum())
+        cost += self.hours * float((self.meter.unserved_per_kwh * schedule.orders.unserved_kw).sum())
         if self.stores is not None:
             rows = np.flatnonzero(self.has_stores)
             store_problem = StoreProblem(stores=self.stores.of_sites(rows), site_count=len(rows), hours=self.hours)
@@ -161,7 +176,7 @@ class SiteProblem(PvBatteries, Problem):
 
     def offer(self) -> Offer:
         """Return the sites' idle powers, and roughly how far their devices can move them."""
-        p_kw = self.idle_kw
+        p_kw = self.idle_kw - self.excess_kw
         flexible_kw, flexible_kvar = self.own_flexibility
         if self.store_problem:
             p_kw = p_kw + self._store_rule.p_kw
@@ -178,7 +193,11 @@ class SiteProblem(PvBatteries, Problem):
 
     def statement(self, *, cones: bool = True) -> Statement:
         """State the problem in cvxpy. Without `cones`, a polygon stands for each inverter's circle."""
-        return self._statement_at(self.convex_meter, cones=cones)
+        statement = self._statement_at(self.convex_meter, cones=cones)
+        if self.unmet_kw is None:
+            return statement
+        p_kw = statement.p_kw - self.excess_kw
+        return replace(statement, p_kw=p_kw, schedule=lambda: self.with_unmet_load(statement.schedule()))
 
     def _statement_at(self, meter: Meter, *, cones: bool) -> Statement:
         """Return the devices' statement, with the bills and limits of this meter."""
@@ -218,6 +237,8 @@ class SiteProblem(PvBatteries, Problem):
 
     def rule(self) -> Schedule:
         """Return what the sites do without optimising. A battery sees the stores behind its meter as load."""
+        if self.unmet_kw is not None:  # the plant finds by itself what it cannot serve
+            return replace(self, load_kw=self.load_kw + self.unmet_kw, unmet_kw=None).rule()
         if self.stores is None:
             return self.self_consumption()
         stores = self._store_rule
@@ -230,9 +251,8 @@ class SiteProblem(PvBatteries, Problem):
     def _store_rule(self) -> Schedule:
         """What the stores draw if they are left alone, within the room that load and PV leave at their meters."""
         assert self.store_problem
-        meter = self.meter
-        room_kw = meter.import_limit_kw[meter.owners] - meter.total(self.idle_kw)
-        return self.store_problem.rule_within(meter.of_site, room_kw)
+        import_room_kw, _ = self.reach.room_kw
+        return self.store_problem.rule_within(self.meter.of_site, import_room_kw)
 
 
 class _Kernel:
@@ -253,15 +273,18 @@ class _Kernel:
 
     def __call__(self, signal: Signal) -> Schedule:
         problem = self._problem
+        within_limits = signal
+        if problem.unmet_kw is not None:
+            within_limits = replace(signal, target_kw=signal.target_kw + problem.excess_kw)
         if len(self._parts) == 1:
-            answers = [(rows, solver(signal)) for rows, solver in self._parts]
+            answers = [(rows, solver(within_limits)) for rows, solver in self._parts]
             powers = answers[0][1].powers
         else:
-            answers = [(rows, solver(signal.take(rows))) for rows, solver in self._parts]
+            answers = [(rows, solver(within_limits.take(rows))) for rows, solver in self._parts]
             powers = np.empty((5, *problem.load_kw.shape))
             for rows, answer in answers:
                 powers[:, rows] = answer.powers
-        schedule = problem.kernel_schedule(powers)
+        schedule = problem.with_unmet_load(problem.kernel_schedule(powers))
         schedule.loose[problem.has_stores] = False  # those rows were judged as batteries
         for rows, answer in answers:
             schedule.loose[rows[answer.wasteful_rows]] = True

@@ -128,7 +128,6 @@ class AgentFactory:
         memory = min(memory_steps(setup.scenario, setup.clock), setup.clock.history)
         forecasts = make_forecasts(setup, rows, self._actual.take(rows), memory)
         connections = make_connections(setup.sites[rows])
-        is_device = setup.kinds[rows] == SiteKind.AGENT
         site_data = self._site_data(rows)
         return partial(
             Prosumers,
@@ -138,7 +137,6 @@ class AgentFactory:
             self._event_log,
             meters=connections,
             bidding=bidding,
-            is_device=is_device,
             peak_period=setup.scenario.market.peak_period,
         )
 

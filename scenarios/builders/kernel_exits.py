@@ -7,11 +7,13 @@ import numpy as np
 
 from dercosim.agents.devices.batch import DeviceSpec
 from dercosim.agents.devices.vehicles import Vehicles
+from dercosim.agents.site.unmet_load import dearer_than_unserved, rations_its_energy
 from dercosim.models.clock import Clock
+from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.market import MarketInputs
 from dercosim.scenarios.builders.sites.device_batches import is_batched
-from dercosim.scenarios.builders.sites.equipment import meters
+from dercosim.scenarios.builders.sites.equipment import make_devices, meters, with_planned_battery
 from dercosim.scenarios.builders.sites.site import Site
 
 
@@ -22,7 +24,6 @@ def general_model_keys(group: Sequence[Site]) -> list[str]:
         "`battery.planner`": not all(site.has_standard_battery for site in group),
         "`backup`": any(site.terms.backup_kw for site in group),
         "`curtailable`": any(site.curtailable for site in group),
-        "`behind`, for prosumers who share a limit": group[0].is_limited and not all(site.agent for site in group[1:]),
     }
     return [key for key, does_apply in applies.items() if does_apply]
 
@@ -38,7 +39,7 @@ def kernel_exits(sites: Sequence[Site], clock: Clock, market: MarketInputs) -> I
         keys = general_model_keys(group)
         if any(site.outcomes for site in group):
             keys.append("`outcomes`")
-        keys = keys or list(_passed_limits(group[0], clock))
+        keys = keys or list(_limit_keys(group, clock, market))
         if not keys and depot_rows.intersection(range(rows.start, rows.stop)):
             keys.append("`visits`, in horizons in which two vehicles of one agent share a step")
         if not keys and is_concave and _searches_directions(group):
@@ -64,15 +65,45 @@ def _sites(count: int) -> str:
     return "1 site" if count == 1 else f"{count} sites"
 
 
-def _passed_limits(host: Site, clock: Clock) -> Iterator[str]:
-    """The keys of the limits that a site's actual load passes at some time, with its battery idle."""
-    if host.is_limited:
-        planned = clock.span(0, clock.horizon_end(clock.steps - 1))
-        load_kw = host.load_kw[planned]
-        if (load_kw - host.available_kw[planned] > host.terms.import_kw).any():
-            yield "`import_limit_kw`, in horizons in which the load alone passes it"
-        if (-load_kw > host.terms.export_kw).any():
-            yield "`export_limit_kw`, in horizons in which a negative load alone passes it"
+def _limit_keys(group: Sequence[Site], clock: Clock, market: MarketInputs) -> Iterator[str]:
+    """The keys for which the site model may not keep a meter's limits under the actual load (see `unmet_load.py`)."""
+    if not group[0].is_limited:
+        return
+    terms = group[0].terms
+    end = clock.horizon_end(clock.steps - 1)
+    planned = clock.span(0, end)
+    load_kw = sum(site.load_kw[planned] for site in group)
+    idle_kw = load_kw - sum(_usable_pv_kw(site, planned) for site in group)
+    has_shortage = np.max(idle_kw) > terms.import_kw
+    owners = [with_planned_battery(site) for site in group if site.battery]
+    if -np.min(load_kw) > terms.export_kw and (owners or any(site.agent for site in group)):
+        yield "`export_limit_kw`, in horizons in which no battery can take all of a negative load that passes it"
+    if has_shortage and any(_has_vehicle_to_grid(site) for site in group):
+        yield "`discharge_kw` of a visit, in horizons in which no battery can supply all the load above the limit"
+    if not (len(owners) > 1 or (owners and has_shortage)):
+        return
+    battery = make_devices(owners).battery
+    horizon_h = clock.hours * clock.horizon_end(0)
+    if len(owners) > 1:
+        must_discharge = terms.export_kw < np.inf and (battery.initial_kwh > battery.max_kwh).any()
+        if must_discharge or np.max(idle_kw) + battery.charge_kw.sum() > terms.import_kw:
+            yield "`behind`, in horizons in which several batteries need more than their shares of one meter's limit"
+    elif rations_its_energy(battery, horizon_h).any():
+        key = "wear_per_kw2h" if battery.wear_per_kw2h.any() else "self_discharge_per_h"
+        yield f"`battery.{key}`, in horizons in which the battery runs out while the load passes the import limit"
+    buy = market.typical.import_price[:end]
+    sell = market.typical.export_price[:end]
+    fees_per_kwh = np.array(terms.tier_fee + terms.peak_fee_per_kw / clock.hours)
+    is_too_dear = dearer_than_unserved(battery, horizon_h, buy, sell, fees_per_kwh, np.array(terms.unserved_per_kwh))
+    if has_shortage and is_too_dear.any():
+        yield "`unserved_per_kwh`, which is below what a kWh from the battery may cost"
+
+
+def _usable_pv_kw(site: Site, steps: slice) -> Floats:
+    """The PV power that a site's inverters let out while its battery rests."""
+    if site.battery and site.battery.dc_coupled:
+        return np.minimum(site.available_kw[steps], site.battery.inverter_kva or site.battery.power_kw)
+    return site.available_kw[steps]
 
 
 def _depot_rows(sites: Sequence[Site], clock: Clock) -> set[int]:
@@ -94,6 +125,10 @@ def _searches_directions(group: Sequence[Site]) -> bool:
 
 
 def _can_export(site: Site) -> bool:
+    return _has_vehicle_to_grid(site) or bool(site.battery or site.pv_kva or np.any(site.load_kw < 0))
+
+
+def _has_vehicle_to_grid(site: Site) -> bool:
     if site.agent and site.agent[0].kind is Vehicles:
         return any(visit.discharge_kw for visit in Vehicles(**site.agent[0].parameters).visits)
-    return bool(site.battery or site.pv_kva or np.any(site.load_kw < 0))
+    return False
