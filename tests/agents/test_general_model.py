@@ -116,7 +116,7 @@ def test_only_the_meters_that_the_kernel_cannot_solve_are_posed_apart_and_one_no
     others = [
         dc.Prosumer(name="flat", load=1, behind="home"),
         dc.Prosumer(name="fused", load=1, import_limit_kw=2, tier=tier),
-        dc.Prosumer(name="overloaded", load=3, import_limit_kw=2),
+        dc.Prosumer(name="backed", load=3, import_limit_kw=2, backup=dc.Backup(power_kw=1, cost_per_kwh=1)),
         dc.Prosumer(name="firm", load=1),
         dc.Prosumer(name="last", load=1),
     ]
@@ -126,7 +126,7 @@ def test_only_the_meters_that_the_kernel_cannot_solve_are_posed_apart_and_one_no
     problems = [(type(problem), len(problem)) for problem in posed(scenario)]
     assert problems == [(SiteProblem, 4), (PremisesProblem, 1), (SiteProblem, 2), (SiteProblem, 1)]
     (note,) = (note for note in dc.check(scenario) if "kernel" in note)
-    assert re.search(r"3 sites because of `visits`.*\(2 sites\); `import_limit_kw`.*\(1 site\)", note)
+    assert re.search(r"3 sites because of `visits`.*\(2 sites\); `backup`.*\(1 site\)", note)
 
 
 @pytest.mark.parametrize("coordinator", ["local", "central", "admm"])

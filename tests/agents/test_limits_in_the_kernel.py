@@ -203,3 +203,11 @@ def test_the_note_names_the_key_for_which_a_limit_needs_the_general_model(key):
     (note,) = kernel_notes(scenario)
     assert f"because of `{key}`" in note
     assert ";" not in note
+
+
+def test_the_general_model_cuts_no_shared_load_to_charge_a_battery():
+    """Two loads pass their fuse by 1 kW together. The dear generator only makes the meter pose the general model."""
+    flat = dc.Prosumer(name="flat", behind="home", load=2, backup=dc.Backup(power_kw=1e-6, cost_per_kwh=1e3))
+    battery = LOSSLESS | {"initial_soc": 0, "final_soc": 1}
+    result = dc.plan(alone([0.1, 0.1], battery=battery, load=2, import_limit_kw=3, others=[flat]))
+    assert result.sites.unserved_kw.sum() == pytest.approx(2, abs=1e-4)

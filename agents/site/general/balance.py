@@ -4,7 +4,7 @@
                + Σ_periods peak_fee·(max P − the peak that the period has paid for)⁺ + the devices' own costs
     subject to P = Σ over assets of (P_load − P_shed − P_unserved − P_pv − P_backup + P_battery + P_device)
                P = contract + P_bought − P_sold,   −export limit ≤ P ≤ import limit
-               0 ≤ P_pv ≤ available,   0 ≤ P_backup ≤ its rating,   0 ≤ P_unserved ≤ shortage
+               0 ≤ P_pv ≤ available,   0 ≤ P_backup ≤ its rating,   0 ≤ P_unserved,   Σ P_unserved ≤ shortage
                −output limit ≤ P_battery − P_pv ≤ intake limit, with P_battery within its own two limits
 
 P is the net power at the meter. Each battery's planner adds the equations that tie P_battery to its stored energy,
@@ -35,6 +35,10 @@ def state_premises(model: Algebra, premises: Premises) -> list[Flows]:
     """
     flows = [_state_asset(model, premises, str(row), asset) for row, asset in enumerate(premises.assets)]
     _state_meter(model, premises, net_power_kw(flows))
+    short_loads = sum((asset.load_kw > 0) & (premises.shortage_kw > 0) for asset in premises.assets)
+    if np.max(short_loads) > 1:  # each load alone is bounded by its variable
+        unserved_kw = sum(asset_flows.unserved_kw for asset_flows in flows)
+        model.require(unserved_kw / premises.size_kw <= premises.shortage_kw / premises.size_kw)
     for site_constraint in premises.site_constraints:
         site_constraint.state(model, premises, flows)
     limit_misses(model, premises)
