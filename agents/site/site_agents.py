@@ -145,7 +145,7 @@ class SiteAgents:
             is_due |= ~is_exact[self._builder_rows]
         short = standard.short_of_target()
         apart: dict[int, Problem] = {}  # by the first row of the meter
-        for number in np.flatnonzero(is_due):
+        for number in np.flatnonzero(is_due).tolist():
             builder = self._builders[number]
             rows = builder.rows
             apart[rows.start] = builder.pose(step, whole_load.take(rows), has_contract[rows.start], later_price)
