@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from dercosim.agents.contract import END_VALUE, usual_price
 from dercosim.agents.devices.batch import DeviceBatch
@@ -192,12 +191,10 @@ class SiteAgents:
 
 
 def _meters_with_overlapping_stores(problem: SiteProblem) -> list[slice]:
-    """The rows of each meter at which a site has two stores in one interval, as a depot has. The kernel takes none."""
-    stores = problem.stores
-    if stores is None or np.bincount(stores.site).max() < 2:
+    """The rows of each meter at which a site has two stores at once, as a depot has. The kernel takes none."""
+    if problem.stores is None:
         return []
-    by_site = sparse.eye_array(len(problem), format="csc")[:, stores.site]
-    overlaps = (by_site @ stores.is_active.astype(np.float64) > 1).any(axis=1)
+    overlaps = problem.stores.overlapping_sites(len(problem))
     meter = problem.meter
     edges = [*meter.owners.tolist(), len(problem)]
     return [slice(edges[number], edges[number + 1]) for number in np.unique(meter.of_site[overlaps])]

@@ -22,16 +22,12 @@ STEPS = 10
 LOSSLESS = {"charge_efficiency": 1, "discharge_efficiency": 1, "min_soc": 0, "max_soc": 1}
 
 
-def posed(scenario):
-    """Return the problem of a scenario with one meter, and the same problem in the general model."""
+def pose(scenario, *, generally=False):
+    """Return the problems of a scenario's first step. With `generally`, each limited meter is in the general model."""
     factory = AgentFactory(prepare(scenario, IssueCollector("scenario"), once=True), EventLog())
     group = factory.site_group()
-    quote = factory.market().quote(0)
-    (problem,) = group.pose(0, quote)
-    group.agents["prosumers"]._is_fallback[:] = False
-    (general,) = group.pose(0, quote)
-    assert isinstance(general, PremisesProblem)
-    return problem, general
+    group.agents["prosumers"]._is_fallback &= not generally
+    return group.pose(0, factory.market().quote(0))
 
 
 def random_battery(rng):
@@ -89,10 +85,12 @@ def kernel_notes(scenario):
 @pytest.mark.slow_after(8)
 def test_the_kernel_has_the_general_models_optimum_or_a_note_says_why_not(seed):
     scenario = random_meter(seed)
-    problem, general = posed(scenario)
+    (problem,) = pose(scenario)
     if isinstance(problem, PremisesProblem):
         assert kernel_notes(scenario)
         return
+    (general,) = pose(scenario, generally=True)
+    assert isinstance(general, PremisesProblem)
     signal = random_signal(seed, problem)
     expected = general.kernel()(signal)
     for schedule in problem.kernel()(signal), ProximalSolver(problem, "clarabel")(signal):
@@ -104,7 +102,7 @@ def test_the_kernel_has_the_general_models_optimum_or_a_note_says_why_not(seed):
 
 def planned(scenario, coordinator="local"):
     """Return the sites' table of a plan that the kernel makes without a note."""
-    assert isinstance(posed(scenario)[0], SiteProblem)
+    assert isinstance(pose(scenario)[0], SiteProblem)
     assert not kernel_notes(scenario)
     return dc.plan(scenario, settings={"coordinator.kind": coordinator}).sites
 
@@ -161,7 +159,7 @@ def test_a_battery_that_is_paid_to_waste_still_makes_room_for_a_negative_load():
     """It is full, and must give 0.8·0.8 kWh at a negative price to take the 1 kWh that passes the export limit."""
     battery = LOSSLESS | {"initial_soc": 1, "final_soc": 0, "charge_efficiency": 0.8, "discharge_efficiency": 0.8}
     scenario = alone([-0.5, -0.01], battery=battery, load=hourly([0, -2]), export_limit_kw=1)
-    assert isinstance(posed(scenario)[0], SiteProblem)
+    assert isinstance(pose(scenario)[0], SiteProblem)
     result = dc.plan(scenario)
     assert result.sites.p_kw.to_numpy() == pytest.approx([-0.64, -1], abs=1e-3)
 
@@ -199,7 +197,7 @@ EXITS = {
 def test_the_note_names_the_key_for_which_a_limit_needs_the_general_model(key):
     keys, agents = EXITS[key]
     scenario = alone([0.1, 0.1], **{"load": 7, "import_limit_kw": 3} | keys).model_copy(update={"agents": agents})
-    assert isinstance(posed(scenario)[0], PremisesProblem)
+    assert isinstance(pose(scenario)[0], PremisesProblem)
     (note,) = kernel_notes(scenario)
     assert f"because of `{key}`" in note
     assert ";" not in note
@@ -211,3 +209,13 @@ def test_the_general_model_cuts_no_shared_load_to_charge_a_battery():
     battery = LOSSLESS | {"initial_soc": 0, "final_soc": 1}
     result = dc.plan(alone([0.1, 0.1], battery=battery, load=2, import_limit_kw=3, others=[flat]))
     assert result.sites.unserved_kw.sum() == pytest.approx(2, abs=1e-4)
+
+
+@pytest.mark.parametrize(("limit_kw", "sizes"), [(None, [2]), (5, [1, 1])])
+def test_cars_that_meet_after_the_horizon_take_at_most_their_own_site_out_of_the_kernel(limit_kw, sizes):
+    visit = {"depart": dt.time(8), "energy_kwh": 9, "power_kw": 4}
+    visits = [visit | {"arrive": dt.time(0)}, visit | {"arrive": dt.time(4)}]
+    depot = dc.Agent(name="depot", kind="vehicles", parameters={"visits": visits, "limit_kw": limit_kw})
+    problems = pose(alone([0.1, 0.2], load=1).model_copy(update={"agents": [depot]}))
+    assert [len(problem) for problem in problems] == sizes
+    assert problems[0].kernel()
