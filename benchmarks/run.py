@@ -1,11 +1,11 @@
 """Measure the speed targets: python benchmarks/run.py [NAME ...]
 
-The names are demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel, meters, links, region,
-region_central, listed, listed_central, workers, subfeeders, ten_regions and month. Those with `central` on a region,
-and `ten_regions`, need 12 GB.
+The names are demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel, meters, links,
+homes_central, every_device, import_limits, region, region_homes, region_central, listed, listed_central, workers,
+subfeeders, ten_regions and month. Those with `central` on a region, and `ten_regions`, need 12 GB.
 
-It exits with 1 if a target is missed. Run it on an otherwise idle machine. `central`, `rounds`, `links` and `backtest`
-use the folder that DERCOSIM_SHARED names, and are skipped without it.
+It exits with 1 if a target is missed. Run it on an otherwise idle machine. Those in NEED_SHARED use the folder that
+DERCOSIM_SHARED names, and are skipped without it.
 """
 
 import os
@@ -20,6 +20,7 @@ from unittest import mock
 
 import numpy as np
 from figures import Figure, seconds
+from homes import every_device, homes_central, import_limits, region_homes
 from planners import planners
 from readers import meters
 from scale import listed, listed_central, month, region, region_central, ten_regions, workers
@@ -30,6 +31,7 @@ import dercosim
 
 REPEATS = 5
 SAMPLED_SITES = 12
+NEED_SHARED = "central", "rounds", "backtest", "links", "homes_central", "import_limits"
 
 
 def cases() -> list[Path]:
@@ -141,7 +143,8 @@ if __name__ == "__main__":
         benchmark.__name__: benchmark
         for benchmark in (
             *(demo, kernel, central, rounds, sca, planners, bid, backtest, fair, flywheel, meters, links),
-            *(region, region_central, listed, listed_central, workers, subfeeders, ten_regions, month),
+            *(homes_central, every_device, import_limits),
+            *(region, region_homes, region_central, listed, listed_central, workers, subfeeders, ten_regions, month),
         )
     }
     if not set(sys.argv[1:]) <= set(benchmarks):
@@ -149,7 +152,7 @@ if __name__ == "__main__":
     missed = False
     chosen = [name for name in benchmarks if name in sys.argv[1:]] or list(benchmarks)
     for name in chosen:
-        if name in ("central", "rounds", "backtest", "links") and "DERCOSIM_SHARED" not in os.environ:
+        if name in NEED_SHARED and "DERCOSIM_SHARED" not in os.environ:
             print(f"{name}: skipped, as DERCOSIM_SHARED is not set")
             continue
         for figure in benchmarks[name]():

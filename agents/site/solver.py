@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.agents.contract import Signal, usual_price
+from dercosim.agents.contract import LOWEST_LOSS_PRICE, Signal
 from dercosim.agents.devices.stores import NEGLIGIBLE_WASTE_H, Stores
 from dercosim.agents.site.kernel import horizon, meters, store
 from dercosim.agents.site.kernel.device_solves import Hosts, PackedStores
@@ -14,7 +14,6 @@ from dercosim.agents.site.pv_battery import PvBatteries
 from dercosim.models.numerics.arrays import Bools, Floats, Ints
 
 _LATER_TIE_BREAK = 1e-6  # share of the usual price, at a store's full power
-KNOBS = np.array([0.1, 0.25, 0.3, 4, 4, 40, 10, 10, 0, 0])
 
 
 class KernelAnswer(NamedTuple):
@@ -108,7 +107,7 @@ class MeterSolver:
 def _laid_out_meters(meter: Meter, idle_kw: Floats, size_kw: Floats) -> meters.Meters:
     """Return the meters as the kernel reads them. Their first prices are those at the sites' idle power."""
     owners = meter.take(meter.owners)
-    usual_prices = [[usual_price(buy, sell)] for buy, sell in zip(owners.buy, owners.sell, strict=True)]
+    usual_prices = np.maximum(np.abs(owners.buy), np.abs(owners.sell)).mean(axis=1, keepdims=True)
     terms = {
         meters.IMPORT_LIMIT_KW: owners.import_limit_kw,
         meters.EXPORT_LIMIT_KW: owners.export_limit_kw,
@@ -117,7 +116,7 @@ def _laid_out_meters(meter: Meter, idle_kw: Floats, size_kw: Floats) -> meters.M
         meters.PEAK_FEE_PER_KW: owners.peak_fee_per_kw,
         meters.PAID_PEAK_KW: owners.paid_peak_kw,
         meters.SIZE_KW: meter.total(size_kw),
-        meters.USUAL_PRICE: np.array(usual_prices),
+        meters.USUAL_PRICE: np.where(usual_prices > 0, usual_prices, LOWEST_LOSS_PRICE),
     }
     return meters.Meters(
         edges=np.append(meter.owners, len(idle_kw)),
@@ -127,9 +126,6 @@ def _laid_out_meters(meter: Meter, idle_kw: Floats, size_kw: Floats) -> meters.M
         terms=np.hstack([terms[column] for column in sorted(terms)]),
         period_edges=np.array([0, *meter.new_periods, idle_kw.shape[1]]),
         price=np.where(meter.total(idle_kw) >= owners.contract_kw, owners.buy, owners.sell),
-        knobs=KNOBS,
-        marginal=np.zeros_like(idle_kw),
-        last_kw=np.zeros_like(idle_kw),
     )
 
 

@@ -25,3 +25,22 @@ def test_the_referee_finds_no_fault(shared, command, case, kind, tmp_path):
     assert faults == []
     assert result.steps.converged.all()
     assert (result.steps.status == "optimal").all() == (GAPS[case] == 0.001)
+
+
+HOME_RUNS = [("plan", "cars-99"), ("plan", "winter-118"), ("plan", "peak-41"), ("run", "peak-41")]
+
+
+@pytest.mark.parametrize(
+    ("command", "case", "kind"),
+    [
+        pytest.param(*run, kind, marks=() if (*run, kind) == ("plan", "peak-41", "admm") else pytest.mark.slow)
+        for run in HOME_RUNS
+        for kind in ("admm", "central")
+    ],
+)
+def test_the_referee_finds_no_fault_in_electrified_homes(shared, command, case, kind, tmp_path):
+    folder = shared / "homes" / case
+    result = getattr(dc, command)(folder / "scenario.toml", tmp_path, settings={"coordinator.kind": kind})
+    faults, _ = runpy.run_path(str(shared / "homes/referee.py"))["judge"](folder, tmp_path, 0.001)
+    assert faults == []
+    assert (result.steps.status == "optimal").all()

@@ -20,10 +20,27 @@ from dercosim.models.numerics.newton import clip
 # The last axis of `Meters.terms`.
 IMPORT_LIMIT_KW, EXPORT_LIMIT_KW, TIER_KW, TIER_FEE, PEAK_FEE_PER_KW, PAID_PEAK_KW, SIZE_KW, USUAL_PRICE = range(8)
 
-_TOLERANCE = 3e-7  # share of a meter's size, as is the next
-_ROUGH_TOLERANCE = 1e-2
-_LAST_SOLVES = 600
+_SMALL_RHO = 0.01  # share of a meter's usual ρ, which is its usual price over its size, as is the next
+_FIRST_ADDED_RHO = 0.2
+_ADDED_RHO_RATIO = 4  # from one stage to the next
 _LEAST_DAMPING = 1e-7
+_DAMPING_RISE = 4.0  # the largest factor on the damping after a full step
+_ALLOWED_SLOPE = 0.8  # of the dual cost at the end of a step, as a share of its fall at the start
+
+
+class _Attempt(NamedTuple):
+    """The settings of one search for a meter's prices."""
+
+    tolerance: float  # share of the meter's size
+    most_solves: int
+    first_damping: float
+    damping_fall: float  # the largest divisor of the damping after a full step
+
+
+_DIRECT = _Attempt(tolerance=3e-7, most_solves=40, first_damping=1e-3, damping_fall=30.0)
+_BRIEF = _DIRECT._replace(most_solves=2)
+_STAGE = _Attempt(tolerance=1e-2, most_solves=30, first_damping=0.1, damping_fall=4.0)
+_LAST_STAGE = _STAGE._replace(tolerance=_DIRECT.tolerance, most_solves=600)
 
 
 class Meters(NamedTuple):
@@ -36,9 +53,6 @@ class Meters(NamedTuple):
     terms: Floats
     period_edges: Ints
     price: Floats  # λ, with which each solve begins and ends
-    knobs: Floats
-    marginal: Floats
-    last_kw: Floats
 
 
 class _Search(NamedTuple):
@@ -90,44 +104,23 @@ def _solve_meter(
     With a small ρ the devices jump from bound to bound as prices change, which Newton's method cannot foresee. If it
     does not soon settle, a further pull toward the last plan is added, and then taken away by stages.
     """
-    knobs = meters.knobs
-    first = meters.edges[meter]
-    end = meters.edges[meter + 1]
-    size_kw = meters.terms[meter, SIZE_KW]
-    usual_rho = meters.terms[meter, USUAL_PRICE] / size_kw
-    least_rho = rho[first:end].min()
-    added_rho = 0.0
-    most_solves = int(knobs[5]) if least_rho > 0.01 * usual_rho else 2
-    solves = 0
-    if knobs[8]:
-        for t in range(target_kw.shape[1]):
-            price = meters.price[meter, t]
-            if price != meters.buy[meter, t] and price != meters.sell[meter, t]:
-                total = 0.0
-                weights = 0.0
-                for row in range(first, end):
-                    if hosts.can_move[row] or stores.site_edges[row + 1] > stores.site_edges[row]:
-                        total += rho[row, t] * (meters.last_kw[row, t] - target_kw[row, t]) - meters.marginal[row, t]
-                        weights += 1
-                if weights:
-                    meters.price[meter, t] -= total / weights
-    while True:
-        _pose(search, target_kw[first:end], rho[first:end], added_rho)
-        tolerance_kw = size_kw * (_ROUGH_TOLERANCE if added_rho else _TOLERANCE)
-        count, is_settled = _find_prices(meters, meter, hosts, stores, search, tolerance_kw, most_solves, answer)
-        is_first_stage = solves == 0
-        solves += count
-        if not added_rho and (is_settled or not is_first_stage):
-            for row in range(first, end):
-                for t in range(target_kw.shape[1]):
-                    meters.last_kw[row, t] = search.devices.site_kw[row - first, t]
-                    meters.marginal[row, t] = rho[row, t] * (meters.last_kw[row, t] - target_kw[row, t])
-            return solves if is_settled else 0
-        added_rho = knobs[6] * usual_rho if is_first_stage else added_rho / knobs[7]
-        most_solves = 30
-        if added_rho < 3 * least_rho:
-            added_rho = 0.0
-            most_solves = _LAST_SOLVES
+    rows = slice(meters.edges[meter], meters.edges[meter + 1])
+    usual_rho = meters.terms[meter, USUAL_PRICE] / meters.terms[meter, SIZE_KW]
+    least_rho = rho[rows].min()
+    _pose(search, target_kw[rows], rho[rows], 0.0)
+    attempt = _DIRECT if least_rho > _SMALL_RHO * usual_rho else _BRIEF
+    solves, is_settled = _find_prices(meters, meter, hosts, stores, search, attempt, answer)
+    added_rho = _FIRST_ADDED_RHO * usual_rho
+    while not is_settled:
+        is_last = added_rho < 3 * least_rho
+        _pose(search, target_kw[rows], rho[rows], 0.0 if is_last else added_rho)
+        attempt = _LAST_STAGE if is_last else _STAGE
+        stage_solves, has_ended = _find_prices(meters, meter, hosts, stores, search, attempt, answer)
+        solves += stage_solves
+        if is_last:
+            return solves if has_ended else 0
+        added_rho /= _ADDED_RHO_RATIO
+    return solves
 
 
 @compiled
@@ -151,8 +144,7 @@ def _find_prices(
     hosts: Hosts,
     stores: PackedStores,
     search: _Search,
-    tolerance_kw: float,
-    most_solves: int,
+    attempt: _Attempt,
     answer: Floats,
 ) -> tuple[int, bool]:
     """Move a meter's prices toward the optimal ones. Return the number of solves, and whether the prices settled.
@@ -160,15 +152,15 @@ def _find_prices(
     Along a step Δ toward (P′, λ′), the slope of the dual cost is at most (P′ − P(λ))·Δ. A step is cut back until that
     is no longer much above zero.
     """
-    knobs = meters.knobs
+    tolerance_kw = attempt.tolerance * meters.terms[meter, SIZE_KW]
     bill = _read_bill(meters, meter, hosts.hours)
     price = meters.price[meter]
     step = search.step
     net_kw = search.devices.net_kw
-    search.damping[:] = knobs[0]
+    search.damping[:] = attempt.first_damping
     length = 0.0  # of the move that is being tried, as a share of its step
     first_slope = 0.0
-    for solves in range(1, most_solves + 1):
+    for solves in range(1, attempt.most_solves + 1):
         solve_devices(hosts, stores, meters.edges[meter], meters.edges[meter + 1], price, search.devices, answer)
         if length > 0:
             slope, apart_kw = _compare(step, net_kw, search.last_price)
@@ -176,13 +168,13 @@ def _find_prices(
                 if apart_kw <= tolerance_kw:
                     return solves, True
                 _measure_misfit(search)
-            if slope > -knobs[1] * first_slope:
-                length *= clip(first_slope / (first_slope - slope), 0.1, knobs[2])
+            if slope > -_ALLOWED_SLOPE * first_slope:
+                length *= clip(first_slope / (first_slope - slope), 0.1, 0.3)
                 for t in range(len(price)):
                     price[t] = search.last_price[t] + length * (step.price[t] - search.last_price[t])
                 continue
-            least_change = 1 / knobs[3] if length == 1 else 1.0
-            most_change = knobs[4] / length**0.7
+            least_change = 1 / attempt.damping_fall if length == 1 else 1.0
+            most_change = _DAMPING_RISE / length**0.7
             for t in range(len(price)):
                 change = clip(search.misfit[t], least_change, most_change)
                 search.damping[t] = clip(change * search.damping[t], _LEAST_DAMPING, 1.0)
@@ -196,7 +188,7 @@ def _find_prices(
         price[:] = step.price
         length = 1.0
     price[:] = search.last_price
-    return most_solves, False
+    return attempt.most_solves, False
 
 
 @compiled
