@@ -23,7 +23,20 @@ def compiled(function: _Function) -> _Function:
 
     It is inlined in its callers, as passing records of arrays costs more than many of these functions do.
     """
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", forceinline=True)(function)
+    return _compile(function, counts_references=True)
+
+
+def compiled_in_place(function: _Function) -> _Function:
+    """Compile a function that neither creates nor returns arrays, so that it need not count references to them.
+
+    Counting is atomic, and takes over half the time of a loop that passes records of arrays to other functions.
+    """
+    return _compile(function, counts_references=False)
+
+
+def _compile(function: _Function, *, counts_references: bool) -> _Function:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "forceinline": True, "_nrt": counts_references}
+    dispatcher: Any = numba.njit(**options)(function)
     dispatcher._cache = KernelCache(function)  # where cache=True would put numba's own
     return cast(_Function, dispatcher)
 

@@ -7,7 +7,7 @@ import numpy as np
 from dercosim.agents.site.kernel import horizon, store
 from dercosim.agents.site.kernel.host_responses import host_responses
 from dercosim.agents.site.kernel.sensitivity import ENDS_BLOCK, Sensitivity, add_device, clear, empty_sensitivity
-from dercosim.models.numerics.arrays import Bools, Floats, Ints, compiled
+from dercosim.models.numerics.arrays import Bools, Floats, Ints, compiled, compiled_in_place
 
 
 class Hosts(NamedTuple):
@@ -63,7 +63,7 @@ def device_scratch(steps: int, sites: int, stores: PackedStores) -> DeviceScratc
     )
 
 
-@compiled
+@compiled_in_place
 def solve_devices(
     hosts: Hosts, stores: PackedStores, first: int, end: int, price: Floats, scratch: DeviceScratch, answer: Floats
 ) -> None:
@@ -82,7 +82,7 @@ def solve_devices(
             scratch.net_kw[t] += scratch.site_kw[site, t]
 
 
-@compiled
+@compiled_in_place
 def _solve_host(hosts: Hosts, row: int, site: int, price: Floats, scratch: DeviceScratch, answer: Floats) -> None:
     steps = hosts.steps[row]
     for t in range(len(price)):
@@ -98,7 +98,7 @@ def _solve_host(hosts: Hosts, row: int, site: int, price: Floats, scratch: Devic
     add_device(scratch.sensitivity, site, 0, responses)
 
 
-@compiled
+@compiled_in_place
 def _solve_store(
     stores: PackedStores, number: int, site: int, price: Floats, scratch: DeviceScratch, answer: Floats
 ) -> None:

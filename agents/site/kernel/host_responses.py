@@ -13,7 +13,7 @@ from typing import NamedTuple
 from dercosim.agents.site.kernel import horizon
 from dercosim.agents.site.kernel.sensitivity import CROSS, ENDS_BLOCK, KEPT_SHARE, OWN, STORAGE
 from dercosim.agents.site.kernel.step import Inverter, headroom_kvar
-from dercosim.models.numerics.arrays import Floats, compiled
+from dercosim.models.numerics.arrays import Floats, compiled_in_place
 
 _ON_BOUND = 1e-7  # share of the site's size
 _RIGID = 1e9  # times ρ, for a net power that is held at its own bound
@@ -27,7 +27,7 @@ class _Curvature(NamedTuple):
     added: float
 
 
-@compiled
+@compiled_in_place
 def _on_circle(inverter: Inverter, power_kw: float, rho_q: float, price_q: float, tolerance_kw: float) -> _Curvature:
     beyond_knee_kw = abs(power_kw) - inverter.knee_kw
     if price_q <= 0 or inverter.max_kvar == 0 or beyond_knee_kw < -tolerance_kw:
@@ -38,7 +38,7 @@ def _on_circle(inverter: Inverter, power_kw: float, rho_q: float, price_q: float
     return _Curvature(is_at_knee=beyond_knee_kw <= tolerance_kw, tangent=tangent, added=added)
 
 
-@compiled
+@compiled_in_place
 def host_responses(device: Floats, steps: Floats, hours: float, answer: Floats, responses: Floats) -> None:
     """Write each step's responses into `responses`, from the site's rows of the arrays of `horizon.solve_sites`."""
     site = horizon.site_ratings(device, steps)

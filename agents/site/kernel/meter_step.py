@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dercosim.agents.site.kernel.sensitivity import NO_BLOCK, Sensitivity
-from dercosim.models.numerics.arrays import Floats, Ints, compiled
+from dercosim.models.numerics.arrays import Floats, Ints, compiled, compiled_in_place
 from dercosim.models.numerics.newton import clip
 
 # What holds a step's net power: nothing, a corner of the bill or a limit, or a peak that can itself move.
@@ -50,6 +50,7 @@ class MeterStep(NamedTuple):
     value_change: Floats  # Δθ
     direction: Floats
     imbalance: Floats
+    at_peak: Floats
 
 
 @compiled
@@ -63,10 +64,11 @@ def empty_step(steps: int, sites: int) -> MeterStep:
         value_change=np.empty(steps * sites),
         direction=np.empty(steps * sites),
         imbalance=np.empty(steps * sites),
+        at_peak=np.empty(steps * sites),
     )
 
 
-@compiled
+@compiled_in_place
 def take_step(bill: Bill, net_kw: Floats, price: Floats, sensitivity: Sensitivity, step: MeterStep) -> None:
     """Write P′ and λ′ into `step`, from the net power that the devices draw at these prices.
 
@@ -99,7 +101,7 @@ def take_step(bill: Bill, net_kw: Floats, price: Floats, sensitivity: Sensitivit
             step.value_change[block] += move * step.direction[block]
 
 
-@compiled
+@compiled_in_place
 def _meet_bill(bill: Bill, net_kw: Floats, price: Floats, sensitivity: Sensitivity, step: MeterStep) -> bool:
     """Find P′ and λ′ for the present Δθ. Return whether any step has moved to another piece of the bill."""
     for t in range(len(net_kw)):
@@ -137,13 +139,13 @@ def _meet_bill(bill: Bill, net_kw: Floats, price: Floats, sensitivity: Sensitivi
     return has_changed
 
 
-@compiled
+@compiled_in_place
 def _power_at(step: MeterStep, price: Floats, t: int, new_price: float) -> float:
     """Return the net power that the linearised devices draw in step t at a new price."""
     return float(step.base_kw[t] - step.response[t] * (new_price - price[t]))
 
 
-@compiled
+@compiled_in_place
 def _unlimited_power_kw(bill: Bill, price: Floats, step: MeterStep, t: int) -> tuple[float, float]:
     """Return the net power in step t without limits or a peak fee, and its price, which is NaN at a corner."""
     selling_kw = _power_at(step, price, t, bill.sell[t])
@@ -160,7 +162,7 @@ def _unlimited_power_kw(bill: Bill, price: Floats, step: MeterStep, t: int) -> t
     return above_tier_kw, bill.buy[t] + bill.tier_fee
 
 
-@compiled
+@compiled_in_place
 def _peak_kw(bill: Bill, price: Floats, step: MeterStep, first: int, end: int) -> tuple[float, bool]:
     """Return the highest net power that a period allows, and whether its peak fee alone sets that."""
     if bill.peak_fee == 0:
@@ -173,7 +175,7 @@ def _peak_kw(bill: Bill, price: Floats, step: MeterStep, first: int, end: int) -
     return min(peak_kw, bill.import_limit_kw), lowest_kw < peak_kw < bill.import_limit_kw
 
 
-@compiled
+@compiled_in_place
 def _level_kw(
     bill: Bill, price: Floats, step: MeterStep, first: int, end: int, tier_fee: float, lowest_kw: float
 ) -> float:
@@ -202,7 +204,7 @@ def _level_kw(
     return level_kw
 
 
-@compiled
+@compiled_in_place
 def _measure_imbalances(price: Floats, sensitivity: Sensitivity, step: MeterStep) -> None:
     """Write each block's imbalance, storage·Δθ − Σ cross·Δ, into `step`."""
     for block in range(sensitivity.block_count[0]):
@@ -217,16 +219,30 @@ def _measure_imbalances(price: Floats, sensitivity: Sensitivity, step: MeterStep
 
 @compiled
 def _newton_direction(bill: Bill, sensitivity: Sensitivity, step: MeterStep) -> float:
-    """Write the change in Δθ that cancels the imbalances into `step`, and return its product with them.
-
-    The Jacobian is diag(storage) − Σ_held steps c·cᵀ/response + Σ_free peaks v·vᵀ/w. Here c has a step's `cross` for
-    each block, and over the steps at a peak v = Σ c/response and w = Σ 1/response.
-    """
+    """Write the change in Δθ that cancels the imbalances into `step`, and return its product with them."""
     blocks = sensitivity.block_count[0]
     if not step.imbalance[:blocks].any():
         return 0.0
     jacobian = np.zeros((blocks, blocks))
-    at_peak = np.empty(blocks)
+    _fill_jacobian(bill, sensitivity, step, jacobian)
+    for block in range(blocks):
+        step.direction[block] = -step.imbalance[block]
+    _solve_by_cholesky(jacobian, sensitivity.storage, step.direction)
+    slope = 0.0
+    for block in range(blocks):
+        slope += step.imbalance[block] * step.direction[block]
+    return slope
+
+
+@compiled_in_place
+def _fill_jacobian(bill: Bill, sensitivity: Sensitivity, step: MeterStep, jacobian: Floats) -> None:
+    """Add the lower half of the imbalances' Jacobian to a matrix of zeros.
+
+    It is diag(storage) − Σ_held steps c·cᵀ/response + Σ_free peaks v·vᵀ/w. Here c has a step's `cross` for each block,
+    and over the steps at a peak v = Σ c/response and w = Σ 1/response.
+    """
+    blocks = len(jacobian)
+    at_peak = step.at_peak[:blocks]
     for period in range(len(bill.period_edges) - 1):
         at_peak[:] = 0
         peak_weight = 0.0
@@ -253,15 +269,9 @@ def _newton_direction(bill: Bill, sensitivity: Sensitivity, step: MeterStep) -> 
                     jacobian[block, other] += at_peak[block] * at_peak[other] / peak_weight
     for block in range(blocks):
         jacobian[block, block] += sensitivity.storage[block]
-        step.direction[block] = -step.imbalance[block]
-    _solve_by_cholesky(jacobian, sensitivity.storage, step.direction)
-    slope = 0.0
-    for block in range(blocks):
-        slope += step.imbalance[block] * step.direction[block]
-    return slope
 
 
-@compiled
+@compiled_in_place
 def _solve_by_cholesky(matrix: Floats, scale: Floats, vector: Floats) -> None:
     """Overwrite a vector b with the solution of A·x = b, and the lower half of A with its factor.
 

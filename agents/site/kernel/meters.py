@@ -14,7 +14,7 @@ import numpy as np
 
 from dercosim.agents.site.kernel.device_solves import DeviceScratch, Hosts, PackedStores, device_scratch, solve_devices
 from dercosim.agents.site.kernel.meter_step import Bill, MeterStep, empty_step, take_step
-from dercosim.models.numerics.arrays import Floats, Ints, compiled
+from dercosim.models.numerics.arrays import Floats, Ints, compiled, compiled_in_place
 from dercosim.models.numerics.newton import clip
 
 # The last axis of `Meters.terms`.
@@ -123,7 +123,7 @@ def _solve_meter(
     return solves
 
 
-@compiled
+@compiled_in_place
 def _pose(search: _Search, target_kw: Floats, rho: Floats, added_rho: float) -> None:
     """Set the sites' terms ρ/2·(p − target)² + added ρ/2·(p − its last plan)²."""
     devices = search.devices
@@ -137,7 +137,7 @@ def _pose(search: _Search, target_kw: Floats, rho: Floats, added_rho: float) -> 
             search.most_response[t] += 1 / devices.rho[site, t]
 
 
-@compiled
+@compiled_in_place
 def _find_prices(
     meters: Meters,
     meter: int,
@@ -153,7 +153,19 @@ def _find_prices(
     is no longer much above zero.
     """
     tolerance_kw = attempt.tolerance * meters.terms[meter, SIZE_KW]
-    bill = _read_bill(meters, meter, hosts.hours)
+    terms = meters.terms[meter]
+    bill = Bill(
+        buy=meters.buy[meter],
+        sell=meters.sell[meter],
+        contract_kw=meters.contract_kw[meter],
+        import_limit_kw=terms[IMPORT_LIMIT_KW],
+        export_limit_kw=terms[EXPORT_LIMIT_KW],
+        tier_kw=terms[TIER_KW],
+        tier_fee=terms[TIER_FEE],
+        peak_fee=terms[PEAK_FEE_PER_KW] / hosts.hours,
+        paid_peak_kw=terms[PAID_PEAK_KW],
+        period_edges=meters.period_edges,
+    )
     price = meters.price[meter]
     step = search.step
     net_kw = search.devices.net_kw
@@ -179,36 +191,26 @@ def _find_prices(
                 change = clip(search.misfit[t], least_change, most_change)
                 search.damping[t] = clip(change * search.damping[t], _LEAST_DAMPING, 1.0)
 
-        search.last_price[:] = price
+        _copy(price, search.last_price)
         first_slope = _descending_step(bill, price, search, tolerance_kw)
         if first_slope == 0:
             return solves, True
         if not first_slope < 0:
             return solves, False
-        price[:] = step.price
+        _copy(step.price, price)
         length = 1.0
-    price[:] = search.last_price
+    _copy(search.last_price, price)
     return attempt.most_solves, False
 
 
-@compiled
-def _read_bill(meters: Meters, meter: int, hours: float) -> Bill:
-    terms = meters.terms[meter]
-    return Bill(
-        buy=meters.buy[meter],
-        sell=meters.sell[meter],
-        contract_kw=meters.contract_kw[meter],
-        import_limit_kw=terms[IMPORT_LIMIT_KW],
-        export_limit_kw=terms[EXPORT_LIMIT_KW],
-        tier_kw=terms[TIER_KW],
-        tier_fee=terms[TIER_FEE],
-        peak_fee=terms[PEAK_FEE_PER_KW] / hours,
-        paid_peak_kw=terms[PAID_PEAK_KW],
-        period_edges=meters.period_edges,
-    )
+@compiled_in_place
+def _copy(source: Floats, destination: Floats) -> None:
+    """Copy a vector. Assigning it to a slice would create an array."""
+    for t in range(len(source)):
+        destination[t] = source[t]
 
 
-@compiled
+@compiled_in_place
 def _descending_step(bill: Bill, price: Floats, search: _Search, tolerance_kw: float) -> float:
     """Take a Newton step, with more damping until it descends. Return its slope: 0 at the optimum, NaN on failure."""
     step = search.step
@@ -229,7 +231,7 @@ def _descending_step(bill: Bill, price: Floats, search: _Search, tolerance_kw: f
     return np.nan
 
 
-@compiled
+@compiled_in_place
 def _compare(step: MeterStep, net_kw: Floats, from_price: Floats) -> tuple[float, float]:
     """Return (P′ − P)·Δ and the largest |P′ − P|, for a step from these prices."""
     slope = 0.0
@@ -240,7 +242,7 @@ def _compare(step: MeterStep, net_kw: Floats, from_price: Floats) -> tuple[float
     return slope, apart_kw
 
 
-@compiled
+@compiled_in_place
 def _measure_misfit(search: _Search) -> None:
     """Note, after a full step, the factor on each time step's damping that would have foretold the devices' power."""
     step = search.step

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dercosim.models.numerics.arrays import Floats, Ints, compiled
+from dercosim.models.numerics.arrays import Floats, Ints, compiled, compiled_in_place
 
 # The last axis of a device's `responses` in each step: −∂P/∂price, ∂P/∂θ, ∂(stored power)/∂θ, the share of its energy
 # that the device keeps, and whether it ends the step on a bound.
@@ -41,14 +41,14 @@ def empty_sensitivity(steps: int, sites: int) -> Sensitivity:
     )
 
 
-@compiled
+@compiled_in_place
 def clear(sensitivity: Sensitivity) -> None:
     sensitivity.own[:] = 0
     sensitivity.block[:] = NO_BLOCK
     sensitivity.block_count[0] = 0
 
 
-@compiled
+@compiled_in_place
 def add_device(sensitivity: Sensitivity, site: int, first: int, responses: Floats) -> None:
     """Add a device whose `responses` begin with the step `first`. They may go on after the horizon.
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dercosim.agents.site.kernel.sensitivity import CROSS, ENDS_BLOCK, KEPT_SHARE, OWN, STORAGE
-from dercosim.models.numerics.arrays import Floats, compiled
+from dercosim.models.numerics.arrays import Floats, compiled, compiled_in_place
 from dercosim.models.numerics.newton import clip
 
 # The last axis of a store's `intervals`. The names are those of the fields of Stores, but for the last two.
@@ -63,7 +63,7 @@ def store_scratch(intervals: int) -> StoreScratch:
     return StoreScratch(value=np.empty(knots), energy_kwh=np.empty(knots), bounds=np.empty((intervals + 1, 4)))
 
 
-@compiled
+@compiled_in_place
 def solve_store(constants: Floats, intervals: Floats, scratch: StoreScratch, answer: Floats, responses: Floats) -> None:
     """Write each interval's powers into `answer`, and how they respond to prices into `responses`.
 
@@ -76,7 +76,7 @@ def solve_store(constants: Floats, intervals: Floats, scratch: StoreScratch, ans
             return
 
 
-@compiled
+@compiled_in_place
 def _read_interval(constants: Floats, intervals: Floats, t: int) -> _Interval:
     """Return interval t as a record. Waste pays where θ < −wear/(discharge_gain − charge_gain)."""
     loss = constants[DISCHARGE_GAIN] - intervals[t, CHARGE_GAIN]
@@ -94,7 +94,7 @@ def _read_interval(constants: Floats, intervals: Floats, t: int) -> _Interval:
     )
 
 
-@compiled
+@compiled_in_place
 def _wasting_terms(interval: _Interval) -> tuple[float, float]:
     """Return the gain and the wear for each kW of net power, while c/charge_kw + d/discharge_kw = 1."""
     discharge_share = interval.discharge_kw / (interval.charge_kw + interval.discharge_kw)
@@ -102,7 +102,7 @@ def _wasting_terms(interval: _Interval) -> tuple[float, float]:
     return gain, discharge_share * interval.wear
 
 
-@compiled
+@compiled_in_place
 def _best_powers_kw(interval: _Interval, value: float) -> tuple[float, float]:
     """Return the best net power at a value θ of stored energy, and the rate at which the energy then changes."""
     if value >= interval.waste_value:
@@ -118,7 +118,7 @@ def _best_powers_kw(interval: _Interval, value: float) -> tuple[float, float]:
     return power_kw, honest_kw + waste_share * (wasting_kw - honest_kw)
 
 
-@compiled
+@compiled_in_place
 def _forward(constants: Floats, intervals: Floats, scratch: StoreScratch, may_cut: bool) -> None:
     """Build E(θ) interval by interval, and note in the scratch where it meets each bound."""
     value = scratch.value
@@ -142,7 +142,7 @@ def _forward(constants: Floats, intervals: Floats, scratch: StoreScratch, may_cu
     _meet_low(constants[DUE_KWH], constants[SHORTFALL_PRICE], False, scratch, len(intervals), count)
 
 
-@compiled
+@compiled_in_place
 def _add_interval(interval: _Interval, hours: float, value: Floats, energy_kwh: Floats, count: int) -> int:
     """Add what an interval stores to E(θ), which first gets a knot wherever that has one. Return the knots' count."""
     starts_charging = interval.price / interval.charge_gain
@@ -175,7 +175,7 @@ def _add_interval(interval: _Interval, hours: float, value: Floats, energy_kwh: 
     return count
 
 
-@compiled
+@compiled_in_place
 def _insert_knot(knot: float, value: Floats, energy_kwh: Floats, count: int) -> int:
     """Give E(θ) a knot at this value without changing the function, which is level beyond its outer knots."""
     k = count
@@ -192,14 +192,14 @@ def _insert_knot(knot: float, value: Floats, energy_kwh: Floats, count: int) -> 
     return count + 1
 
 
-@compiled
+@compiled_in_place
 def _crossing(value: Floats, energy_kwh: Floats, k: int, bound_kwh: float) -> float:
     """Return the θ at which E(θ) passes a bound between the knots k − 1 and k."""
     share = (bound_kwh - energy_kwh[k - 1]) / (energy_kwh[k] - energy_kwh[k - 1])
     return float(value[k - 1] + share * (value[k] - value[k - 1]))
 
 
-@compiled
+@compiled_in_place
 def _meet_low(low_kwh: float, price: float, may_cut: bool, scratch: StoreScratch, t: int, count: int) -> int:
     """Apply a lower bound to E(θ), and return the knots' count. Knots below it move left by its price, or are cut."""
     value = scratch.value
@@ -232,7 +232,7 @@ def _meet_low(low_kwh: float, price: float, may_cut: bool, scratch: StoreScratch
     return count + 2
 
 
-@compiled
+@compiled_in_place
 def _meet_high(high_kwh: float, price: float, may_cut: bool, scratch: StoreScratch, t: int, count: int) -> int:
     """Apply an upper bound to E(θ), and return the knots' count. Knots above it move right by its price, or are cut."""
     value = scratch.value
@@ -262,7 +262,7 @@ def _meet_high(high_kwh: float, price: float, may_cut: bool, scratch: StoreScrat
     return count + 2
 
 
-@compiled
+@compiled_in_place
 def _split(value: Floats, energy_kwh: Floats, count: int, at: int, ends: tuple[float, float], level_kwh: float) -> None:
     """Insert a level stretch between two values, ahead of the knot `at`."""
     for k in range(count - 1, at - 1, -1):
@@ -273,7 +273,7 @@ def _split(value: Floats, energy_kwh: Floats, count: int, at: int, ends: tuple[f
         energy_kwh[at + k] = level_kwh
 
 
-@compiled
+@compiled_in_place
 def _backward(constants: Floats, intervals: Floats, bounds: Floats, answer: Floats, responses: Floats) -> bool:
     """Find each interval's θ from the next one's, and write its answer. Return False if a cut bound should yield."""
     count = len(intervals)
