@@ -45,6 +45,7 @@ class MeterStep(NamedTuple):
     net_kw: Floats
     price: Floats
     response: Floats  # own + damping, which the caller sets
+    weight: Floats  # 1/response
     base_kw: Floats  # P + Σ cross·Δθ
     holder: Ints
     value_change: Floats  # Δθ
@@ -59,6 +60,7 @@ def empty_step(steps: int, sites: int) -> MeterStep:
         net_kw=np.empty(steps),
         price=np.empty(steps),
         response=np.empty(steps),
+        weight=np.empty(steps),
         base_kw=np.empty(steps),
         holder=np.zeros(steps, dtype=np.int64),
         value_change=np.empty(steps * sites),
@@ -77,6 +79,8 @@ def take_step(bill: Bill, net_kw: Floats, price: Floats, sensitivity: Sensitivit
     """
     blocks = sensitivity.block_count[0]
     step.value_change[:blocks] = 0
+    for t in range(len(price)):
+        step.weight[t] = 1 / step.response[t]
     length = 0.0  # of the last move, as a share of its Newton step
     first_slope = 0.0
     for trial in range(_MOST_TRIALS):
@@ -127,7 +131,7 @@ def _meet_bill(bill: Bill, net_kw: Floats, price: Floats, sensitivity: Sensitivi
                 power_kw = -bill.export_limit_kw
                 holder = _AT_CORNER
             if holder != _FREE:
-                new_price = price[t] + (step.base_kw[t] - power_kw) / step.response[t]
+                new_price = price[t] + (step.base_kw[t] - power_kw) * step.weight[t]
             if holder == _FREE:
                 has_changed |= new_price != step.price[t]
             elif holder == _AT_CORNER:
@@ -192,9 +196,8 @@ def _level_kw(
         for t in range(first, end):
             above_kw = _power_at(step, price, t, bill.buy[t] + tier_fee) - level_kw
             if above_kw > 0:
-                weight = 1 / step.response[t]
-                rise += weight * above_kw
-                slope += weight
+                rise += step.weight[t] * above_kw
+                slope += step.weight[t]
         if rise <= bill.peak_fee * (1 + 1e-10):
             break
         higher_kw = level_kw + (rise - bill.peak_fee) / slope
@@ -249,7 +252,7 @@ def _fill_jacobian(bill: Bill, sensitivity: Sensitivity, step: MeterStep, jacobi
         for t in range(bill.period_edges[period], bill.period_edges[period + 1]):
             if step.holder[t] == _FREE:
                 continue
-            weight = 1 / step.response[t]
+            weight = step.weight[t]
             if step.holder[t] == _AT_PEAK:
                 peak_weight += weight
             for site in range(sensitivity.block.shape[1]):

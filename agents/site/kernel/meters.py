@@ -37,7 +37,7 @@ class _Attempt(NamedTuple):
     damping_fall: float  # the largest divisor of the damping after a full step
 
 
-_DIRECT = _Attempt(tolerance=3e-7, most_solves=40, first_damping=1e-3, damping_fall=30.0)
+_DIRECT = _Attempt(tolerance=3e-7, most_solves=40, first_damping=1e-5, damping_fall=30.0)
 _BRIEF = _DIRECT._replace(most_solves=2)
 _STAGE = _Attempt(tolerance=1e-2, most_solves=30, first_damping=0.1, damping_fall=4.0)
 _LAST_STAGE = _STAGE._replace(tolerance=_DIRECT.tolerance, most_solves=600)

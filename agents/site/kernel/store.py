@@ -36,7 +36,7 @@ _KNOTS_PER_INTERVAL = 12
 
 
 class StoreScratch(NamedTuple):
-    """The work space of `solve_store`. The knots of E(θ) are the first entries of `value` and `energy_kwh`."""
+    """The work space of `solve_store`. The knots of E(θ) are consecutive entries of `value` and `energy_kwh`."""
 
     value: Floats
     energy_kwh: Floats
@@ -137,9 +137,13 @@ def _forward(constants: Floats, intervals: Floats, scratch: StoreScratch, may_cu
                 energy_kwh[k] = kept * energy_kwh[k] + drift_kwh
         count = _add_interval(_read_interval(constants, intervals, t), hours, value, energy_kwh, count)
         price = hours * constants[OUTSIDE_PRICE]
-        count = _meet_low(intervals[t, LOW_KWH], price, may_cut, scratch, t, count)
-        count = _meet_high(intervals[t, HIGH_KWH], price, may_cut, scratch, t, count)
-    _meet_low(constants[DUE_KWH], constants[SHORTFALL_PRICE], False, scratch, len(intervals), count)
+        bounds = scratch.bounds[t]
+        dropped, count = _meet_low(intervals[t, LOW_KWH], price, may_cut, value, energy_kwh, count, bounds)
+        value = value[dropped:]
+        energy_kwh = energy_kwh[dropped:]
+        count = _meet_high(intervals[t, HIGH_KWH], price, may_cut, value, energy_kwh, count, bounds)
+    bounds = scratch.bounds[len(intervals)]
+    _meet_low(constants[DUE_KWH], constants[SHORTFALL_PRICE], False, value, energy_kwh, count, bounds)
 
 
 @compiled_in_place
@@ -148,14 +152,11 @@ def _add_interval(interval: _Interval, hours: float, value: Floats, energy_kwh: 
     starts_charging = interval.price / interval.charge_gain
     charges_fully = (interval.price + interval.rho * interval.charge_kw) / interval.charge_gain
     if interval.discharge_kw == 0:
-        if interval.charge_kw > 0:
-            count = _insert_knot(starts_charging, value, energy_kwh, count)
-            count = _insert_knot(charges_fully, value, energy_kwh, count)
-            full_kwh = hours * interval.charge_gain * interval.charge_kw
-            kwh_per_value = hours * interval.charge_gain**2 / interval.rho
-            for k in range(count):
-                energy_kwh[k] += clip((value[k] - starts_charging) * kwh_per_value, 0.0, full_kwh)
-        return count
+        if interval.charge_kw == 0:
+            return count
+        full_kwh = hours * interval.charge_gain * interval.charge_kw
+        _add_ramp(starts_charging, charges_fully, full_kwh, value, energy_kwh, count)
+        return count + 2
 
     stops_discharging = (interval.price - interval.wear) / interval.discharge_gain
     discharges_fully = stops_discharging - interval.rho * interval.discharge_kw / interval.discharge_gain
@@ -173,6 +174,39 @@ def _add_interval(interval: _Interval, hours: float, value: Floats, energy_kwh: 
         _, stored_kw = _best_powers_kw(interval, value[k])
         energy_kwh[k] += hours * stored_kw
     return count
+
+
+@compiled_in_place
+def _add_ramp(start: float, end: float, rise_kwh: float, value: Floats, energy_kwh: Floats, count: int) -> None:
+    """Add to E(θ) a ramp that rises between two values. Its two knots are merged in by one pass from the right."""
+    k = count - 1
+    right_value = math.inf  # of the knot that was last passed, whose energy before the ramp is next
+    right_kwh = energy_kwh[k]
+    while k >= 0 and value[k] > end:
+        right_value = value[k]
+        right_kwh = energy_kwh[k]
+        value[k + 2] = right_value
+        energy_kwh[k + 2] = right_kwh + rise_kwh
+        k -= 1
+    value[k + 2] = end
+    energy_kwh[k + 2] = _between(end, value, energy_kwh, k, right_value, right_kwh) + rise_kwh
+    kwh_per_value = rise_kwh / (end - start)
+    while k >= 0 and value[k] > start:
+        right_value = value[k]
+        right_kwh = energy_kwh[k]
+        value[k + 1] = right_value
+        energy_kwh[k + 1] = right_kwh + (right_value - start) * kwh_per_value
+        k -= 1
+    value[k + 1] = start
+    energy_kwh[k + 1] = _between(start, value, energy_kwh, k, right_value, right_kwh)
+
+
+@compiled_in_place
+def _between(at: float, value: Floats, energy_kwh: Floats, k: int, right_value: float, right_kwh: float) -> float:
+    """Return E at a value between the knot k, which is −1 if there is none, and a knot to the right of it."""
+    if k < 0:
+        return right_kwh
+    return float(energy_kwh[k] + (at - value[k]) / (right_value - value[k]) * (right_kwh - energy_kwh[k]))
 
 
 @compiled_in_place
@@ -200,59 +234,59 @@ def _crossing(value: Floats, energy_kwh: Floats, k: int, bound_kwh: float) -> fl
 
 
 @compiled_in_place
-def _meet_low(low_kwh: float, price: float, may_cut: bool, scratch: StoreScratch, t: int, count: int) -> int:
-    """Apply a lower bound to E(θ), and return the knots' count. Knots below it move left by its price, or are cut."""
-    value = scratch.value
-    energy_kwh = scratch.energy_kwh
-    scratch.bounds[t, _LOW_VALUE] = -math.inf
-    scratch.bounds[t, _LOW_IS_CUT] = False
+def _meet_low(
+    low_kwh: float, price: float, may_cut: bool, value: Floats, energy_kwh: Floats, count: int, bounds: Floats
+) -> tuple[int, int]:
+    """Apply a lower bound to E(θ). Knots below it move left by its price, or are cut.
+
+    Return how many entries to drop from the front, and the knots' count after that.
+    """
+    bounds[_LOW_VALUE] = -math.inf
+    bounds[_LOW_IS_CUT] = False
     if energy_kwh[0] >= low_kwh - _ROUNDING * abs(energy_kwh[0]):
-        return count
+        return 0, count
     below = 1
     while below < count and energy_kwh[below] < low_kwh:
         below += 1
     if below == count and price < math.inf:
-        scratch.bounds[t, _LOW_VALUE] = math.inf
+        bounds[_LOW_VALUE] = math.inf
         for k in range(count):
             value[k] -= price
-        return count
+        return 0, count
     crossing = value[count - 1] if below == count else _crossing(value, energy_kwh, below, low_kwh)
-    scratch.bounds[t, _LOW_VALUE] = crossing
+    bounds[_LOW_VALUE] = crossing
     if may_cut or price == math.inf:
-        scratch.bounds[t, _LOW_IS_CUT] = True
-        value[0] = crossing
-        energy_kwh[0] = low_kwh
-        for k in range(below, count):
-            value[k - below + 1] = value[k]
-            energy_kwh[k - below + 1] = energy_kwh[k]
-        return count - below + 1
+        bounds[_LOW_IS_CUT] = True
+        value[below - 1] = crossing
+        energy_kwh[below - 1] = low_kwh
+        return below - 1, count - below + 1
     _split(value, energy_kwh, count, below, (crossing - price, crossing), low_kwh)
     for k in range(below):
         value[k] -= price
-    return count + 2
+    return 0, count + 2
 
 
 @compiled_in_place
-def _meet_high(high_kwh: float, price: float, may_cut: bool, scratch: StoreScratch, t: int, count: int) -> int:
+def _meet_high(
+    high_kwh: float, price: float, may_cut: bool, value: Floats, energy_kwh: Floats, count: int, bounds: Floats
+) -> int:
     """Apply an upper bound to E(θ), and return the knots' count. Knots above it move right by its price, or are cut."""
-    value = scratch.value
-    energy_kwh = scratch.energy_kwh
-    scratch.bounds[t, _HIGH_VALUE] = math.inf
-    scratch.bounds[t, _HIGH_IS_CUT] = False
+    bounds[_HIGH_VALUE] = math.inf
+    bounds[_HIGH_IS_CUT] = False
     if energy_kwh[count - 1] <= high_kwh + _ROUNDING * abs(energy_kwh[count - 1]):
         return count
     within = count - 1
     while within > 0 and energy_kwh[within - 1] > high_kwh:
         within -= 1
     if within == 0 and price < math.inf:
-        scratch.bounds[t, _HIGH_VALUE] = -math.inf
+        bounds[_HIGH_VALUE] = -math.inf
         for k in range(count):
             value[k] += price
         return count
     crossing = value[0] if within == 0 else _crossing(value, energy_kwh, within, high_kwh)
-    scratch.bounds[t, _HIGH_VALUE] = crossing
+    bounds[_HIGH_VALUE] = crossing
     if may_cut or price == math.inf:
-        scratch.bounds[t, _HIGH_IS_CUT] = True
+        bounds[_HIGH_IS_CUT] = True
         value[within] = crossing
         energy_kwh[within] = high_kwh
         return within + 1
