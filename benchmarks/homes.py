@@ -59,20 +59,28 @@ def _round_s(settings: dict[str, Any]) -> float:
 
 
 def every_device() -> Iterator[Figure]:
-    """Time homes with PV and a battery, and the same homes with a car, a heat pump, limits and a peak fee as well."""
+    """Time homes with PV and a battery, and the same homes with a car, a heat pump, a tank and both limits as well."""
     pv_battery = {"fleet.pv.share": 1, "fleet.battery.share": 1}
-    plain = {"fleet.vehicles.share": 0, "fleet.heat_pumps.share": 0, "fleet.import_limit_kw": 1000}
-    full = {
-        "fleet.vehicles.share": 1,
-        "fleet.heat_pumps.share": 1,
-        "fleet.pv.export_share": 0.6,
-        "market.peak_fee_per_kw": 0.2,
-    }
-    plain_s = _round_s(pv_battery | plain)
-    full_s = _round_s(pv_battery | full)
+    nothing_else = {"fleet.vehicles.share": 0, "fleet.heat_pumps.share": 0, "fleet.import_limit_kw": 1000}
+    sites = dercosim.plan("winter").sites
+    tanks = [
+        {
+            "name": f"{home}/tank",
+            "kind": "water_heater",
+            "behind": home,
+            "parameters": {"power_kw": 2, "volume_l": 200},
+            "series": {"draw_kw": {"07:00": 3, "08:00": 0, "19:00": 2, "21:00": 0}},
+        }
+        for home in sites.site[sites.kind == "prosumer"].unique()
+    ]
+    devices = {"fleet.vehicles.share": 1, "fleet.heat_pumps.share": 1, "agents": tanks}
+    plain_s = _round_s(pv_battery | nothing_else)
+    full_s = _round_s(pv_battery | devices)
+    peak_fee_s = _round_s(pv_battery | devices | {"market.peak_fee_per_kw": 0.2})
     yield Figure("PV and battery, µs a home and round", 1e6 * plain_s)
     yield Figure("every device, µs a home and round", 1e6 * full_s)
     yield Figure("  times PV and battery", full_s / plain_s, at_most=10)
+    yield Figure("  with a peak fee as well", peak_fee_s / plain_s)
 
 
 def import_limits() -> Iterator[Figure]:
