@@ -10,7 +10,7 @@ from dercosim.agents.devices.stays import Stays
 from dercosim.agents.devices.stores import Stores
 from dercosim.models.checkpointing import Saved
 from dercosim.models.clock import Clock
-from dercosim.models.numerics.arrays import Floats, Ints
+from dercosim.models.numerics.arrays import Bools, Floats, Ints
 
 _ROUNDING_KWH = 0.01
 
@@ -102,6 +102,12 @@ class VehicleBatch:
         longest_s = np.zeros(len(self.rows))
         np.maximum.at(longest_s, stays.site, stays.departure_s - np.maximum(stays.arrival_s, self._start_s))
         return longest_s
+
+    def has_whole_stay(self) -> Bools:
+        """Return whether each site has a stay that both begins and ends within the run."""
+        stays = self._stays
+        is_whole = (stays.arrival_s >= self._start_s) & (stays.departure_s <= self._time_s(self._clock.steps))
+        return np.isin(np.arange(len(self.rows)), stays.site[is_whole])
 
     def save(self) -> Saved:
         """Return, for each site, what each parked vehicle has gained, under its visit's number and its arrival."""

@@ -68,6 +68,8 @@ def parameter_messages(kind: type, failure: ValidationError) -> list[str]:
 
 def _parameter_message(kind: type, error: ErrorDetails) -> str:
     location = error["loc"]
+    if error["type"] in _UNKNOWN_KEY and location[0] in getattr(kind, "series_keys", ()):
+        return f"is a series; write it as series.{location[0]}"
     match error["type"]:
         case "tuple_type" | "list_type":
             return f"must be a list, not {error['input']!r:.60}; put it in [ ]"

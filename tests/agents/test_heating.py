@@ -188,6 +188,8 @@ def test_the_manuals_example_runs_and_says_that_its_weather_is_synthetic():
         ("heat_pump", HOUSE, {"outdoor_c": 275}, "series.outdoor_c: .*looks like kelvin"),
         ("heat_pump", HOUSE, {"min_c": {"06:00": 68, "22:00": 60}}, "series.min_c: .*looks like Fahrenheit"),
         ("heat_pump", HOUSE, {"outdoor": 5}, "series.outdoor: .*did you mean 'outdoor_c'"),
+        ("heat_pump", HOUSE | {"outdoor_c": 5}, {}, "parameters.outdoor_c: is a series; write it as series.outdoor_c"),
+        ("water_heater", TANK | {"draw_kw": 1}, {}, "write it as series.draw_kw"),
         ("heat_pump", HOUSE, {"cop": 0}, "series.cop: falls to 0"),
         ("heat_pump", HOUSE, {"cop": "stylised"}, "series.cop: has no stylised values"),
         ("heat_pump", HOUSE | {"cop": 3}, {"cop": 3}, "also given as parameters.cop"),
@@ -205,3 +207,9 @@ def test_bad_input_gets_one_message(kind, parameters, series, message):
     with pytest.raises(dc.InputError, match=message) as raised:
         dc.run(heated(parameters, series, kind))
     assert len(raised.value.faults) == 1
+
+
+@pytest.mark.parametrize(("outdoor_c", "is_noted"), [(32, True), (hourly([19, 25] * 3), True), (19, False)])
+def test_a_winter_in_fahrenheit_that_passes_for_a_summer_is_noted(outdoor_c, is_noted):
+    notes = dc.check(heated(HOUSE, {"outdoor_c": outdoor_c}))
+    assert any("series.outdoor_c" in note and "Fahrenheit" in note for note in notes) == is_noted

@@ -71,8 +71,15 @@ def test_it_says_when_even_0_fails_and_when_all_pass(file):
     assert found(hopeless) == [(None, 0, "line")]
     assert "none: even a share of 0 fails with 1 of 1 seeds, on line" in hopeless.summary["notes"]
     roomy = study(file, kinds=["none"], **{"scenario.fleet.vehicles.power_kw": 3.7})
-    assert found(roomy) == [(1, None, "none")]
+    assert found(roomy) == [(1, None, "no limit")]
     assert "none: a share of 100% passes with 1 of 1 seeds" in roomy.summary["notes"]
+
+
+@pytest.mark.parametrize(("start", "is_noted"), [("2025-01-14T00:00:00", True), ("2025-01-14T12:00:00", False)])
+def test_it_says_when_the_day_cuts_the_visits_in_two(file, start, is_noted):
+    settings = {"scenario.time.start": start, "scenario.fleet.vehicles": CARS | {"power_kw": 3, "energy_kwh": 9}}
+    notes = study(file, kinds=["none"], **settings).summary["notes"]
+    assert any(note.startswith("10 of 10 cars have no whole visit") for note in notes) == is_noted
 
 
 @pytest.mark.slow

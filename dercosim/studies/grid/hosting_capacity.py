@@ -10,6 +10,7 @@ import pandas as pd
 from pydantic import Field
 
 from dercosim.scenarios.builders.prepare import Setup, prepare
+from dercosim.scenarios.builders.sites.device_batches import vehicle_batch
 from dercosim.scenarios.keys.fields import Fraction, Name, Share, Table, Whole, seconds
 from dercosim.scenarios.keys.scenario import Scenario
 from dercosim.scenarios.loading.document import open_scenario
@@ -23,7 +24,7 @@ from dercosim.studies.settings import dotted_settings
 DEFAULTS: Document = {}
 
 _WORDS = {"vehicles": "homes with a car", "heat_pumps": "homes with a heat pump", "pv": "sites with PV"}
-_NO_LIMIT = "none"
+_NO_LIMIT = "no limit"
 
 
 class Keys(Table):
@@ -79,7 +80,7 @@ def run(keys: Keys, issues: IssueCollector) -> Findings:
         issues.raise_any()
 
     rows = []
-    notes = [*full.notes, *_scope_notes(full, once=variants.once)]
+    notes = [*full.notes, *_scope_notes(full, once=variants.once), *_cut_visit_notes(full)]
     for kind in kinds:
         for seed in range(first_seed, first_seed + keys.seeds):
             bracket = _search_case(keys, variants, kind, seed, candidates)
@@ -212,3 +213,13 @@ def _scope_notes(setup: Setup, *, once: bool) -> Iterator[str]:
     if once and seconds(setup.scenario.time.duration) > clock.steps * clock.step_s:
         note += ", which is one horizon; closed_loop=true tests all of time.duration"
     yield note
+
+
+def _cut_visit_notes(setup: Setup) -> Iterator[str]:
+    """Yield a note on the cars that have only parts of visits in the time that is tested."""
+    cars = vehicle_batch(setup.clock, setup.sites)
+    if cars and (count := (~cars.has_whole_stay()).sum()):
+        yield (
+            f"{count} of {len(cars.rows)} cars have no whole visit in that time, so only a part of their charging is "
+            "tested and the shares may be too high; set scenario.time.start to a time when they are away, such as noon"
+        )

@@ -10,7 +10,12 @@ from dercosim.models.numerics.arrays import Floats
 from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.inputs import Inputs
 from dercosim.scenarios.builders.sites.device_batches import check_in_zone
-from dercosim.scenarios.builders.sites.device_series import check_band, read_device_series, read_plug_in_series
+from dercosim.scenarios.builders.sites.device_series import (
+    check_band,
+    note_warm_weather,
+    read_device_series,
+    read_plug_in_series,
+)
 from dercosim.scenarios.builders.sites.site import MeterTerms, Site
 from dercosim.scenarios.keys.plugins import Agent
 from dercosim.scenarios.loading import kinds
@@ -56,6 +61,8 @@ def _checked_series(
         series = read_device_series(inputs, key, agent, parameters.series_keys, ready)
         if not inputs.issues.has_issue_under(key):
             check_band(inputs, parameters, series)
+            if not isinstance(agent.series.get("outdoor_c", "stylised"), str):
+                note_warm_weather(inputs, key, series.get("min_c", parameters.min_c), series["outdoor_c"])
         return series
     series = read_plug_in_series(inputs, key, agent) | dict(ready)
     check_in_zone(inputs.clock, spec, series)

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from dercosim.agents.devices.batch import DeviceBatch, DeviceSpec
 from dercosim.agents.devices.stays import HOUR_S
+from dercosim.agents.devices.vehicle_batch import VehicleBatch
 from dercosim.agents.devices.vehicles import Vehicles
 from dercosim.agents.plugins.device import Device
 from dercosim.agents.plugins.guard import PluginError, PluginSpec
@@ -53,14 +54,10 @@ def unvisited_site_notes(clock: Clock, sites: Sequence[Site], listed: Collection
 
 def long_stay_notes(clock: Clock, sites: Sequence[Site]) -> Iterator[str]:
     """A note on the vehicles that stay for longer than the horizon at a meter with a tier or a peak fee."""
-    specs = [
-        DeviceSpec(row=row, parameters=Vehicles(**site.agent[0].parameters), series={})
-        for row, site in enumerate(sites)
-        if site.agent and site.agent[0].kind is Vehicles and site.terms.has_fees
-    ]
-    if not specs:
+    sites = [site for site in sites if site.terms.has_fees]
+    batch = vehicle_batch(clock, sites)
+    if batch is None:
         return
-    batch = Vehicles.batch(clock, specs, shortfall_price=1.0)
     longest_s = batch.longest_stays_s()
     names = [sites[row].name for row in batch.rows[longest_s > clock.horizon * clock.step_s]]
     if names:
@@ -72,6 +69,16 @@ def long_stay_notes(clock: Clock, sites: Sequence[Site]) -> Iterator[str]:
 
 def _agents(names: Sequence[str]) -> str:
     return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more agents"
+
+
+def vehicle_batch(clock: Clock, sites: Sequence[Site]) -> VehicleBatch | None:
+    """The batch of the built-in charging sites among these, to ask about their stays, or None if there are none."""
+    specs = [
+        DeviceSpec(row=row, parameters=Vehicles(**site.agent[0].parameters), series={})
+        for row, site in enumerate(sites)
+        if site.agent and site.agent[0].kind is Vehicles
+    ]
+    return Vehicles.batch(clock, specs, shortfall_price=1.0) if specs else None
 
 
 def make_batches(clock: Clock, sites: Sequence[Site], shortfall_price: float) -> dict[str, DeviceBatch]:

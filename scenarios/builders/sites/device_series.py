@@ -100,3 +100,12 @@ def check_band(inputs: Inputs, parameters: Any, series: Mapping[str, Floats]) ->
         if value_c is not None and not lowest_c <= value_c <= highest_c:
             band = f"the band from min_c to max_c, {lowest_c:g} to {highest_c:g} °C"
             raise InvalidInput(f"parameters.{name}: {value_c:g} lies outside {band}; change one of them")
+
+
+def note_warm_weather(inputs: Inputs, key: str, min_c: Floats | float, outdoor_c: Floats) -> None:
+    """Note a run in which it is on average warmer outside than a building must be, as a winter in Fahrenheit seems."""
+    run = inputs.clock.span(0, inputs.clock.steps)
+    mean_c = outdoor_c[run].mean()
+    if mean_c >= np.broadcast_to(min_c, outdoor_c.shape)[run].mean():
+        note = f"its mean of {mean_c:.1f} °C is no colder than min_c, so little or no heat is needed"
+        inputs.note(f"{key}.series.outdoor_c", f"{note}; if it is in Fahrenheit, convert it or set its `unit`")
