@@ -188,7 +188,7 @@ def _default(field: FieldInfo) -> Any:
     if is_dataclass(value):
         return None
     if isinstance(value, list | tuple | dict):
-        return list(value) or None
+        return [item.isoformat() if isinstance(item, dt.time) else item for item in value] or None
     return value.isoformat() if isinstance(value, dt.time) else value
 
 

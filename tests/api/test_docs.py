@@ -70,7 +70,7 @@ def test_the_commands_in_the_manual_parse():
 def test_the_example_scenario_fits_the_keys_and_the_json_schema():
     document = tomllib.loads("\n".join(blocks("docs/scenario.md", "toml") + blocks("docs/mosaik.md", "toml")))
     assert dc.Scenario.model_validate(document).prosumers[0].battery.power_kw == 20
-    validator = Draft202012Validator(json_schema())
+    validator = Draft202012Validator(json.loads(json.dumps(json_schema())))
     documents = [
         document,
         *(tomllib.loads(file.read_text()) for file in [*bundled().values(), *ROOT.glob("examples/*.toml")]),
