@@ -140,7 +140,8 @@ class PvBatteries(Rows):
         battery = self.devices.battery
         low_kwh, _ = self.energy_range_kwh
         near_target_kwh = battery.final_kwh - 100 * _NEGLIGIBLE * battery.capacity_kwh
-        return low_kwh[:, -1] < near_target_kwh[:, 0]
+        has_battery = battery.capacity_kwh[:, 0] > 0  # a vehicle's site has an energy too, which may be negative
+        return np.asarray(has_battery & (low_kwh[:, -1] < near_target_kwh[:, 0]))
 
     def with_decided_batteries(self, battery_kw: Floats) -> Self:
         """Return the sites of which some batteries' powers are already decided, and count as load.

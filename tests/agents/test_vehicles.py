@@ -49,6 +49,14 @@ def test_it_discharges_only_as_far_as_it_may_and_pays_its_wear():
     assert result.summary["wear_cost"] == pytest.approx(0.03, abs=1e-3)
 
 
+@pytest.mark.parametrize("kind", ["local", "central"])
+def test_a_vehicle_below_its_energy_at_arrival_is_not_taken_for_a_battery_short_of_its_target(kind):
+    stay = visit(1, 3, 0, discharge_kw=4, below_kwh=3)
+    result, power_kw = charged(stay, kind=kind, wear_per_kwh=0.01, settings={"time.replan": "1h"})
+    assert power_kw == pytest.approx([0, -3, 3, 0], abs=0.01)
+    assert "end_target" not in warned(result)
+
+
 def test_the_chart_does_not_hold_its_charge_against_the_batteries_capacity():
     def lines(result, title="Stored energy"):
         return {line.name: max(line.y) for line in result.plots[title].data}
