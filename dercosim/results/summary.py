@@ -67,7 +67,7 @@ def make_summary(run_totals: RunTotals, execution: Mapping[str, Any], inputs: Ma
         "discomfort_kh": total.discomfort_kh,
         "devices": devices_summary(accounts),
         "savings": make_savings(setup, run_totals.figures["totals"]),
-        "against_local": _against_local(billed_accounts),
+        "against_local": _against_local(setup, accounts),
         "life_used": {"mean": life_used.mean(), "max": life_used.max()},
         "clipped_kwh": clock.hours * total.clipped_kw,
         "imbalance_cost": total.balancing_market,
@@ -149,11 +149,16 @@ def _coordination_figures(steps: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _against_local(accounts: pd.DataFrame) -> dict[str, float] | None:
-    """Return what the sites gain over a run in which all ignore the grid, or None if there was no such run."""
-    gains = accounts.gain
-    if gains.isna().all():
+def _against_local(setup: Setup, accounts: pd.DataFrame) -> dict[str, float] | None:
+    """Return what the sites gain over a run in which all ignore the grid, or None if there was no such run.
+
+    Sites that share a meter share its bill, so they count as one.
+    """
+    owns_meter = [not site.terms.behind for site in setup.sites] + [True for _ in setup.substations]
+    billed = accounts.assign(meter=np.cumsum(owns_meter))[accounts.kind != SiteKind.BACKGROUND]
+    if billed.gain.isna().all():
         return None
+    gains = billed.groupby("meter").gain.sum()
     return {
         "gain": gains.sum(),
         "gaining": (gains > _LEAST_GAIN).sum(),

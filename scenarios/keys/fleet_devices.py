@@ -1,10 +1,13 @@
 """The keys of a fleet's cars and heat pumps."""
 
 import datetime as dt
+from dataclasses import fields
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from dercosim.agents.devices.heat_pumps import HeatPump
+from dercosim.agents.devices.vehicles import Vehicles
 from dercosim.scenarios.keys.fields import Fraction, NotNegative, Number, Positive, Range, Table, TimeOfDay
 from dercosim.scenarios.keys.sources import PriceValues
 
@@ -13,7 +16,10 @@ DAY_MIN = 24 * 60
 
 def _window(value: Any) -> Any:
     """Take one time of day for the window that holds only that time."""
-    return value if isinstance(value, list | tuple) else (value, value)
+    times = value if isinstance(value, list | tuple) else (value, value)
+    if any(isinstance(time, int | float) for time in times):
+        raise ValueError(f"must be a time of day such as 18:00:00, or two such as [17:00:00, 19:00:00], not {value!r}")
+    return times
 
 
 def _local_minutes(window: tuple[dt.time, dt.time]) -> tuple[dt.time, dt.time]:
@@ -34,6 +40,19 @@ Window = Annotated[
     AfterValidator(_local_minutes),
 ]
 PositiveRange = Annotated[Range, AfterValidator(_above_zero)]
+
+
+def _check_places(table: type[Table], given: Any, device: type) -> Any:
+    """Raise ValueError for a device's own key that stands in the fleet's table, and say where it belongs."""
+    parameters = [field.name for field in fields(device)]
+    for key in given if isinstance(given, dict) else ():
+        if key in table.model_fields:
+            continue
+        if key in parameters and key != "visits":
+            raise ValueError(f"has the key `{key}` of a single device; write it as parameters.{key}")
+        if key in getattr(device, "series_keys", ()):
+            raise ValueError(f"has the key `{key}` of a single device; write it as series.{key}")
+    return given
 
 
 class FleetVehicles(Table):
@@ -59,6 +78,11 @@ class FleetVehicles(Table):
     """Whether planners know of the visits ahead. If not, they learn of each only once the car has arrived."""
     parameters: dict[str, Any] = Field(default_factory=dict)
     """Further parameters that every car gets, as for an agent of the kind "vehicles", such as `efficiency`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, given: Any) -> Any:
+        return _check_places(cls, given, Vehicles)
 
     @model_validator(mode="after")
     def _check_visits(self) -> Self:
@@ -101,3 +125,8 @@ class FleetHeatPumps(Table):
     """
     series: dict[str, PriceValues] = Field(default_factory=dict)
     """The series that every heat pump gets, as for an agent of the kind "heat_pump", such as `outdoor_c`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, given: Any) -> Any:
+        return _check_places(cls, given, HeatPump)

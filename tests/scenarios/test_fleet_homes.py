@@ -149,6 +149,15 @@ def test_a_results_scenario_draws_the_same_fleet(tmp_path):
     assert devices({}, tmp_path / "scenario.toml") == devices(settings)
 
 
+def test_a_home_and_its_devices_gain_or_lose_as_one_under_locational_settlement():
+    settings = {"fleet.vehicles.share": 1, "fleet.heat_pumps.share": 1, "market.settlement": "locational"}
+    result = dc.plan(homes(), settings=settings | {"coordinator.kind": "admm"})
+    gains = result.accounts.groupby(result.accounts.site.str.split("/").str[0]).gain.sum()
+    against = result.summary["against_local"]
+    assert against["losing"] == (gains < -0.005).sum() > 0
+    assert against["least_gain"] == pytest.approx(gains.min())
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -156,7 +165,10 @@ def test_a_results_scenario_draws_the_same_fleet(tmp_path):
         ({"fleet.vehicles.arrive": ["21:00:00", "15:00:00"]}, "fleet.vehicles: has times .* that overlap"),
         ({"fleet.vehicles.depart": ["06:00:00", "16:00:00"]}, "that overlap"),
         ({"fleet.pv.size_kw": -1}, "fleet.pv.size_kw.*must be greater"),
-        ({"fleet.vehicles.arrive": 18}, "fleet.vehicles.arrive.*time of day"),
+        ({"fleet.vehicles.arrive": 18}, "fleet.vehicles.arrive: must be a time of day"),
+        ({"fleet.vehicles.efficiency": 0.9}, "fleet.vehicles: .*write it as parameters.efficiency"),
+        ({"fleet.heat_pumps.min_c": 19}, "fleet.heat_pumps: .*write it as parameters.min_c"),
+        ({"fleet.heat_pumps.outdoor_c": 0}, "fleet.heat_pumps: .*write it as series.outdoor_c"),
         ({"fleet.vehicles.parameters.eficiency": 1}, "fleet.vehicles: .*eficiency"),
         ({"fleet.heat_pumps.loss_kw_per_k": [0, 1]}, "loss_kw_per_k: must be greater than 0"),
         ({"fleet.heat_pumps.series.outdoor_c": 275}, "fleet.heat_pumps.series.outdoor_c: .*kelvin"),
