@@ -94,7 +94,7 @@ class VehicleBatch:
         first_step = np.floor((stays.arrival_s - self._start_s) / self._clock.step_s)
         end_step = np.ceil((stays.departure_s - self._start_s) / self._clock.step_s)
         overlaps = (np.diff(stays.site) == 0) & (first_step[1:] < end_step[:-1])
-        return self.rows[np.unique(stays.site[1:][overlaps])]
+        return np.asarray(self.rows[np.unique(stays.site[1:][overlaps])])
 
     def longest_stays_s(self) -> Floats:
         """Return, for each site, the longest time that a vehicle which is there in the run has until it leaves."""

@@ -117,7 +117,7 @@ def _sites_table(setup: Setup, recording: Recording) -> pd.DataFrame:
     values["bill"] = _stack(recording.settlements, "bills")
     values["grid_bill"] = _stack(recording.settlements, "grid_bills")
     table = _long_table(_recorded_times(setup, recording), labels | {"device": device_labels(setup)}, values)
-    return table.reindex(columns=["time", *labels, *COLUMNS["sites"]], copy=False)
+    return table.reindex(columns=["time", *labels, *COLUMNS["sites"]])
 
 
 def _batteries_table(setup: Setup, recording: Recording) -> pd.DataFrame:

@@ -138,7 +138,7 @@ def _checked_scenario(variants: _Variants) -> Scenario:
     fleet = scenario.fleet
     if grid is None:
         issues.add("grid", "is missing, and this study is of a feeder; add it")
-    elif fleet is None and not all(feeder.background for feeder in grid.feeders or [grid]):
+    elif fleet is None and not all([feeder.background for feeder in grid.feeders] or [grid.background]):
         issues.add("fleet", "is missing, and would bring back the loads that `background` leaves out; add it if meant")
     if variants.once and fleet and fleet.vehicles and not fleet.vehicles.announced:
         issues.add("fleet.vehicles.announced", "is false, so one plan cannot know the visits; set closed_loop=true")
