@@ -116,7 +116,7 @@ def _apply_droop(schedule: Schedule, droop: Droop) -> Schedule:
     """The schedule after droop. That acts in the plants, so what the sites expect of their rule leaves it out."""
     p_kw = schedule.p_kw.copy()
     q_kvar = schedule.q_kvar.copy()
-    zeros = np.zeros(droop.inverters.kva.shape)
+    zeros = np.zeros(droop.devices.pv_inverter.kva.shape)
     blank = Reading.of_storage(power_kw=zeros, loss_kw=zeros, energy_kwh=zeros, capacity_kwh=zeros)
     for step in range(p_kw.shape[1]):
         now = np.s_[: len(zeros), step : step + 1]
