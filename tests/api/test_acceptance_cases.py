@@ -44,3 +44,18 @@ def test_the_referee_finds_no_fault_in_electrified_homes(shared, command, case, 
     faults, _ = runpy.run_path(str(shared / "homes/referee.py"))["judge"](folder, tmp_path, 0.001)
     assert faults == []
     assert (result.steps.status == "optimal").all()
+
+
+@pytest.mark.parametrize("kind", ["admm", "central", "none"])
+def test_a_car_behind_the_main_fuse_is_served(shared, kind):
+    """The load's 24 kWh and the car's 20 kWh cost 0.3 each."""
+    result = dc.run(shared / "homes/small/ev-behind-main-fuse/scenario.toml", settings={"coordinator.kind": kind})
+    assert result.totals.p_kw.max() <= 7 + 1e-6
+    assert result.summary["shortfall_kwh"] == 0
+    assert result.summary["total_cost"] == pytest.approx(13.2, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["admm", "central", "none"])
+def test_a_hybrid_inverter_lets_out_its_rating(shared, kind):
+    result = dc.run(shared / "homes/small/hybrid-inverter/scenario.toml", settings={"coordinator.kind": kind})
+    assert result.sites.p_kw.tolist() == pytest.approx([-5] * 24, abs=1e-4)

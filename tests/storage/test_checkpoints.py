@@ -63,6 +63,19 @@ def planners():
     return village(), settings | {"time.duration": "14h", "time.horizon": "4h", "record.checkpoint": "1h"}
 
 
+def shared_meter():
+    """A plug-in and a heat pump behind a meter with a peak fee, a fuse and a mixed-integer planner."""
+    building = {"power_kw": 3, "loss_kw_per_k": 0.2, "capacity_kwh_per_k": 4}
+    agents = [
+        dc.Agent(name="heating", kind="heat_pump", behind="at2", parameters=building, series={"outdoor_c": 0}),
+        dc.Agent(name="boiler", kind=HEATER, behind="at2", series={"draw": 1}),
+    ]
+    settings = {"prosumers.at2.battery.planner": "silva", "prosumers.at2.import_limit_kw": 15}
+    settings |= {"prosumers.at2.battery.grid_charging": False, "market.peak_fee_per_kw": 1, "coordinator.kind": "local"}
+    settings |= {"time.duration": "14h", "time.horizon": "4h", "record.checkpoint": "1h"}
+    return village(agents=agents), settings
+
+
 def cleared():
     units = [
         dc.Generator(max_kw=300, cost_per_kwh=0.05, cost_per_kw2h=1e-4, ramp_kw_per_h=20),
@@ -122,7 +135,7 @@ def assert_same(one, other):
 
 
 @pytest.mark.usefixtures("eager")
-@pytest.mark.parametrize("make", [everything, planners, cleared, derived])
+@pytest.mark.parametrize("make", [everything, planners, shared_meter, cleared, derived])
 @pytest.mark.slow
 def test_a_run_that_is_broken_off_again_and_again_ends_as_an_unbroken_one(make, tmp_path, monkeypatch):
     scenario, settings = make()
