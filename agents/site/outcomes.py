@@ -133,9 +133,9 @@ class SiteOutcomes:
             pv_kw=pv_kw,
             energy_kwh=mean(by_outcome.energy_kwh),
             orders=replace(orders, unserved_kw=unserved_kw, backup_kw=mean(by_outcome.orders.backup_kw)),
-            loose=split(by_outcome.loose).any(axis=0),
+            loose=np.asarray(split(by_outcome.loose).any(axis=0)),
             gap=mean(by_outcome.gap),
-            short=split(by_outcome.short).all(axis=0),
+            short=np.asarray(split(by_outcome.short).all(axis=0)),
         )
 
 

@@ -50,7 +50,7 @@ class Batteries(Rows):
     def path_kwh(self, start_kwh: Floats, stored_kw: Floats, hours: float) -> Floats:
         """Return the energy after each step, given the power that each step stores."""
         if not self.self_discharge_per_h.any():
-            return start_kwh + hours * stored_kw.cumsum(axis=1)
+            return np.asarray(start_kwh + hours * stored_kw.cumsum(axis=1))
         kept, gain = self.decay(hours)
         path_kwh = gain * stored_kw
         energy_kwh = start_kwh[:, 0]

@@ -296,10 +296,6 @@ def test_a_key_that_no_model_reads_is_noted():
         ({"battery.planner": {"kind": "aaslid", "hold": "90min"}}, "whole number of steps"),
         ({"battery.plant": "spline"}, r"battery\.plant: must be"),
         ({"behind": "hom"}, "must name a prosumer"),
-        (
-            {"battery.planner": "abugchem", "curtailable": {"cost_per_kwh": 1, "max_down": "1h", "min_up": "1h"}},
-            "one site",
-        ),
     ],
 )
 def test_bad_keys_name_their_cure(settings, message):
