@@ -76,6 +76,7 @@ class MeterSolver:
         active = np.flatnonzero(stores.is_active[:, :steps].any(axis=1))
         stores = stores.take(active[np.argsort(stores.site[active], kind="stable")])
         self._stores = _packed(stores, len(sites), self._meters.terms[meter.of_site[stores.site], meters.USUAL_PRICE])
+        self._unpacked_stores = stores
         self._site_of_store = stores.site
         self._rated_kw = stores.rated_kw
         self.solves = np.zeros(len(meter.owners), dtype=np.int64)  # of each meter's devices, for the last signal
@@ -94,6 +95,13 @@ class MeterSolver:
             wasteful_rows=self._site_of_store[self._wastes()],
             unsettled_rows=np.flatnonzero(self.solves[self._meter_of_site] == 0),
         )
+
+    def store_costs(self) -> Floats:
+        """Return the own cost of each site's stores in the last solve, without those that are idle in the horizon."""
+        stores = self._unpacked_stores
+        power_kw = np.zeros(stores.hours.shape)
+        power_kw[stores.is_under_way] = self._stores.answer[:, store.POWER_KW]
+        return np.bincount(stores.site, stores.costs(power_kw), minlength=len(self._sites)).astype(np.float64)
 
     def _wastes(self) -> Bools:
         """Mark the stores that gained less in the last solve than their power would give them."""
