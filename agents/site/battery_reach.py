@@ -100,14 +100,14 @@ class BatteryReach:
     def _is_limited(self) -> Bools:
         """Whether each site's meter has a limit."""
         meter = self.meter
-        return np.isfinite(np.minimum(meter.import_limit_kw, meter.export_limit_kw))[meter.owners[meter.of_site], 0]
+        return meter.any(np.isfinite(np.minimum(meter.import_limit_kw, meter.export_limit_kw)))
 
     @cached_property
     def passes_limits(self) -> Bools:
         """Whether the load alone passes a limit of each site's meter in any step."""
         if not self._is_limited.any():
             return self._is_limited
-        return np.asarray((np.minimum(*self.room_kw) < 0).any(axis=1)[self.meter.of_site])
+        return np.asarray((np.minimum(*self.room_kw) < 0).any(axis=1))[self.meter.of_site]
 
     @cached_property
     def has_other_batteries(self) -> Bools:
@@ -183,4 +183,4 @@ class BatteryReach:
         misses = np.maximum(low_kwh - limited_low_kwh, limited_high_kwh - high_kwh) > _ROUNDING * battery.capacity_kwh
         misses |= lowest_kw - highest_kw > _ROUNDING * battery.power_kw
         lacks_power = np.maximum(*self.beyond_batteries_kw) > _ROUNDING * meter.total(np.abs(self.load_kw))
-        return np.asarray(~meter.any(misses) & ~lacks_power.any(axis=1)[meter.of_site])
+        return ~meter.any(misses | lacks_power[meter.of_site])

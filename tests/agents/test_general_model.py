@@ -10,13 +10,9 @@ import dercosim as dc
 from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.site.general.problem import PremisesProblem
 from dercosim.agents.site.standard import SiteProblem
-from dercosim.models.event_log import EventLog
 from dercosim.plugins import Signal
-from dercosim.scenarios.builders.agent_factory import AgentFactory
-from dercosim.scenarios.builders.prepare import prepare
-from dercosim.scenarios.loading.errors import IssueCollector
 
-from support.premises import Pump, alone, hourly
+from support.premises import Pump, alone, hourly, posed
 from support.scenarios import START
 
 LOSSLESS = {"charge_efficiency": 1, "discharge_efficiency": 1, "min_soc": 0, "max_soc": 1}
@@ -61,12 +57,6 @@ def power(result, name, column="p_kw"):
 
 def meter_kw(result):
     return result.sites.groupby("time").p_kw.sum().to_numpy()
-
-
-def posed(scenario):
-    """Return the problems of a scenario's first step."""
-    factory = AgentFactory(prepare(scenario, IssueCollector("scenario"), once=True), EventLog())
-    return factory.site_group().pose(0, factory.market().quote(0))
 
 
 def random_home(seed):

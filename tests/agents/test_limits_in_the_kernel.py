@@ -9,25 +9,13 @@ import dercosim as dc
 from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.site.general.problem import PremisesProblem
 from dercosim.agents.site.standard import SiteProblem
-from dercosim.models.event_log import EventLog
 from dercosim.plugins import Signal
-from dercosim.scenarios.builders.agent_factory import AgentFactory
-from dercosim.scenarios.builders.prepare import prepare
-from dercosim.scenarios.loading.errors import IssueCollector
 
-from support.premises import alone, hourly
+from support.premises import alone, hourly, posed
 from support.scenarios import warned
 
 STEPS = 10
 LOSSLESS = {"charge_efficiency": 1, "discharge_efficiency": 1, "min_soc": 0, "max_soc": 1}
-
-
-def pose(scenario, *, generally=False):
-    """Return the problems of a scenario's first step. With `generally`, each limited meter is in the general model."""
-    factory = AgentFactory(prepare(scenario, IssueCollector("scenario"), once=True), EventLog())
-    group = factory.site_group()
-    group.agents["prosumers"]._is_fallback &= not generally
-    return group.pose(0, factory.market().quote(0))
 
 
 def random_battery(rng):
@@ -85,11 +73,11 @@ def kernel_notes(scenario):
 @pytest.mark.slow_after(8)
 def test_the_kernel_has_the_general_models_optimum_or_a_note_says_why_not(seed):
     scenario = random_meter(seed)
-    (problem,) = pose(scenario)
+    (problem,) = posed(scenario)
     if isinstance(problem, PremisesProblem):
         assert kernel_notes(scenario)
         return
-    (general,) = pose(scenario, generally=True)
+    (general,) = posed(scenario, generally=True)
     assert isinstance(general, PremisesProblem)
     signal = random_signal(seed, problem)
     expected = general.kernel()(signal)
@@ -102,7 +90,7 @@ def test_the_kernel_has_the_general_models_optimum_or_a_note_says_why_not(seed):
 
 def planned(scenario, coordinator="local"):
     """Return the sites' table of a plan that the kernel makes without a note."""
-    assert isinstance(pose(scenario)[0], SiteProblem)
+    assert isinstance(posed(scenario)[0], SiteProblem)
     assert not kernel_notes(scenario)
     return dc.plan(scenario, settings={"coordinator.kind": coordinator}).sites
 
@@ -159,7 +147,7 @@ def test_a_battery_that_is_paid_to_waste_still_makes_room_for_a_negative_load():
     """It is full, and must give 0.8·0.8 kWh at a negative price to take the 1 kWh that passes the export limit."""
     battery = LOSSLESS | {"initial_soc": 1, "final_soc": 0, "charge_efficiency": 0.8, "discharge_efficiency": 0.8}
     scenario = alone([-0.5, -0.01], battery=battery, load=hourly([0, -2]), export_limit_kw=1)
-    assert isinstance(pose(scenario)[0], SiteProblem)
+    assert isinstance(posed(scenario)[0], SiteProblem)
     result = dc.plan(scenario)
     assert result.sites.p_kw.to_numpy() == pytest.approx([-0.64, -1], abs=1e-3)
 
@@ -197,7 +185,7 @@ EXITS = {
 def test_the_note_names_the_key_for_which_a_limit_needs_the_general_model(key):
     keys, agents = EXITS[key]
     scenario = alone([0.1, 0.1], **{"load": 7, "import_limit_kw": 3} | keys).model_copy(update={"agents": agents})
-    assert isinstance(pose(scenario)[0], PremisesProblem)
+    assert isinstance(posed(scenario)[0], PremisesProblem)
     (note,) = kernel_notes(scenario)
     assert f"because of `{key}`" in note
     assert ";" not in note
@@ -216,6 +204,6 @@ def test_cars_that_meet_after_the_horizon_take_at_most_their_own_site_out_of_the
     visit = {"depart": dt.time(8), "energy_kwh": 9, "power_kw": 4}
     visits = [visit | {"arrive": dt.time(0)}, visit | {"arrive": dt.time(4)}]
     depot = dc.Agent(name="depot", kind="vehicles", parameters={"visits": visits, "limit_kw": limit_kw})
-    problems = pose(alone([0.1, 0.2], load=1).model_copy(update={"agents": [depot]}))
+    problems = posed(alone([0.1, 0.2], load=1).model_copy(update={"agents": [depot]}))
     assert [len(problem) for problem in problems] == sizes
     assert problems[0].kernel()

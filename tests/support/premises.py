@@ -7,7 +7,11 @@ import numpy as np
 import pandas as pd
 
 import dercosim as dc
+from dercosim.models.event_log import EventLog
 from dercosim.plugins import Action, Model
+from dercosim.scenarios.builders.agent_factory import AgentFactory
+from dercosim.scenarios.builders.prepare import prepare
+from dercosim.scenarios.loading.errors import IssueCollector
 
 from support.scenarios import START
 
@@ -27,6 +31,14 @@ def alone(prices, planner="linear", *, start=START, step="1h", battery=None, mar
         execution=dc.Execution(backend="local"),
         prosumers=[dc.Prosumer(name="home", battery=planner and dc.Battery(**keys), **site), *others],
     )
+
+
+def posed(scenario, *, generally=False):
+    """Return the problems of a scenario's first step. With `generally`, each limited meter is in the general model."""
+    factory = AgentFactory(prepare(scenario, IssueCollector("scenario"), once=True), EventLog())
+    group = factory.site_group()
+    group.agents["prosumers"]._is_fallback &= not generally
+    return group.pose(0, factory.market().quote(0))
 
 
 @dataclass
