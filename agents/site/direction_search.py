@@ -73,7 +73,7 @@ class DirectionSearch:
 
     def _swept(self, best: _Plan) -> _Plan:
         """Return the plan after each step in turn has been reversed, or swapped with the next, where that paid."""
-        for step in np.flatnonzero(self.undecided.any(axis=0)):
+        for step in np.flatnonzero(self.undecided.any(axis=0)).tolist():
             best = self._reversed(best, [step], self.undecided[:, step])
             if step + 1 < self.undecided.shape[1]:
                 pair = [step, step + 1]

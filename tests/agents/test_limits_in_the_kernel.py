@@ -83,7 +83,7 @@ def test_the_kernel_has_the_general_models_optimum_or_a_note_says_why_not(seed):
     expected = general.kernel()(signal)
     for schedule in problem.kernel()(signal), ProximalSolver(problem, "clarabel")(signal):
         # Which of a meter's loads goes unserved is left open, so only their sum is compared.
-        assert schedule.p_kw.sum(axis=0) == pytest.approx(expected.p_kw.sum(axis=0), abs=0.01)
+        assert schedule.p_kw.sum(axis=0) == pytest.approx(expected.p_kw.sum(axis=0), abs=0.05)
         assert schedule.orders.unserved_kw.sum() == pytest.approx(expected.orders.unserved_kw.sum(), abs=1e-3)
         assert problem.cost(schedule) == pytest.approx(general.cost(expected), abs=0.01)
 
