@@ -30,11 +30,11 @@ def powers_kw(result):
 
 
 def metered_kw(scenario, result):
-    """By prosumer, with the agents behind its meter."""
+    """By meter. How the sites behind one meter share its power may be a tie."""
     p_kw = powers_kw(result)
     for agent in scenario.agents:
         if agent.behind:
-            p_kw[agent.behind] += p_kw[agent.name]
+            p_kw[agent.behind] += p_kw.pop(agent.name)
     return p_kw
 
 
@@ -45,10 +45,11 @@ def turnover(result):
     return hours * powers_kw(result).abs().sum(axis=1) @ price
 
 
-def assert_same_powers(one, other):
-    apart_kw = (powers_kw(one) - powers_kw(other)).abs().max()
+def assert_same_powers(scenario, one, other):
+    one_kw = metered_kw(scenario, one)
+    apart_kw = (one_kw - metered_kw(scenario, other)).abs().max()
     assert status(one) == status(other)
-    assert (apart_kw <= 0.01 * powers_kw(one).abs().max() + 1e-4).all(), apart_kw
+    assert (apart_kw <= 0.01 * one_kw.abs().max() + 1e-4).all(), apart_kw
 
 
 def assert_keeps_limits(scenario, result):
@@ -81,7 +82,7 @@ def test_another_currency_changes_no_power(seed):
     scenario, kind = mixed_scenario(seed), "admm" if seed % 3 else "local"
     currency = "HUF" if scenario.currency == "EUR" else "EUR"
     own, other = planned(seed, kind), dc.plan(mixed_scenario(seed, currency), settings={"coordinator.kind": kind})
-    assert_same_powers(own, other)
+    assert_same_powers(scenario, own, other)
     converted = other.summary["net_cost"] * CURRENCIES[scenario.currency] / CURRENCIES[currency]
     assert abs(converted - own.summary["net_cost"]) <= 1e-3 * (turnover(own) + own.summary["supply_cost"])
 
@@ -90,17 +91,21 @@ def test_another_currency_changes_no_power(seed):
 def test_a_limit_that_does_not_bind_changes_no_power(seed):
     scenario, kind = mixed_scenario(seed), "admm" if seed % 3 != 1 else "local"
     free, settings = planned(seed, kind), {"coordinator.kind": kind}
-    hosts = {agent.behind for agent in scenario.agents}  # whose meter can have no limit
-    for site in (site for site in scenario.prosumers if site.name not in hosts):
+    for site in scenario.prosumers:
         most_kw = (
             site.load.max() + (site.battery.power_kw if site.battery else 0) + (site.pv.inverter_kva if site.pv else 0)
         )
+        for agent in scenario.agents:
+            if agent.behind == site.name:
+                most_kw += sum(visit["power_kw"] for visit in agent.parameters["visits"])
         for key in "import_limit_kw", "export_limit_kw":
             if getattr(site, key) is None:
                 settings[f"prosumers.{site.name}.{key}"] = most_kw
     if scenario.grid:
         settings["grid.export_limit_kw"] = 1e4
-    assert_same_powers(free, dc.plan(scenario, settings=settings))
+    limited = dc.plan(scenario, settings=settings)
+    assert_same_powers(scenario, free, limited)
+    assert limited.summary["net_cost"] == pytest.approx(free.summary["net_cost"], rel=1e-3, abs=1e-3 * turnover(free))
 
 
 @seeds

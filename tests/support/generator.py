@@ -119,9 +119,7 @@ def mixed_scenario(seed, currency=None):
 
     keys = {"market": draws.market(), "prosumers": [draws.prosumer(f"home{k}", bus()) for k in range(houses)]}
     if draws.chance(0.5):
-        host = keys["prosumers"][0]
-        is_plain = host.import_limit_kw is None and host.export_limit_kw is None and host.tier is None
-        keys["agents"] = [draws.vehicles("cars", {"behind": host.name} if is_plain and seed % 2 else {"bus": bus()})]
+        keys["agents"] = [draws.vehicles("cars", {"behind": "home0"} if seed % 2 else {"bus": bus()})]
     if draws.chance(0.25):
         keys["producers"] = [draws.producer(draws.pick(None, bus()))]
     if has_grid:
