@@ -120,7 +120,9 @@ def _apply_droop(schedule: Schedule, droop: Droop) -> Schedule:
     blank = Reading.of_storage(power_kw=zeros, loss_kw=zeros, energy_kwh=zeros, capacity_kwh=zeros)
     for step in range(p_kw.shape[1]):
         now = np.s_[: len(zeros), step : step + 1]
-        settled, _ = droop.settled(replace(blank, p_kw=p_kw[now], q_kvar=q_kvar[now], pv_kw=schedule.pv_kw[now]))
+        battery_kw = schedule.orders.battery_kw[now]
+        free = replace(blank, p_kw=p_kw[now], q_kvar=q_kvar[now], pv_kw=schedule.pv_kw[now], battery_kw=battery_kw)
+        settled, _ = droop.settled(free)
         p_kw[now] = settled.p_kw
         q_kvar[now] = settled.q_kvar
     return replace(schedule, p_kw=p_kw, q_kvar=q_kvar)

@@ -157,22 +157,6 @@ class Stores(Rows):
         limit_kw[self.site] = self.limit_kw
         return limit_kw
 
-    def costs(self, power_kw: Floats) -> Floats:
-        """Return each store's own cost at this power in each interval, if it never charges and discharges at once."""
-        discharge_kw = np.maximum(-power_kw, 0)
-        stored_kw = np.where(power_kw > 0, self.charge_gain, self.discharge_gain) * power_kw
-        path_kwh = self.drift_kwh + self.hours * stored_kw
-        energy_kwh = self.start_kwh[:, 0]
-        for after_kwh, kept in zip(path_kwh.T, self.kept.T, strict=True):
-            after_kwh += kept * energy_kwh
-            energy_kwh = after_kwh
-        outside_kwh = np.maximum(self.low_kwh - path_kwh, 0) + np.maximum(path_kwh - self.high_kwh, 0)
-        outside_price = np.where(np.isinf(self.outside_price), 0, self.outside_price) * self.is_active
-        per_hour = self.wear_per_kwh * discharge_kw + self.later_price * power_kw + outside_price * outside_kwh
-        last_kwh = path_kwh[:, -1:]
-        end_cost = self.shortfall_price * np.maximum(self.due_kwh - last_kwh, 0) - self.end_value * last_kwh
-        return np.asarray((self.hours * per_hour).sum(axis=1) + end_cost[:, 0])
-
     def rule_kw(self, meter_of_site: Ints, room_kw: Floats) -> Floats:
         """Return each store's power if it is left alone, in the shape (stores, steps).
 

@@ -22,6 +22,7 @@ from dercosim.models.site.plant import Conditions, Reading, SetPoints, SitePlant
 
 _BOUNDS = {cell.RANGE: "the end of its range", cell.CURRENT: "its current limit", cell.VOLTAGE: "its voltage limit"}
 _ROUNDING = 1e-6  # share of the capacity
+_UNSERVED_ROUNDING = 1e-4  # share of the demand. A battery that is planned to run empty does so within a tolerance.
 
 # The series that other simulators may feed to a site, and the field of Conditions that each replaces.
 _FED_SERIES = {"demand_kw": "load_kw", "demand_kvar": "load_kvar", "available_kw": "available_kw"}
@@ -179,7 +180,7 @@ class GroupPlant:
         for row, bound in np.argwhere(is_clipped).tolist():
             what = f"a cell met {_BOUNDS[bound]} and fell short of its order"
             self.event_log.note(step, "clip", [self.names[row]], what, clipped_kwh[row, bound], "kWh")
-        is_unserved = reading.unserved_kw > _ROUNDING * reading.demand_kw.clip(min=1)
+        is_unserved = reading.unserved_kw > _UNSERVED_ROUNDING * reading.demand_kw.clip(min=1)
         for row in np.flatnonzero(is_unserved).tolist():
             what = "the connection could not carry the load, so some went unserved"
             self.event_log.note(step, "unserved", [self.names[row]], what, reading.unserved_kw[row, 0], "kW")

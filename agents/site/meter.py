@@ -87,19 +87,19 @@ class Meter(Rows):
         used = np.divide(np.clip(amount, 0, all_room), all_room, out=np.zeros_like(all_room), where=all_room > 0)
         return used[self.of_site] * room
 
-    def bills(self, site_kw: Floats, hours: float) -> Floats:
-        """Return each meter's bill for the sites' net powers."""
+    def bill(self, site_kw: Floats, hours: float) -> float:
+        """Return the bill of all meters for the sites' net powers."""
         meter = self.take(self.owners)
         net_kw = self.total(site_kw)
         above_kw = net_kw - meter.contract_kw
         per_hour = np.where(above_kw > 0, meter.buy, meter.sell) * above_kw
         per_hour += meter.tier_fee * np.maximum(net_kw - meter.tier_kw, 0)
-        bills: Floats = hours * per_hour.sum(axis=1)
+        bill = hours * per_hour.sum()
         for steps in self.periods:
             paid_kw = meter.paid_peak_kw if steps.start == 0 else 0
             rise_kw = np.maximum(net_kw[:, steps].max(axis=1, keepdims=True) - paid_kw, 0)
-            bills += (meter.peak_fee_per_kw * rise_kw)[:, 0]
-        return bills
+            bill += (meter.peak_fee_per_kw * rise_kw).sum()
+        return float(bill)
 
     def state(
         self, site_kw: cp.Expression, site_size_kw: Floats, hours: float

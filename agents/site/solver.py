@@ -76,7 +76,6 @@ class MeterSolver:
         active = np.flatnonzero(stores.is_active[:, :steps].any(axis=1))
         stores = stores.take(active[np.argsort(stores.site[active], kind="stable")])
         self._stores = _packed(stores, len(sites), self._meters.terms[meter.of_site[stores.site], meters.USUAL_PRICE])
-        self._unpacked_stores = stores
         self._site_of_store = stores.site
         self._rated_kw = stores.rated_kw
         self.solves = np.zeros(len(meter.owners), dtype=np.int64)  # of each meter's devices, for the last signal
@@ -87,21 +86,14 @@ class MeterSolver:
         self._hosts.steps[..., horizon.RHO_Q] = signal.rho_q
         powers = np.zeros((5, *self._sites.load_kw.shape))
         # One layout in memory needs only one compiled function.
-        target_kw = np.require(signal.target_kw, np.float64, "CW")
-        rho = np.require(signal.rho_p, np.float64, "CW")
+        target_kw = np.require(signal.target_kw, np.float64, ["C", "W"])
+        rho = np.require(signal.rho_p, np.float64, ["C", "W"])
         meters.solve_meters(self._meters, self._hosts, self._stores, target_kw, rho, powers, self.solves)
         return KernelAnswer(
             powers=powers,
             wasteful_rows=self._site_of_store[self._wastes()],
             unsettled_rows=np.flatnonzero(self.solves[self._meter_of_site] == 0),
         )
-
-    def store_costs(self) -> Floats:
-        """Return the own cost of each site's stores in the last solve, without those that are idle in the horizon."""
-        stores = self._unpacked_stores
-        power_kw = np.zeros(stores.hours.shape)
-        power_kw[stores.is_under_way] = self._stores.answer[:, store.POWER_KW]
-        return np.bincount(stores.site, stores.costs(power_kw), minlength=len(self._sites)).astype(np.float64)
 
     def _wastes(self) -> Bools:
         """Mark the stores that gained less in the last solve than their power would give them."""

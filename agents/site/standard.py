@@ -15,7 +15,6 @@ from dercosim.agents.devices.stores import Stores
 from dercosim.agents.optimisation.proximal import ProximalSolver
 from dercosim.agents.optimisation.solve import MODELLING
 from dercosim.agents.problem import Problem
-from dercosim.agents.site.direction_search import DirectionSearch
 from dercosim.agents.site.meter import Meter
 from dercosim.agents.site.metering import PowerRange, best_exports, one_way
 from dercosim.agents.site.pv_battery import PvBatteries
@@ -137,39 +136,11 @@ class SiteProblem(PvBatteries, Problem):
         rows = np.flatnonzero(must_choose & self.is_alone)
         if rows.size:
             exports[rows] = np.where(undecided[rows], self.take(rows).best_exports_alone(), exports[rows])
-        needs_integers = self._needs_integers
-        rows = np.flatnonzero(must_choose & ~self.is_alone & ~needs_integers)
-        if rows.size:
-            exports[rows] = self.take(rows)._locally_best_exports()
         of_site = self.meter.of_site
-        for number in np.unique(of_site[must_choose & needs_integers]):
+        for number in np.unique(of_site[must_choose & ~self.is_alone]):
             rows = np.flatnonzero(of_site == number)
             exports[rows] = self.take(rows)._searched_exports()
         return exports
-
-    @property
-    def _needs_integers(self) -> Bools:
-        """Whether `DirectionSearch` will not do for each site's meter.
-
-        It chooses directions for one battery only, and not for a store that can give power. Stores may not overlap.
-        """
-        needs_integers = self.reach.has_other_batteries.copy()
-        if self.stores is not None:
-            needs_integers |= self.stores.overlapping_sites(len(self))
-            needs_integers[self.stores.site[self.stores.discharge_kw.any(axis=1)]] = True
-        return self.meter.any(needs_integers[:, None])
-
-    def _locally_best_exports(self) -> Bools:
-        """Mark the steps in which each site's meter exports in the cheapest plan that the kernels find."""
-        meter = self.meter
-        search = DirectionSearch(
-            sites=replace(self, stores=None),
-            stores=self.stores,
-            size_kw=self.size_kw,
-            undecided=self._undecided()[meter.owners],
-            only_exports=self.power_range.only_exports[meter.owners],
-        )
-        return search.best_exports()[meter.of_site]
 
     def _searched_exports(self) -> Bools:
         """Mark the steps in which the cheapest plan exports, by a mixed-integer search. There must be one meter."""
@@ -194,7 +165,7 @@ class SiteProblem(PvBatteries, Problem):
     def cost(self, schedule: Schedule) -> float:
         """Return a schedule's bills and its devices' own costs, summed over all sites and steps."""
         battery_kw = schedule.orders.battery_kw
-        cost = float(self.meter.bills(schedule.p_kw, self.hours).sum())
+        cost = self.meter.bill(schedule.p_kw, self.hours)
         cost += self.hours * float(self.devices.battery.wear_per_hour(battery_kw).sum())
         cost += self.hours * float((self.meter.unserved_per_kwh * schedule.orders.unserved_kw).sum())
         if self.stores is not None:

@@ -10,6 +10,7 @@ from dercosim.agents.devices.vehicles import Vehicles
 from dercosim.agents.site.unmet_load import dearer_than_unserved, rations_its_energy
 from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Floats
+from dercosim.models.site.kinds import SiteKind
 from dercosim.scenarios.builders.market import MarketInputs
 from dercosim.scenarios.builders.sites.device_batches import is_batched
 from dercosim.scenarios.builders.sites.equipment import make_devices, meters, with_planned_battery
@@ -40,9 +41,9 @@ def kernel_exits(sites: Sequence[Site], clock: Clock, market: MarketInputs) -> I
             keys.append("`outcomes`")
         keys = keys or list(_limit_keys(group, clock, market))
         if not keys and depot_rows.intersection(range(rows.start, rows.stop)):
-            keys.append("`visits`, in horizons in which two vehicles of one agent are there at once")
+            keys.append("`visits`, in horizons in which two vehicles of one agent share a step")
         if not keys and is_concave and _searches_directions(group):
-            keys.append("`market.export_price` above the import price, with several batteries or a car that discharges")
+            keys.append("`market.export_price`, where it is above the import price at a meter with devices or fees")
         if keys:
             yield len(group), keys
 
@@ -117,8 +118,14 @@ def _depot_rows(sites: Sequence[Site], clock: Clock) -> set[int]:
 
 def _searches_directions(group: Sequence[Site]) -> bool:
     """Whether a mixed-integer search must choose the meter's direction where its bill is concave."""
-    has_batteries = sum(site.battery is not None for site in group) > 1
-    return group[0].terms.export_kw > 0 and (has_batteries or any(_has_vehicle_to_grid(site) for site in group))
+    terms = group[0].terms
+    if group[0].kind == SiteKind.PRODUCER or not (len(group) > 1 or group[0].agent or terms.has_fees):
+        return False
+    return terms.export_kw > 0 and any(_can_export(site) for site in group)
+
+
+def _can_export(site: Site) -> bool:
+    return _has_vehicle_to_grid(site) or bool(site.battery or site.pv_kva or np.any(site.load_kw < 0))
 
 
 def _has_vehicle_to_grid(site: Site) -> bool:

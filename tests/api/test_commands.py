@@ -142,6 +142,7 @@ def test_the_public_names():
             *("CycleLife", "Backup", "Curtailable", "Tier", "Clearing", "Generator", "Period", "FlywheelLog"),
             *("compare", "sweep", "scale", "attach", "Comparison", "Scaling", "Feeder", "Channel", "Outage", "Audit"),
             *("Record", "Agent", "OwnPlanner", "Simulator", "Connection", "WearModel"),
+            *("FleetVehicles", "FleetHeatPumps"),
         ]
     )
     assert [getattr(dc, name).__name__ for name in dc.__all__] == dc.__all__
