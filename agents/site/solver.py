@@ -29,22 +29,22 @@ class LoneSiteSolver:
 
     def __init__(self, sites: PvBatteries, meter: Meter) -> None:
         self._sites = sites
-        self._meter = meter
+        self._buy = _per_step(meter.buy, sites)
+        self._sell = _per_step(meter.sell, sites)
+        self._contract_kw = meter.contract_kw
         self._devices = sites.kernel_devices()
         self._steps = sites.kernel_steps(meter)
         self._warm_start = np.zeros((*sites.load_kw.shape, 3))
 
     def __call__(self, signal: Signal) -> KernelAnswer:
-        """Return the best powers under a signal. The linear part of ρ/2·(P − target)² shifts both prices."""
+        """Return the best powers under a signal."""
         sites = self._sites
-        meter = self._meter
         steps = self._steps
-        price_shift = signal.rho_p * (signal.target_kw - meter.contract_kw)
-        steps[..., horizon.BUY] = meter.buy - price_shift
-        steps[..., horizon.SELL] = meter.sell - price_shift
-        steps[..., horizon.WANTED_KVAR] = signal.target_kvar - sites.load_kvar
-        steps[..., horizon.RHO] = signal.rho_p
-        steps[..., horizon.RHO_Q] = signal.rho_q
+        exchange_kw = _per_step(signal.target_kw - self._contract_kw, sites)
+        wanted_kvar = _per_step(signal.target_kvar - sites.load_kvar, sites)
+        rho_p = _per_step(signal.rho_p, sites)
+        rho_q = _per_step(signal.rho_q, sites)
+        horizon.write_signal(steps, self._buy, self._sell, exchange_kw, wanted_kvar, rho_p, rho_q)
         powers = np.empty((5, *sites.load_kw.shape))
         horizon.solve_sites(self._devices, steps, sites.hours, sites.end_value, self._warm_start, powers)
         no_rows = np.zeros(0, dtype=np.int64)
@@ -85,9 +85,8 @@ class MeterSolver:
         self._hosts.steps[..., horizon.WANTED_KVAR] = signal.target_kvar - self._sites.load_kvar
         self._hosts.steps[..., horizon.RHO_Q] = signal.rho_q
         powers = np.zeros((5, *self._sites.load_kw.shape))
-        # One layout in memory needs only one compiled function.
-        target_kw = np.require(signal.target_kw, np.float64, ["C", "W"])
-        rho = np.require(signal.rho_p, np.float64, ["C", "W"])
+        target_kw = _per_step(signal.target_kw, self._sites)
+        rho = _per_step(signal.rho_p, self._sites)
         meters.solve_meters(self._meters, self._hosts, self._stores, target_kw, rho, powers, self.solves)
         return KernelAnswer(
             powers=powers,
@@ -102,6 +101,13 @@ class MeterSolver:
             return np.zeros(0, dtype=bool)
         wasted_kwh = self._sites.hours * np.add.reduceat(stores.answer[:, store.WASTED_KW], stores.edges[:-1])
         return np.asarray(wasted_kwh > NEGLIGIBLE_WASTE_H * self._rated_kw)
+
+
+def _per_step(values: Floats, sites: PvBatteries) -> Floats:
+    """Return a value for each site and step, in the one layout for which the kernels are compiled."""
+    if values.shape != sites.load_kw.shape:
+        values = np.broadcast_to(values, sites.load_kw.shape)
+    return np.require(values, np.float64, ["C", "W"])
 
 
 def _laid_out_meters(meter: Meter, idle_kw: Floats, size_kw: Floats) -> meters.Meters:

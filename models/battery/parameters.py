@@ -6,7 +6,7 @@ import numpy as np
 
 from dercosim.models.battery.losses import decay
 from dercosim.models.checkpointing import Saved
-from dercosim.models.numerics.arrays import Floats, Rows
+from dercosim.models.numerics.arrays import Floats, Rows, compiled_in_place
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,10 @@ class Batteries(Rows):
 
     def path_kwh(self, start_kwh: Floats, stored_kw: Floats, hours: float) -> Floats:
         """Return the energy after each step, given the power that each step stores."""
-        if not self.self_discharge_per_h.any():
-            return np.asarray(start_kwh + hours * stored_kw.cumsum(axis=1))
         kept, gain = self.decay(hours)
-        path_kwh = gain * stored_kw
-        energy_kwh = start_kwh[:, 0]
-        for after_kwh in path_kwh.T:
-            after_kwh += kept[:, 0] * energy_kwh
-            energy_kwh = after_kwh
+        path_kwh = np.ascontiguousarray(gain * stored_kw)
+        path_kwh[:, :1] += kept * start_kwh
+        _accumulate(path_kwh, kept)
         return path_kwh
 
     def faded(self, capacity_kwh: Floats) -> "Batteries":
@@ -92,3 +88,13 @@ class Batteries(Rows):
     def wear_per_hour(self, power_kw: Floats) -> Floats:
         """Return the cost of wear, which is linear in the power discharged and quadratic in the power either way."""
         return self.wear_per_kwh * np.maximum(-power_kw, 0) + self.wear_per_kw2h * power_kw**2
+
+
+@compiled_in_place
+def _accumulate(energy_kwh: Floats, kept: Floats) -> None:
+    """Add to each step's energy the share that its battery keeps of the energy before it."""
+    for row in range(len(energy_kwh)):
+        before_kwh = 0.0
+        for t in range(energy_kwh.shape[1]):
+            before_kwh = energy_kwh[row, t] + kept[row, 0] * before_kwh
+            energy_kwh[row, t] = before_kwh

@@ -101,3 +101,12 @@ def test_fixing_directions_leaves_no_waste(seed):
         problem = problem.tightened(schedule)
         schedule = problem.kernel()(signal)
     assert not schedule.loose.any()
+
+
+def test_a_signal_may_have_one_rho_for_all_steps():
+    problem = random_meters(8, 30, 6)
+    signal = random_meter_signal(8, problem)
+    rho = signal.rho_p[:, :1]
+    short = replace(signal, rho_p=rho, rho_q=rho)
+    whole = replace(signal, rho_p=rho.repeat(6, axis=1), rho_q=rho.repeat(6, axis=1))
+    assert (problem.kernel()(short).p_kw == problem.kernel()(whole).p_kw).all()

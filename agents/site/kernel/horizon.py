@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dercosim.agents.site.kernel.step import Inverter, SiteRatings, Step, best_action, headroom_kvar
-from dercosim.models.numerics.arrays import Floats, compiled
+from dercosim.models.numerics.arrays import Floats, compiled, compiled_in_place
 from dercosim.models.numerics.newton import MAX_TRIALS, clip, newton, trial_in_bracket
 
 # The last axis of `devices`. SiteRatings explains KEPT and GAIN.
@@ -70,7 +70,22 @@ def solve_sites(devices: Floats, steps: Floats, hours: float, end_value: float, 
         _share_reactive_power(site, steps[row], answer[:, row])
 
 
-@compiled
+@compiled_in_place
+def write_signal(
+    steps: Floats, buy: Floats, sell: Floats, exchange_kw: Floats, wanted_kvar: Floats, rho: Floats, rho_q: Floats
+) -> None:
+    """Write a signal into all sites' steps. The linear part of ρ/2·(p − the wanted exchange)² shifts both prices."""
+    for row in range(steps.shape[0]):
+        for t in range(steps.shape[1]):
+            price_shift = rho[row, t] * exchange_kw[row, t]
+            steps[row, t, BUY] = buy[row, t] - price_shift
+            steps[row, t, SELL] = sell[row, t] - price_shift
+            steps[row, t, WANTED_KVAR] = wanted_kvar[row, t]
+            steps[row, t, RHO] = rho[row, t]
+            steps[row, t, RHO_Q] = rho_q[row, t]
+
+
+@compiled_in_place
 def site_ratings(device: Floats, steps: Floats) -> SiteRatings:
     """Read one site's ratings, and scale its tie-break: ε = 1e-6·mean(|buy| + ρ·size)/size."""
     power_kw = max(device[CHARGE_KW], device[DISCHARGE_KW])
@@ -97,12 +112,12 @@ def site_ratings(device: Floats, steps: Floats) -> SiteRatings:
     )
 
 
-@compiled
+@compiled_in_place
 def _inverter(kva: float, max_kvar: float) -> Inverter:
     return Inverter(kva=kva, max_kvar=max_kvar, knee_kw=math.sqrt(kva**2 - max_kvar**2))
 
 
-@compiled
+@compiled_in_place
 def read_step(steps: Floats, t: int) -> Step:
     """Return step t as a record. The sign of the reactive power wanted does not affect active power."""
     return Step(
@@ -119,7 +134,7 @@ def read_step(steps: Floats, t: int) -> Step:
     )
 
 
-@compiled
+@compiled_in_place
 def _waste_ramp(site: SiteRatings) -> tuple[float, float]:
     """Return the value below which the battery charges and discharges at once, and the width of the ramp to full waste.
 
@@ -131,7 +146,7 @@ def _waste_ramp(site: SiteRatings) -> tuple[float, float]:
     return threshold, width
 
 
-@compiled
+@compiled_in_place
 def _battery_cost(site: SiteRatings, value: float) -> _BatteryCost:
     """Return the battery's cost at the value θ of stored energy."""
     threshold, width = _waste_ramp(site)
@@ -142,7 +157,7 @@ def _battery_cost(site: SiteRatings, value: float) -> _BatteryCost:
     )
 
 
-@compiled
+@compiled_in_place
 def _respond(
     site: SiteRatings, steps: Floats, first: int, end: int, value: float, memory: Floats, answer: Floats, slopes: Floats
 ) -> None:
@@ -191,13 +206,13 @@ def _respond(
             charge_slope, discharge_slope, waste_share = _battery_cost(site, value)
 
 
-@compiled
+@compiled_in_place
 def _remembered_value(site: SiteRatings, memory: Floats, first: int, end: int) -> float:
     """Return a trial for a block from the last solve: its middle step's value, or its last step's if values grow."""
     return float(memory[end - 1 if site.kept < 1 else (first + end) // 2, VALUE])
 
 
-@compiled
+@compiled_in_place
 def _remember_value(site: SiteRatings, memory: Floats, first: int, end: int, value: float) -> None:
     """Keep the value of stored energy in each step of a finished block, given that in its last."""
     for t in range(end - 1, first - 1, -1):
@@ -309,7 +324,7 @@ def _solve_horizon(
             kept *= site.kept
 
 
-@compiled
+@compiled_in_place
 def _share_reactive_power(site: SiteRatings, steps: Floats, answer: Floats) -> None:
     """Write the reactive powers into `answer`. Both inverters use the share wanted/(H_pv + H_b) of their headroom."""
     for t in range(len(steps)):
