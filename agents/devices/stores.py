@@ -129,14 +129,21 @@ class Stores(Rows):
         return np.where(rated_kw > 0, rated_kw, 1.0)
 
     def overlapping_sites(self, site_count: int) -> Bools:
-        """Mark the sites that have two stores under way in a step, or at any time if those share a limit."""
-        is_shared = np.bincount(self.site, minlength=site_count)[self.site] > 1
-        shared = self.take(np.flatnonzero(is_shared))
-        competes = shared.is_under_way
-        competes[:, self.steps :] &= np.isfinite(shared.limit_kw)
-        counts = np.zeros((site_count, competes.shape[1]))
-        _add_by_site(shared.site, competes.astype(np.float64), counts)
-        return np.asarray(counts.max(axis=1) > 1)
+        """Mark the sites that have two stores under way in one step of the horizon."""
+        shared = self._of_shared_sites()
+        return np.asarray(shared.by_site(shared.is_under_way.astype(np.float64), site_count).max(axis=1) > 1)
+
+    def competing_sites(self, site_count: int) -> Bools:
+        """Mark the sites whose stores could together pass their limit at some time, though each alone keeps it."""
+        shared = self._of_shared_sites()
+        own_kw = np.minimum(np.maximum(shared.charge_kw, shared.discharge_kw), shared.limit_kw)
+        together_kw = np.zeros((site_count, own_kw.shape[1]))
+        _add_by_site(shared.site, own_kw, together_kw)
+        return np.asarray((together_kw > self.site_limit_kw(site_count)).any(axis=1))
+
+    def _of_shared_sites(self) -> Self:
+        """Return the stores of the sites that have more than one."""
+        return self.take(np.flatnonzero(np.bincount(self.site)[self.site] > 1))
 
     def of_sites(self, rows: Ints) -> Self:
         """Return the stores of the sites in these rows, which must differ. The sites are numbered in that order."""

@@ -89,12 +89,16 @@ class VehicleBatch:
         return self._by_site(stays, stays.owed_kwh)
 
     def depot_rows(self) -> Ints:
-        """Return the rows of the sites at which two stays share a step."""
+        """Return the rows of the sites at which two stays share a step, and all visits together pass the limit."""
         stays = self._stays.take(np.argsort(self._stays.site, kind="stable"))
         first_step = np.floor((stays.arrival_s - self._start_s) / self._clock.step_s)
         end_step = np.ceil((stays.departure_s - self._start_s) / self._clock.step_s)
         overlaps = (np.diff(stays.site) == 0) & (first_step[1:] < end_step[:-1])
-        return np.asarray(self.rows[np.unique(stays.site[1:][overlaps])])
+        sites = np.unique(stays.site[1:][overlaps])
+        _, one_of_each_visit = np.unique(np.column_stack([stays.site, stays.visit]), axis=0, return_index=True)
+        visits = stays.take(one_of_each_visit)
+        together_kw = self._by_site(visits, np.maximum(visits.power_kw, visits.discharge_kw))
+        return np.asarray(self.rows[sites[(together_kw > self._limit_kw)[sites]]])
 
     def longest_stays_s(self) -> Floats:
         """Return, for each site, the longest time that a vehicle which is there in the run has until it leaves."""

@@ -149,7 +149,7 @@ class SiteAgents:
             rows = builder.rows
             apart[rows.start] = builder.pose(step, whole_load.take(rows), has_contract[rows.start], later_price)
             short[rows] = False
-        for rows in _meters_with_overlapping_stores(standard):
+        for rows in _meters_with_competing_stores(standard):
             if rows.start not in apart:
                 apart[rows.start] = standard.take(rows)
         problems: list[Problem] = []
@@ -190,11 +190,11 @@ class SiteAgents:
         )
 
 
-def _meters_with_overlapping_stores(problem: SiteProblem) -> list[slice]:
-    """The rows of each meter at which a site has two stores at once, as a depot has. The kernel takes none."""
+def _meters_with_competing_stores(problem: SiteProblem) -> list[slice]:
+    """The rows of each meter at which a site's stores compete for its limit, as at a depot. The kernel takes none."""
     if problem.stores is None:
         return []
-    overlaps = problem.stores.overlapping_sites(len(problem))
+    competes = problem.stores.competing_sites(len(problem))
     meter = problem.meter
     edges = [*meter.owners.tolist(), len(problem)]
-    return [slice(edges[number], edges[number + 1]) for number in np.unique(meter.of_site[overlaps])]
+    return [slice(edges[number], edges[number + 1]) for number in np.unique(meter.of_site[competes])]

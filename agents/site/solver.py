@@ -55,7 +55,7 @@ class MeterSolver:
     """The solver of any other meters, which coordinates the devices behind each through its marginal prices."""
 
     def __init__(self, sites: PvBatteries, meter: Meter, stores: Stores | None, size_kw: Floats) -> None:
-        """`size_kw` bounds each site's net power. No two stores of a site may be under way at once."""
+        """`size_kw` bounds each site's net power. No site's stores may compete for its limit."""
         self._sites = sites
         self._meter_of_site = meter.of_site
         self._meters = _laid_out_meters(meter, sites.idle_kw, size_kw)
@@ -167,6 +167,7 @@ def _packed(stores: Stores, site_count: int, price: Floats) -> PackedStores:
         site_edges=np.searchsorted(stores.site, np.arange(site_count + 1)),
         edges=np.append(0, is_packed.sum(axis=1).cumsum()),
         first_step=is_packed.argmax(axis=1),
+        overlap=stores.overlapping_sites(site_count),
         constants=np.hstack([constants[column] for column in sorted(constants)]),
         intervals=intervals,
         answer=np.zeros((len(intervals), store.WASTED_KW + 1)),

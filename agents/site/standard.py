@@ -223,8 +223,8 @@ class SiteProblem(PvBatteries, Problem):
         return pv_batteries.where(self.has_stores, stores)
 
     def kernel(self) -> Solver | None:
-        """Return the compiled solver, each of whose answers warm-starts the next. It takes no stores that overlap."""
-        if self.stores is not None and self.stores.overlapping_sites(len(self)).any():
+        """Return the compiled solver, each of whose answers warm-starts the next. It takes no stores that compete."""
+        if self.stores is not None and self.stores.competing_sites(len(self)).any():
             return None
         return _Kernel(replace(self, meter=self.convex_meter))
 
@@ -263,7 +263,11 @@ class _Kernel:
         self._parts: list[tuple[Ints, LoneSiteSolver | MeterSolver]] = []
         self._general_solvers: dict[int, Solver] = {}  # by a meter's first row
         is_alone = problem.is_alone
-        for rows in np.flatnonzero(is_alone), np.flatnonzero(~is_alone):
+        # Every meter of a solver pays for the widest, so those whose stores overlap have their own.
+        overlaps = np.zeros_like(is_alone)
+        if problem.stores is not None:
+            overlaps = problem.meter.any(problem.stores.overlapping_sites(len(problem))[:, None])
+        for rows in map(np.flatnonzero, [is_alone, ~is_alone & ~overlaps, overlaps]):
             if rows.size:
                 sites = problem if len(rows) == len(problem) else problem.take(rows)
                 if is_alone[rows[0]]:

@@ -41,7 +41,7 @@ def kernel_exits(sites: Sequence[Site], clock: Clock, market: MarketInputs) -> I
             keys.append("`outcomes`")
         keys = keys or list(_limit_keys(group, clock, market))
         if not keys and depot_rows.intersection(range(rows.start, rows.stop)):
-            keys.append("`visits`, in horizons in which two vehicles of one agent share a step")
+            keys.append("`limit_kw`, in horizons in which several vehicles of one agent could pass it together")
         if not keys and is_concave and _searches_directions(group):
             keys.append("`market.export_price`, where it is above the import price at a meter with devices or fees")
         if keys:
@@ -107,7 +107,7 @@ def _usable_pv_kw(site: Site, steps: slice) -> Floats:
 
 
 def _depot_rows(sites: Sequence[Site], clock: Clock) -> set[int]:
-    """The rows of the charging sites that have two vehicles in any one step."""
+    """The rows of the charging sites whose vehicles may compete for their limit."""
     specs = [
         DeviceSpec(row=row, parameters=Vehicles(**site.agent[0].parameters), series={})
         for row, site in enumerate(sites)

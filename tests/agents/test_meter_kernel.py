@@ -47,8 +47,10 @@ LARGE_SAMPLES = (0, 400, 1), (1, 600, 3), (2, 600, 8), (3, 400, 16), (4, 120, 48
 @pytest.mark.parametrize(
     ("seed", "count", "steps"), [(5, 24, 8), *(pytest.param(*each, marks=pytest.mark.slow) for each in LARGE_SAMPLES)]
 )
-def test_the_kernel_solves_the_statement(seed, count, steps):
-    problem = random_meters(seed, count, steps)
+@pytest.mark.parametrize("overlapping", [False, True])
+def test_the_kernel_solves_the_statement(seed, count, steps, overlapping):
+    count //= 1 + overlapping
+    problem = random_meters(seed, count, steps, overlapping=overlapping)
     signal, kernel = random_meter_signal(seed, problem), problem.kernel()
     if seed % 2:
         kernel(random_meter_signal(seed + 100, problem))  # a misleading warm start

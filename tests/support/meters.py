@@ -12,8 +12,11 @@ from support.sites import random_sites, site_size_kw
 LATER_INTERVALS = 4
 
 
-def random_meters(seed, count, steps):
-    """Each meter has a prosumer of `random_sites`, and up to three cars, heat pumps or tanks behind it."""
+def random_meters(seed, count, steps, *, overlapping=False):
+    """Each meter has a prosumer of `random_sites`, and up to three cars, heat pumps or tanks behind it.
+
+    With `overlapping`, a charging site has up to four cars, which may be there together.
+    """
     rng = np.random.default_rng([seed, 2])
     hosts = random_sites(seed, count, steps)
     size_kw = site_size_kw(hosts)
@@ -50,7 +53,8 @@ def random_meters(seed, count, steps):
         paid_peak_kw=size_kw[host_of_row] * pick(0, 0, 1, 2),
         new_periods=(steps // 2,) if seed % 2 and steps > 1 else (),
     )
-    makers = _car_stays, _car_stays, _building
+    cars = _several_cars if overlapping else _car_stays
+    makers = cars, cars, _building
     stores = [
         stores
         for row in np.flatnonzero(behind)
@@ -97,6 +101,11 @@ def _car_stays(rng, row, steps, hours, size_kw):
             due_kwh=due_kwh,
             shortfall_price=rng.choice([0.15, 5, 5]),
         )
+
+
+def _several_cars(rng, *site):
+    for _ in range(rng.integers(2, 5)):
+        yield from _car_stays(rng, *site)
 
 
 def _building(rng, row, steps, hours, size_kw):

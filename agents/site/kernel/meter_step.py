@@ -55,7 +55,7 @@ class MeterStep(NamedTuple):
 
 
 @compiled
-def empty_step(steps: int, sites: int) -> MeterStep:
+def empty_step(steps: int, columns: int) -> MeterStep:
     return MeterStep(
         net_kw=np.empty(steps),
         price=np.empty(steps),
@@ -63,10 +63,10 @@ def empty_step(steps: int, sites: int) -> MeterStep:
         weight=np.empty(steps),
         base_kw=np.empty(steps),
         holder=np.zeros(steps, dtype=np.int64),
-        value_change=np.empty(steps * sites),
-        direction=np.empty(steps * sites),
-        imbalance=np.empty(steps * sites),
-        at_peak=np.empty(steps * sites),
+        value_change=np.empty(steps * columns),
+        direction=np.empty(steps * columns),
+        imbalance=np.empty(steps * columns),
+        at_peak=np.empty(steps * columns),
     )
 
 
@@ -110,10 +110,10 @@ def _meet_bill(bill: Bill, net_kw: Floats, price: Floats, sensitivity: Sensitivi
     """Find P′ and λ′ for the present Δθ. Return whether any step has moved to another piece of the bill."""
     for t in range(len(net_kw)):
         base_kw = net_kw[t]
-        for site in range(sensitivity.block.shape[1]):
-            block = sensitivity.block[t, site]
+        for column in range(sensitivity.block.shape[1]):
+            block = sensitivity.block[t, column]
             if block != NO_BLOCK:
-                base_kw += sensitivity.cross[t, site] * step.value_change[block]
+                base_kw += sensitivity.cross[t, column] * step.value_change[block]
         step.base_kw[t] = base_kw
 
     has_changed = False
@@ -214,10 +214,10 @@ def _measure_imbalances(price: Floats, sensitivity: Sensitivity, step: MeterStep
         step.imbalance[block] = sensitivity.storage[block] * step.value_change[block]
     for t in range(len(price)):
         if step.price[t] != price[t]:
-            for site in range(sensitivity.block.shape[1]):
-                block = sensitivity.block[t, site]
+            for column in range(sensitivity.block.shape[1]):
+                block = sensitivity.block[t, column]
                 if block != NO_BLOCK:
-                    step.imbalance[block] -= sensitivity.cross[t, site] * (step.price[t] - price[t])
+                    step.imbalance[block] -= sensitivity.cross[t, column] * (step.price[t] - price[t])
 
 
 @compiled
@@ -255,17 +255,17 @@ def _fill_jacobian(bill: Bill, sensitivity: Sensitivity, step: MeterStep, jacobi
             weight = step.weight[t]
             if step.holder[t] == _AT_PEAK:
                 peak_weight += weight
-            for site in range(sensitivity.block.shape[1]):
-                block = sensitivity.block[t, site]
+            for column in range(sensitivity.block.shape[1]):
+                block = sensitivity.block[t, column]
                 if block == NO_BLOCK:
                     continue
-                weighted = weight * sensitivity.cross[t, site]
+                weighted = weight * sensitivity.cross[t, column]
                 if step.holder[t] == _AT_PEAK:
                     at_peak[block] += weighted
-                for other_site in range(sensitivity.block.shape[1]):
-                    other = sensitivity.block[t, other_site]
+                for other_column in range(sensitivity.block.shape[1]):
+                    other = sensitivity.block[t, other_column]
                     if other != NO_BLOCK:
-                        jacobian[block, other] -= weighted * sensitivity.cross[t, other_site]
+                        jacobian[block, other] -= weighted * sensitivity.cross[t, other_column]
         if peak_weight > 0:
             for block in range(blocks):
                 for other in range(block + 1):

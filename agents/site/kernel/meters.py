@@ -76,9 +76,11 @@ def solve_meters(
     """
     steps = meters.price.shape[1]
     most_sites = np.diff(meters.edges).max()
+    columns = np.cumsum(1 + stores.overlap * np.diff(stores.site_edges))  # of the sensitivity, up to each site
+    most_columns = np.diff(np.append(0, columns)[meters.edges]).max()
     search = _Search(
-        devices=device_scratch(steps, most_sites, stores),
-        step=empty_step(steps, most_sites),
+        devices=device_scratch(steps, most_sites, most_columns, stores),
+        step=empty_step(steps, most_columns),
         last_price=np.empty(steps),
         most_response=np.empty(steps),
         damping=np.empty(steps),
@@ -166,6 +168,8 @@ def _find_prices(
         paid_peak_kw=terms[PAID_PEAK_KW],
         period_edges=meters.period_edges,
     )
+    first_row = meters.edges[meter]
+    end_row = meters.edges[meter + 1]
     price = meters.price[meter]
     step = search.step
     net_kw = search.devices.net_kw
@@ -173,7 +177,8 @@ def _find_prices(
     length = 0.0  # of the move that is being tried, as a share of its step
     first_slope = 0.0
     for solves in range(1, attempt.most_solves + 1):
-        solve_devices(hosts, stores, meters.edges[meter], meters.edges[meter + 1], price, search.devices, answer)
+        if not solve_devices(hosts, stores, first_row, end_row, price, search.devices, answer):
+            return solves, False
         if length > 0:
             slope, apart_kw = _compare(step, net_kw, search.last_price)
             if length == 1:

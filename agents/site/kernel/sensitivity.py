@@ -21,22 +21,22 @@ NO_BLOCK = -1
 
 
 class Sensitivity(NamedTuple):
-    """The terms of the module's equations, for the sites behind one meter."""
+    """The terms of the module's equations, for one meter. Each site has a column, as has each store that overlaps."""
 
     own: Floats  # shape (steps,), summed over the sites
-    cross: Floats  # shape (steps, sites), as is the next
+    cross: Floats  # shape (steps, columns), as is the next
     block: Ints
     storage: Floats  # of each block
     block_count: Ints  # shape (1,)
 
 
 @compiled
-def empty_sensitivity(steps: int, sites: int) -> Sensitivity:
+def empty_sensitivity(steps: int, columns: int) -> Sensitivity:
     return Sensitivity(
         own=np.empty(steps),
-        cross=np.empty((steps, sites)),
-        block=np.empty((steps, sites), dtype=np.int64),
-        storage=np.empty(steps * sites),
+        cross=np.empty((steps, columns)),
+        block=np.empty((steps, columns), dtype=np.int64),
+        storage=np.empty(steps * columns),
         block_count=np.zeros(1, dtype=np.int64),
     )
 
@@ -49,7 +49,7 @@ def clear(sensitivity: Sensitivity) -> None:
 
 
 @compiled_in_place
-def add_device(sensitivity: Sensitivity, site: int, first: int, responses: Floats) -> None:
+def add_device(sensitivity: Sensitivity, column: int, first: int, responses: Floats) -> None:
     """Add a device whose `responses` begin with the step `first`. They may go on after the horizon.
 
     A block with only one step that responds needs no θ of its own, and is folded into that step's term.
@@ -73,17 +73,17 @@ def add_device(sensitivity: Sensitivity, site: int, first: int, responses: Float
             continue
         storage += weight**2 * responses[t, STORAGE]
         if step < steps and responses[t, CROSS] != 0:
-            sensitivity.cross[step, site] = weight * responses[t, CROSS]
-            sensitivity.block[step, site] = sensitivity.block_count[0]
+            sensitivity.cross[step, column] = weight * responses[t, CROSS]
+            sensitivity.block[step, column] = sensitivity.block_count[0]
             members += 1
             last_member = step
         weight *= responses[t, KEPT_SHARE]
         if t > 0 and not responses[t - 1, ENDS_BLOCK]:
             continue
         if members == 1:
-            folded = sensitivity.own[last_member] - sensitivity.cross[last_member, site] ** 2 / storage
+            folded = sensitivity.own[last_member] - sensitivity.cross[last_member, column] ** 2 / storage
             sensitivity.own[last_member] = max(folded, 0.0)
-            sensitivity.block[last_member, site] = NO_BLOCK
+            sensitivity.block[last_member, column] = NO_BLOCK
         elif members > 1:
             sensitivity.storage[sensitivity.block_count[0]] = storage
             sensitivity.block_count[0] += 1
