@@ -31,3 +31,7 @@ class Dispatch:
         """The sites' set-points in one step of the run."""
         column = step - self.first
         return self.schedule.orders.during(slice(column, column + 1))
+
+    def orders_after(self, step: int) -> SetPoints:
+        """The sites' set-points in the rest of the schedule."""
+        return self.schedule.orders.during(slice(step - self.first + 1, None))

@@ -29,5 +29,5 @@ class PlantSimulator(BatchSimulator):
     def act(self, time_s: int, /, dispatch: Dispatch, fed: FedValues, quote: Quote | None = None) -> dict[str, Any]:
         step = time_s // self.clock.step_s
         self._checkpointer.arrive_at(PLANTS, step)
-        applied = self._sites.apply(step, dispatch.orders_at(step), quote, fed)
+        applied = self._sites.apply(step, dispatch.orders_at(step), quote, fed, dispatch.orders_after(step))
         return {"site_reading": applied.reading, "health": applied.health, "owed_kwh": applied.owed_kwh}

@@ -58,8 +58,11 @@ class DeviceBatch(Protocol):
     def feasible_kw(self, step: int, order_kw: Floats) -> Floats:
         """Return the power nearest to each order that its device can follow. NaN asks for the device's own rule."""
 
-    def act(self, step: int, p_kw: Floats) -> DeviceStep:
-        """Take one step at these powers, each of which lies between 0 and what `feasible_kw` gave."""
+    def act(self, step: int, p_kw: Floats, later_kw: Floats | None = None) -> DeviceStep:
+        """Take one step at these powers, each of which lies between 0 and what `feasible_kw` gave.
+
+        `later_kw` is each device's plan for the steps after this one, with NaN where it follows its rule.
+        """
 
     def owed_kwh(self, step: int) -> Floats:
         """Return the electricity that each device has yet to draw as this step begins, to be full or served."""

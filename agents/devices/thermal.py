@@ -191,7 +191,7 @@ class ThermalBatch:
         most_kw = np.minimum((target_c - resting_c) / response.k_per_kw, self._actual.power_kw)
         return np.asarray(np.fmin(order_kw, most_kw[:, 0]).clip(min=0))
 
-    def act(self, step: int, p_kw: Floats) -> DeviceStep:
+    def act(self, step: int, p_kw: Floats, later_kw: Floats | None = None) -> DeviceStep:
         """Take one step at these powers.
 
         Only cold is discomfort, as a heater cannot cool. The shortfall is the electricity that the cold has saved for

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dercosim.agents.devices.batch import DeviceStep
+from dercosim.agents.devices.planned_shares import planned_shares_kw
 from dercosim.agents.devices.stays import Stays
 from dercosim.agents.devices.stores import Stores
 from dercosim.models.checkpointing import Saved
@@ -13,6 +14,7 @@ from dercosim.models.clock import Clock
 from dercosim.models.numerics.arrays import Bools, Floats, Ints
 
 _ROUNDING_KWH = 0.01
+_ROUNDING_KW = 1e-6
 
 
 class VehicleBatch:
@@ -57,7 +59,7 @@ class VehicleBatch:
         unplanned_kw = self._by_site(stays, ~is_planned * rule_kw)
         return np.clip(planned_kw + unplanned_kw, -self._limit_kw, self._limit_kw)
 
-    def act(self, step: int, p_kw: Floats) -> DeviceStep:
+    def act(self, step: int, p_kw: Floats, later_kw: Floats | None = None) -> DeviceStep:
         """Share each site's power among its vehicles, and report what those that leave in this step still lack."""
         hours = self._clock.hours
         start_s = self._time_s(step)
@@ -65,6 +67,8 @@ class VehicleBatch:
         present = self._overlapping(start_s, end_s)
         stays = self._stays.take(present)
         power_kw = stays.allocate_kw(p_kw, start_s, self._clock.step_s, self._planned_s(step))
+        if later_kw is not None and later_kw.size and self._planned_s(step + 1) == self._planned_s(step):
+            self._share_by_plan(step, stays, power_kw, later_kw)
         stored_kw = np.where(power_kw > 0, power_kw * stays.efficiency, power_kw / stays.efficiency)
         gained_kwh = stays.gained_kwh + hours * stored_kw
         is_leaving = stays.departure_s <= end_s
@@ -134,6 +138,30 @@ class VehicleBatch:
                 stays.gained_kwh[found] = energy_kwh
                 self._is_parked[found] = True
 
+    def _share_by_plan(self, step: int, present: Stays, power_kw: Floats, later_kw: Floats) -> None:
+        """Change the present vehicles' shares of their sites' power, wherever the plan could not otherwise serve them.
+
+        This is needed only while a plan holds for several steps, as a new one starts from what each vehicle has.
+        """
+        start_s = self._time_s(step)
+        planned_s = self._planned_s(step)
+        low_kw, high_kw, _ = present.powers(start_s, self._clock.step_s, planned_s)
+        is_known = present.is_known(planned_s)
+        can_give = self._by_site(present, is_known & (power_kw > low_kw + _ROUNDING_KW))
+        can_take = self._by_site(present, is_known & (power_kw < high_kw - _ROUNDING_KW))
+        has_choice = (self._by_site(present, is_known) > 1) & (can_give > 0) & (can_take > 0)
+        sites = np.flatnonzero(has_choice & ~np.isnan(later_kw).any(axis=1))
+        if not sites.size:
+            return
+        coming = self._stays.take(self._overlapping(start_s, self._time_s(step + 1 + later_kw.shape[1])))
+        coming = coming.take(np.flatnonzero(coming.is_known(planned_s)))
+        for site in sites:
+            here = np.flatnonzero(is_known & (present.site == site))
+            stays = coming.take(np.flatnonzero(coming.site == site))  # by arrival, so the present ones come first
+            by_laxity_kw = np.pad(power_kw[here], (0, len(stays) - len(here)))
+            shares_kw = planned_shares_kw(stays, by_laxity_kw, later_kw[site], start_s, self._clock.step_s)
+            power_kw[here] = shares_kw[: len(here)]
+
     def _time_s(self, step: int) -> float:
         return self._start_s + step * self._clock.step_s
 
@@ -152,7 +180,7 @@ class VehicleBatch:
         stays = self._stays.take(self._overlapping(start_s, end_s))
         return stays.take(np.flatnonzero(stays.is_known(start_s)))
 
-    def _by_site(self, stays: Stays, values: Floats) -> Floats:
+    def _by_site(self, stays: Stays, values: Floats | Bools) -> Floats:
         return np.bincount(stays.site, values, minlength=len(self.rows)).astype(np.float64)
 
 

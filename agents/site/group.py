@@ -57,10 +57,15 @@ class SiteGroup:
         return [bid for agents in self._chosen(only).values() for bid in agents.bid(auction, quote)]
 
     def apply(
-        self, step: int, orders: SetPoints, quote: Quote | None = None, fed: FedValues | None = None
+        self,
+        step: int,
+        orders: SetPoints,
+        quote: Quote | None = None,
+        fed: FedValues | None = None,
+        later_orders: SetPoints | None = None,
     ) -> AppliedStep:
         """Have the plants follow one step's set-points. Rows after the group's own are ignored."""
-        return self.plant.apply(step, orders.take(slice(len(self.names))), quote, fed or {})
+        return self.plant.apply(step, orders.take(slice(len(self.names))), quote, fed or {}, later_orders)
 
     def drop_warm_starts(self, *, only: str | None = None) -> None:
         """Drop the solvers' warm starts, which `save` leaves out."""

@@ -53,10 +53,14 @@ class GroupPlant:
     droop: Droop | None
     event_log: EventLog
 
-    def apply(self, step: int, orders: SetPoints, quote: Quote | None, fed: FedValues) -> AppliedStep:
-        """Follow one step's set-points. Only users' agents need the quote."""
+    def apply(
+        self, step: int, orders: SetPoints, quote: Quote | None, fed: FedValues, later_orders: SetPoints | None = None
+    ) -> AppliedStep:
+        """Follow one step's set-points. Only users' agents need the quote, and only charging sites the later orders."""
         conditions, orders = self._with_fed_values(step, orders, fed)
-        devices = self._run_devices(step, quote, orders, conditions) if self.devices or self.batches else None
+        devices = None
+        if self.devices or self.batches:
+            devices = self._run_devices(step, quote, orders, later_orders, conditions)
         counts_cycles = (step + 1) % self.clock.day_steps == 0 or step + 1 == self.clock.steps
         reading, clipped_kwh, health = self.standard.run(conditions, orders, ages=counts_cycles)
         if devices:
@@ -109,7 +113,9 @@ class GroupPlant:
         available_kw = np.clip(conditions.available_kw, 0, self.rating_kw)
         return replace(conditions, available_kw=available_kw), orders
 
-    def _run_devices(self, step: int, quote: Quote | None, orders: SetPoints, conditions: Conditions) -> DeviceStep:
+    def _run_devices(
+        self, step: int, quote: Quote | None, orders: SetPoints, later_orders: SetPoints | None, conditions: Conditions
+    ) -> DeviceStep:
         """Have the devices act, and put their power into `conditions`. What they did has an entry for every site.
 
         They share the room that their meter's limits leave, so they are turned down before any load goes unserved.
@@ -130,7 +136,8 @@ class GroupPlant:
             drawn_kw = drawn_kw + meters.total(drawing_kw[name])
         giving_kw = meters.share(drawn_kw - low_kw, giving_kw)
         for name, batch in self.batches.items():
-            done.put(batch.rows, batch.act(step, (drawing_kw[name] - giving_kw)[batch.rows, 0]))
+            later_kw = _ordered_kw(later_orders, batch) if later_orders else None
+            done.put(batch.rows, batch.act(step, (drawing_kw[name] - giving_kw)[batch.rows, 0], later_kw))
             conditions.load_kw[batch.rows, 0] = done.p_kw[batch.rows]
 
         for row in np.flatnonzero(done.shortfall_kwh).tolist():
@@ -140,9 +147,8 @@ class GroupPlant:
 
     def _wanted_kw(self, step: int, batch: DeviceBatch, orders: SetPoints) -> Floats:
         """What a batch's devices would draw without a meter's limits, in a column that has 0 for other sites."""
-        order_kw = np.where(np.isnan(orders.hold_kw), orders.battery_kw, np.nan)
-        wanted_kw = np.zeros_like(order_kw)
-        wanted_kw[batch.rows, 0] = batch.feasible_kw(step, order_kw[batch.rows, 0])
+        wanted_kw = np.zeros_like(orders.battery_kw)
+        wanted_kw[batch.rows, 0] = batch.feasible_kw(step, _ordered_kw(orders, batch)[:, 0])
         return wanted_kw
 
     def _run_plug_ins(
@@ -184,6 +190,11 @@ class GroupPlant:
         for row in np.flatnonzero(is_unserved).tolist():
             what = "the connection could not carry the load, so some went unserved"
             self.event_log.note(step, "unserved", [self.names[row]], what, reading.unserved_kw[row, 0], "kW")
+
+
+def _ordered_kw(orders: SetPoints, batch: DeviceBatch) -> Floats:
+    """The power that each device of a batch is ordered to draw, or NaN where it is to follow its rule."""
+    return np.where(np.isnan(orders.hold_kw[batch.rows]), orders.battery_kw[batch.rows], np.nan)
 
 
 def _with_devices(reading: Reading, devices: DeviceStep) -> Reading:

@@ -111,12 +111,12 @@ def test_only_the_meters_that_the_kernel_cannot_solve_are_posed_apart_and_one_no
         dc.Prosumer(name="last", load=1),
     ]
     visits = car(5, 2).parameters["visits"]
-    agents = [car(5, 2, behind="fused"), car(5, 2, behind="firm", name="depot", visits=2 * visits)]
+    agents = [car(5, 2, behind="fused"), car(5, 2, behind="firm", name="depot", visits=2 * visits, limit_kw=3)]
     scenario = alone([0.1, 0.2], load=1, others=others).model_copy(update={"agents": agents})
     problems = [(type(problem), len(problem)) for problem in posed(scenario)]
     assert problems == [(SiteProblem, 4), (PremisesProblem, 1), (SiteProblem, 2), (SiteProblem, 1)]
     (note,) = (note for note in dc.check(scenario) if "kernel" in note)
-    assert re.search(r"3 sites because of `visits`.*\(2 sites\); `backup`.*\(1 site\)", note)
+    assert re.search(r"3 sites because of `limit_kw`.*\(2 sites\); `backup`.*\(1 site\)", note)
 
 
 @pytest.mark.parametrize("coordinator", ["local", "central", "admm"])
