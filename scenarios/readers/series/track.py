@@ -71,6 +71,10 @@ def _means(starts: Ints, ends: Ints, values: Floats, firsts: Ints, lasts: Ints) 
         time = firsts[step]
         last = lasts[step]
         total = 0.0
+        if row < len(starts) and starts[row] == time and ends[row] == last:
+            means[step] = values[row]
+            row += 1
+            continue
         if not (row < len(starts) and starts[row] <= time < ends[row]):
             row = int(np.searchsorted(ends, time, side="right"))
         while time < last and row < len(starts) and starts[row] <= time:

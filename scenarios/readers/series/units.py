@@ -1,6 +1,7 @@
 """Units, as keys and headings spell them, and the factors that take them to the product's own."""
 
 import re
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from dercosim.scenarios.loading.errors import InvalidInput
@@ -88,6 +89,7 @@ class Unit(NamedTuple):
         return alike and not set(self.currencies).isdisjoint(other.currencies)
 
 
+@lru_cache(maxsize=4096)
 def parse_unit(text: str) -> Unit | None:
     """Return the unit that a text spells, if it is one. Letter case is free, but mW is not taken for MW."""
     text = "".join(text.split())
@@ -111,6 +113,7 @@ def parse_unit(text: str) -> Unit | None:
     return None
 
 
+@lru_cache(maxsize=4096)
 def unit_in(heading: str) -> tuple[Unit | None, str]:
     """Return the unit that fills a heading's bracket or ends the heading, and the name before that bracket."""
     is_multiplied = re.search(_MULTIPLIERS, heading)
