@@ -27,8 +27,11 @@ def assert_as_clarabel(problem, signal, ours, rows):
         theirs = ProximalSolver(part, "clarabel")(part_signal)
         assert np.abs((ours_part.p_kw - theirs.p_kw) / size_kw).max() < 3e-3
         assert np.abs((ours_part.q_kvar - theirs.q_kvar) / size_kw).max() < 5e-3
-        excess = objective(part, part_signal, ours_part) - objective(part, part_signal, theirs)
-        assert abs(excess) < 1e-4 * size_kw[part.meter.owners].sum() * problem.load_kw.shape[1]
+        best = objective(part, part_signal, theirs)
+        excess = objective(part, part_signal, ours_part) - best
+        allowed = 1e-4 * size_kw[part.meter.owners].sum() * problem.load_kw.shape[1]
+        # Where a limit pins an inverter at full power, the kernel's tolerance on that limit buys much reactive power.
+        assert -allowed - 1e-4 * abs(best) < excess < allowed
     except (SolveError, AssertionError):
         if len(part.meter.owners) == 1:
             raise
